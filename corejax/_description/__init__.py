@@ -1,0 +1,1 @@
+"""What is solved: operators, symmetries, lattices and their clusters."""

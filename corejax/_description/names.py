@@ -1,0 +1,43 @@
+"""Couplings by name: the expansion of a term in products of site operators."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._kernel.precision import cast, full_precision
+
+
+def site_basis(d: int) -> dict[str, np.ndarray]:
+    """The identity and the generalized Gell-Mann matrices: for d = 2, the Pauli matrices."""
+    unit = np.eye(d)
+    basis: dict[str, np.ndarray] = {"1": unit}
+    for i, j in itertools.combinations(range(d), 2):
+        step = np.outer(unit[i], unit[j])
+        basis[f"x{i}_{j}"] = step + step.T
+        basis[f"y{i}_{j}"] = 1j * (step.T - step)
+    for j in range(1, d):
+        basis[f"z{j}"] = np.diag(unit[:j].sum(axis=0) - j * unit[j]) * np.sqrt(2 / (j * (j + 1)))
+    return {name[0]: m for name, m in basis.items()} if d == 2 else basis
+
+
+@full_precision
+def named_couplings(terms: tuple[Array, ...]) -> dict[str, Array]:
+    """The coefficient of each product in the infinite chain. Terms may have leading axes."""
+    d, real = terms[0].shape[-1], terms[0].real.dtype
+    basis = site_basis(d)
+    dual = cast(np.array([m / np.trace(m @ m) for m in basis.values()]), real)
+    couplings: dict[str, Array] = {}
+    for sites, term in enumerate(terms, 1):
+        batch = term.shape[:-2]
+        values = term[..., None, :, :]
+        for rest in (d**k for k in reversed(range(sites))):
+            values = values.reshape(*batch, -1, d, rest, d, rest)
+            values = jnp.einsum("aji,...cirjs->...cars", dual, values)
+        columns = jnp.unstack(values.reshape(*batch, -1).real, axis=-1)
+        for factors, value in zip(itertools.product(basis, repeat=sites), columns, strict=True):
+            acting = [i for i, factor in enumerate(factors) if factor != "1"] or [0]
+            name = ("" if d == 2 else " ").join(factors[acting[0] : acting[-1] + 1])
+            couplings[name] = couplings[name] + value if name in couplings else value
+    return couplings

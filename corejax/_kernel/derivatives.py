@@ -1,0 +1,136 @@
+"""Derivative rules that hold at degeneracies, to any order and in both modes.
+
+The solvers run without derivatives. The functions here return a solver's answer as it is,
+and attach the derivative that its defining equation implies. Whole levels are
+differentiated as subspaces, so nothing divides by a splitting inside a level.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .eigensolver import Spectrum, level_numbers, solve_dense
+from .precision import full_precision
+
+Apply = Callable[[Any, Array], Array]
+"""``apply(h, states)``: a Hermitian operator on columns, linear in the pytree ``h``."""
+
+
+class Levels(NamedTuple):
+    """m eigenstates of a solved operator, in groups that are followed as subspaces."""
+
+    spectrum: Spectrum
+    all_groups: Array
+    """(N,): the group of every eigenstate."""
+    states: Array
+    """(N, m)"""
+    energies: Array
+    """(m,)"""
+    groups: Array
+    """(m,)"""
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def follow(apply: Apply, h: Any, levels: Levels) -> Array:
+    """``levels.states``, parallel-transported with their invariant subspaces as h changes."""
+    return levels.states
+
+
+@follow.defjvp
+@full_precision
+def _follow_jvp(apply: Apply, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    h, levels = primals
+    states = follow(apply, h, levels)
+    together = levels.groups[:, None] == levels.groups
+    energies, vectors = levels.spectrum
+    inside = levels.all_groups[:, None] == levels.groups
+    resolvent = 1 / jnp.where(inside, 1, energies[:, None] - levels.energies)
+
+    def within(x: Array) -> Array:
+        return jnp.where(together, states.conj().T @ x, 0)
+
+    def outside(x: Array) -> Array:
+        return x - states @ within(x)
+
+    block = within(apply(h, states))
+
+    def sylvester(x: Array) -> Array:
+        """H X - X H_T outside each group, and the identity inside it."""
+        y = outside(x)
+        return outside(apply(h, y) - y @ block) + x - y
+
+    def solve(y: Array) -> Array:
+        return ((resolvent * (vectors @ y.conj()).conj()).T @ vectors).T
+
+    return states, _solve_hermitian(sylvester, -outside(apply(tangents[0], states)), solve)
+
+
+@jax.custom_jvp
+def orient(overlap: Array, triangulated: Array, groups: Array) -> Array:
+    """``triangulated``, as a differentiable function of the m x m matrix <kept|remnant>.
+
+    It is the unitary U for which U† overlap is upper triangular by groups, with positive
+    blocks on the diagonal. At the point itself those blocks must be diagonal.
+    """
+    return triangulated
+
+
+@orient.defjvp
+@full_precision
+def _orient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    overlap, _, groups = primals
+    unitary = orient(*primals)
+    together = groups[:, None] == groups
+    triangle = unitary.conj().T @ overlap
+    change = unitary.conj().T @ tangents[0] @ jnp.linalg.inv(triangle)
+    lower = jnp.where(together, 0, jnp.tril(change))
+    positive = jnp.where(together, triangle, 0)
+    source = jnp.where(together, change, 0) @ positive
+    sigma = lax.stop_gradient(jnp.diagonal(triangle).real)
+    inner = _solve_hermitian(
+        lambda x: x @ positive + positive @ x,
+        source - source.conj().T,
+        lambda y: y / (sigma[:, None] + sigma),
+    )
+    return unitary, unitary @ (lower - lower.conj().T + inner)
+
+
+def _solve_hermitian(
+    operator: Callable[[Array], Array], rhs: Array, solve: Callable[[Array], Array]
+) -> Array:
+    """Invert ``operator``. Higher derivatives are implicit, so ``solve`` needs none."""
+    return lax.custom_linear_solve(
+        operator, rhs, lambda _, y: solve(y), lambda _, y: solve(y.conj()).conj()
+    )
+
+
+def eigenbasis(matrix: Array, tolerance: float) -> Array:
+    """The eigenvectors of a small matrix, as columns; close levels are followed together."""
+    spectrum = solve_dense(lax.stop_gradient(matrix))
+    groups = level_numbers(spectrum.energies, tolerance)
+    levels = Levels(spectrum, groups, spectrum.vectors.T, spectrum.energies, groups)
+    return follow(jnp.matmul, matrix, levels)
+
+
+def distrust(x: Array, where: Array, order: int = 1) -> Array:
+    """``x``, with NaN for its derivatives from ``order`` up where ``where`` holds."""
+    return x + _zero(order, x, where)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _zero(order: int, x: Array, where: Array) -> Array:
+    return jnp.where(where & (order <= 0), jnp.nan, jnp.zeros_like(x))
+
+
+@_zero.defjvp
+def _zero_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _zero(order, *primals), _zero(order - 1, *primals) * tangents[0]
+
+
+def freeze(tree: Any, where: Array) -> Any:
+    """Cut the derivative where ``where`` holds, so that no NaN comes back through it."""
+    return jax.tree.map(lambda x: jnp.where(where, lax.stop_gradient(x), x), tree)

@@ -1,0 +1,105 @@
+"""Why a result cannot be used, as an integer that passes through jit and vmap."""
+
+import enum
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The values of a result's ``status``. Only ``OK`` numbers can be used."""
+
+    OK = 0
+    NOT_FINITE = 1
+    NOT_HERMITIAN = 2
+    NOT_ORTHONORMAL = 3
+    TERMS_DROPPED = 4
+    CUT_MULTIPLET = 5
+    WEAK_OVERLAP = 6
+    NO_FIXED_POINT = 7
+
+
+MESSAGES = {
+    Status.OK: "ok",
+    Status.NOT_FINITE: "a matrix holds NaN or infinity; check the couplings it was built from",
+    Status.NOT_HERMITIAN: "a matrix is not Hermitian; add the Hermitian conjugate of each term",
+    Status.NOT_ORTHONORMAL: "the kept states are not orthonormal; take the Q of their QR",
+    Status.TERMS_DROPPED: "range=1 drops every term between blocks; use a range of 2 or more",
+    Status.CUT_MULTIPLET: "keep cuts a degenerate level of the block",
+    Status.WEAK_OVERLAP: (
+        "a kept state has no eigenstate with an overlap of min_overlap, and was contracted onto "
+        "a weaker one; try another block or keep"
+    ),
+    Status.NO_FIXED_POINT: (
+        "the flow reached no fixed point that it can solve; raise max_steps, or try another scheme"
+    ),
+}
+
+
+def flag(condition: Any, status: Status) -> Array:
+    """``status`` where ``condition`` holds, else ``OK``."""
+    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.OK))
+
+
+def first_problem(*statuses: Array) -> Array:
+    """The first status that is not ``OK``."""
+    result = statuses[-1]
+    for status in statuses[-2::-1]:
+        result = jnp.where(status != 0, status, result)
+    return result
+
+
+def is_bad_input(status: Any) -> Any:
+    return (status >= int(Status.NOT_FINITE)) & (status <= int(Status.NOT_ORTHONORMAL))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Reported:
+    """What every result offers beside its numbers."""
+
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether the numbers can be used; ``status`` and ``message`` say why not."""
+        return self.status == int(Status.OK)
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, a line with a count for each distinct one."""
+        if is_traced(self.status):
+            raise TypeError("message needs concrete values. Return the result from jit first.")
+        points = [self._describe(_picker(index)) for index in np.ndindex(self.status.shape)]
+        if not self.status.ndim:
+            return points[0]
+        return "\n".join(
+            f"{points.count(text)} of {len(points)} points: {text}"
+            for text in dict.fromkeys(points)
+        )
+
+    @property
+    def device(self) -> str:
+        """The platform that holds the result: "cpu", "gpu" or "tpu"."""
+        return next(iter(self.status.devices())).platform
+
+    def _describe(self, pick: Callable[[Array], Any]) -> str:
+        return MESSAGES[Status(pick(self.status))]
+
+
+def _picker(index: tuple[int, ...]) -> Callable[[Array], Any]:
+    return lambda array: np.asarray(array)[index].tolist()
+
+
+def warn_unless_ok(result: Reported) -> None:
+    """Outside a trace, warn the caller of a public function about a flagged result."""
+    if not is_traced(result.status) and np.any(np.asarray(result.status)):
+        text = result.message.replace("\n", " | ")
+        warnings.warn(f"corejax: {text}", RuntimeWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Kept states, the cluster expansion, one step and the flow."""

@@ -1,0 +1,158 @@
+"""Recognise a Hamiltonian that the flow can stop at, and read the answer off it."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._description.chain import padded, regroup
+from .._description.hamiltonian import Hamiltonian
+from .._description.operators import Terms, digits
+from .._kernel.derivatives import eigenbasis
+from .._kernel.precision import tolerances
+from .classical import least_mean, solve_classical
+from .scheme import longest_term
+
+_MOST_NODES = 64
+"""The classical solver costs nodes^4. Only long terms before the first step have more."""
+
+
+class FixedPoint(enum.IntEnum):
+    """The values of a flow's ``fixed_point``."""
+
+    NONE = 0
+    """The flow reached none."""
+    DISORDERED = 1
+    """Gapped, with one ground state: a product of renormalized sites."""
+    ORDERED = 2
+    """Gapped, with several ground states: a symmetry is broken."""
+    GAPLESS = 3
+    """The couplings fell below the flow's resolution, or excitations cost nothing."""
+    SINGLE_STATE = 4
+    """One state a site is left, so there is no gap to read."""
+
+
+class Reading(NamedTuple):
+    """Per site of the Hamiltonian that was read, and in its units."""
+
+    kind: Array
+    energy: Array
+    gap: Array
+    observables: dict[str, Array]
+
+
+def read_classical(h: Hamiltonian) -> tuple[Reading, Array]:
+    """Solve the part of ``h``, of order one, that is diagonal in its best product basis.
+
+    The second result is the size of the rest, relative to the gap: the reading's error.
+    """
+    d, real = len(h.terms[0]), h.terms[0].real.dtype
+    length = max(longest_term(h), 2)
+    if d == 1 or d ** (length - 1) > _MOST_NODES:
+        zero = jnp.zeros((), real)
+        observables = dict.fromkeys(h.observables, zero)
+        return Reading(jnp.int32(FixedPoint.NONE), zero, zero, observables), zero + jnp.inf
+    tolerance = tolerances(real)
+    window = _window(regroup(h.terms), length)
+    basis = functools.reduce(jnp.kron, [_site_basis(window, d)] * length)
+    window = basis.conj().T @ window @ basis
+    energies = jnp.diagonal(window).real
+    quantum = jnp.abs(lax.stop_gradient(window - jnp.diag(energies))).max()
+    _, gap, ground = solve_classical(energies, d, tolerance.resolution)
+
+    choices = ground.reshape(-1, d).sum(axis=1)
+    frustrated = choices.max() > 1
+    gapped = jnp.where(choices.sum() > 1, FixedPoint.ORDERED, FixedPoint.DISORDERED)
+    kind = jnp.where(frustrated, FixedPoint.GAPLESS, gapped).astype(jnp.int32)
+    exact = jnp.where(quantum <= tolerance.degeneracy, 0, jnp.inf)
+    error = jnp.where(frustrated, exact, quantum / lax.stop_gradient(gap))
+
+    flips = _flips(ground, d, length)
+    cost = (energies[flips.after] - energies[flips.before]).sum(axis=-1)
+    allowed = flips.changes & (cost > tolerance.resolution)
+    admixture = jnp.where(allowed, -_amplitudes(window, flips) / jnp.where(allowed, cost, 1), 0)
+
+    def lowest(operator: Array, order: int) -> Array:
+        """Its least value in any ground state, with the state's first-order correction."""
+        shift = order * (admixture.conj() * _amplitudes(operator, flips)).real.sum(axis=1)
+        values = jnp.diagonal(operator).real + jnp.repeat(shift, d)
+        return least_mean(jnp.where(ground, values, jnp.inf), d)
+
+    observables = {
+        name: -lowest(-basis.conj().T @ _window(terms, length) @ basis, 2)
+        for name, terms in h.observables.items()
+    }
+    return Reading(kind, lowest(window, 1), gap, observables), error
+
+
+def _window(terms: Terms, length: int) -> Array:
+    """All the terms as one, on ``length`` sites."""
+    d = len(terms[0])
+    terms = padded(terms, length)
+    window = terms[0]
+    for term in terms[1:]:
+        window = jnp.kron(window, jnp.eye(d, dtype=term.dtype)) + term
+    return window
+
+
+def _site_basis(window: Array, d: int) -> Array:
+    """The basis that diagonalizes the first site's factors of ``window``, if they commute.
+
+    A generic combination of the factors has it. Each is weighted with its own size squared,
+    so that a small stray coupling turns the basis only in second order.
+    """
+    rest = len(window) // d
+    factors = window.reshape(d, rest, d, rest)
+    generic = np.random.default_rng(0).normal(size=(2, d, d)).astype(window.real.dtype)
+    probe = generic[0] + generic[0].T
+    if jnp.iscomplexobj(window):
+        probe = probe + 1j * (generic[1] - generic[1].T)
+    weights = jnp.einsum("ji,irjs->sr", probe, factors)
+    combination = jnp.einsum("irjs,rs->ij", factors, weights)
+    return eigenbasis(combination, tolerances(window.dtype).degeneracy)
+
+
+class _Flips(NamedTuple):
+    """Every change of up to L sites in the ground state that starts at each node.
+
+    The last axis runs over the 2L - 1 windows that touch the changed sites.
+    """
+
+    before: Array
+    """(nodes, 1, 2L - 1): the edges of the ground state."""
+    after: Array
+    """(nodes, d^L, 2L - 1): the edges after the change."""
+    covers: Array
+    """(nodes, d^L, 2L - 1): whether the window holds every changed site."""
+    changes: Array
+    """(nodes, d^L): whether the first of the L sites changes, so that each flip counts once."""
+
+
+def _flips(ground: Array, d: int, length: int) -> _Flips:
+    nodes = len(ground) // d
+    following = jnp.argmax(ground.reshape(nodes, d), axis=1)
+    node = jnp.arange(nodes)
+    sites = list(jnp.asarray(digits(d, length - 1)).T)
+    for _ in range(2 * length - 1):
+        sites.append(following[node])
+        node = (node * d + sites[-1]) % nodes
+    old = jnp.stack(sites, axis=1)[:, None]
+    new = jnp.repeat(old, len(ground), axis=1)
+    new = new.at[..., length - 1 : 2 * length - 1].set(digits(d, length))
+    windows = np.arange(2 * length - 1)[:, None] + np.arange(length)
+    strides = d ** np.arange(length)[::-1]
+    changed = new != old
+    return _Flips(
+        before=(old[..., windows] * strides).sum(axis=-1),
+        after=(new[..., windows] * strides).sum(axis=-1),
+        covers=changed[..., windows].sum(axis=-1) == changed.sum(axis=-1, keepdims=True),
+        changes=changed[..., length - 1],
+    )
+
+
+def _amplitudes(window: Array, flips: _Flips) -> Array:
+    """(nodes, d^L): <changed state|operator|ground state>."""
+    return jnp.where(flips.covers, window[flips.after, flips.before], 0).sum(axis=-1)

@@ -1,0 +1,101 @@
+"""What `renormalize`, `flow` and `scan` return."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from .._description.hamiltonian import Hamiltonian
+from .._description.names import named_couplings
+from .._description.operators import Terms
+from .._kernel.status import MESSAGES, Reported, Status
+from .fixed_point import FixedPoint
+from .scheme import Scheme
+
+
+def _status_text(status: int, whole: list[int]) -> str:
+    text = MESSAGES[Status(status)]
+    if status == Status.CUT_MULTIPLET:
+        text += "; the nearest values that do not: " + " and ".join(str(k) for k in whole if k)
+    return text
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Renormalization(Reported):
+    """The result of `renormalize`.
+
+    Attributes:
+        hamiltonian: the Hamiltonian and the observables, with a block for a site.
+        status: a `Status` value.
+        scheme: the scheme that was used.
+    """
+
+    hamiltonian: Hamiltonian
+    status: Array
+    _whole: Array = dataclasses.field(repr=False)
+    scheme: Scheme = dataclasses.field(metadata={"static": True})
+
+    @property
+    def precision(self) -> str:
+        return self.hamiltonian.terms[0].real.dtype.name
+
+    def _describe(self, pick: Callable[[Array], Any]) -> str:
+        return _status_text(pick(self.status), pick(self._whole))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Flow(Reported):
+    """The result of `flow`. From `scan`, every array has the grid's axes in front.
+
+    Attributes:
+        energy: the ground-state energy per original site.
+        gap: the energy of the lowest excitation; in an ordered phase that may be one kink.
+        observables: by name, the value per original site. With several ground states, it is
+            the largest value that any of them has.
+        fixed_point: a `FixedPoint` value.
+        steps: how many steps were taken.
+        status: a `Status` value.
+        scheme: the scheme that was used.
+    """
+
+    energy: Array
+    gap: Array
+    observables: dict[str, Array]
+    fixed_point: Array
+    steps: Array
+    status: Array
+    _whole: Array = dataclasses.field(repr=False)
+    _history: Terms = dataclasses.field(repr=False)
+    scheme: Scheme = dataclasses.field(metadata={"static": True})
+
+    @property
+    def precision(self) -> str:
+        return self.energy.dtype.name
+
+    @property
+    def couplings(self) -> dict[str, Array]:
+        """By name, (max_steps + 1,): each coupling after 0, 1, 2, ... steps; NaN past the end.
+
+        Entry 0 is NaN too if the input has other sites, or longer terms, than the steps make.
+        """
+        if not self._history:
+            raise ValueError("The couplings were not recorded. Pass history=True.")
+        return named_couplings(self._history)
+
+    def _describe(self, pick: Callable[[Array], Any]) -> str:
+        text = _status_text(pick(self.status), pick(self._whole))
+        kind = FixedPoint(pick(self.fixed_point))
+        if kind == FixedPoint.NONE:
+            return text
+        text += f" ({kind.name.lower().replace('_', '-')} fixed point"
+        if kind == FixedPoint.SINGLE_STATE:
+            text += "; the gap is NaN, as it needs keep=2 or more"
+        for name, value in self.observables.items():
+            if math.isnan(pick(value)):
+                text += f"; {name} is NaN, as it differs among the gapless states"
+        return text + ")"

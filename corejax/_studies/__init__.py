@@ -1,0 +1,1 @@
+"""Calculations made of many flows."""
