@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .checks import hermitian_part
 from .eigensolver import Spectrum, level_numbers, solve_dense
 from .precision import full_precision
 
@@ -66,7 +67,9 @@ def _follow_jvp(apply: Apply, primals: Any, tangents: Any) -> tuple[Array, Array
     def solve(y: Array) -> Array:
         return ((resolvent * (vectors @ y.conj()).conj()).T @ vectors).T
 
-    return states, _solve_hermitian(sylvester, -outside(apply(tangents[0], states)), solve)
+    change = _solve_hermitian(sylvester, -outside(apply(tangents[0], states)), solve)
+    # Round-off over a small splitting would cost the states their orthogonality.
+    return states, change - states @ hermitian_part(states.conj().T @ change)
 
 
 @jax.custom_jvp

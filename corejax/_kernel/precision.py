@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class Tolerances(NamedTuple):
-    """Relative tolerances, each a power of the machine epsilon."""
+    """Relative tolerances."""
 
     symmetry: float
     """A violation of a symmetry below this is round-off."""
@@ -27,8 +27,9 @@ class Tolerances(NamedTuple):
 
 
 def tolerances(dtype: Any) -> Tolerances:
-    eps = float(jnp.finfo(dtype).eps)
-    return Tolerances(eps**0.8, eps**0.75, eps**0.7, eps**0.4)
+    if jnp.finfo(dtype).bits >= 64:
+        return Tolerances(symmetry=3e-13, degeneracy=2e-12, input=1e-10, resolution=5e-7)
+    return Tolerances(symmetry=2e-6, degeneracy=2e-6, input=2e-5, resolution=2e-4)
 
 
 def real_dtype(precision: str | None = None) -> np.dtype:

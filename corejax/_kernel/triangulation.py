@@ -27,7 +27,7 @@ class Triangulation(NamedTuple):
 
 class _Search(NamedTuple):
     residual: Array
-    """(m, N): the overlap matrix Q, less its part along the triangulated states."""
+    """(N, m): the overlap matrix Q, transposed, less its part along the triangulated states."""
     mixing: Array
     """(m, N): the remnant states in the eigenbasis."""
     triangulated: Array
@@ -52,23 +52,23 @@ def triangulate(spectrum: Spectrum, kept: Array, min_overlap: float) -> Triangul
 
     def advance(s: _Search) -> _Search:
         # A level's total weight bounds its singular values, so most levels need no SVD.
-        weight = jax.ops.segment_sum(_squared(s.residual).sum(axis=0), level, n)
+        weight = jax.ops.segment_sum(_squared(s.residual).sum(axis=1), level, n)
         candidates = (weight >= s.threshold**2) & (jnp.arange(n) >= s.lowest)
         exhausted = ~candidates.any()
         current = jnp.argmax(candidates).astype(level.dtype)
 
         # One singular pair a turn: the largest is accurate even from the Gram matrix.
-        columns = jnp.where(level == current, s.residual, 0)
-        left = jnp.linalg.eigh(columns @ columns.conj().T)[1][:, -1]
+        rows = jnp.where(level[:, None] == current, s.residual, 0)
+        left = jnp.linalg.eigh(rows.T @ rows.conj())[1][:, -1]
         left = left - s.triangulated @ (s.triangulated.conj().T @ left)
         left = left / jnp.maximum(jnp.linalg.norm(left), noise)
-        right = left @ columns.conj()
+        right = rows.conj() @ left
         sigma = jnp.linalg.norm(right)
 
         accept = ~exhausted & (sigma >= s.threshold)
         new = accept & (jnp.arange(m) == s.found)
         return _Search(
-            residual=s.residual - jnp.where(accept, jnp.outer(left, left.conj() @ s.residual), 0),
+            residual=s.residual - jnp.where(accept, jnp.outer(s.residual @ left.conj(), left), 0),
             mixing=jnp.where(new[:, None], right / sigma, s.mixing),
             triangulated=jnp.where(new, left[:, None], s.triangulated),
             overlaps=jnp.where(new, sigma, s.overlaps),
@@ -78,10 +78,10 @@ def triangulate(spectrum: Spectrum, kept: Array, min_overlap: float) -> Triangul
             threshold=jnp.where(exhausted, s.threshold / 2, s.threshold),
         )
 
-    q = (spectrum.vectors @ kept.conj()).T
+    q = spectrum.vectors @ kept.conj()
     start = _Search(
         residual=q,
-        mixing=jnp.zeros_like(q),
+        mixing=jnp.zeros((m, n), q.dtype),
         triangulated=jnp.zeros((m, m), q.dtype),
         overlaps=jnp.zeros(m, real),
         levels=jnp.zeros(m, level.dtype),
@@ -91,7 +91,8 @@ def triangulate(spectrum: Spectrum, kept: Array, min_overlap: float) -> Triangul
     )
     # The floor on the threshold ends the walk over a matrix of NaN.
     end = lax.while_loop(lambda s: (s.found < m) & (s.threshold > noise / 2), advance, start)
-    remnant = (end.mixing @ spectrum.vectors).T
+    # The barrier keeps the transpose out of the product, which XLA would run far slower.
+    remnant = lax.optimization_barrier(end.mixing @ spectrum.vectors).T
     return Triangulation(remnant, end.triangulated, end.overlaps, end.levels, level)
 
 

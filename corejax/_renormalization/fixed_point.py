@@ -33,6 +33,8 @@ class FixedPoint(enum.IntEnum):
     """The couplings fell below the flow's resolution, or excitations cost nothing."""
     SINGLE_STATE = 4
     """One state a site is left, so there is no gap to read."""
+    ENTANGLED = 5
+    """Steps no longer change H, but its sites stay entangled. The gap is not read."""
 
 
 class Reading(NamedTuple):
@@ -106,10 +108,9 @@ def _site_basis(window: Array, d: int) -> Array:
     """
     rest = len(window) // d
     factors = window.reshape(d, rest, d, rest)
-    generic = np.random.default_rng(0).normal(size=(2, d, d)).astype(window.real.dtype)
-    probe = generic[0] + generic[0].T
-    if jnp.iscomplexobj(window):
-        probe = probe + 1j * (generic[1] - generic[1].T)
+    upper = np.triu(0.7 + 0.2 * np.sin(np.arange(d * d).reshape(d, d)), 1)
+    upper = upper * (1 + 0.8j if jnp.iscomplexobj(window) else 1)
+    probe = (upper + upper.conj().T + np.diag(2 * np.sqrt(np.arange(d)))).astype(window.dtype)
     weights = jnp.einsum("ji,irjs->sr", probe, factors)
     combination = jnp.einsum("irjs,rs->ij", factors, weights)
     return eigenbasis(combination, tolerances(window.dtype).degeneracy)

@@ -95,7 +95,9 @@ class Flow(Reported):
         text += f" ({kind.name.lower().replace('_', '-')} fixed point"
         if kind == FixedPoint.SINGLE_STATE:
             text += "; the gap is NaN, as it needs keep=2 or more"
+        if kind == FixedPoint.ENTANGLED:
+            text += "; the gap is NaN, as truncation alone can open one at such a point"
         for name, value in self.observables.items():
             if math.isnan(pick(value)):
-                text += f"; {name} is NaN, as it differs among the gapless states"
+                text += f"; {name} is NaN, as the states that are left differ in it"
         return text + ")"

@@ -14,7 +14,9 @@ import threadpoolctl
 
 from .._kernel.memory import available_bytes
 
-_CPU_CHUNK = 1
+_CPU_CHUNK = 4
+_CPU_CHUNK_BYTES = 2**26
+"""Heavier points go one at a time, so that even a short grid reaches every core."""
 _ACCELERATOR_CHUNK = 256
 
 
@@ -33,7 +35,8 @@ def plan(device: Any, points: int, point_bytes: int, chunk: int | None) -> Plan:
     """Keep as many points under way as help, within half the device's memory."""
     on_cpu = device.platform == "cpu"
     room = max(1, (available_bytes(device) or 2**32) // 2 // point_bytes)
-    chunk = chunk or min(room, _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK)
+    widest = min(_CPU_CHUNK, _CPU_CHUNK_BYTES // point_bytes) if on_cpu else _ACCELERATOR_CHUNK
+    chunk = chunk or max(1, min(room, widest))
     workers = min(cpu_cores(), room // chunk, -(-points // chunk)) if on_cpu else 1
     return Plan(chunk, max(1, workers))
 
