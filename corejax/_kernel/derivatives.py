@@ -124,14 +124,32 @@ def distrust(x: Array, where: Array, order: int = 1) -> Array:
     return x + _zero(order, x, where)
 
 
+def without_derivative(tree: Any, source: Array) -> Any:
+    """``tree``, found from the scalar ``source`` by a search that has no derivative."""
+    nan_slope = _zero(1, source, jnp.asarray(True))
+    return jax.tree.map(lambda x: lax.stop_gradient(x) + nan_slope.astype(x.dtype), tree)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _zero(order: int, x: Array, where: Array) -> Array:
-    return jnp.where(where & (order <= 0), jnp.nan, jnp.zeros_like(x))
+    return jnp.zeros_like(x)
 
 
 @_zero.defjvp
 def _zero_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _zero(order, *primals), _zero(order - 1, *primals) * tangents[0]
+    zero, where = _zero(order, *primals), primals[1]
+    if order > 1:
+        return zero, _zero(order - 1, *primals) * tangents[0]
+    # Multiplying by NaN would do, except in reverse mode: there a result that nobody asked
+    # about, with a cotangent of zero, must not spoil the others. A linear solve is JAX's way
+    # to give a map its own transpose.
+    spoiled = lax.custom_linear_solve(
+        lambda t: t,
+        tangents[0],
+        lambda _, t: jnp.where(where, jnp.nan, jnp.zeros_like(t)),
+        lambda _, t: jnp.where(where & (t != 0), jnp.nan, jnp.zeros_like(t)),
+    )
+    return zero, spoiled
 
 
 def freeze(tree: Any, where: Array) -> Any:

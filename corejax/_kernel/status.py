@@ -22,6 +22,9 @@ class Status(enum.IntEnum):
     CUT_MULTIPLET = 5
     WEAK_OVERLAP = 6
     NO_FIXED_POINT = 7
+    NO_TRANSITION = 8
+    NOT_CONVERGED = 9
+    NOT_DETERMINED = 10
 
 
 MESSAGES = {
@@ -37,6 +40,16 @@ MESSAGES = {
     ),
     Status.NO_FIXED_POINT: (
         "the flow reached no fixed point that it can solve; raise max_steps, or try another scheme"
+    ),
+    Status.NO_TRANSITION: (
+        "both ends of the bracket flow to the same phase; widen or move the bracket, or pass "
+        "order_parameter if the phases differ in an observable alone"
+    ),
+    Status.NOT_CONVERGED: (
+        "the search did not reach its goal; start closer, and check that the goal can be reached"
+    ),
+    Status.NOT_DETERMINED: (
+        "the data leave a parameter undetermined; add data, or fit fewer parameters"
     ),
 }
 

@@ -44,6 +44,9 @@ class Reading(NamedTuple):
     energy: Array
     gap: Array
     observables: dict[str, Array]
+    splitting: Array
+    """The energy of one ground state less that of another. It is zero, but if its
+    derivative is not, the energy has a kink."""
 
 
 def read_classical(h: Hamiltonian) -> tuple[Reading, Array]:
@@ -56,9 +59,10 @@ def read_classical(h: Hamiltonian) -> tuple[Reading, Array]:
     if d == 1 or d ** (length - 1) > _MOST_NODES:
         zero = jnp.zeros((), real)
         observables = dict.fromkeys(h.observables, zero)
-        return Reading(jnp.int32(FixedPoint.NONE), zero, zero, observables), zero + jnp.inf
+        return Reading(jnp.int32(FixedPoint.NONE), zero, zero, observables, zero), zero + jnp.inf
     tolerance = tolerances(real)
-    window = _window(regroup(h.terms), length)
+    # Even a real H can order along σy, whose eigenstates are complex.
+    window = _window(regroup(h.terms), length) + 0j
     basis = functools.reduce(jnp.kron, [_site_basis(window, d)] * length)
     window = basis.conj().T @ window @ basis
     energies = jnp.diagonal(window).real
@@ -87,7 +91,10 @@ def read_classical(h: Hamiltonian) -> tuple[Reading, Array]:
         name: -lowest(-basis.conj().T @ _window(terms, length) @ basis, 2)
         for name, terms in h.observables.items()
     }
-    return Reading(kind, lowest(window, 1), gap, observables), error
+    bias = jnp.where(ground, np.sqrt(np.arange(len(ground))).astype(real), jnp.inf)
+    first, last = (least_mean(energies + b, d) for b in (bias, jnp.where(ground, -bias, jnp.inf)))
+    splitting = (first - last) - lax.stop_gradient(first - last)
+    return Reading(kind, lowest(window, 1), gap, observables, splitting), error
 
 
 def _window(terms: Terms, length: int) -> Array:
@@ -109,7 +116,7 @@ def _site_basis(window: Array, d: int) -> Array:
     rest = len(window) // d
     factors = window.reshape(d, rest, d, rest)
     upper = np.triu(0.7 + 0.2 * np.sin(np.arange(d * d).reshape(d, d)), 1)
-    upper = upper * (1 + 0.8j if jnp.iscomplexobj(window) else 1)
+    upper = upper * (1 + 0.8j)
     probe = (upper + upper.conj().T + np.diag(2 * np.sqrt(np.arange(d)))).astype(window.dtype)
     weights = jnp.einsum("ji,irjs->sr", probe, factors)
     combination = jnp.einsum("irjs,rs->ij", factors, weights)

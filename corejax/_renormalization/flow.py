@@ -52,8 +52,7 @@ def flow(
     max_steps = positive_integer(max_steps, "max_steps")
     chosen = choose_device(device, fallback)
     with jax.default_device(None if device is None else chosen):
-        h = prepared(hamiltonian, observables, real_dtype(precision))
-        check_scheme(h, scheme, iterated=True)
+        h = admissible(hamiltonian, scheme, observables, real_dtype(precision))
         if device is not None:
             h = jax.device_put(h, chosen)
         result = run_flow(h, scheme, bool(history), max_steps)
@@ -62,10 +61,17 @@ def flow(
     return result
 
 
+def admissible(h: Any, scheme: Scheme, observables: Observables | None, real: Any) -> Hamiltonian:
+    """``h`` as `run_flow` takes it; an error if ``scheme`` cannot be iterated on it."""
+    h = prepared(h, observables, real)
+    check_scheme(h, scheme, iterated=True)
+    return h
+
+
 @jax.jit(static_argnums=(1, 2, 3))
 @full_precision
 def run_flow(h: Hamiltonian, scheme: Scheme, history: bool, max_steps: int) -> Flow:
-    """`flow` of a Hamiltonian that has been prepared and checked."""
+    """`flow` of a Hamiltonian from `admissible`."""
     h, status = admitted(h, scheme)
     # If the input has the shapes of later steps, one compiled step serves them all.
     uniform = len(h.terms[0]) == scheme.keep and longest_term(h) <= scheme.range
@@ -93,20 +99,21 @@ def _result(state: State, answer: Reading, records: Terms, scheme: Scheme) -> Fl
     lost = answer.kind == FixedPoint.NONE
     status = first_problem(state.status, flag(lost, Status.NO_FIXED_POINT))
     early = (state.steps < _SETTLING_STEPS) & (answer.kind != FixedPoint.SINGLE_STATE)
-    degenerate = early & (answer.kind == FixedPoint.GAPLESS)
+    gapless = answer.kind == FixedPoint.GAPLESS
 
     def finish(value: Array, first_unknown_order: int) -> Array:
         value = distrust(value, early, first_unknown_order)
-        return distrust(value, ~state.smooth | degenerate | jnp.isnan(value))
+        return distrust(value, ~state.smooth | (early & gapless) | jnp.isnan(value))
 
     return Flow(
         energy=finish(answer.energy, 3),
-        gap=finish(answer.gap, 1),
+        gap=distrust(finish(answer.gap, 1), gapless),
         observables={name: finish(value, 2) for name, value in answer.observables.items()},
         fixed_point=answer.kind,
         steps=state.steps,
         status=status,
         _whole=state.whole,
+        _splitting=answer.splitting,
         _history=tuple(distrust(record, ~state.smooth) for record in records),
         scheme=scheme,
     )

@@ -1,4 +1,4 @@
-"""What `renormalize`, `flow` and `scan` return."""
+"""What `renormalize` and `flow` return."""
 
 import dataclasses
 import math
@@ -50,7 +50,7 @@ class Renormalization(Reported):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Flow(Reported):
-    """The result of `flow`. From `scan`, every array has the grid's axes in front.
+    """The result of `flow`.
 
     Attributes:
         energy: the ground-state energy per original site.
@@ -70,6 +70,7 @@ class Flow(Reported):
     steps: Array
     status: Array
     _whole: Array = dataclasses.field(repr=False)
+    _splitting: Array = dataclasses.field(repr=False)
     _history: Terms = dataclasses.field(repr=False)
     scheme: Scheme = dataclasses.field(metadata={"static": True})
 

@@ -62,7 +62,7 @@ def begin(
         running=status == 0,
     )
     nan = jnp.full_like(scale, jnp.nan)
-    unknown = Reading(jnp.int32(FixedPoint.NONE), nan, nan, dict.fromkeys(h.observables, nan))
+    unknown = Reading(jnp.int32(FixedPoint.NONE), nan, nan, dict.fromkeys(h.observables, nan), nan)
     observables = {name: resolution * _spread(terms) for name, terms in h.observables.items()}
     return state, unknown, Limits(resolution * scale, observables, max_steps)
 
@@ -104,6 +104,7 @@ def visit(scheme: Scheme, limits: Limits, state: State, answer: Reading) -> tupl
         state.energy + state.scale * state.weight * jnp.where(classical, found.energy, settled),
         jnp.select([gapped, kind == FixedPoint.GAPLESS], [state.scale * found.gap, 0], jnp.nan),
         observables,
+        jnp.where(kind == FixedPoint.ORDERED, state.scale * state.weight * found.splitting, 0),
     )
     stopped = state._replace(h=stepped.h, running=running)
     return _where(running, stepped, stopped), _where(state.running, reading, answer)

@@ -1,27 +1,62 @@
 """Flows over a grid of couplings."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from .._description.hamiltonian import Hamiltonian, Observables, prepared
+from .._description.hamiltonian import Hamiltonian, Observables
 from .._kernel.devices import choose_device
 from .._kernel.memory import dense_bytes
 from .._kernel.precision import real_dtype
 from .._kernel.status import MESSAGES, Status, is_bad_input, is_traced, warn_unless_ok
-from .._renormalization.flow import DEFAULT_MAX_STEPS, run_flow
+from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
 from .._renormalization.results import Flow
-from .._renormalization.scheme import Scheme, check_scheme, largest_cluster, positive_integer
+from .._renormalization.scheme import Scheme, largest_cluster, positive_integer
 from .chunks import map_chunks, plan
 from .grid import Family, Grid, as_grid
+from .jets import Jet, flow_jet, model_jet
 
 _BUILD_BYTES = 2**20
 _BUILD_POINTS = 128
 """Hamiltonians are built this many at a time, or as many as fill _BUILD_BYTES."""
+
+
+class Derivatives(NamedTuple):
+    energy: Array
+    gap: Array
+    observables: dict[str, Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Scan(Flow):
+    """The result of `scan`: a `Flow` whose arrays have the grid's axes in front."""
+
+    _first: Derivatives | None = dataclasses.field(repr=False)
+    _second: Derivatives | None = dataclasses.field(repr=False)
+
+    @property
+    def first(self) -> Derivatives:
+        """The first derivatives of ``.energy``, ``.gap`` and ``.observables``.
+
+        For a tuple or dict of n couplings, a last axis of n runs over them, in their order.
+        """
+        if self._first is None:
+            raise ValueError("First derivatives were not computed. Pass derivatives=1.")
+        return self._first
+
+    @property
+    def second(self) -> Derivatives:
+        """The second derivatives; for n couplings, with two last axes of n."""
+        if self._second is None:
+            raise ValueError("Second derivatives were not computed. Pass derivatives=2.")
+        return self._second
 
 
 def scan(
@@ -29,6 +64,7 @@ def scan(
     grid: Any,
     scheme: Scheme,
     *,
+    derivatives: int = 0,
     observables: Observables | None = None,
     history: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -37,7 +73,7 @@ def scan(
     fallback: bool = True,
     chunk: int | None = None,
     progress: bool = False,
-) -> Flow:
+) -> Scan:
     """Run `flow` at every point of a grid. The result's arrays have the grid's axes in front.
 
     A point that fails is flagged in ``status``, and leaves the others alone.
@@ -46,26 +82,35 @@ def scan(
         family: a function from couplings to a `Hamiltonian`, written with ``jax.numpy``.
         grid: the values of one coupling, as an array or a list. For several couplings, a
             tuple (by position) or a dict (by keyword) of those: every combination is run.
+        derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well.
         chunk: points in one compiled call. By default it suits the device and its memory.
         progress: show a progress bar.
 
     The other arguments are those of `flow`.
     """
     grid, real = as_grid(grid), real_dtype(precision)
-    static = (scheme, bool(history), positive_integer(max_steps, "max_steps"))
+    static = (scheme, bool(history), positive_integer(max_steps, "max_steps"), grid.single)
+    if not isinstance(derivatives, int) or derivatives not in (0, 1, 2):
+        raise ValueError(
+            f"derivatives is the highest order wanted: 0, 1 or 2, not {derivatives!r}."
+        )
+    if derivatives and any(axis.dtype.kind == "c" for axis in grid.axes):
+        raise ValueError("Derivatives need real couplings. Scan the real and imaginary parts.")
     chunk = None if chunk is None else positive_integer(chunk, "chunk")
     device = choose_device(device, fallback)
 
     # The family runs afresh in every scan. Only the flow is compiled and cached, so a family
     # that reads a changed variable is never stale, and a new family costs no compilation.
-    def build(point: tuple[Any, ...]) -> Hamiltonian:
-        h = prepared(grid.call(family, point), observables, real)
-        check_scheme(h, scheme, iterated=True)
-        return h
+    def model(point: Any) -> Hamiltonian:
+        return admissible(grid.call(family, tuple(point)), scheme, observables, real)
+
+    def build(point: tuple[Any, ...]) -> Jet:
+        return model_jet(model, jnp.stack(point), derivatives) if derivatives else (model(point),)
 
     with jax.default_device(device):
         sample = jax.vmap(build)(grid.points(np.zeros(1, int)))
-        point_bytes = dense_bytes(largest_cluster(sample, scheme, True), sample.terms[0].dtype)
+        h = sample[0]
+        point_bytes = dense_bytes(largest_cluster(h, scheme, iterated=True), h.terms[0].dtype)
         chunk, workers = plan(device, grid.size, point_bytes, chunk)
         if is_traced(sample):
             every = grid.points(np.arange(grid.size))
@@ -83,8 +128,14 @@ def scan(
     return result
 
 
-def _point(scheme: Scheme, history: bool, max_steps: int, h: Hamiltonian) -> Flow:
-    return run_flow(h, scheme, history, max_steps)
+def _point(scheme: Scheme, history: bool, max_steps: int, single: bool, jet: Jet) -> Scan:
+    result, *derivatives = flow_jet(scheme, history, max_steps, jet)
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    tensors = [Derivatives(d.energy, d.gap, d.observables) for d in derivatives]
+    if single:
+        tensors = jax.tree.map(lambda tensor: tensor.reshape(()), tensors)
+    first, second = (*tensors, None, None)[:2]
+    return Scan(**fields, _first=first, _second=second)
 
 
 def _inputs(
