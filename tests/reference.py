@@ -125,14 +125,18 @@ def _expectation(terms, state):
 
 
 def _fixed_point(terms, tolerance=5e-7):
-    sizes = np.array([np.linalg.norm(t) / np.sqrt(len(t)) for t in terms])
-    if np.linalg.norm(sizes[1:]) <= tolerance * sizes[0]:
-        return 2 * sizes[0], [np.linalg.eigh(terms[0])[1][:, 0]]
+    """(gap, ground states) if only a field along z, or a ferromagnetic bond, still acts."""
+    splitting = (terms[0][1, 1] - terms[0][0, 0]).real
+    if max(np.abs(t - np.diag(np.diag(t))).max() for t in terms) <= tolerance * splitting:
+        # Diagonal terms on several sites may remain; flip one spin in a long enough chain.
+        sites = 2 * len(terms) - 1
+        energies = np.diag(open_chain(terms, sites)).real
+        return energies[2 ** (sites // 2)] - energies[0], [ONE[0]]
     paulis = np.array([X, Y, Z])
     bond = np.einsum("aki,blj,ijkl->ab", paulis, paulis, terms[1].reshape(2, 2, 2, 2)).real / 4
     strengths, axes = np.linalg.eigh(bond)
     axis = np.tensordot(axes[:, 0], paulis, 1)
-    rest = np.linalg.norm(terms[1] - strengths[0] * kron(axis, axis)) / 2
-    if np.linalg.norm([sizes[0], rest, *sizes[2:]]) <= -tolerance * strengths[0]:
+    rest = [terms[0], terms[1] - strengths[0] * kron(axis, axis), *terms[2:]]
+    if max(np.abs(t).max() for t in rest) <= -2 * tolerance * strengths[0]:
         return -2 * strengths[0], list(np.linalg.eigh(axis)[1].T)
     return None

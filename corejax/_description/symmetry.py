@@ -93,7 +93,8 @@ def sectors_of(symmetry: Symmetry, patch: Patch) -> Sectors:
     """Project the first state of each orbit on each character of the group."""
     real = symmetry[0].signs.dtype
     states = jnp.arange(len(symmetry[0].signs) ** patch.sites, dtype=jnp.int32)
-    images, signs, characters = states[None], jnp.ones((1, len(states)), real), np.ones((1, 1))
+    images, signs = states[None], jnp.ones((1, len(states)), real)
+    characters: np.ndarray = np.ones((1, 1))
     for generator in symmetry:
         image, sign = generator.on(patch.mirror)
         signs = jnp.concatenate([signs, signs * sign[images]])

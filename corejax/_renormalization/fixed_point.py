@@ -115,8 +115,7 @@ def _site_basis(window: Array, d: int) -> Array:
     """
     rest = len(window) // d
     factors = window.reshape(d, rest, d, rest)
-    upper = np.triu(0.7 + 0.2 * np.sin(np.arange(d * d).reshape(d, d)), 1)
-    upper = upper * (1 + 0.8j)
+    upper = (1 + 0.8j) * np.triu(0.7 + 0.2 * np.sin(np.arange(d * d).reshape(d, d)), 1)
     probe = (upper + upper.conj().T + np.diag(2 * np.sqrt(np.arange(d)))).astype(window.dtype)
     weights = jnp.einsum("ji,irjs->sr", probe, factors)
     combination = jnp.einsum("irjs,rs->ij", factors, weights)

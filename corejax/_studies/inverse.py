@@ -133,7 +133,8 @@ def fit_couplings(
         jnp.abs(misses).max() <= (1e-4 if errors is None else 1)
     )
     status = first_problem(flag(missed, Status.NOT_CONVERGED), fit.status)
-    result = CouplingFit(*without_derivative(numbers, inputs), fit.steps, status, scheme)
+    couplings, uncertainties, left = without_derivative(numbers, inputs)
+    result = CouplingFit(couplings, uncertainties, left, fit.steps, status, scheme)
     warn_unless_ok(result)
     return result
 

@@ -36,11 +36,11 @@ def least_squares(
     tolerance = tolerances(guess.dtype).resolution
     solver: Any = optx.Dogleg(rtol=tolerance, atol=tolerance)
 
-    def function(parameters: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def function(parameters: Array, _: Any) -> Any:
         values, jacobian = residuals(parameters)
         return values, (values, jacobian)
 
-    solution = optx.least_squares(
+    solution: Any = optx.least_squares(
         function, solver, guess, has_aux=True, max_steps=max_steps, throw=False
     )
     values, jacobian = solution.aux

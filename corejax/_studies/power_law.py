@@ -89,8 +89,8 @@ def fit_power_law(
         log_distance = jnp.log(separation(x, origin + unit * p[0]))
         return logs - p[2] - p[1] * log_distance if free else logs / log_distance - p[1]
 
-    line = jnp.polyfit(jnp.log(first), logs, 1) if free else jnp.mean(logs / jnp.log(first))[None]
-    start = lax.stop_gradient(jnp.concatenate([jnp.zeros(1, real), line]))
+    line = jnp.polyfit(jnp.log(first), logs, 1) if free else jnp.mean(logs / jnp.log(first))
+    start = lax.stop_gradient(jnp.append(jnp.zeros(1, real), jnp.asarray(line)))
     fit = least_squares(
         lambda p: (misfit(p), lax.stop_gradient(jax.jacfwd(misfit)(p))),
         start,

@@ -1,0 +1,5 @@
+"""``python -m corejax``."""
+
+from ._front.cli import main
+
+raise SystemExit(main())

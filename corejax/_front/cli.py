@@ -1,0 +1,192 @@
+"""The ``corejax`` command."""
+
+import argparse
+import importlib.metadata
+import importlib.util
+import math
+import os
+import platform
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import models
+from .._kernel.devices import choose_device, current_device
+from .._kernel.memory import available_bytes, format_bytes
+from .._kernel.precision import real_dtype
+from .._renormalization.scheme import Scheme
+from .._studies.chunks import cpu_cores
+from .._studies.critical import critical_point
+from .._studies.grid import Family
+from .._studies.scan import scan
+from .._version import __version__
+from .report import write_plot, write_table
+
+
+class _Model(NamedTuple):
+    family: Family
+    title: str
+    coupling: str
+    symbol: str
+    interval: tuple[float, float]
+    bracket: tuple[float, float]
+    exact: Callable[[np.ndarray], Any] | None = None
+
+
+_MODELS = {
+    "ising": _Model(
+        models.ising, "Ising chain", "lambda", "λ", (0, 1), (0.4, 0.6), models.ising_exact
+    ),
+    "xxz": _Model(models.xxz, "XXZ chain", "delta", "Δ", (0, 2), (0.5, 2)),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. The exit code is 1 if a result is flagged, and 2 for bad input."""
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", RuntimeWarning)
+        warnings.showwarning = lambda message, *_, **__: print(message, file=sys.stderr)
+        try:
+            return options.run(options)
+        except (ValueError, MemoryError, OSError, RuntimeError) as error:
+            print(f"corejax: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("corejax: interrupted", file=sys.stderr)
+            return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="corejax", description="The contractor renormalization group.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"corejax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    def command(name: str, run: Callable[[argparse.Namespace], int], text: str) -> Any:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub
+
+    sub = command("scan", _scan, "scan a model over its coupling; write a table and a plot")
+    sub.add_argument("--start", type=float, help="the first coupling (default: 0)")
+    sub.add_argument("--stop", type=float, help="the last coupling (ising: 1, xxz: 2)")
+    sub.add_argument("--points", type=int, default=201, help="how many (default: 201)")
+    sub.add_argument("--out", help="write OUT.csv and OUT.png (default: the model's name)")
+    sub.add_argument("--no-plot", action="store_true", help="write the table alone")
+    sub.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _add_shared_options(sub)
+
+    sub = command("critical", _critical, "find a model's critical coupling and exponents")
+    text = "a coupling in each phase (ising: 0.4 0.6, xxz: 0.5 2)"
+    sub.add_argument("--bracket", type=float, nargs=2, metavar=("LOW", "HIGH"), help=text)
+    _add_shared_options(sub)
+
+    command("info", _info, "show versions, devices and precision")
+    return parser
+
+
+def _add_shared_options(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("model", nargs="?", default="ising", choices=_MODELS, help="default: ising")
+    default = Scheme()
+    for name, kind, text in (
+        ("block", int, "sites in a block"),
+        ("keep", int, "states kept in a block"),
+        ("range", int, "blocks in the largest cluster"),
+        ("min_overlap", float, "the smallest overlap of a remnant state"),
+    ):
+        flag, text = "--" + name.replace("_", "-"), text + " (default: %(default)s)"
+        sub.add_argument(flag, type=kind, default=getattr(default, name), help=text)
+    sub.add_argument("--no-regroup", action="store_true", help="leave terms as the paper does")
+    sub.add_argument("--precision", choices=["float32", "float64"], help="default: float64")
+    sub.add_argument("--device", help="cpu, gpu, gpu:1, ... (default: the GPU if there is one)")
+    sub.add_argument("--no-fallback", action="store_true", help="fail if the device is missing")
+
+
+def _scheme(options: argparse.Namespace) -> tuple[Scheme, str]:
+    sizes = options.block, options.keep, options.range
+    scheme = Scheme(*sizes, regroup=not options.no_regroup, min_overlap=options.min_overlap)
+    text = "{}: block {}, keep {}, range {}".format(_MODELS[options.model].title, *sizes)
+    return scheme, text + (", not regrouped" if options.no_regroup else "")
+
+
+def _scan(options: argparse.Namespace) -> int:
+    model, (scheme, title) = _MODELS[options.model], _scheme(options)
+    start = model.interval[0] if options.start is None else options.start
+    stop = model.interval[1] if options.stop is None else options.stop
+    if options.points < 1 or not math.isfinite(start + stop):
+        raise ValueError("The grid needs --points of 1 or more, and a finite --start and --stop.")
+    table, plot = _output_paths(options.out or options.model)
+    if not options.no_plot and importlib.util.find_spec("matplotlib") is None:
+        print("corejax: no plot without matplotlib; install the 'plot' extra.", file=sys.stderr)
+        options.no_plot = True
+
+    grid = np.linspace(start, stop, options.points)
+    result = scan(
+        model.family,
+        grid,
+        scheme,
+        precision=options.precision,
+        device=options.device,
+        fallback=not options.no_fallback,
+        progress=not options.quiet,
+    )
+    exact = model.exact(grid)._asdict() if model.exact else {}
+    write_table(table, model.coupling, grid, result, exact)
+    print(f"{title}, on the {result.device} in {result.precision}\n{result.message}")
+    if exact:
+        error = np.abs(np.asarray(result.energy) / exact["energy"] - 1).max()
+        print(f"largest relative error of the energy: {error:.1e}")
+    print(f"wrote {table}")
+    if not options.no_plot:
+        write_plot(plot, title, model.symbol, grid, result, exact)
+        print(f"wrote {plot}")
+    return 0 if result.ok.all() else 1
+
+
+def _output_paths(out: str) -> tuple[Path, Path]:
+    """Checked before the scan, so that no result is lost to a mistyped folder."""
+    stem = out.removesuffix(".csv").removesuffix(".png")
+    table, plot = Path(stem + ".csv").expanduser(), Path(stem + ".png").expanduser()
+    if not os.path.basename(stem) or table.is_dir() or plot.is_dir():
+        raise ValueError(f"--out {out} names a folder. Give a file name, as in results/ising.")
+    if not table.parent.is_dir() or not os.access(table.parent, os.W_OK):
+        raise ValueError(f"Cannot write to the folder {table.parent}. Create it, or change --out.")
+    return table, plot
+
+
+def _critical(options: argparse.Namespace) -> int:
+    model, (scheme, title) = _MODELS[options.model], _scheme(options)
+    bracket = options.bracket or model.bracket
+    with jax.default_device(choose_device(options.device, not options.no_fallback)):
+        found = critical_point(model.family, bracket, scheme, precision=options.precision)
+    print(f"{title}, on the {found.device} in {found.precision}")
+    print(f"critical {model.coupling} = {found.value:.7f} +- {found.uncertainty:.1e}")
+    print(f"nu = {found.nu:.3f} +- {found.nu_uncertainty:.3f}")
+    print(f"z = {found.z:.3f} +- {found.z_uncertainty:.3f}")
+    print(f"{found.flows} flows: {found.message}")
+    print("The uncertainties hold within this scheme. Change --range to see its own error.")
+    return 0 if found.ok else 1
+
+
+def _info(options: argparse.Namespace) -> int:
+    print(f"corejax {__version__}\npython {platform.python_version()}")
+    for package in ("jax", "jaxlib", "numpy", "scipy", "optimistix", "matplotlib"):
+        try:
+            print(package, importlib.metadata.version(package))
+        except importlib.metadata.PackageNotFoundError:
+            print(package, "is not installed")
+    device = current_device()
+    memory = available_bytes(device)
+    print("devices:", ", ".join(f"{d.platform}:{d.id}" for d in jax.local_devices()))
+    print(
+        f"default device: {device.platform}, {format_bytes(memory) if memory else 'size unknown'}"
+    )
+    print(f"cpu cores: {cpu_cores()}\ndefault precision: {real_dtype().name}")
+    return 0
