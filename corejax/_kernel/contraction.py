@@ -153,7 +153,7 @@ def _contract(
     h: Array, kept: Array, operators: tuple[Array, ...], status: Array, min_overlap: float
 ) -> Contraction:
     n, m = kept.shape
-    bad = is_bad_input(status)
+    inputs, bad = (h, kept, operators), is_bad_input(status)
     h = jnp.where(bad, 0, hermitian_part(h))
     offset = lax.stop_gradient(jnp.diagonal(h).real.mean())
     h = h - offset * jnp.eye(n, dtype=h.dtype)
@@ -168,7 +168,7 @@ def _contract(
     energies = scale * jnp.sum(remnant.conj() * (h @ remnant), axis=0).real + offset
 
     def finish(x: Array, differentiable: Array) -> Array:
-        return distrust(jnp.where(bad, jnp.nan, x), bad | ~differentiable)
+        return distrust(jnp.where(bad, jnp.nan, x), inputs, bad | ~differentiable)
 
     # Single states of a degenerate level have no derivative, though their sum has.
     simple = smooth & jnp.all((found.levels[:, None] == found.levels).sum(axis=0) == 1)

@@ -119,15 +119,15 @@ def eigenbasis(matrix: Array, tolerance: float) -> Array:
     return follow(jnp.matmul, matrix, levels)
 
 
-def distrust(x: Array, where: Array, order: int = 1) -> Array:
-    """``x``, with NaN for its derivatives from ``order`` up where ``where`` holds."""
-    return x + _zero(order, x, where)
+def distrust(tree: Any, inputs: Any, where: Any, order: int = 1) -> Any:
+    """``tree``, with NaN for its derivatives by ``inputs`` from ``order`` up, ``where`` asked.
 
-
-def without_derivative(tree: Any, source: Array) -> Any:
-    """``tree``, found from the scalar ``source`` by a search that has no derivative."""
-    nan_slope = _zero(1, source, jnp.asarray(True))
-    return jax.tree.map(lambda x: lax.stop_gradient(x) + nan_slope.astype(x.dtype), tree)
+    The NaN is tied to the inputs directly: on the way back through a calculation, any
+    ``where`` could turn it into a zero.
+    """
+    source = jnp.stack([jnp.sum(x.real + x.imag) for x in jax.tree.leaves(inputs)]).sum()
+    where = jnp.asarray(where)
+    return jax.tree.map(lambda x: x + _zero(order, jnp.full(x.shape, source, x.dtype), where), tree)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -70,9 +70,9 @@ def admissible(h: Any, scheme: Scheme, observables: Observables | None, real: An
 
 @jax.jit(static_argnums=(1, 2, 3))
 @full_precision
-def run_flow(h: Hamiltonian, scheme: Scheme, history: bool, max_steps: int) -> Flow:
+def run_flow(given: Hamiltonian, scheme: Scheme, history: bool, max_steps: int) -> Flow:
     """`flow` of a Hamiltonian from `admissible`."""
-    h, status = admitted(h, scheme)
+    h, status = admitted(given, scheme)
     # If the input has the shapes of later steps, one compiled step serves them all.
     uniform = len(h.terms[0]) == scheme.keep and longest_term(h) <= scheme.range
     if uniform:
@@ -92,28 +92,32 @@ def run_flow(h: Hamiltonian, scheme: Scheme, history: bool, max_steps: int) -> F
     (state, answer), records = lax.scan(turn, carry, length=max_steps + uniform)
     if not uniform:
         records = tuple(jnp.insert(r, 0, jnp.nan, axis=0) for r in records)
-    return _result(state, answer, records, scheme)
+    return _result(given, state, answer, records, scheme)
 
 
-def _result(state: State, answer: Reading, records: Terms, scheme: Scheme) -> Flow:
+def _result(
+    given: Hamiltonian, state: State, answer: Reading, records: Terms, scheme: Scheme
+) -> Flow:
     lost = answer.kind == FixedPoint.NONE
     status = first_problem(state.status, flag(lost, Status.NO_FIXED_POINT))
     early = (state.steps < _SETTLING_STEPS) & (answer.kind != FixedPoint.SINGLE_STATE)
     gapless = answer.kind == FixedPoint.GAPLESS
 
-    def finish(value: Array, first_unknown_order: int) -> Array:
-        value = distrust(value, early, first_unknown_order)
-        return distrust(value, ~state.smooth | (early & gapless) | jnp.isnan(value))
+    unknown = ~state.smooth | (early & gapless)
+
+    def finish(value: Array, order_if_early: int) -> Array:
+        value = distrust(value, given, early, order_if_early)
+        return distrust(value, given, unknown | jnp.isnan(value))
 
     return Flow(
         energy=finish(answer.energy, 3),
-        gap=distrust(finish(answer.gap, 1), gapless),
+        gap=distrust(answer.gap, given, unknown | early | gapless | jnp.isnan(answer.gap)),
         observables={name: finish(value, 2) for name, value in answer.observables.items()},
         fixed_point=answer.kind,
         steps=state.steps,
         status=status,
         _whole=state.whole,
         _splitting=answer.splitting,
-        _history=tuple(distrust(record, ~state.smooth) for record in records),
+        _history=distrust(records, given, ~state.smooth),
         scheme=scheme,
     )

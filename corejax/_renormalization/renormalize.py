@@ -40,14 +40,12 @@ def renormalize(
 
 @jax.jit(static_argnums=1)
 @full_precision
-def _renormalize(h: Hamiltonian, scheme: Scheme) -> Renormalization:
-    h, status = admitted(h, scheme)
+def _renormalize(given: Hamiltonian, scheme: Scheme) -> Renormalization:
+    h, status = admitted(given, scheme)
     valid = status == 0
     constant, scale, h = scaled(h)
     new = step(h, scheme, valid)
     terms = with_constant(scheme.block * constant, tuple(scale * t for t in new.h.terms))
-    h = jax.tree.map(
-        lambda term: distrust(jnp.where(valid, term, jnp.nan), ~(valid & new.smooth)),
-        Hamiltonian(terms, new.h.observables),
-    )
+    h = jax.tree.map(lambda t: jnp.where(valid, t, jnp.nan), Hamiltonian(terms, new.h.observables))
+    h = distrust(h, given, ~(valid & new.smooth))
     return Renormalization(h, first_problem(status, new.status), new.whole, scheme)

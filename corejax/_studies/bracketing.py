@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._kernel.batching import any_in_batch
 from .._kernel.status import is_traced
 from .scaling import Scaling
 
@@ -80,8 +81,10 @@ def search(probe: Callable[[Array], Probe], low: Probe, high: Probe, tolerance: 
     def advance(s: Search) -> Search:
         # Stepping just past an estimate that has converged closes the bracket from behind.
         margin = jnp.minimum(1.9 * s.resolution, (s.high.end.x - s.low.end.x) / 2)
-        new = probe(jnp.clip(s.estimate, s.low.end.x + margin, s.high.end.x - margin))
-        return _recorded(s, new, low.phase, high.phase, first_jump)
+        x = jnp.clip(s.estimate, s.low.end.x + margin, s.high.end.x - margin)
+        # In a batch, a finished search probes NaN, on which the flow spends nothing.
+        new = probe(jnp.where(unfinished(s), x, jnp.nan))
+        return _pick(unfinished(s), _recorded(s, new, low.phase, high.phase, first_jump), s)
 
     def unfinished(s: Search) -> Array:
         return usable & ~s.closed & (s.flows < _MOST_FLOWS)
@@ -96,10 +99,10 @@ def search(probe: Callable[[Array], Probe], low: Probe, high: Probe, tolerance: 
         flows=jnp.int32(2),
     )
     state = _proposed(start, first_jump)
-    if is_traced(state):
+    if is_traced(any_in_batch(unfinished(state))):
         return lax.while_loop(unfinished, advance, state)
-    # A Python loop reuses the compiled flow of earlier searches.
-    while unfinished(state):
+    # Outside jit, a Python loop reuses the flow that was compiled for the ends.
+    while any_in_batch(unfinished(state)):
         state = advance(state)
     return state
 
@@ -155,5 +158,6 @@ def _closer(first: Scaling, second: Scaling) -> Scaling:
     return _pick(first.distance < second.distance, first, second)
 
 
+@jax.jit
 def _pick(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._description.hamiltonian import Hamiltonian, Observables
 from .._description.operators import largest_entry, without_constant
 from .._kernel.checks import raise_if_bad_input
-from .._kernel.derivatives import distrust, without_derivative
+from .._kernel.derivatives import distrust
 from .._kernel.precision import full_precision, real_dtype, tolerances
 from .._kernel.status import (
     MESSAGES,
@@ -32,6 +32,8 @@ from .grid import Family, call_family
 from .jets import Jet, detached, flow_jet, model_jet
 from .scaling import scaling
 
+_SMALL_GAP = 0.1
+"""Relative to the largest coupling."""
 _ORDER_THRESHOLD = 1e-3
 """An order parameter below this, relative to its operator, counts as zero."""
 
@@ -134,12 +136,13 @@ def critical_point(
     beside = result.value + jnp.array([-2, 2], real) * result.uncertainty
     points = jnp.where(result.continuous, found.best.x, beside)[:, None]
     along = jax.vmap(lambda x: model_jet(fixed_model, x, 1)[1])(points)
-    shift = _shift(scheme, jax.vmap(model)(points), along, result.continuous)
+    h = jax.vmap(model)(points)
+    value = result.value + _shift(scheme, h, along, result.continuous)
     rest = ("uncertainty", "nu", "nu_uncertainty", "z", "z_uncertainty")
     result = dataclasses.replace(
         result,
-        value=result.value + distrust(shift, ~result.ok),
-        **without_derivative({name: getattr(result, name) for name in rest}, shift),
+        value=distrust(distrust(value, h, ~result.ok), h, True, order=2),
+        **distrust({name: getattr(result, name) for name in rest}, h, True),
     )
     warn_unless_ok(result)
     return result
@@ -177,6 +180,10 @@ def _probe(scheme: Scheme, x: Array, jet: Jet) -> Probe:
         size = _ORDER_THRESHOLD * largest_entry(without_constant(terms)[1])
         phase = (value > size).astype(phase.dtype) - (value < -size)
     reach = result.gap / first.gap
+    # The first steps of any flow can look critical. Only those of a nearly gapless one are.
+    found = scaling(result._history, first.history, scheme.block)
+    gapped = result.gap > _SMALL_GAP * largest_entry(without_constant(jet[0].terms)[1])
+    found = found._replace(distance=jnp.where(gapped, jnp.inf, found.distance))
     return Probe(
         x=x,
         phase=phase,
@@ -185,7 +192,7 @@ def _probe(scheme: Scheme, x: Array, jet: Jet) -> Probe:
         slope=first.energy,
         gap=result.gap,
         reach=jnp.where(result.ok & jnp.isfinite(reach), reach, jnp.inf),
-        scaling=scaling(result._history, first.history, scheme.block),
+        scaling=found,
     )
 
 
@@ -248,9 +255,7 @@ def _shift_jvp(scheme: Scheme, primals: Any, tangents: Any) -> tuple[Array, Arra
         pairs = zip(gradient.terms, direction.terms, strict=True)
         return jnp.stack([jnp.sum(g * d.reshape(g.shape)).real for g, d in pairs]).sum()
 
-    # The level line is only known to first order.
-    factor = without_derivative(-1 / change(along), jnp.sum(h.terms[0].real))
-    return _shift(scheme, *primals), factor * change(tangents[0])
+    return _shift(scheme, *primals), -change(tangents[0]) / change(along)
 
 
 @jax.jit(static_argnums=0)

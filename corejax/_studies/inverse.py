@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from .._description.hamiltonian import Hamiltonian, Observables, input_status
 from .._description.operators import largest_entry, without_constant
 from .._kernel.checks import raise_if_bad_input
-from .._kernel.derivatives import without_derivative
+from .._kernel.derivatives import distrust
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
@@ -127,13 +127,12 @@ def fit_couplings(
         unravel(unit * fit.uncertainties),
         {name: (m / weights[name]).reshape(shape) for name, m in zip(goal, misses, strict=True)},
     )
-    inputs = jnp.stack([jnp.sum(x.real) for x in jax.tree.leaves((first, goal))]).sum()
     # With as many targets as couplings, anything but a hit is a failure.
     missed = (misses.size == len(start)) & ~(
         jnp.abs(misses).max() <= (1e-4 if errors is None else 1)
     )
     status = first_problem(flag(missed, Status.NOT_CONVERGED), fit.status)
-    couplings, uncertainties, left = without_derivative(numbers, inputs)
+    couplings, uncertainties, left = distrust(numbers, (first, goal), True)
     result = CouplingFit(couplings, uncertainties, left, fit.steps, status, scheme)
     warn_unless_ok(result)
     return result

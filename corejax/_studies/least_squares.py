@@ -31,10 +31,11 @@ def least_squares(
     ``residuals`` returns their values and, apart, their Jacobian. If they are ``weighted``
     by known errors, those set the uncertainties; otherwise their scatter does.
     """
+    import lineax
     import optimistix as optx
 
     tolerance = tolerances(guess.dtype).resolution
-    solver: Any = optx.Dogleg(rtol=tolerance, atol=tolerance)
+    solver: Any = optx.Dogleg(rtol=tolerance, atol=tolerance, linear_solver=lineax.SVD())
 
     def function(parameters: Array, _: Any) -> Any:
         values, jacobian = residuals(parameters)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernel.derivatives import without_derivative
+from .._kernel.derivatives import distrust
 from .._kernel.precision import full_precision, real_dtype, tolerances
 from .._kernel.status import Reported, is_traced, warn_unless_ok
 from .least_squares import least_squares
@@ -98,7 +98,7 @@ def fit_power_law(
         max_steps=_MAX_STEPS,
     )
     p = fit.parameters
-    errors = without_derivative(fit.uncertainties, p[0])
+    errors = distrust(lax.stop_gradient(fit.uncertainties), p, True)
     critical, offset = origin + unit * p[0], p[2] if free else 0
     prefactor = jnp.exp(offset) if free else jnp.asarray(amplitude, real)
     result = PowerLaw(
