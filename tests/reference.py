@@ -71,7 +71,7 @@ def contract(h, kept, operators=(), min_overlap=0.1):
 def regroup(terms):
     """Move identity factors at either end of a term into the shorter terms."""
     d = len(terms[0])
-    terms = [np.array(t, np.result_type(*terms)) for t in terms]
+    terms = [np.array(t, np.result_type(*(t.dtype for t in terms))) for t in terms]
     for k in range(len(terms) - 1, 0, -1):
         n = d**k
         part = np.trace(terms[k].reshape(n, d, n, d), axis1=1, axis2=3) / d

@@ -1,5 +1,6 @@
 """The flow: renormalize until a fixed point can be solved."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -51,7 +52,7 @@ def flow(
     """
     max_steps = positive_integer(max_steps, "max_steps")
     chosen = choose_device(device, fallback)
-    with jax.default_device(None if device is None else chosen):
+    with contextlib.nullcontext() if device is None else jax.default_device(chosen):
         h = admissible(hamiltonian, scheme, observables, real_dtype(precision))
         if device is not None:
             h = jax.device_put(h, chosen)

@@ -1,0 +1,17 @@
+import os
+
+import pytest
+
+# The test processes fill the cores already; BLAS threads on top only compete.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_each_program_once(tmp_path_factory, worker_id):
+    """Compiling is most of the suite's time, so the processes of one run share a cache."""
+    import jax
+
+    own = tmp_path_factory.getbasetemp()
+    shared = own if worker_id == "master" else own.parent
+    jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))

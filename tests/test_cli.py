@@ -1,0 +1,82 @@
+import csv
+import sys
+
+import jax
+import matplotlib.image
+import pytest
+from numpy.testing import assert_allclose
+
+import corejax as cj
+from corejax._front.cli import main
+from helpers import QUICK
+
+SCAN = ["scan", "--range", "2", "--points", "5"]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_scan_writes_a_table_and_a_plot(tmp_path, capsys):
+    assert main(SCAN) == 0
+    output = capsys.readouterr()
+    assert "5/5" in output.err and "cpu in float64" in output.out
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["ising.csv", "ising.png"]
+    row = read("ising.csv")[3]
+    assert (row["lambda"], row["fixed_point"], row["status"]) == ("0.75", "ordered", "ok")
+    assert_allclose(float(row["gap"]), cj.flow(cj.models.ising(0.75), QUICK).gap, rtol=1e-12)
+    assert float(row["exact_magnetization"]) == cj.models.ising_exact(0.75).magnetization
+    assert matplotlib.image.imread("ising.png").std() > 0
+
+
+def test_a_flagged_point_is_written_and_sets_the_exit_code(capsys):
+    assert main([*SCAN, "xxz", "--start", "-1", "--stop", "1", "--out", "a.b.csv", "--quiet"]) == 1
+    assert [row["status"] for row in read("a.b.csv")] == ["cut_multiplet"] + 4 * ["ok"]
+    assert "keep cuts" in capsys.readouterr().err
+
+
+def test_without_matplotlib_the_table_is_still_written(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert main([*SCAN, "--device", "tpu:99", "--quiet"]) == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["ising.csv"]
+    first, second = capsys.readouterr().err.splitlines()
+    assert "'plot' extra" in first and "using the CPU" in second
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--points", "0"], "--points of 1 or more"),
+        (["--stop", "nan"], "finite"),
+        (["--keep", "9"], "more than the 8 states"),
+        (["--range", "9"], "would need about"),
+        (["--out", "missing/ising"], "Create it"),
+        (["--out", "./"], "names a folder"),
+        (["--device", "tpu:99", "--no-fallback"], "forbidden"),
+    ],
+)
+def test_bad_input_gives_one_line_and_keeps_old_files(arguments, message, tmp_path, capsys):
+    (tmp_path / "ising.csv").write_text("old")
+    assert main([*SCAN, *arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("corejax: error:") and message in line
+    assert (tmp_path / "ising.csv").read_text() == "old"
+
+
+def test_critical(capsys):
+    assert main(["critical", "--range", "2"]) == 0
+    assert "critical lambda = 0.450373" in capsys.readouterr().out
+    assert main(["critical", "--range", "2", "--bracket", "0.1", "0.2"]) == 2
+    assert "No transition" in capsys.readouterr().err
+
+
+def test_info(capsys):
+    assert main(["info"]) == 0
+    output = capsys.readouterr().out
+    assert f"jax {jax.__version__}" in output and "default precision: float64" in output

@@ -1,0 +1,76 @@
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import corejax as cj
+from corejax._kernel import batching
+from helpers import PAPER, QUICK, numbers
+
+MISSING = "tpu:99"
+
+
+def lowered(function, argument, platforms):
+    """The program's text. Export fails on a host callback, or on a rule that a platform lacks."""
+    text = jax.export.export(jax.jit(function), platforms=platforms)(argument).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)
+    assert "lapack" not in text
+    return text
+
+
+def test_the_flow_lowers_for_accelerators(monkeypatch):
+    monkeypatch.setattr(batching, "group_size", lambda batch: 2)
+    flows = jax.vmap(lambda lam: numbers(cj.flow(cj.models.ising(lam), PAPER, precision="float32")))
+    text = lowered(flows, np.zeros(6), ["cuda", "rocm", "tpu"])
+    assert "cusolver" in text and "hipsolver" in text
+    assert not re.search(r"custom_call.*f64", text)
+
+
+def test_the_gradient_lowers_for_cuda():
+    gradient = jax.grad(lambda lam: cj.flow(cj.models.ising(lam), PAPER).energy)
+    assert "cusolver" in lowered(gradient, np.float64(0.3), ["cuda"])
+
+
+def test_the_wide_groups_of_an_accelerator_give_the_same_numbers(monkeypatch):
+    monkeypatch.setattr(batching, "group_size", lambda batch: 3)
+    grid = np.linspace(0, 1, 7)
+    wide = jax.vmap(lambda lam: cj.flow(cj.models.ising(lam), QUICK, max_steps=30))(grid)
+    expected = [numbers(cj.flow(cj.models.ising(lam), QUICK)) for lam in grid]
+    assert_allclose(np.transpose(numbers(wide)), expected, atol=1e-10)
+
+
+def test_a_missing_device_warns_in_one_line_and_uses_the_cpu():
+    with pytest.warns(RuntimeWarning, match="using the CPU") as caught:
+        result = cj.flow(cj.models.ising(0), QUICK, device=MISSING)
+    assert len(caught) == 1 and "\n" not in str(caught[0].message)
+    assert result.device == "cpu" and result.energy == -1
+
+
+def test_the_fallback_can_be_forbidden():
+    with pytest.raises(RuntimeError, match="fallback to the CPU is forbidden"):
+        cj.scan(cj.models.ising, [0.3], QUICK, device=MISSING, fallback=False)
+
+
+def test_a_mistyped_device_or_precision_is_an_error():
+    with pytest.raises(ValueError, match="Unknown device"):
+        cj.flow(cj.models.ising(0), QUICK, device="gpy")
+    with pytest.raises(ValueError, match="'float32' or 'float64'"):
+        cj.flow(cj.models.ising(0), QUICK, precision="float16")
+
+
+def test_without_x64_the_default_is_float32(tmp_path):
+    def run(*options):
+        command = [sys.executable, "-m", "corejax", "scan", "--range", "2", "--no-plot", *options]
+        env = os.environ | {"JAX_ENABLE_X64": "0"}
+        return subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
+
+    assert "in float32" in run("--points", "3").stdout
+    energy = np.genfromtxt(tmp_path / "ising.csv", delimiter=",", names=True)["energy"][1]
+    assert_allclose(energy, cj.flow(cj.models.ising(0.5), QUICK).energy, atol=2e-5)
+    assert "Set JAX_ENABLE_X64=1" in run("--precision", "float64").stderr

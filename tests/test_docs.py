@@ -1,0 +1,84 @@
+"""The examples, and every Python block of the README and the docs, run as they stand."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import corejax as cj
+from helpers import central_difference
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_the_scan_example(capsys):
+    example("ising_scan")
+    assert "0.30  -0.949872  -0.949843" in capsys.readouterr().out
+
+
+def test_the_critical_coupling_example_gives_the_papers_fit():
+    fit = example("critical_coupling")["fit"]
+    assert fit.ok and Path("critical_coupling.png").exists()
+    assert_allclose(fit.critical, 0.498, rtol=0, atol=0.001)
+    assert_allclose(fit.exponent, 0.125, rtol=0, atol=0.002)
+
+
+def test_the_curvature_example_follows_the_exact_curve():
+    names = example("energy_curvature")
+    grid, away = names["grid"], np.abs(names["grid"] - 0.5) > 0.05
+    below, at, above = (cj.models.ising_exact(grid + shift).energy for shift in (-1e-4, 0, 1e-4))
+    exact = (below - 2 * at + above) / 1e-8
+    assert_allclose(names["result"].second.energy[away], exact[away], atol=0.15)
+    assert np.argmin(names["result"].second.energy) == 25
+
+
+def test_the_boundary_example_follows_the_exact_line():
+    names = example("xy_boundary")
+    assert_allclose(names["points"].value, 1 + names["ratios"], rtol=0.03)
+    assert_allclose(names["slopes"], 1, atol=0.1)
+
+    boundary, ratios = names["boundary"], names["ratios"]
+    slope = central_difference(lambda ratio: boundary(ratio)[0], float(ratios[-1]), 0.01)
+    assert_allclose(names["slopes"][-1], slope, atol=3e-4)
+
+    # A member of the batch without a transition in the bracket spares the others.
+    slopes, points = jax.vmap(jax.grad(boundary, has_aux=True))(ratios.at[1:].set(5))
+    assert points.status.tolist() == [0] + (len(ratios) - 1) * [cj.Status.NO_TRANSITION]
+    assert np.isnan(points.value[1:]).all() and np.isnan(slopes[1:]).all()
+    assert_allclose(slopes[0], names["slopes"][0])
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_a_page_prints_what_its_comments_say(page, capsys):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    exec(compile(code, page.name, "exec"), {})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert promised and capsys.readouterr().out.splitlines() == promised
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert [name for name in cj.__all__ + cj.models.__all__ if name not in text] == []
+    assert [member.name for member in (*cj.Status, *cj.FixedPoint) if member.name not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
