@@ -13,7 +13,7 @@ below, at, above = (cj.models.ising_exact(fine + shift).energy for shift in (-st
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 ax.plot(fine, (below - 2 * at + above) / step**2, color="0.3", linewidth=1, label="exact")
-ax.plot(grid, result.second.energy, ".", label="CORE, differentiated through the flow")
+ax.plot(grid, result.second.energy, ".", label="CORE")
 ax.set(xlabel="λ", ylabel="d²E/dλ² per site", title="Ising chain: curvature of the energy")
-ax.legend(loc="lower left", fontsize="small")
+ax.legend(loc="lower left")
 figure.savefig("energy_curvature.png", dpi=120)

@@ -123,6 +123,12 @@ def test_the_history_is_that_of_repeated_steps_and_a_short_flow_is_flagged():
         _ = cj.flow(cj.models.ising(0.3), QUICK).couplings
 
 
+def test_late_couplings_are_not_drowned_by_the_constant():
+    result = cj.flow(chain([0 * Z, cj.models.heisenberg().terms[1]]), QUICK, history=True)
+    last = {name: values[result.steps] for name, values in result.couplings.items()}
+    assert abs(last["1"]) > 1e9 and abs(last["z"]) < 1e-9 * last["zz"]
+
+
 def test_jit_and_vmap_and_a_bad_point_among_good_ones():
     def run(lam, skew):
         field, bond = cj.models.ising(lam).terms

@@ -49,11 +49,13 @@ def write_plot(
     for panels, (name, value) in zip(axes.T, values.items(), strict=True):
         top = panels[0]
         if name in exact:
-            top.plot(grid, exact[name], color="0.3", linewidth=1, label="exact")
+            top.plot(grid, exact[name], color="0.3", linewidth=0.8, zorder=3, label="exact")
             panels[1].axhline(0, color="0.3", linewidth=1)
-            panels[1].plot(grid[ok], (value - exact[name])[ok], ".", markersize=3)
+            panels[1].plot(
+                grid[ok], (value - exact[name])[ok], ".", color="tab:orange", markersize=3
+            )
             panels[1].set_ylabel("CORE − exact")
-        top.plot(grid[ok], value[ok], ".", markersize=4, label="CORE")
+        top.plot(grid[ok], value[ok], ".", color="tab:orange", markersize=6, label="CORE")
         if not ok.all():
             top.plot(grid[~ok], value[~ok], "x", color="tab:red", label="flagged")
         top.set_ylabel(name if name == "gap" else f"{name} per site")

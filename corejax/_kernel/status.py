@@ -114,5 +114,5 @@ def _picker(index: tuple[int, ...]) -> Callable[[Array], Any]:
 def warn_unless_ok(result: Reported) -> None:
     """Outside a trace, warn the caller of a public function about a flagged result."""
     if not is_traced(result.status) and np.any(np.asarray(result.status)):
-        text = result.message.replace("\n", " | ")
+        text = " | ".join(line for line in result.message.splitlines() if ": ok" not in line)
         warnings.warn(f"corejax: {text}", RuntimeWarning, stacklevel=3)

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from .._description.chain import padded
 from .._description.hamiltonian import Hamiltonian, Observables, prepared
-from .._description.operators import Terms
 from .._kernel.batching import any_in_batch
 from .._kernel.checks import raise_if_bad_input
 from .._kernel.derivatives import distrust
@@ -20,7 +19,7 @@ from .._kernel.status import Status, first_problem, flag, warn_unless_ok
 from .fixed_point import FixedPoint, Reading
 from .results import Flow
 from .scheme import Scheme, check_scheme, longest_term, positive_integer
-from .state import State, begin, physical_terms, visit
+from .state import History, State, begin, recorded, visit
 from .step import admitted
 
 DEFAULT_MAX_STEPS = 60
@@ -85,19 +84,19 @@ def run_flow(given: Hamiltonian, scheme: Scheme, history: bool, max_steps: int) 
     # A scan over a branch, because reverse mode cannot pass through a while loop. Going
     # backwards, each step is solved again: that is cheaper than storing its eigenvectors.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def turn(carry: tuple[State, Reading], _: None) -> tuple[tuple[State, Reading], Terms]:
-        record = physical_terms(carry[0]) if history else ()
+    def turn(carry: tuple[State, Reading], _: None) -> tuple[tuple[State, Reading], Any]:
+        record = recorded(carry[0]) if history else None
         return lax.cond(any_in_batch(carry[0].running), go, lambda *same: same, *carry), record
 
     carry = (state, answer) if uniform else go(state, answer)
     (state, answer), records = lax.scan(turn, carry, length=max_steps + uniform)
     if not uniform:
-        records = tuple(jnp.insert(r, 0, jnp.nan, axis=0) for r in records)
+        records = jax.tree.map(lambda r: jnp.insert(r, 0, jnp.nan, axis=0), records)
     return _result(given, state, answer, records, scheme)
 
 
 def _result(
-    given: Hamiltonian, state: State, answer: Reading, records: Terms, scheme: Scheme
+    given: Hamiltonian, state: State, answer: Reading, records: History | None, scheme: Scheme
 ) -> Flow:
     lost = answer.kind == FixedPoint.NONE
     status = first_problem(state.status, flag(lost, Status.NO_FIXED_POINT))

@@ -10,10 +10,10 @@ from jax import Array
 
 from .._description.hamiltonian import Hamiltonian
 from .._description.names import named_couplings
-from .._description.operators import Terms
 from .._kernel.status import MESSAGES, Reported, Status
 from .fixed_point import FixedPoint
 from .scheme import Scheme
+from .state import History
 
 
 def _status_text(status: int, whole: list[int]) -> str:
@@ -71,7 +71,7 @@ class Flow(Reported):
     status: Array
     _whole: Array = dataclasses.field(repr=False)
     _splitting: Array = dataclasses.field(repr=False)
-    _history: Terms = dataclasses.field(repr=False)
+    _history: History | None = dataclasses.field(repr=False)
     scheme: Scheme = dataclasses.field(metadata={"static": True})
 
     @property
@@ -84,9 +84,9 @@ class Flow(Reported):
 
         Entry 0 is NaN too if the input has other sites, or longer terms, than the steps make.
         """
-        if not self._history:
+        if self._history is None:
             raise ValueError("The couplings were not recorded. Pass history=True.")
-        return named_couplings(self._history)
+        return named_couplings(self._history.terms) | {"1": self._history.constant}
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         text = _status_text(pick(self.status), pick(self._whole))

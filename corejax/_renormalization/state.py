@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._description.hamiltonian import Hamiltonian
-from .._description.operators import Terms, largest_entry, with_constant, without_constant
+from .._description.operators import Terms, largest_entry, without_constant
 from .._kernel.derivatives import freeze
 from .._kernel.precision import tolerances
 from .._kernel.status import Status, first_problem
@@ -110,11 +110,17 @@ def visit(scheme: Scheme, limits: Limits, state: State, answer: Reading) -> tupl
     return _where(running, stepped, stopped), _where(state.running, reading, answer)
 
 
-def physical_terms(state: State) -> Terms:
-    """The terms in the original units, with their constant; NaN once the flow has ended."""
-    terms = tuple(state.scale * term for term in state.h.terms)
-    terms = with_constant(state.energy / state.weight, terms)
-    return tuple(jnp.where(state.running, term, jnp.nan) for term in terms)
+class History(NamedTuple):
+    """H per site of its lattice, in the original units; NaN once the flow has ended."""
+
+    constant: Array
+    """Kept apart, since it grows with each step and would drown the on-site term."""
+    terms: Terms
+
+
+def recorded(state: State) -> History:
+    entry = History(state.energy / state.weight, tuple(state.scale * t for t in state.h.terms))
+    return jax.tree.map(lambda x: jnp.where(state.running, x, jnp.nan), entry)
 
 
 def _advance(state: State, scheme: Scheme) -> tuple[State, Array]:

@@ -93,7 +93,7 @@ def critical_point(
     *,
     order_parameter: str | None = None,
     observables: Observables | None = None,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     precision: str | None = None,
 ) -> CriticalPoint:
     """Find the transition between the phases at the two ends of a bracket.
@@ -105,11 +105,13 @@ def critical_point(
         order_parameter: the name of an observable. Phases are then told apart by its being
             zero, positive or negative, and not by their kind of fixed point.
         observables: more observables, as in `Hamiltonian.chain`.
-        tolerance: where to stop, relative to the width of the bracket.
+        tolerance: where to stop, relative to the width of the bracket. By default 1e-6, or
+            4e-4 in float32.
         precision: "float32" or "float64"; by default the widest that JAX allows.
     """
     real = real_dtype(precision)
     ends = _checked_bracket(bracket, real)
+    tolerance = 2 * tolerances(real).resolution if tolerance is None else tolerance
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
 
@@ -181,7 +183,7 @@ def _probe(scheme: Scheme, x: Array, jet: Jet) -> Probe:
         phase = (value > size).astype(phase.dtype) - (value < -size)
     reach = result.gap / first.gap
     # The first steps of any flow can look critical. Only those of a nearly gapless one are.
-    found = scaling(result._history, first.history, scheme.block)
+    found = scaling(result._history.terms, first.history.terms, scheme.block)
     gapped = result.gap > _SMALL_GAP * largest_entry(without_constant(jet[0].terms)[1])
     found = found._replace(distance=jnp.where(gapped, jnp.inf, found.distance))
     return Probe(
@@ -218,6 +220,10 @@ def _summary(s: Search, status: Array, first_gap: Array, scheme: Scheme) -> Crit
     vanishes = s.best.gap <= tolerances(reach.dtype).resolution ** 0.5 * first_gap
     continuous = jnp.isfinite(reach) & (extrapolates | vanishes)
     drift = jnp.where(jnp.isfinite(s.scaling.distance), s.scaling.distance, reach)
+    # Next to a flow that resolved no gap, the gap may close some way beyond the bracket.
+    for end, other in ((s.low.end, s.high.end), (s.high.end, s.low.end)):
+        beyond = (other.gap == 0) & jnp.isfinite(end.reach)
+        drift = jnp.maximum(drift, jnp.where(beyond, jnp.abs(end.reach), 0))
     uncertainty = jnp.maximum(2 * s.resolution, jnp.where(continuous, drift, 0))
     # Bisection against flows that failed finds the edge of the failure, not a transition.
     failed = jnp.where(continuous, 0, first_problem(s.low.end.status, s.high.end.status))

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._description.hamiltonian import Hamiltonian
-from .._description.operators import Terms
 from .._kernel.precision import full_precision, tolerances
 from .._renormalization.flow import run_flow
 from .._renormalization.results import Flow
 from .._renormalization.scheme import Scheme
+from .._renormalization.state import History
 
 Jet = tuple[Hamiltonian, ...]
 """H, then dH with a last axis over n couplings, then d²H with two."""
@@ -28,7 +28,7 @@ class Numbers(NamedTuple):
     gap: Array
     observables: dict[str, Array]
     splitting: Array
-    history: Terms
+    history: History | None
 
 
 def model_jet(model: Callable[[Array], Hamiltonian], couplings: Array, order: int) -> Jet:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._description.chain import open_chain, regroup
-from .._description.operators import Terms, largest_entry, matrix, without_constant
+from .._description.operators import Terms, largest_entry, matrix
 
 _LARGEST_DRIFT = 0.1
 """A flow whose normalized spectrum has changed by more has left the critical surface."""
@@ -32,9 +32,9 @@ class Scaling(NamedTuple):
 
 
 def scaling(history: Terms, tangent: Terms, block: int) -> Scaling:
-    """From the terms at each step, (steps, ...), and their derivatives by the coupling."""
+    """From the traceless terms at each step, (steps, ...), and their slopes by the coupling."""
     # A common unit keeps the squares in range, and drops out.
-    unit = largest_entry(without_constant(tuple(term[1] for term in history))[1])
+    unit = largest_entry(tuple(term[1] for term in history))
     h, dh = (jax.vmap(_window)(tuple(t / unit for t in terms)) for terms in (history, tangent))
     scale = jnp.linalg.norm(h, axis=(1, 2), keepdims=True)
     h, dh = h / scale, dh / scale
@@ -77,5 +77,5 @@ def _well_behaved(drift: Array, growth: Array, shrinking: Array) -> Array:
 
 
 def _window(terms: Terms) -> Array:
-    """The traceless operator on as many sites as its longest term has."""
-    return matrix(open_chain(len(terms), len(terms)), without_constant(regroup(terms))[1])
+    """The operator on as many sites as its longest term has."""
+    return matrix(open_chain(len(terms), len(terms)), regroup(terms))

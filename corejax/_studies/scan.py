@@ -157,7 +157,7 @@ def _collected(parts: Iterator[Any], size: int, progress: bool) -> Any:
 
     leaves: list[np.ndarray] = []
     done = 0
-    with tqdm(total=size, unit="point", disable=not progress) as bar:
+    with tqdm(total=size, desc="compiling", unit="point", disable=not progress) as bar:
         for part in parts:
             new, structure = jax.tree.flatten(part)
             leaves = leaves or [np.empty((size, *x.shape[1:]), x.dtype) for x in new]
@@ -165,6 +165,7 @@ def _collected(parts: Iterator[Any], size: int, progress: bool) -> Any:
             for whole, piece in zip(leaves, new, strict=True):
                 whole[done : done + count] = piece[:count]
             done += count
+            bar.set_description("scanning", refresh=False)
             bar.update(count)
     return jax.tree.unflatten(structure, leaves)
 
