@@ -31,6 +31,13 @@ def random_isometry(rng, n, m, complex_=True):
     return np.linalg.qr(a)[0]
 
 
+def random_chain(seed):
+    """A field and a bond of similar size, real or complex, without any symmetry."""
+    rng = np.random.default_rng(seed)
+    onsite = random_hermitian(rng, 2, seed % 2)
+    return [onsite, rng.choice([0.3, 0.6, 1]) * random_hermitian(rng, 4, seed % 2)]
+
+
 def open_chain(terms, sites):
     """The matrix of every term that fits on an open chain."""
     d = len(terms[0])
@@ -43,7 +50,7 @@ def open_chain(terms, sites):
     return total
 
 
-def contract(h, kept, operators=(), min_overlap=0.1):
+def contract(h, kept, operators=(), min_overlap=0.2):
     """Section II of the paper, level by level: (H, remnant energies, operators)."""
     energies, vectors = np.linalg.eigh(h)
     tolerance = 2e-12 * (energies[-1] - energies[0])
@@ -83,7 +90,7 @@ def regroup(terms):
     return terms
 
 
-def step(terms, observables, block, keep, reach, regrouped=True, min_overlap=0.1, kept=None):
+def step(terms, observables, block, keep, reach, regrouped=True, min_overlap=0.2, kept=None):
     """One step: the new terms, and the new terms of each observable."""
     tidy = regroup if regrouped else list
     operators = [tidy(o) for o in (terms, *observables)]
@@ -99,7 +106,7 @@ def step(terms, observables, block, keep, reach, regrouped=True, min_overlap=0.1
     return new, new_observables
 
 
-def flow(terms, observable, block=3, keep=2, reach=3, regrouped=True, min_overlap=0.1):
+def flow(terms, observable, block=3, keep=2, reach=3, regrouped=True, min_overlap=0.2):
     """(energy, gap, observable, steps) of a two-state chain in a gapped phase.
 
     It stops when one field or one ferromagnetic bond is all that is left.

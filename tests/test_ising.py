@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import corejax as cj
 import reference
 from helpers import PAPER, XX, YY, ZZ, chain, numbers
-from reference import ONE, X, Z, ising_terms
+from reference import ONE, X, Z, ising_terms, kron
 
 # λ, energy, dE/dλ, gap, magnetization: from a separate dense implementation of the paper.
 TABLE = np.array(
@@ -91,6 +91,17 @@ def test_intruders_stay_out_of_perturbed_chains(lam, onsite, bond, energy, gap):
     result = cj.flow(chain([field + onsite, exchange + bond]), PAPER)
     assert_allclose(result.energy, energy, atol=2e-5)
     assert_allclose(result.gap, gap, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", [0, 10])
+def test_intruders_that_a_lower_threshold_admits_stay_out(seed):
+    terms = reference.random_chain(seed)
+    part = kron(terms[0], np.eye(512)) + kron(terms[1], np.eye(256))
+    ring, shift = 0, np.arange(1024).reshape(2, -1).T.ravel()
+    for _ in range(10):
+        ring, part = ring + part, part[np.ix_(shift, shift)]
+    levels = np.linalg.eigvalsh(ring)
+    assert_allclose(cj.flow(chain(terms), PAPER).gap, levels[1] - levels[0], rtol=0.03)
 
 
 @pytest.mark.parametrize("lam", [0.3, 0.7])

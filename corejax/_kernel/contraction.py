@@ -24,7 +24,7 @@ from .precision import cast, full_precision, real_dtype, tolerances
 from .status import Reported, Status, first_problem, flag, is_bad_input, warn_unless_ok
 from .triangulation import Triangulation, triangulate
 
-DEFAULT_MIN_OVERLAP = 0.1
+DEFAULT_MIN_OVERLAP = 0.2
 
 
 class Contracted(NamedTuple):
