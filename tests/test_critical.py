@@ -30,7 +30,7 @@ def test_the_papers_coupling():
 
 
 @pytest.mark.parametrize(
-    ("regroup", "expected", "band"), [(True, 0.505171, 5e-4), (False, 0.50678, 3e-3)]
+    ("regroup", "expected", "band"), [(True, 0.505171, 1e-3), (False, 0.50678, 6e-3)]
 )
 def test_where_destinations_alternate_the_uncertainty_covers_them(regroup, expected, band):
     """With block 2 the reference value is one of many changes of destination in a band."""

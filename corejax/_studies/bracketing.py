@@ -2,7 +2,7 @@
 
 Near a continuous transition gap / (d gap / dx) is proportional to x - x_c, on both sides,
 which gives a Newton step. At a first-order one the tangents of the energy cross at x_c.
-A step that leaves the bracket, or does not shrink, gives way to bisection.
+A step that leaves the bracket, or makes no progress, gives way to bisection.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,10 @@ from .._kernel.status import is_traced
 from .scaling import Scaling
 
 _MOST_FLOWS = 80
-_STEPS_IN_A_DRIFT = 20
+_MOST_STRIDES = 3
+_STEPS_IN_A_DRIFT = 4
+_PROGRESS = 0.8
+"""Gradient steps go on while they, or the reach, shrink by this factor."""
 
 
 class Probe(NamedTuple):
@@ -55,6 +58,7 @@ class Search(NamedTuple):
     move: Array
     """How far that is from the nearer end."""
     tolerance: Array
+    strides: Array
     flows: Array
 
     @property
@@ -96,9 +100,10 @@ def search(probe: Callable[[Array], Probe], low: Probe, high: Probe, tolerance: 
         estimate=low.x,
         move=2 * (high.x - low.x),
         tolerance=tolerance,
+        strides=jnp.int32(0),
         flows=jnp.int32(2),
     )
-    state = _proposed(start, first_jump)
+    state = _proposed(start, first_jump, False)
     if is_traced(any_in_batch(unfinished(state))):
         return lax.while_loop(unfinished, advance, state)
     # Outside jit, a Python loop reuses the flow that was compiled for the ends.
@@ -128,11 +133,14 @@ def _recorded(s: Search, new: Probe, low: Array, high: Array, first_jump: Array)
         scaling=_closer(new.scaling, s.scaling),
         flows=s.flows + 1,
     )
-    return _proposed(after, first_jump)
+    return _proposed(
+        after, first_jump, jnp.abs(after.best.reach) < _PROGRESS * jnp.abs(s.best.reach)
+    )
 
 
 @jax.jit
-def _proposed(s: Search, first_jump: Array) -> Search:
+def _proposed(s: Search, first_jump: Array, closer: Any) -> Search:
+    """``s`` with a new estimate; ``closer`` says that the last probe shortened the reach."""
     low, high = s.low.end, s.high.end
 
     def power(first: Probe, second: Probe, otherwise: Any) -> Array:
@@ -148,10 +156,18 @@ def _proposed(s: Search, first_jump: Array) -> Search:
 
     candidates = jnp.append(closing, crossing)
     moves = jnp.minimum(candidates - low.x, high.x - candidates)
-    sound = (moves > -s.resolution) & (s.closed | (jnp.abs(moves) < 0.8 * s.move))
-    x = jnp.where(sound.any(), candidates[jnp.argmax(sound)], low.x + width / 2)
+    trusted = s.closed | (jnp.abs(moves) < _PROGRESS * s.move) | (closer & (jnp.arange(3) < 2))
+    sound = (moves > -s.resolution) & trusted
+    from_low = s.estimate - low.x <= high.x - s.estimate
+    # Bisection would throw away an end that is nearly critical, so short strides come first.
+    stride = 2 * jnp.maximum(s.scaling.distance, s.resolution) * 4**s.strides
+    striding = ~sound.any() & (stride < width / 2) & (s.strides < _MOST_STRIDES)
+    stride = jnp.where(striding, stride, width / 2)
+    guarded = jnp.where(from_low, low.x + stride, high.x - stride)
+    x = jnp.where(sound.any(), candidates[jnp.argmax(sound)], guarded)
     x = jnp.clip(x, low.x, high.x)
-    return s._replace(estimate=x, move=jnp.minimum(x - low.x, high.x - x))
+    move = jnp.minimum(x - low.x, high.x - x)
+    return s._replace(estimate=x, move=move, strides=s.strides + striding)
 
 
 def _closer(first: Scaling, second: Scaling) -> Scaling:

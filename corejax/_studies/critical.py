@@ -224,7 +224,8 @@ def _summary(s: Search, status: Array, first_gap: Array, scheme: Scheme) -> Crit
     for end, other in ((s.low.end, s.high.end), (s.high.end, s.low.end)):
         beyond = (other.gap == 0) & jnp.isfinite(end.reach)
         drift = jnp.maximum(drift, jnp.where(beyond, jnp.abs(end.reach), 0))
-    uncertainty = jnp.maximum(2 * s.resolution, jnp.where(continuous, drift, 0))
+    # Destinations alternate up to one drift to either side; the search may end anywhere there.
+    uncertainty = 2 * jnp.maximum(s.resolution, jnp.where(continuous, drift, 0))
     # Bisection against flows that failed finds the edge of the failure, not a transition.
     failed = jnp.where(continuous, 0, first_problem(s.low.end.status, s.high.end.status))
     usable = status == 0
