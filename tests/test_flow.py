@@ -77,7 +77,7 @@ def test_three_states_a_site_and_their_duality():
     clock, shift = np.diag(np.exp(2j * np.pi / 3 * np.arange(3))), np.roll(np.eye(3), 1, axis=0)
     field, bond = -shift - shift.T, -2 * kron(clock.conj(), clock).real
     ordered, disordered = (
-        cj.flow(chain([g * field, j * bond], clock.real), cj.Scheme(2, 3, 3))
+        cj.flow(chain([g * field, j * bond], clock.real), cj.Scheme(2, 3, 3, min_overlap=0.1))
         for g, j in ((0.4, 1), (1, 0.4))
     )
     assert ordered.fixed_point == cj.FixedPoint.ORDERED
@@ -124,9 +124,10 @@ def test_the_history_is_that_of_repeated_steps_and_a_short_flow_is_flagged():
 
 
 def test_late_couplings_are_not_drowned_by_the_constant():
-    result = cj.flow(chain([0 * Z, cj.models.heisenberg().terms[1]]), QUICK, history=True)
+    result = cj.flow(cj.models.ising(0.45), QUICK, history=True)
     last = {name: values[result.steps] for name, values in result.couplings.items()}
-    assert abs(last["1"]) > 1e9 and abs(last["z"]) < 1e-9 * last["zz"]
+    assert np.spacing(abs(last["1"])) > 1e-4 * abs(last["z"])
+    assert_allclose(-2 * last["z"], result.gap, rtol=1e-5)
 
 
 def test_jit_and_vmap_and_a_bad_point_among_good_ones():

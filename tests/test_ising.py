@@ -88,9 +88,12 @@ def test_agrees_with_numpy(lam):
 def test_intruders_stay_out_of_perturbed_chains(lam, onsite, bond, energy, gap):
     """The expected values are from exact diagonalization."""
     field, exchange = ising_terms(lam)
-    result = cj.flow(chain([field + onsite, exchange + bond]), PAPER)
-    assert_allclose(result.energy, energy, atol=2e-5)
-    assert_allclose(result.gap, gap, rtol=0.01)
+    h = chain([field + onsite, exchange + bond])
+    # The gap depends on the threshold: the default suits generic chains, and 0.1 these two.
+    for scheme, bound in ((PAPER, 0.03), (cj.Scheme(3, 2, 3, min_overlap=0.1), 0.01)):
+        result = cj.flow(h, scheme)
+        assert_allclose(result.energy, energy, atol=2e-5)
+        assert_allclose(result.gap, gap, rtol=bound)
 
 
 @pytest.mark.parametrize("seed", [0, 10])
