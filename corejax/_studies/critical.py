@@ -1,7 +1,6 @@
 """The coupling at which a flow changes its destination."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -25,8 +24,9 @@ from .._kernel.status import (
     warn_unless_ok,
 )
 from .._renormalization.fixed_point import FixedPoint
-from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible, run_flow
+from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
 from .._renormalization.scheme import Scheme
+from .boundary import boundary_shift
 from .bracketing import Probe, Search, search
 from .grid import Family, call_family
 from .jets import Jet, detached, flow_jet, model_jet
@@ -134,12 +134,11 @@ def critical_point(
     found = search(probe, low, high, jnp.maximum(tolerance * (ends[1] - ends[0]) / 2, round_off))
     result = _summary(found, status, jnp.maximum(low.gap, high.gap), scheme)
 
-    # The boundary is a level line: of the gap beside it, or of the two phases' energy difference.
     beside = result.value + jnp.array([-2, 2], real) * result.uncertainty
     points = jnp.where(result.continuous, found.best.x, beside)[:, None]
     along = jax.vmap(lambda x: model_jet(fixed_model, x, 1)[1])(points)
     h = jax.vmap(model)(points)
-    value = result.value + _shift(scheme, h, along, result.continuous)
+    value = result.value + boundary_shift(scheme, h, along, result.continuous)
     rest = ("uncertainty", "nu", "nu_uncertainty", "z", "z_uncertainty")
     result = dataclasses.replace(
         result,
@@ -242,33 +241,3 @@ def _summary(s: Search, status: Array, first_gap: Array, scheme: Scheme) -> Crit
         status=first_problem(status, failed, flag(~s.closed, Status.NOT_CONVERGED)),
         scheme=scheme,
     )
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _shift(scheme: Scheme, h: Hamiltonian, along: Hamiltonian, continuous: Array) -> Array:
-    """Zero, with the derivative of the critical coupling. Only that derivative costs flows.
-
-    ``h`` holds the Hamiltonians at two points, and ``along`` their change with the coupling.
-    """
-    return jnp.zeros((), h.terms[0].real.dtype)
-
-
-@_shift.defjvp
-def _shift_jvp(scheme: Scheme, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    h, along, continuous = primals
-    gradient = _level_gradient(scheme, lax.stop_gradient(h), continuous)
-
-    def change(direction: Hamiltonian) -> Array:
-        pairs = zip(gradient.terms, direction.terms, strict=True)
-        return jnp.stack([jnp.sum(g * d.reshape(g.shape)).real for g, d in pairs]).sum()
-
-    return _shift(scheme, *primals), -change(tangents[0]) / change(along)
-
-
-@jax.jit(static_argnums=0)
-def _level_gradient(scheme: Scheme, h: Hamiltonian, continuous: Array) -> Hamiltonian:
-    def level(h: Hamiltonian) -> Array:
-        r = jax.vmap(lambda one: run_flow(one, scheme, False, DEFAULT_MAX_STEPS))(h)
-        return jnp.where(continuous, r.gap[0], r.energy[1] - r.energy[0])
-
-    return jax.grad(level)(Hamiltonian(h.terms, {}))
