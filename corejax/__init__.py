@@ -4,16 +4,20 @@ import os as _os
 
 import jax as _jax
 
-from . import models
+from . import bosons, models
 from ._description.hamiltonian import Hamiltonian
+from ._description.waves import Modulated
 from ._kernel.contraction import Contraction, contract
+from ._kernel.diagnostics import Diagnostics
 from ._kernel.status import Status
+from ._renormalization.cluster_sum import ClusterSum, cluster_sum
 from ._renormalization.fixed_point import FixedPoint
 from ._renormalization.flow import flow
 from ._renormalization.renormalize import renormalize
 from ._renormalization.results import Flow, Renormalization
 from ._renormalization.scheme import Scheme
 from ._studies.critical import CriticalPoint, critical_point
+from ._studies.extrapolation import Extrapolation, extrapolate
 from ._studies.inverse import CouplingFit, fit_couplings
 from ._studies.power_law import PowerLaw, fit_power_law
 from ._studies.scan import Scan, scan
@@ -23,20 +27,27 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "ClusterSum",
     "Contraction",
     "CouplingFit",
     "CriticalPoint",
+    "Diagnostics",
+    "Extrapolation",
     "FixedPoint",
     "Flow",
     "Hamiltonian",
+    "Modulated",
     "PowerLaw",
     "Renormalization",
     "Scan",
     "Scheme",
     "Status",
     "__version__",
+    "bosons",
+    "cluster_sum",
     "contract",
     "critical_point",
+    "extrapolate",
     "fit_couplings",
     "fit_power_law",
     "flow",

@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 
 import pytest
@@ -5,6 +6,13 @@ import pytest
 # The test processes fill the cores already; BLAS threads on top only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# The tests spend their time compiling, and these flags cut that to a fifth. `.ci/run` checks the
+# paper's numbers with XLA's defaults. An unknown flag is fatal, and newer versions lack the second.
+flags = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -150,7 +150,8 @@ def test_an_impossible_scheme_raises(arguments, error, message):
     ("h", "scheme", "error", "message"),
     [
         (0.3, cj.Scheme(2, 5, 2), ValueError, "more than the 4 states"),
-        (0.3, cj.Scheme(4, 2, 5), MemoryError, "1048576 states and would need about 52.8 TB"),
+        (0.3, cj.Scheme(4, 2, 5, solver="dense"), MemoryError, "1048576 states.* about 52.8 TB"),
+        (0.3, cj.Scheme(4, 2, 8), MemoryError, "4294967296 states and would need about"),
         (0.3, cj.Scheme(10**6, 2, 10**6), MemoryError, "Lower block, range or keep"),
         (0.3, (3, 2, 3), TypeError, "Expected a Scheme"),
         (None, PAPER, TypeError, "Call the model"),

@@ -1,9 +1,8 @@
 """Clusters of blocks, and the subtraction that leaves their connected terms."""
 
 import dataclasses
-from collections.abc import Sequence
-
-from jax import Array
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from .operators import Patch, Terms, matrix
 
@@ -18,9 +17,16 @@ class Cluster:
     """The blocks as sites of the new lattice, with the embeddings of each earlier cluster."""
 
 
-def connected_terms(clusters: Sequence[Cluster], wholes: Sequence[Array]) -> Terms:
-    """From a renormalized operator on each cluster, subtract what its subclusters explain."""
+def connected_terms(
+    clusters: Sequence[Cluster],
+    wholes: Sequence[Any],
+    embed: Callable[[Patch, Terms], Any] = matrix,
+) -> Terms:
+    """From a renormalized operator on each cluster, subtract what its subclusters explain.
+
+    ``embed`` sums terms over their placements on a patch.
+    """
     terms: Terms = (wholes[0],)
     for cluster, whole in zip(clusters[1:], wholes[1:], strict=True):
-        terms += (whole - matrix(cluster.coarse, terms),)
+        terms += (whole - embed(cluster.coarse, terms),)
     return terms

@@ -18,12 +18,15 @@ from .._kernel.checks import (
 )
 from .._kernel.memory import require_room
 from .._kernel.precision import cast, real_dtype
-from .._kernel.status import first_problem
+from .._kernel.status import Status, first_problem, flag
+from .bosons import BosonChain
 from .chain import open_chain
 from .names import named_couplings
 from .operators import Terms, matrix
+from .waves import Modulated, Wave, Waves, as_fraction
 
-Observables = Mapping[str, Sequence[Any]]
+Observables = Mapping[str, Any]
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +41,8 @@ class Hamiltonian:
 
     terms: Terms
     observables: dict[str, Terms]
+    _waves: tuple[tuple[str, int, int], ...] = dataclasses.field(default=(), metadata=_STATIC)
+    """(name, turns, period) of each modulated observable. Past period 2 it is not Hermitian."""
 
     @classmethod
     def chain(
@@ -48,7 +53,8 @@ class Hamiltonian:
         Args:
             terms: Hermitian matrices of d, d^2, d^3, ... rows, with the leftmost site as the
                 first factor of ``kron``. None stands for a length without a term.
-            observables: lists of the same form, by name. A flow gives their value per site.
+            observables: lists of the same form or `Modulated` ones, by name. A flow gives their
+                value per site.
         """
         return _with_observables(cls(_checked_terms(terms, "terms"), {}), observables)
 
@@ -78,6 +84,8 @@ def prepared(h: Any, observables: Observables | None, real: np.dtype) -> Hamilto
     """``h`` as a calculation takes it: with the call's observables, in its precision."""
     if not isinstance(h, Hamiltonian):
         hint = "Call the model with its couplings" if callable(h) else "Use Hamiltonian.chain"
+        if isinstance(h, BosonChain):
+            hint = "Use bosons.renormalize or cluster_sum for that"
         raise TypeError(f"Expected a Hamiltonian, not {type(h).__name__}. {hint}.")
     if jnp.ndim(h.terms[0]) != 2:
         raise ValueError("This Hamiltonian is a batch. Use jax.vmap or scan to go over it.")
@@ -85,8 +93,30 @@ def prepared(h: Any, observables: Observables | None, real: np.dtype) -> Hamilto
 
 
 def input_status(h: Hamiltonian) -> Array:
-    operators = (h.terms, *h.observables.values())
-    return first_problem(*(status for terms in operators for status in hermitian_statuses(terms)))
+    statuses, waves = hermitian_statuses(h.terms), waves_of(h)
+    for name, terms in h.observables.items():
+        found = hermitian_statuses(terms)
+        statuses += (
+            found
+            if is_hermitian(waves, name)
+            else [flag(s == Status.NOT_FINITE, Status.NOT_FINITE) for s in found]
+        )
+    return first_problem(*statuses)
+
+
+def waves_of(h: Hamiltonian) -> Waves:
+    return {name: Wave(np.int32(turns), period) for name, turns, period in h._waves}
+
+
+def is_hermitian(waves: Waves, name: str | None) -> bool:
+    return name is None or name not in waves or waves[name].period <= 2
+
+
+def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
+    """``h`` without its other observables."""
+    observables = {name: h.observables[name] for name in names}
+    waves = tuple(wave for wave in h._waves if wave[0] in names)
+    return dataclasses.replace(h, observables=observables, _waves=waves)
 
 
 def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamiltonian:
@@ -94,11 +124,13 @@ def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamilt
         return h
     if not isinstance(observables, Mapping) or not all(isinstance(n, str) for n in observables):
         raise TypeError("observables must map names to lists of terms, as in {'m': [sigma_x]}.")
-    new = {
-        name: _checked_terms(terms, f"observables[{name!r}]", len(h.terms[0]))
-        for name, terms in observables.items()
-    }
-    return Hamiltonian(h.terms, h.observables | new)
+    new, waves = dict(h.observables), [wave for wave in h._waves if wave[0] not in observables]
+    for name, terms in observables.items():
+        if isinstance(terms, Modulated):
+            waves.append((name, *as_fraction(terms.wavevector)))
+            terms = terms.terms
+        new[name] = _checked_terms(terms, f"observables[{name!r}]", len(h.terms[0]))
+    return dataclasses.replace(h, observables=new, _waves=tuple(sorted(waves)))
 
 
 def _checked_terms(terms: Any, name: str, dimension: int | None = None) -> Terms:

@@ -2,18 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._kernel.eigensolver import SparseRows, densify
+from .._kernel.sparse import SparseRows, densify, multiply, pick
 
 Terms = tuple[Array, ...]
 """The local matrices of a translation-invariant operator, one for each shape of term."""
 
-Placements = tuple[tuple[int, ...], ...]
+Placements = tuple[Sequence[int], ...]
 """The sites of each copy of one term."""
 
 
@@ -30,10 +31,11 @@ class Patch:
     """The image of each site under the patch's reflection."""
 
 
-@functools.cache
+@functools.lru_cache(maxsize=32)
 def digits(dimension: int, sites: int) -> np.ndarray:
     """(N, sites): the state of each site in each basis state."""
-    return np.arange(dimension**sites)[:, None] // _strides(dimension, sites) % dimension
+    states = np.arange(dimension**sites, dtype=np.int32)
+    return states[:, None] // _strides(dimension, sites) % dimension
 
 
 def mirrored_states(dimension: int, mirror: tuple[int, ...]) -> np.ndarray:
@@ -41,63 +43,88 @@ def mirrored_states(dimension: int, mirror: tuple[int, ...]) -> np.ndarray:
     return digits(dimension, len(mirror))[:, mirror] @ _strides(dimension, len(mirror))
 
 
-def apply(patch: Patch, terms: Terms, states: Array) -> Array:
-    """The operator on the columns of ``states``, (N, m), without its matrix."""
-    total = jnp.zeros_like(states, jnp.result_type(states, *terms))
-    for term, index, position in _placed(patch, terms):
-        local = jnp.einsum("ab,bprm->aprm", term, states[index])
-        total += local.reshape(-1, states.shape[1])[position].sum(axis=0)
-    return total
+def sparse_rows(patch: Patch, terms: Terms, phase: Array | None = None) -> SparseRows:
+    """The operator on the patch. A copy that starts on site j is multiplied by ``phase**j``."""
+    placements = patch.placements[: len(terms)]
+    columns, tables = _tables(len(terms[0]), patch.sites, placements)
+    values = []
+    for term, where, table in zip(terms, placements, tables, strict=False):
+        if table is not None:
+            entries = pick(pick(term.ravel(), table.entries), table.own)
+            if phase is not None:
+                entries *= jnp.stack([phase ** copy[0] for copy in where])[:, None, None]
+            merge = table.merge.astype(entries.dtype)
+            values.append(merge @ entries.swapaxes(1, 2).reshape(merge.shape[1], -1))
+    return SparseRows(columns, functools.reduce(jnp.add, values))
 
 
-def sparse_rows(patch: Patch, terms: Terms) -> SparseRows:
-    columns, values = [], []
-    for term, index, position in _placed(patch, terms):
-        own, other = np.divmod(position.T, index[0].size)
-        columns.append(index.reshape(len(term), -1).T[other].reshape(len(own), -1))
-        values.append(term[own].reshape(len(own), -1))
-    return SparseRows(np.hstack(columns), jnp.hstack(values))
+def matrix(patch: Patch, terms: Terms, phase: Array | None = None) -> Array:
+    return densify(sparse_rows(patch, terms, phase))
 
 
-def matrix(patch: Patch, terms: Terms) -> Array:
-    return densify(sparse_rows(patch, terms))
+def between(rows: SparseRows, states: Array) -> Array:
+    """(m, m): the operator between the columns of ``states``."""
+    return states.conj().T @ multiply(*rows, states)
 
 
 def without_constant(terms: Terms) -> tuple[Array, Terms]:
     """The multiple of the identity that the terms add to each site, and the traceless rest."""
-    constants = [jnp.trace(term).real / len(term) for term in terms]
-    rest = [t - c * jnp.eye(len(t), dtype=t.dtype) for t, c in zip(terms, constants, strict=True)]
-    return jnp.stack(constants).sum(), tuple(rest)
+    constants = [jnp.trace(term) / len(term) for term in terms]
+    rest = [t - c * np.eye(len(t), dtype=t.dtype) for t, c in zip(terms, constants, strict=True)]
+    return functools.reduce(jnp.add, constants), tuple(rest)
 
 
 def with_constant(constant: Array, terms: Terms) -> Terms:
-    return terms[0] + constant * jnp.eye(len(terms[0]), dtype=terms[0].dtype), *terms[1:]
+    return terms[0] + constant * np.eye(len(terms[0]), dtype=terms[0].dtype), *terms[1:]
 
 
 def largest_entry(terms: Terms) -> Array:
-    return jnp.stack([jnp.abs(term).max() for term in terms]).max()
+    return jnp.abs(jnp.concatenate([term.ravel() for term in terms])).max()
+
+
+def spread(terms: Terms) -> Array:
+    """The size of an operator without its constant. It has no derivative."""
+    return largest_entry(without_constant(lax.stop_gradient(terms))[1])
+
+
+class _Table(NamedTuple):
+    """For one term. A *shift* adds a digit to the state of each site, modulo their number."""
+
+    entries: np.ndarray
+    """(d^k, d^k): the flat entry of the term, by its row and its shift."""
+    own: np.ndarray
+    """(copies, N): the state of each copy's sites in each basis state."""
+    merge: np.ndarray
+    """(W, copies * d^k): which shift of the whole patch each one is."""
 
 
 def _strides(dimension: int, sites: int) -> np.ndarray:
-    return dimension ** np.arange(sites)[::-1]
+    return dimension ** np.arange(sites, dtype=np.int32)[::-1]
 
 
-def _placed(patch: Patch, terms: Terms) -> Iterator[tuple[Array, np.ndarray, np.ndarray]]:
-    for term, placements in zip(terms, patch.placements, strict=False):
-        if placements:
-            yield term, *_index_tables(len(terms[0]), patch.sites, placements)
+@functools.lru_cache(maxsize=64)
+def _tables(
+    d: int, sites: int, placements: tuple[Placements, ...]
+) -> tuple[np.ndarray, list[_Table | None]]:
+    """The columns, (W, N), and a table for each term that fits. Equal shifts share an entry."""
+    states, strides = digits(d, sites), _strides(d, sites)
+    shifts = [
+        np.array([digits(d, len(copy)) @ strides[list(copy)] for copy in where], int).ravel()
+        for where in placements
+    ]
+    distinct = np.unique(np.concatenate(shifts))
+    columns = np.tile(np.arange(len(states), dtype=np.int32), (len(distinct), 1))
+    for row, shift in zip(columns, states[distinct], strict=True):
+        for site in np.flatnonzero(shift):
+            row += ((states[:, site] + shift[site]) % d - states[:, site]) * strides[site]
 
+    def table(where: Placements, shifts: np.ndarray) -> _Table:
+        local, weights = digits(d, len(where[0])), _strides(d, len(where[0]))
+        entries = (
+            np.arange(len(local))[:, None] * len(local) + (local[:, None] + local) % d @ weights
+        )
+        own = np.stack([states[:, list(copy)] @ weights for copy in where])
+        return _Table(entries.astype(np.int32), own, distinct[:, None] == shifts)
 
-@functools.lru_cache(maxsize=256)
-def _index_tables(dimension: int, sites: int, where: Placements) -> tuple[np.ndarray, np.ndarray]:
-    """The basis state for (state of the term's sites, copy, state of the others), and back.
-
-    The second table, (copies, N), holds flat positions in the first.
-    """
-    states = digits(dimension, sites)
-    local = _strides(dimension, len(where[0]))
-    orders = [np.argsort(states[:, copy] @ local, kind="stable") for copy in where]
-    index = np.stack([order.reshape(dimension ** len(local), -1) for order in orders], axis=1)
-    position = np.empty((len(where), len(states)), np.int32)
-    position[np.arange(len(where))[:, None], index] = np.arange(index.size).reshape(index.shape)
-    return index.astype(np.int32), position
+    pairs = zip(placements, shifts, strict=True)
+    return columns, [table(where, shift) if where else None for where, shift in pairs]

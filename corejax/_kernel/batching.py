@@ -26,6 +26,12 @@ def _any_in_batch_rule(size: int, batched: Any, condition: Array) -> tuple[Array
     return any_in_batch(condition), False
 
 
+@jax.jit
+def select(condition: Array, first: Any, second: Any) -> Any:
+    """``jnp.where`` for pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
 def group_size(batch: int) -> int:
     """How many members of a batch go through a branch together.
 

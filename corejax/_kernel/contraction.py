@@ -1,10 +1,9 @@
 """The contraction of one cluster: the limit t -> infinity of the paper's first equation."""
 
 import dataclasses
-import functools
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,37 +16,15 @@ from .checks import (
     raise_if_bad_input,
     require_square,
 )
-from .derivatives import Apply, Levels, distrust, follow, orient
-from .eigensolver import Spectrum, solve_dense
+from .derivatives import distrust
+from .diagnostics import Diagnostics
+from .eigensolver import solve_dense
 from .memory import require_room
 from .precision import cast, full_precision, real_dtype, tolerances
+from .remnants import dress, find_remnants
 from .status import Reported, Status, first_problem, flag, is_bad_input, warn_unless_ok
-from .triangulation import Triangulation, triangulate
 
 DEFAULT_MIN_OVERLAP = 0.2
-
-
-class Contracted(NamedTuple):
-    dressed: Array
-    """(N, m): what each kept state becomes. An operator O turns into dressed† O dressed."""
-    remnant: Array
-    triangulated: Array
-    smooth: Array
-    """False if a remnant state is degenerate with a missed one: a change could mix them."""
-
-
-def dress(
-    apply: Apply, h: Any, kept: Array, spectrum: Spectrum, found: Triangulation
-) -> Contracted:
-    """Make a triangulation a differentiable function of ``h`` and ``kept``."""
-    members = found.all_levels[:, None] == found.levels
-    energies = spectrum.energies[jnp.argmax(members, axis=0)]
-    levels = Levels(spectrum, found.all_levels, found.remnant, energies, found.levels)
-    remnant = follow(apply, h, levels)
-    triangulated = orient(kept.conj().T @ remnant, found.triangulated, found.levels)
-    run = jnp.cumsum(jnp.diff(found.levels, prepend=found.levels[:1]) != 0)
-    smooth = jnp.all((run[:, None] == run).sum(axis=0) == members.sum(axis=0))
-    return Contracted(remnant @ triangulated.conj().T, remnant, triangulated, smooth)
 
 
 def check_min_overlap(min_overlap: Any) -> None:
@@ -71,6 +48,7 @@ class Contraction(Reported):
         triangulation: (m, m), the paper's S: ``hamiltonian = S† diag(energies) S``.
         overlaps: (m,), the overlap of each remnant state with its triangulated state.
         status: a `Status` value.
+        diagnostics: the two overlaps of `Diagnostics`; its other fields are NaN.
     """
 
     hamiltonian: Array
@@ -80,6 +58,7 @@ class Contraction(Reported):
     triangulation: Array
     overlaps: Array
     status: Array
+    diagnostics: Diagnostics
 
     @property
     def precision(self) -> str:
@@ -124,7 +103,7 @@ def contract(
     statuses = _input_statuses(h, kept, operators)
     for name, status in zip(("hamiltonian", "kept", "operators"), statuses, strict=True):
         raise_if_bad_input(status, name)
-    result = _contract(
+    result = contract_checked(
         jnp.asarray(h, dtype),
         jnp.asarray(kept, dtype),
         tuple(cast(o, real) for o in operators),
@@ -147,9 +126,9 @@ def _input_statuses(h: Array, kept: Array, operators: list[Array]) -> tuple[Arra
     return hermitian_statuses([h])[0], kept_status, flag(~finite, Status.NOT_FINITE)
 
 
-@functools.partial(jax.jit, static_argnames="min_overlap")
+@jax.jit
 @full_precision
-def _contract(
+def contract_checked(
     h: Array, kept: Array, operators: tuple[Array, ...], status: Array, min_overlap: float
 ) -> Contraction:
     n, m = kept.shape
@@ -162,8 +141,9 @@ def _contract(
     h = h / scale
 
     spectrum = solve_dense(lax.stop_gradient(h))
-    found = triangulate(spectrum, lax.stop_gradient(kept), min_overlap)
-    dressed, remnant, triangulated, smooth = dress(jnp.matmul, h, kept, spectrum, found)
+    found = find_remnants(spectrum, lax.stop_gradient(kept), min_overlap)
+    dressed, remnant, triangulated = dress(jnp.matmul, h, kept, found)
+    smooth, levels = found.smooth, found.levels.groups
     renormalized = scale * hermitian_part(dressed.conj().T @ (h @ dressed))
     energies = scale * jnp.sum(remnant.conj() * (h @ remnant), axis=0).real + offset
 
@@ -171,12 +151,12 @@ def _contract(
         return distrust(jnp.where(bad, jnp.nan, x), inputs, bad | ~differentiable)
 
     # Single states of a degenerate level have no derivative, though their sum has.
-    simple = smooth & jnp.all((found.levels[:, None] == found.levels).sum(axis=0) == 1)
+    simple = smooth & jnp.all((levels[:, None] == levels).sum(axis=0) == 1)
     overlaps = jnp.diagonal(triangulated.conj().T @ kept.conj().T @ remnant).real
     # An eigenvector's phase is the solver's choice; tie it to its triangulated state.
     pivot = triangulated[jnp.argmax(jnp.abs(triangulated), axis=0), jnp.arange(m)]
     phase = pivot.conj() / jnp.abs(pivot)
-    order = jnp.argsort(found.levels)
+    order = jnp.argsort(levels)
     return Contraction(
         hamiltonian=finish(renormalized + offset * jnp.eye(m, dtype=h.dtype), smooth),
         energies=finish(energies[order], simple),
@@ -185,4 +165,10 @@ def _contract(
         triangulation=finish((triangulated * phase).conj().T[order], simple),
         overlaps=finish(overlaps[order], simple),
         status=first_problem(status, flag(found.overlaps.min() < min_overlap, Status.WEAK_OVERLAP)),
+        diagnostics=Diagnostics(
+            smallest_accepted=jnp.where(bad, jnp.nan, found.overlaps.min()),
+            largest_refused=jnp.where(bad, jnp.nan, found.refused),
+            cut_spacing=jnp.full_like(scale, jnp.nan),
+            term_sizes=jnp.full(1, jnp.nan, scale.dtype),
+        ),
     )

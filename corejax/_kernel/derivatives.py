@@ -21,18 +21,36 @@ Apply = Callable[[Any, Array], Array]
 """``apply(h, states)``: a Hermitian operator on columns, linear in the pytree ``h``."""
 
 
+class SpectralResolvent(NamedTuple):
+    """Divides column i by H - E_i outside the group of state i, and leaves it alone inside."""
+
+    spectrum: Spectrum
+    inside: Array
+    """(N, m): whether each eigenstate is in the group of each followed state."""
+    energies: Array
+    """(m,)"""
+
+    def __call__(self, y: Array) -> Array:
+        distance = jnp.where(self.inside, 1, self.spectrum.energies[:, None] - self.energies)
+        return self.spectrum.expand(self.spectrum.project(y) / distance)
+
+
 class Levels(NamedTuple):
     """m eigenstates of a solved operator, in groups that are followed as subspaces."""
 
-    spectrum: Spectrum
-    all_groups: Array
-    """(N,): the group of every eigenstate."""
     states: Array
     """(N, m)"""
-    energies: Array
-    """(m,)"""
     groups: Array
     """(m,)"""
+    resolvent: Any
+    """A pytree that can be called like `SpectralResolvent`."""
+
+
+def lowest_levels(spectrum: Spectrum, groups: Array, count: int) -> Levels:
+    """The ``count`` lowest eigenstates; ``groups``, (N,), numbers the group of every one."""
+    inside = groups[:, None] == groups[:count]
+    resolvent = SpectralResolvent(spectrum, inside, spectrum.energies[:count])
+    return Levels(spectrum.lowest(count), groups[:count], resolvent)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -47,9 +65,6 @@ def _follow_jvp(apply: Apply, primals: Any, tangents: Any) -> tuple[Array, Array
     h, levels = primals
     states = follow(apply, h, levels)
     together = levels.groups[:, None] == levels.groups
-    energies, vectors = levels.spectrum
-    inside = levels.all_groups[:, None] == levels.groups
-    resolvent = 1 / jnp.where(inside, 1, energies[:, None] - levels.energies)
 
     def within(x: Array) -> Array:
         return jnp.where(together, states.conj().T @ x, 0)
@@ -64,10 +79,7 @@ def _follow_jvp(apply: Apply, primals: Any, tangents: Any) -> tuple[Array, Array
         y = outside(x)
         return outside(apply(h, y) - y @ block) + x - y
 
-    def solve(y: Array) -> Array:
-        return ((resolvent * (vectors @ y.conj()).conj()).T @ vectors).T
-
-    change = _solve_hermitian(sylvester, -outside(apply(tangents[0], states)), solve)
+    change = _solve_hermitian(sylvester, -outside(apply(tangents[0], states)), levels.resolvent)
     # Round-off over a small splitting would cost the states their orthogonality.
     return states, change - states @ hermitian_part(states.conj().T @ change)
 
@@ -115,8 +127,26 @@ def eigenbasis(matrix: Array, tolerance: float) -> Array:
     """The eigenvectors of a small matrix, as columns; close levels are followed together."""
     spectrum = solve_dense(lax.stop_gradient(matrix))
     groups = level_numbers(spectrum.energies, tolerance)
-    levels = Levels(spectrum, groups, spectrum.vectors.T, spectrum.energies, groups)
-    return follow(jnp.matmul, matrix, levels)
+    return follow(jnp.matmul, matrix, lowest_levels(spectrum, groups, len(matrix)))
+
+
+@jax.custom_jvp
+def square_root(matrix: Array) -> Array:
+    """Of a real, positive matrix."""
+    energies, vectors, _ = solve_dense(matrix)
+    return (vectors.T * jnp.sqrt(energies)) @ vectors
+
+
+@square_root.defjvp
+@full_precision
+def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = square_root(*primals)
+    values, vectors, _ = solve_dense(lax.stop_gradient(root))
+
+    def solve(y: Array) -> Array:
+        return vectors.T @ (vectors @ y @ vectors.T / (values[:, None] + values)) @ vectors
+
+    return root, _solve_hermitian(lambda x: root @ x + x @ root, tangents[0], solve)
 
 
 def distrust(tree: Any, inputs: Any, where: Any, order: int = 1) -> Any:
@@ -150,6 +180,15 @@ def _zero_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
         lambda _, t: jnp.where(where & (t != 0), jnp.nan, jnp.zeros_like(t)),
     )
     return zero, spoiled
+
+
+def cleaned(rough: Any, symmetric: Any) -> Any:
+    """Remove the round-off that breaks a symmetry, which a flow would amplify.
+
+    Derivatives pass untouched, since they may break it for good reason.
+    """
+    fixed, symmetric = lax.stop_gradient((rough, symmetric))
+    return jax.tree.map(lambda r, f, s: s + (r - f), rough, fixed, symmetric)
 
 
 def freeze(tree: Any, where: Array) -> Any:

@@ -1,43 +1,45 @@
 """Every eigenpair of a Hermitian matrix, found whole or one symmetry sector at a time."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from .sectors import Sectors
+from .sparse import SparseRows, densify, multiply, norm_bound, pick
 
 
 class Spectrum(NamedTuple):
     energies: Array
     """(N,), rising."""
     vectors: Array
-    """(N, N), an eigenvector a row."""
+    """(N, N), an eigenvector a row. With sectors, in their basis and their order."""
+    sectors: tuple[SparseRows, SparseRows, Array] | None = None
+    """The change into the sectors' basis, the change back, and the row of each energy."""
 
+    def project(self, states: Array) -> Array:
+        """(N, m): columns in the eigenbasis."""
+        if self.sectors is None:
+            return (self.vectors @ states.conj()).conj()
+        into, _, order = self.sectors
+        return pick(self.vectors @ multiply(*into, states).conj(), order).conj()
 
-class SparseRows(NamedTuple):
-    """A matrix as W entries a row; entries in the same column add up."""
+    def expand(self, amplitudes: Array) -> Array:
+        """The inverse of `project`."""
+        if self.sectors is not None:
+            amplitudes = jnp.zeros_like(amplitudes).at[self.sectors[2]].set(amplitudes)
+        # The barriers keep the transposes out of the product, which XLA would run far slower.
+        rows = lax.optimization_barrier(amplitudes.T)
+        states = lax.optimization_barrier(rows @ self.vectors).T
+        return states if self.sectors is None else multiply(*self.sectors[1], states)
 
-    columns: Array | np.ndarray
-    """(N, W)"""
-    values: Array
-    """(N, W)"""
-
-
-class Sectors(NamedTuple):
-    """The symmetry-adapted basis of an abelian group that permutes the basis up to phases.
-
-    A basis state then appears in at most one adapted state of each of the S sectors.
-    Larger sectors come first.
-    """
-
-    sizes: Array
-    """(S,)"""
-    slot: Array
-    """(S, N): the adapted state in which each basis state appears."""
-    amplitude: Array
-    """(S, N): its amplitude there, or 0."""
-    leads: Array
-    """(S, N): true for one basis state of each adapted state, in the order of the slots."""
+    def lowest(self, count: int) -> Array:
+        """(N, count): the lowest eigenvectors."""
+        if self.sectors is None:
+            return self.vectors[:count].T
+        return multiply(*self.sectors[1], pick(self.vectors, self.sectors[2][:count]).T)
 
 
 def solve_dense(matrix: Array) -> Spectrum:
@@ -45,43 +47,59 @@ def solve_dense(matrix: Array) -> Spectrum:
     return Spectrum(energies, vectors.T)
 
 
-def densify(rows: SparseRows) -> Array:
-    n = len(rows.values)
-    empty = jnp.zeros((n, n), rows.values.dtype)
-    return empty.at[jnp.arange(n)[:, None], rows.columns].add(rows.values)
+def solve_in_sectors(sectors: Sectors, capacities: Sequence[int]) -> Spectrum:
+    """Diagonalize each sector at the smallest of ``capacities`` that holds it.
 
+    The sectors' sizes are only known at run time, so there is a loop for each capacity. They
+    fall from N. Small sectors share a call: a block-diagonal matrix keeps them apart.
+    """
+    n = len(sectors.sizes)
+    ceiling = 2 * norm_bound(sectors.rows) + 1
+    numbers = jnp.append(sectors.numbers, -1)
+    sizes = jnp.append(sectors.sizes, 0)
 
-def solve_in_sectors(rows: SparseRows, sectors: Sectors, capacity: int) -> Spectrum:
-    """Diagonalize a matrix that has the symmetry; no sector may exceed ``capacity``."""
-    count, n = sectors.slot.shape
-    position = jnp.arange(capacity)
-    columns = jnp.asarray(rows.columns)
-    # Unused slots get a level above the whole spectrum, so they come last in their sector.
-    ceiling = 2 * jnp.abs(rows.values).sum(axis=1).max() + 1
-
-    def solve(s: Array, found: Spectrum) -> Spectrum:
-        slot, amplitude, used = sectors.slot[s], sectors.amplitude[s], position < sectors.sizes[s]
-        (lead,) = jnp.nonzero(sectors.leads[s], size=capacity)
-        # <a|H|b> = <lead of a|H|b> / <lead of a|a>, because H|b> lies in the sector.
-        weight = jnp.where(used, 1 / amplitude[lead], 0)
-        values = weight[:, None] * rows.values[lead] * amplitude[columns[lead]]
-        block = densify(SparseRows(slot[columns[lead]], values))
-        energies, vectors = solve_dense(block + jnp.diag(jnp.where(used, 0, ceiling)))
-        return Spectrum(
-            found.energies.at[s].set(jnp.where(used, energies, jnp.inf)),
-            found.vectors.at[s].set(vectors[:, slot] * amplitude),
+    def solve(capacity: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Overwrite the next blocks of the matrix with their eigenvectors."""
+        first, energies, matrix = carry
+        beyond = numbers[jnp.minimum(first + capacity, n)]
+        end = jnp.sum((jnp.arange(n) < first + capacity) & (numbers[:n] != beyond), dtype=jnp.int32)
+        corner = jnp.minimum(first, n - capacity)
+        position = corner + jnp.arange(capacity)
+        inside = (position >= first) & (position < end)
+        square = inside[:, None] & inside
+        # Other slots get levels beyond the spectrum, so that each eigenvector lands in its place.
+        padding = jnp.where(inside, 0, jnp.where(position < first, -ceiling, ceiling))
+        old = lax.dynamic_slice(matrix, (corner, corner), (capacity, capacity))
+        found = solve_dense(jnp.where(square, old, 0) + jnp.diag(padding))
+        levels = jnp.where(
+            inside, found.energies, lax.dynamic_slice(energies, [corner], [capacity])
+        )
+        return (
+            end,
+            lax.dynamic_update_slice(energies, levels, [corner]),
+            lax.dynamic_update_slice(
+                matrix, jnp.where(square, found.vectors, old), (corner, corner)
+            ),
         )
 
-    empty = Spectrum(
-        jnp.full((count, capacity), jnp.inf, ceiling.dtype),
-        jnp.zeros((count, capacity, n), rows.values.dtype),
-    )
-    found = lax.fori_loop(0, jnp.count_nonzero(sectors.sizes), solve, empty)
-    order = jnp.argsort(found.energies.ravel())[:n]
-    return Spectrum(found.energies.ravel()[order], found.vectors.reshape(-1, n)[order])
+    def larger_than(size: int, carry: Any) -> Array:
+        return sizes[carry[0]] > size
+
+    if len(capacities) == 1:
+        return solve_dense(densify(sectors.rows))._replace(
+            sectors=(sectors.into, sectors.out, jnp.arange(n))
+        )
+    carry = jnp.int32(0), jnp.zeros(n, ceiling.dtype), densify(sectors.rows)
+    for capacity, smaller in zip(capacities, (*capacities[1:], 0), strict=True):
+        carry = lax.while_loop(
+            functools.partial(larger_than, smaller), functools.partial(solve, capacity), carry
+        )
+    energies, order = lax.sort_key_val(carry[1], jnp.arange(n, dtype=jnp.int32))
+    return Spectrum(energies, carry[2], (sectors.into, sectors.out, order))
 
 
-def level_numbers(energies: Array, tolerance: float) -> Array:
+def level_numbers(energies: Array, tolerance: Any, width: Array | None = None) -> Array:
     """Number the distinct levels from 0; ``tolerance`` is relative to the spectrum's width."""
-    split = jnp.diff(energies, prepend=energies[:1]) > tolerance * (energies[-1] - energies[0])
+    width = energies[-1] - energies[0] if width is None else width
+    split = jnp.diff(energies, prepend=energies[:1]) > tolerance * width
     return jnp.cumsum(split, dtype=jnp.int32)

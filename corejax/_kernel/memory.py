@@ -35,13 +35,20 @@ def available_bytes(device: Any) -> int | None:
 
 
 def require_room(states: int, dtype: np.dtype, what: str, remedy: str) -> None:
-    needed, available = dense_bytes(states, dtype), available_bytes(current_device())
-    if available is not None and needed > available:
-        limit = f"this device has {format_bytes(available)}"
-    elif states > _LARGEST_EIGH:
+    needed = dense_bytes(states, dtype)
+    require_bytes(needed, states, what, remedy)
+    if states > _LARGEST_EIGH:
         limit = f"the dense eigensolver stops at {_LARGEST_EIGH} states"
-    else:
-        return
+        _refuse(what, states, needed, limit, remedy)
+
+
+def require_bytes(needed: int, states: int, what: str, remedy: str) -> None:
+    available = available_bytes(current_device())
+    if available is not None and needed > available:
+        _refuse(what, states, needed, f"this device has {format_bytes(available)}", remedy)
+
+
+def _refuse(what: str, states: int, needed: int, limit: str, remedy: str) -> None:
     raise MemoryError(
         f"{what} has {_format_count(states)} states and would need about "
         f"{format_bytes(needed)}, but {limit}. {remedy}"

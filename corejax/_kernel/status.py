@@ -25,6 +25,9 @@ class Status(enum.IntEnum):
     NO_TRANSITION = 8
     NOT_CONVERGED = 9
     NOT_DETERMINED = 10
+    SOLVER_FAILED = 11
+    SLICE_TOO_LONG = 12
+    UNSTABLE = 13
 
 
 MESSAGES = {
@@ -50,6 +53,18 @@ MESSAGES = {
     ),
     Status.NOT_DETERMINED: (
         "the data leave a parameter undetermined; add data, or fit fewer parameters"
+    ),
+    Status.SOLVER_FAILED: (
+        "the Krylov solver ran out of room before a cluster's remnant states had converged; "
+        "lower the range, or pass solver='dense' if the cluster fits in memory"
+    ),
+    Status.SLICE_TOO_LONG: (
+        "one slice of the contractor damps a kept state below round-off; raise trotter, or lower "
+        "time"
+    ),
+    Status.UNSTABLE: (
+        "a mode has a negative squared frequency, so there is no ground state; if the truncation "
+        "caused it, change the range by one, or raise it"
     ),
 }
 

@@ -1,99 +1,113 @@
 """Which eigenstates the kept states contract onto: the SVD rules of the paper's Section II."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .eigensolver import Spectrum, level_numbers
 from .precision import tolerances
+
+_FEW_STATES = 16
+"""For more kept states, it pays to spare levels of one state their SVD."""
 
 
 class Triangulation(NamedTuple):
     """The m remnant states, in the order in which they were accepted."""
 
-    remnant: Array
-    """(N, m), a remnant state a column."""
+    mixing: Array
+    """(N, m): the remnant states in the eigenbasis."""
     triangulated: Array
     """(m, m): column i is the kept state that contracts onto remnant state i."""
     overlaps: Array
     """(m,): the overlap of each such pair, real and positive."""
     levels: Array
     """(m,): the level of each remnant state."""
-    all_levels: Array
-    """(N,): the level of every eigenstate."""
+    refused: Array
+    """(N,): by level, the overlap with which the walk passed it over."""
 
 
 class _Search(NamedTuple):
+    result: Triangulation
     residual: Array
     """(N, m): the overlap matrix Q, transposed, less its part along the triangulated states."""
-    mixing: Array
-    """(m, N): the remnant states in the eigenbasis."""
-    triangulated: Array
-    overlaps: Array
-    levels: Array
     found: Array
     lowest: Array
     """The lowest level that this pass has not finished with."""
     threshold: Array
 
 
-def triangulate(spectrum: Spectrum, kept: Array, min_overlap: float) -> Triangulation:
+def triangulate(
+    level: Array, amplitudes: Array, min_overlap: Any, wanted: Array | None = None
+) -> Triangulation:
     """Walk up the spectrum, and accept each singular value of ``min_overlap`` or more.
 
     If kept states are left at the top, the walk starts again with half the threshold.
     Some level always has an overlap of 1/sqrt(N) with what is left, so this ends.
+
+    Args:
+        level: (N,), the level of each eigenstate.
+        amplitudes: (N, m), the kept states in the eigenbasis.
+        wanted: their rank, if it is below m. The remaining columns of the result are zero.
     """
-    n, m = kept.shape
-    real = spectrum.energies.dtype
+    n, m = amplitudes.shape
+    real = amplitudes.real.dtype
     noise = tolerances(real).degeneracy
-    level = level_numbers(spectrum.energies, noise)
+    numbers = jnp.arange(n, dtype=level.dtype)
 
     def advance(s: _Search) -> _Search:
         # A level's total weight bounds its singular values, so most levels need no SVD.
-        weight = jax.ops.segment_sum(_squared(s.residual).sum(axis=1), level, n)
-        candidates = (weight >= s.threshold**2) & (jnp.arange(n) >= s.lowest)
-        exhausted = ~candidates.any()
-        current = jnp.argmax(candidates).astype(level.dtype)
+        bound = jnp.sqrt(jax.ops.segment_sum(_squared(s.residual).sum(axis=1), level, n))
+        current = jnp.where((bound >= s.threshold) & (numbers >= s.lowest), numbers, n).min()
+        exhausted = current == n
 
-        # One singular pair a turn: the largest is accurate even from the Gram matrix.
-        rows = jnp.where(level[:, None] == current, s.residual, 0)
-        left = jnp.linalg.eigh(rows.T @ rows.conj())[1][:, -1]
-        left = left - s.triangulated @ (s.triangulated.conj().T @ left)
+        member = level == current
+        rows = jnp.where(member[:, None], s.residual, 0)
+        if m > _FEW_STATES:
+            left = lax.cond(member.sum() > 1, _leading, lambda rows: rows.sum(axis=0), rows)
+        else:
+            left = _leading(rows)
+        old = s.result
+        left = left - old.triangulated @ (old.triangulated.conj().T @ left)
         left = left / jnp.maximum(jnp.linalg.norm(left), noise)
         right = rows.conj() @ left
         sigma = jnp.linalg.norm(right)
 
         accept = ~exhausted & (sigma >= s.threshold)
         new = accept & (jnp.arange(m) == s.found)
+        passed = jnp.where((numbers >= s.lowest) & (numbers < current), bound, old.refused)
         return _Search(
+            Triangulation(
+                mixing=jnp.where(new, right[:, None] / sigma, old.mixing),
+                triangulated=jnp.where(new, left[:, None], old.triangulated),
+                overlaps=jnp.where(new, sigma, old.overlaps),
+                levels=jnp.where(new, current, old.levels),
+                refused=jnp.where(numbers == current, jnp.where(accept, 0, sigma), passed),
+            ),
             residual=s.residual - jnp.where(accept, jnp.outer(s.residual @ left.conj(), left), 0),
-            mixing=jnp.where(new[:, None], right / sigma, s.mixing),
-            triangulated=jnp.where(new, left[:, None], s.triangulated),
-            overlaps=jnp.where(new, sigma, s.overlaps),
-            levels=jnp.where(new, current, s.levels),
             found=s.found + accept,
             lowest=jnp.where(exhausted, 0, current + ~accept),
             threshold=jnp.where(exhausted, s.threshold / 2, s.threshold),
         )
 
-    q = spectrum.vectors @ kept.conj()
-    start = _Search(
-        residual=q,
-        mixing=jnp.zeros((m, n), q.dtype),
-        triangulated=jnp.zeros((m, m), q.dtype),
+    empty = Triangulation(
+        mixing=jnp.zeros_like(amplitudes),
+        triangulated=jnp.zeros((m, m), amplitudes.dtype),
         overlaps=jnp.zeros(m, real),
         levels=jnp.zeros(m, level.dtype),
-        found=jnp.int32(0),
-        lowest=jnp.int32(0),
-        threshold=jnp.asarray(max(min_overlap, noise), real),
+        refused=jnp.zeros(n, real),
     )
+    threshold = jnp.maximum(min_overlap, noise).astype(real)
+    start = _Search(empty, amplitudes.conj(), jnp.int32(0), jnp.int32(0), threshold)
+    goal = m if wanted is None else wanted
     # The floor on the threshold ends the walk over a matrix of NaN.
-    end = lax.while_loop(lambda s: (s.found < m) & (s.threshold > noise / 2), advance, start)
-    # The barrier keeps the transpose out of the product, which XLA would run far slower.
-    remnant = lax.optimization_barrier(end.mixing @ spectrum.vectors).T
-    return Triangulation(remnant, end.triangulated, end.overlaps, end.levels, level)
+    end = lax.while_loop(lambda s: (s.found < goal) & (s.threshold > noise / 2), advance, start)
+    return end.result
+
+
+def _leading(rows: Array) -> Array:
+    """One singular vector a turn: the largest is accurate even from the Gram matrix."""
+    return jnp.linalg.eigh(rows.T @ rows.conj(), symmetrize_input=False)[1][:, -1]
 
 
 def _squared(x: Array) -> Array:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._description.waves import Wave
+
 
 class Classical(NamedTuple):
     energy: Array
@@ -44,6 +46,23 @@ def solve_classical(energies: Array, d: int, tolerance: float) -> Classical:
 def least_mean(values: Array, d: int) -> Array:
     """The least mean of ``values`` over any cycle. An infinite value forbids its edge."""
     return _least_mean_cycle(_graph(values, d))
+
+
+def largest_modulus(values: Array, ground: Array, d: int, wave: Wave) -> Array:
+    """The largest |mean| of ``values`` times a wave, over ground cycles that do not branch."""
+    start = jnp.arange(len(values) // d)
+    edge = start * d + jnp.argmax(ground.reshape(-1, d), axis=1)
+
+    def walk(carry: tuple[Array, Array], sites: Array) -> tuple[tuple[Array, Array], Array]:
+        node, total = carry
+        total += wave.times(sites - 1).phase(values) * values[edge[node]]
+        node = edge[node] % len(start)
+        # Unless the wave fits the cycle, it averages to zero.
+        closed = ground[edge] & (node == start) & (wave.times(sites).turns == 0)
+        return (node, total), jnp.where(closed, jnp.abs(total) / sites, 0).max()
+
+    lengths = jnp.arange(1, len(start) + 1, dtype=jnp.int32)
+    return lax.scan(walk, (start, jnp.zeros(len(start), values.dtype)), lengths)[1].max()
 
 
 def _ends(edges: int, d: int) -> tuple[np.ndarray, np.ndarray]:

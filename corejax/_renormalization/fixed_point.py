@@ -11,9 +11,10 @@ from jax import Array, lax
 from .._description.chain import padded, regroup
 from .._description.hamiltonian import Hamiltonian
 from .._description.operators import Terms, digits
+from .._description.waves import Wave, Waves
 from .._kernel.derivatives import eigenbasis
 from .._kernel.precision import tolerances
-from .classical import least_mean, solve_classical
+from .classical import largest_modulus, least_mean, solve_classical
 from .scheme import longest_term
 
 _MOST_NODES = 64
@@ -49,7 +50,7 @@ class Reading(NamedTuple):
     derivative is not, the energy has a kink."""
 
 
-def read_classical(h: Hamiltonian) -> tuple[Reading, Array]:
+def read_classical(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
     """Solve the part of ``h``, of order one, that is diagonal in its best product basis.
 
     The second result is the size of the rest, relative to the gap: the reading's error.
@@ -87,10 +88,20 @@ def read_classical(h: Hamiltonian) -> tuple[Reading, Array]:
         values = jnp.diagonal(operator).real + jnp.repeat(shift, d)
         return least_mean(jnp.where(ground, values, jnp.inf), d)
 
-    observables = {
-        name: -lowest(-basis.conj().T @ _window(terms, length) @ basis, 2)
-        for name, terms in h.observables.items()
-    }
+    def modulated(operator: Array, wave: Wave) -> Array:
+        """Its largest modulus in any ground state, likewise."""
+        phases = wave.times(np.arange(2 * length - 1)).phase(operator)
+        shift = admixture.conj() * _amplitudes(operator, flips, phases)
+        shift += admixture * _amplitudes(operator.T, flips, phases)
+        values = jnp.diagonal(operator) + jnp.repeat(shift.sum(axis=1), d)
+        return largest_modulus(values, ground, d, wave)
+
+    observables = {}
+    for name, terms in h.observables.items():
+        operator = basis.conj().T @ _window(terms, length) @ basis
+        observables[name] = (
+            modulated(operator, waves[name]) if name in waves else -lowest(-operator, 2)
+        )
     bias = jnp.where(ground, np.sqrt(np.arange(len(ground))).astype(real), jnp.inf)
     first, last = (least_mean(energies + b, d) for b in (bias, jnp.where(ground, -bias, jnp.inf)))
     splitting = (first - last) - lax.stop_gradient(first - last)
@@ -160,6 +171,6 @@ def _flips(ground: Array, d: int, length: int) -> _Flips:
     )
 
 
-def _amplitudes(window: Array, flips: _Flips) -> Array:
+def _amplitudes(window: Array, flips: _Flips, phases: Array | int = 1) -> Array:
     """(nodes, d^L): <changed state|operator|ground state>."""
-    return jnp.where(flips.covers, window[flips.after, flips.before], 0).sum(axis=-1)
+    return jnp.where(flips.covers, phases * window[flips.after, flips.before], 0).sum(axis=-1)

@@ -1,6 +1,7 @@
 """The flow: renormalize until a fixed point can be solved."""
 
 import contextlib
+import dataclasses
 import functools
 from typing import Any
 
@@ -18,6 +19,7 @@ from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Status, first_problem, flag, warn_unless_ok
 from .fixed_point import FixedPoint, Reading
 from .results import Flow
+from .rules import Rules, Schedule, schedule_of
 from .scheme import Scheme, check_scheme, longest_term, positive_integer
 from .state import History, State, begin, recorded, visit
 from .step import admitted
@@ -52,10 +54,12 @@ def flow(
     max_steps = positive_integer(max_steps, "max_steps")
     chosen = choose_device(device, fallback)
     with contextlib.nullcontext() if device is None else jax.default_device(chosen):
-        h = admissible(hamiltonian, scheme, observables, real_dtype(precision))
+        real = real_dtype(precision)
+        h = admissible(hamiltonian, scheme, observables, real)
         if device is not None:
             h = jax.device_put(h, chosen)
-        result = run_flow(h, scheme, bool(history), max_steps)
+        result = run_flow(h, schedule_of(scheme, real), bool(history), max_steps)
+    result = dataclasses.replace(result, scheme=scheme)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result
@@ -68,18 +72,20 @@ def admissible(h: Any, scheme: Scheme, observables: Observables | None, real: An
     return h
 
 
-@jax.jit(static_argnums=(1, 2, 3))
+@jax.jit(static_argnums=(2, 3))
 @full_precision
-def run_flow(given: Hamiltonian, scheme: Scheme, history: bool, max_steps: int) -> Flow:
-    """`flow` of a Hamiltonian from `admissible`."""
-    h, status = admitted(given, scheme)
-    # If the input has the shapes of later steps, one compiled step serves them all.
-    uniform = len(h.terms[0]) == scheme.keep and longest_term(h) <= scheme.range
-    if uniform:
-        observables = {name: padded(t, scheme.range) for name, t in h.observables.items()}
-        h = Hamiltonian(padded(h.terms, scheme.range), observables)
-    state, answer, limits = begin(h, status, scheme, max_steps)
-    go = functools.partial(visit, scheme, limits)
+def run_flow(given: Hamiltonian, schedule: Schedule, history: bool, max_steps: int) -> Flow:
+    """`flow` of a Hamiltonian from `admissible`. The caller adds the scheme to the result."""
+    *first, rules = schedule
+    h, status = admitted(given, schedule[0])
+    state, answer, limits = begin(h, status, schedule[0], max_steps)
+
+    # One compiled step serves all those that have the last scheme and its shapes.
+    early = []
+    while first or not _fits(state.h, rules):
+        early.append(recorded(_padded(state, rules)) if _fits(state.h, rules) else None)
+        state, answer = visit(first.pop(0) if first else rules, limits, state, answer)
+    go = functools.partial(visit, rules, limits)
 
     # A scan over a branch, because reverse mode cannot pass through a while loop. Going
     # backwards, each step is solved again: that is cheaper than storing its eigenvectors.
@@ -88,16 +94,29 @@ def run_flow(given: Hamiltonian, scheme: Scheme, history: bool, max_steps: int) 
         record = recorded(carry[0]) if history else None
         return lax.cond(any_in_batch(carry[0].running), go, lambda *same: same, *carry), record
 
-    carry = (state, answer) if uniform else go(state, answer)
-    (state, answer), records = lax.scan(turn, carry, length=max_steps + uniform)
-    if not uniform:
-        records = jax.tree.map(lambda r: jnp.insert(r, 0, jnp.nan, axis=0), records)
-    return _result(given, state, answer, records, scheme)
+    turns = max(1, max_steps + 1 - len(early))
+    (state, answer), records = lax.scan(turn, (_padded(state, rules), answer), length=turns)
+    if history and early:
+        blank = jax.tree.map(lambda r: jnp.full_like(r[0], jnp.nan), records)
+        records = jax.tree.map(
+            lambda later, *rows: jnp.concatenate([jnp.stack(rows), later])[: max_steps + 1],
+            records,
+            *(blank if row is None else row for row in early),
+        )
+    return _result(given, state, answer, records)
 
 
-def _result(
-    given: Hamiltonian, state: State, answer: Reading, records: History | None, scheme: Scheme
-) -> Flow:
+def _fits(h: Hamiltonian, rules: Rules) -> bool:
+    return len(h.terms[0]) == rules.keep and longest_term(h) <= rules.range
+
+
+def _padded(state: State, rules: Rules) -> State:
+    observables = {name: padded(t, rules.range) for name, t in state.h.observables.items()}
+    terms = padded(state.h.terms, rules.range)
+    return state._replace(h=dataclasses.replace(state.h, terms=terms, observables=observables))
+
+
+def _result(given: Hamiltonian, state: State, answer: Reading, records: History | None) -> Flow:
     lost = answer.kind == FixedPoint.NONE
     status = first_problem(state.status, flag(lost, Status.NO_FIXED_POINT))
     early = (state.steps < _SETTLING_STEPS) & (answer.kind != FixedPoint.SINGLE_STATE)
@@ -119,5 +138,6 @@ def _result(
         _whole=state.whole,
         _splitting=answer.splitting,
         _history=distrust(records, given, ~state.smooth),
-        scheme=scheme,
+        scheme=Scheme(),
+        diagnostics=state.diagnostics,
     )

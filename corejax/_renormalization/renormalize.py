@@ -1,15 +1,18 @@
 """A single step, for users."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
-from .._description.hamiltonian import Hamiltonian, Observables, prepared
+from .._description.hamiltonian import Hamiltonian, Observables, prepared, waves_of
 from .._description.operators import with_constant
 from .._kernel.checks import raise_if_bad_input
 from .._kernel.derivatives import distrust
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import first_problem, warn_unless_ok
 from .results import Renormalization
+from .rules import Rules, schedule_of
 from .scheme import Scheme, check_scheme
 from .step import admitted, scaled, step
 
@@ -30,22 +33,31 @@ def renormalize(
         observables: more observables, as in `Hamiltonian.chain`.
         precision: "float32" or "float64"; by default the widest that JAX allows.
     """
-    h = prepared(hamiltonian, observables, real_dtype(precision))
+    real = real_dtype(precision)
+    h = prepared(hamiltonian, observables, real)
     check_scheme(h, scheme, iterated=False)
-    result = _renormalize(h, scheme)
+    result = dataclasses.replace(_renormalize(h, *schedule_of(scheme, real)), scheme=scheme)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result
 
 
-@jax.jit(static_argnums=1)
+@jax.jit
 @full_precision
-def _renormalize(given: Hamiltonian, scheme: Scheme) -> Renormalization:
-    h, status = admitted(given, scheme)
+def _renormalize(given: Hamiltonian, rules: Rules) -> Renormalization:
+    h, status = admitted(given, rules)
     valid = status == 0
     constant, scale, h = scaled(h)
-    new = step(h, scheme, valid)
-    terms = with_constant(scheme.block * constant, tuple(scale * t for t in new.h.terms))
-    h = jax.tree.map(lambda t: jnp.where(valid, t, jnp.nan), Hamiltonian(terms, new.h.observables))
+    new = step(h, waves_of(h), rules.in_units_of(scale), valid)
+    terms = with_constant(rules.block * constant, tuple(scale * t for t in new.h.terms))
+    waves = tuple((name, turns * rules.block % n, n) for name, turns, n in h._waves)
+    sizes = scale * new.diagnostics.term_sizes
+    h, diagnostics = jax.tree.map(
+        lambda x: jnp.where(valid, x, jnp.nan),
+        (
+            dataclasses.replace(new.h, terms=terms, _waves=waves),
+            dataclasses.replace(new.diagnostics, term_sizes=sizes),
+        ),
+    )
     h = distrust(h, given, ~(valid & new.smooth))
-    return Renormalization(h, first_problem(status, new.status), new.whole, scheme)
+    return Renormalization(h, first_problem(status, new.status), new.whole, Scheme(), diagnostics)

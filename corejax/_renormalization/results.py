@@ -10,6 +10,7 @@ from jax import Array
 
 from .._description.hamiltonian import Hamiltonian
 from .._description.names import named_couplings
+from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import MESSAGES, Reported, Status
 from .fixed_point import FixedPoint
 from .scheme import Scheme
@@ -32,12 +33,14 @@ class Renormalization(Reported):
         hamiltonian: the Hamiltonian and the observables, with a block for a site.
         status: a `Status` value.
         scheme: the scheme that was used.
+        diagnostics: see `Diagnostics`.
     """
 
     hamiltonian: Hamiltonian
     status: Array
     _whole: Array = dataclasses.field(repr=False)
     scheme: Scheme = dataclasses.field(metadata={"static": True})
+    diagnostics: Diagnostics = dataclasses.field(repr=False)
 
     @property
     def precision(self) -> str:
@@ -61,6 +64,7 @@ class Flow(Reported):
         steps: how many steps were taken.
         status: a `Status` value.
         scheme: the scheme that was used.
+        diagnostics: see `Diagnostics`.
     """
 
     energy: Array
@@ -73,6 +77,7 @@ class Flow(Reported):
     _splitting: Array = dataclasses.field(repr=False)
     _history: History | None = dataclasses.field(repr=False)
     scheme: Scheme = dataclasses.field(metadata={"static": True})
+    diagnostics: Diagnostics = dataclasses.field(repr=False)
 
     @property
     def precision(self) -> str:

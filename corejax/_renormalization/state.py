@@ -1,24 +1,32 @@
 """The lattice in the middle of a flow, and what can be said of it."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._description.hamiltonian import Hamiltonian
-from .._description.operators import Terms, largest_entry, without_constant
+from .._description.hamiltonian import Hamiltonian, waves_of
+from .._description.operators import Terms, largest_entry, spread, without_constant
+from .._description.waves import Waves
+from .._kernel.batching import select
 from .._kernel.derivatives import freeze
+from .._kernel.diagnostics import Diagnostics
 from .._kernel.precision import tolerances
 from .._kernel.status import Status, first_problem
 from .fixed_point import FixedPoint, Reading, read_classical
-from .scheme import Scheme, longest_term
+from .rules import Rules
+from .scheme import longest_term
 from .step import scaled, step
 
 _FLAT_BAND = 1e-2
 """The largest error of a reading that may replace a step with a cut level or a weak overlap."""
 _NEARLY_CLASSICAL = 1e-3
 """The same, for a step that merely has no derivative."""
+_SHRINKING = 0.9
 
 
 class State(NamedTuple):
@@ -26,6 +34,7 @@ class State(NamedTuple):
 
     h: Hamiltonian
     """Traceless and of order one. Its observables are per original site."""
+    waves: Waves
     energy: Array
     scale: Array
     weight: Array
@@ -35,6 +44,7 @@ class State(NamedTuple):
     whole: Array
     smooth: Array
     running: Array
+    diagnostics: Diagnostics
 
 
 class Limits(NamedTuple):
@@ -46,45 +56,55 @@ class Limits(NamedTuple):
 
 
 def begin(
-    h: Hamiltonian, status: Array, scheme: Scheme, max_steps: int
+    h: Hamiltonian, status: Array, rules: Rules, max_steps: int
 ) -> tuple[State, Reading, Limits]:
     constant, scale, h = scaled(h)
     resolution = tolerances(scale.dtype).resolution
+    nan = jnp.full_like(scale, jnp.nan)
     state = State(
         h=h,
+        waves=waves_of(h),
         energy=constant,
         scale=scale,
         weight=jnp.ones_like(scale),
         steps=jnp.int32(0),
         status=status,
-        whole=jnp.full(2, scheme.keep, jnp.int32),
+        whole=jnp.full(2, rules.keep, jnp.int32),
         smooth=status == 0,
         running=status == 0,
+        diagnostics=Diagnostics(nan, nan, nan, jnp.full(rules.range, nan)),
     )
-    nan = jnp.full_like(scale, jnp.nan)
     unknown = Reading(jnp.int32(FixedPoint.NONE), nan, nan, dict.fromkeys(h.observables, nan), nan)
-    observables = {name: resolution * _spread(terms) for name, terms in h.observables.items()}
+    observables = {name: resolution * spread(terms) for name, terms in h.observables.items()}
     return state, unknown, Limits(resolution * scale, observables, max_steps)
 
 
-def visit(scheme: Scheme, limits: Limits, state: State, answer: Reading) -> tuple[State, Reading]:
+def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[State, Reading]:
     """Read a running state, and take a step unless that was the end."""
     resolution = tolerances(state.scale.dtype).resolution
-    found, error = read_classical(freeze(state.h, ~state.running))
+    found, error = read_classical(freeze(state.h, ~state.running), state.waves)
     left = state.scale * largest_entry(lax.stop_gradient(state.h.terms))
     single = len(state.h.terms[0]) == 1
     classical, faded = error <= resolution, left <= limits.energy
-    running = state.running & ~classical & ~faded & (state.steps < limits.steps)
+    spreads = {name: spread(terms) for name, terms in state.h.observables.items()}
+    open_ = {name: size > limits.observables[name] for name, size in spreads.items()}
+    running = state.running & ~classical & (state.steps < limits.steps)
+    running &= ~faded | _any(open_.values())
 
     stepped, stationary = state, jnp.asarray(False)
-    if not (single and longest_term(state.h) == scheme.range):
-        stepped, bearable = _advance(state._replace(running=running), scheme)
+    if not (single and longest_term(state.h) == rules.range):
+        stepped, bearable = _advance(state._replace(running=running), rules)
         # Close to a fixed point, bands collapse and a step may have to choose among equals.
         # The reading is then better than the step.
         classical |= running & (error <= bearable)
         stationary = running & (error > _FLAT_BAND) & _unchanged(state, stepped, resolution)
         stationary &= left * state.weight <= 1e-3 * limits.energy
-        running &= ~classical & ~stationary
+        # With no gap left to find, steps go on while they are sound and bring an observable closer.
+        closer = _any(
+            open_[name] & (spread(terms) < _SHRINKING * spreads[name])
+            for name, terms in stepped.h.observables.items()
+        )
+        running &= ~classical & ~stationary & (~faded | (closer & (bearable == 0)))
 
     kind = jnp.select(
         [jnp.asarray(single), faded, classical, stationary],
@@ -96,8 +116,10 @@ def visit(scheme: Scheme, limits: Limits, state: State, answer: Reading) -> tupl
     settled = jnp.where(left * state.weight <= limits.energy, 0, jnp.full_like(left, jnp.nan))
     observables = {}
     for name, terms in state.h.observables.items():
-        known = _spread(terms) <= limits.observables[name]
-        constant = jnp.where(known, without_constant(terms)[0], jnp.nan)
+        constant = without_constant(terms)[0]
+        if name in state.waves:
+            constant = jnp.where(state.waves[name].turns == 0, jnp.abs(constant), 0)
+        constant = jnp.where(open_[name], jnp.nan, constant.real)
         observables[name] = jnp.where(gapped, found.observables[name], constant)
     reading = Reading(
         kind,
@@ -107,7 +129,7 @@ def visit(scheme: Scheme, limits: Limits, state: State, answer: Reading) -> tupl
         jnp.where(kind == FixedPoint.ORDERED, state.scale * state.weight * found.splitting, 0),
     )
     stopped = state._replace(h=stepped.h, running=running)
-    return _where(running, stepped, stopped), _where(state.running, reading, answer)
+    return select(running, stepped, stopped), select(state.running, reading, answer)
 
 
 class History(NamedTuple):
@@ -123,14 +145,17 @@ def recorded(state: State) -> History:
     return jax.tree.map(lambda x: jnp.where(state.running, x, jnp.nan), entry)
 
 
-def _advance(state: State, scheme: Scheme) -> tuple[State, Array]:
+def _advance(state: State, rules: Rules) -> tuple[State, Array]:
     """The next state, and how inexact a reading may be and still be better than it."""
     state = freeze(state, ~state.running)
-    new = step(state.h, scheme, state.running)
+    new = step(state.h, state.waves, rules.in_units_of(state.scale), state.running)
     constant, scale, h = scaled(new.h)
-    weight = state.weight / scheme.block
+    weight = state.weight / rules.block
     stepped = State(
-        h=Hamiltonian(h.terms, jax.tree.map(lambda term: term / scheme.block, h.observables)),
+        h=dataclasses.replace(
+            h, observables=jax.tree.map(lambda t: t / rules.block, h.observables)
+        ),
+        waves={name: wave.times(rules.block) for name, wave in state.waves.items()},
         energy=state.energy + state.scale * weight * constant,
         scale=state.scale * scale,
         weight=weight,
@@ -139,9 +164,27 @@ def _advance(state: State, scheme: Scheme) -> tuple[State, Array]:
         whole=jnp.where(state.status == 0, new.whole, state.whole),
         smooth=state.smooth & new.smooth,
         running=state.running,
+        diagnostics=_worst(state, new.diagnostics),
     )
-    arbitrary = (new.status == Status.CUT_MULTIPLET) | (new.status == Status.WEAK_OVERLAP)
+    arbitrary = (new.status != Status.OK) & (new.status != Status.TERMS_DROPPED)
     return stepped, jnp.select([arbitrary, ~new.smooth], [_FLAT_BAND, _NEARLY_CLASSICAL], 0)
+
+
+def _any(conditions: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, conditions, jnp.asarray(False))
+
+
+def _worst(state: State, new: Diagnostics) -> Diagnostics:
+    old, first = state.diagnostics, state.steps == 0
+    sizes = old.term_sizes
+    if sizes.shape == new.term_sizes.shape:
+        sizes = jnp.where(first, state.scale * new.term_sizes, sizes)
+    return Diagnostics(
+        jnp.fmin(old.smallest_accepted, new.smallest_accepted),
+        jnp.fmax(old.largest_refused, new.largest_refused),
+        jnp.where(first | (new.cut_spacing == 0), new.cut_spacing, old.cut_spacing),
+        sizes,
+    )
 
 
 def _unchanged(old: State, new: State, tolerance: float) -> Array:
@@ -153,11 +196,3 @@ def _unchanged(old: State, new: State, tolerance: float) -> Array:
         for state in (old, new)
     )
     return jnp.abs(before - after * (new.scale / old.scale)).max() <= tolerance * before.max()
-
-
-def _spread(terms: Terms) -> Array:
-    return largest_entry(without_constant(lax.stop_gradient(terms))[1])
-
-
-def _where(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

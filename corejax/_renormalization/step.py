@@ -1,26 +1,34 @@
 """One renormalization step of a Hamiltonian and its observables."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._description.chain import blocks_touched, chain_clusters, regroup
 from .._description.clusters import connected_terms
-from .._description.hamiltonian import Hamiltonian, input_status
-from .._description.operators import Patch, Terms, apply, largest_entry, without_constant
-from .._description.symmetry import Symmetry, find_symmetry, inherited_symmetry, symmetrized
-from .._kernel.batching import only_if
+from .._description.hamiltonian import Hamiltonian, input_status, is_hermitian, waves_of
+from .._description.mirror import find_mirror, inherited_mirror, mirrored_mean
+from .._description.operators import (
+    Terms,
+    between,
+    largest_entry,
+    matrix,
+    sparse_rows,
+    without_constant,
+)
+from .._description.waves import Waves, phase_of
 from .._kernel.checks import hermitian_part
-from .._kernel.contraction import dress
-from .._kernel.eigensolver import Spectrum
+from .._kernel.derivatives import cleaned
+from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import Status, first_problem, flag
-from .._kernel.triangulation import Triangulation, triangulate
+from .cluster import contracted, truncated
 from .kept import lowest_states
-from .scheme import Scheme, longest_term
-from .solver import diagonalize
+from .rules import Rules
+from .scheme import longest_term
+from .solver import Problem
 
 
 class Scaled(NamedTuple):
@@ -38,6 +46,7 @@ class Step(NamedTuple):
     """(2,): the nearest values of keep that cut no level of the block."""
     smooth: Array
     """Whether the step has a derivative."""
+    diagnostics: Diagnostics
 
 
 def scaled(h: Hamiltonian) -> Scaled:
@@ -48,76 +57,77 @@ def scaled(h: Hamiltonian) -> Scaled:
     constant, terms = without_constant(h.terms)
     scale = largest_entry(lax.stop_gradient(terms))
     scale = jnp.where(scale > 0, scale, 1)
-    return Scaled(constant, scale, Hamiltonian(tuple(t / scale for t in terms), h.observables))
-
-
-def admitted(h: Hamiltonian, scheme: Scheme) -> tuple[Hamiltonian, Array]:
-    """``h`` in the form that `step` takes, and its status. Bad input is replaced by zeros."""
-    status = input_status(h)
-    h = jax.tree.map(lambda term: jnp.where(status == 0, hermitian_part(term), 0), h)
-    observables = {
-        name: tuple(term.astype(jnp.result_type(term, h.terms[0])) for term in terms)
-        for name, terms in h.observables.items()
-    }
-    return _regrouped(Hamiltonian(h.terms, observables), scheme), status
-
-
-def step(h: Hamiltonian, scheme: Scheme, active: Array) -> Step:
-    """Renormalize ``h``, whose entries are of order one. Unless ``active``, nothing is solved."""
-    clusters = chain_clusters(scheme.block, scheme.range, longest_term(h))
-    symmetry = find_symmetry(h.terms) if scheme.symmetry else ()
-    kept = lowest_states(clusters[0].fine, h.terms, symmetry, scheme.keep, active)
-    cut = kept.whole[1] > scheme.keep
-
-    dressed, weak, smooth = [kept.states], jnp.asarray(False), ~cut
-    for cluster in clusters[1:]:
-        product = functools.reduce(jnp.kron, [kept.states] * cluster.coarse.sites)
-        solve = functools.partial(_solve, cluster.fine, scheme.min_overlap)
-        spectrum, found = only_if(active, solve, (h.terms, symmetry, product))
-        contracted = dress(
-            functools.partial(apply, cluster.fine), h.terms, product, spectrum, found
-        )
-        dressed.append(contracted.dressed)
-        weak |= found.overlaps.min() < scheme.min_overlap
-        smooth &= contracted.smooth
-
-    def renormalized(terms: Terms) -> Terms:
-        wholes = [
-            hermitian_part(states.conj().T @ apply(cluster.fine, terms, states))
-            for cluster, states in zip(clusters, dressed, strict=True)
-        ]
-        return connected_terms(clusters, wholes)
-
-    observables = {name: renormalized(terms) for name, terms in h.observables.items()}
-    new = _regrouped(Hamiltonian(renormalized(h.terms), observables), scheme)
-    terms = symmetrized(inherited_symmetry(symmetry, clusters[0].fine, kept.states), new.terms)
-    status = first_problem(
-        flag(_drops_terms(h, scheme), Status.TERMS_DROPPED),
-        flag(cut, Status.CUT_MULTIPLET),
-        flag(weak, Status.WEAK_OVERLAP),
+    return Scaled(
+        constant.real, scale, dataclasses.replace(h, terms=tuple(t / scale for t in terms))
     )
-    return Step(Hamiltonian(terms, new.observables), status, kept.whole, smooth)
 
 
-def _solve(
-    patch: Patch, min_overlap: float, operand: tuple[Terms, Symmetry, Array]
-) -> tuple[Spectrum, Triangulation]:
-    terms, symmetry, kept = operand
-    spectrum = diagonalize(patch, terms, symmetry)
-    return spectrum, triangulate(spectrum, kept, min_overlap)
+def admitted(h: Hamiltonian, rules: Rules) -> tuple[Hamiltonian, Array]:
+    """``h`` in the form that `step` takes, and its status. Bad input is replaced by zeros."""
+    status, waves = input_status(h), waves_of(h)
+
+    def tidy(terms: Terms, name: str | None = None) -> Terms:
+        phase = phase_of(waves, name, h.terms[0])
+        kind = jnp.result_type(terms[0], h.terms[0], 1 if phase is None else phase)
+        terms = tuple(map(hermitian_part, terms)) if is_hermitian(waves, name) else terms
+        terms = tuple(jnp.where(status == 0, term, 0).astype(kind) for term in terms)
+        return regroup(terms, rules.regroup, phase)
+
+    observables = {name: tidy(terms, name) for name, terms in h.observables.items()}
+    return dataclasses.replace(h, terms=tidy(h.terms), observables=observables), status
 
 
-def _regrouped(h: Hamiltonian, scheme: Scheme) -> Hamiltonian:
-    if not scheme.regroup:
-        return h
-    return Hamiltonian(regroup(h.terms), {name: regroup(t) for name, t in h.observables.items()})
+def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
+    """Renormalize ``h``, whose entries are of order one. Unless ``active``, nothing is solved."""
+    clusters = chain_clusters(rules.block, rules.range, longest_term(h))
+    block = clusters[0].fine
+    mirror = find_mirror(h.terms, rules.symmetry)
+    problem = Problem(sparse_rows(block, h.terms), mirror, rules.symmetry)
+    kept = lowest_states(block, problem, rules.keep, active)
+    cut = kept.whole[1] > rules.keep
+    new_mirror = inherited_mirror(mirror, block, kept.states)
+    problem = problem._replace(mirror=mirror._replace(holds=new_mirror.holds))
+
+    parts = [truncated(problem, kept.states)]
+    for cluster in clusters[1:]:
+        problem = problem._replace(rows=sparse_rows(cluster.fine, h.terms))
+        parts.append(contracted(cluster, h.terms, problem, kept.states, rules, active))
+
+    def renormalized(name: str, terms: Terms) -> Terms:
+        fine, coarse = (phase_of(waves, name, terms[0], sites) for sites in (1, rules.block))
+        wholes = [
+            between(sparse_rows(cluster.fine, terms, fine), part.states)
+            for cluster, part in zip(clusters, parts, strict=True)
+        ]
+        wholes = list(map(hermitian_part, wholes)) if is_hermitian(waves, name) else wholes
+        found = connected_terms(clusters, wholes, functools.partial(matrix, phase=coarse))
+        return regroup(found, rules.regroup, coarse)
+
+    connected = connected_terms(clusters, [hermitian_part(part.hamiltonian) for part in parts])
+    terms = regroup(connected, rules.regroup)
+    terms = cleaned(terms, mirrored_mean(new_mirror, terms))
+    observables = {name: renormalized(name, terms) for name, terms in h.observables.items()}
+
+    accepted, refused, smooth, problems = (
+        jnp.stack(values) for values in list(zip(*parts, strict=True))[2:]
+    )
+    status = first_problem(
+        flag(_drops_terms(h, rules), Status.TERMS_DROPPED),
+        flag(cut, Status.CUT_MULTIPLET),
+        problems.max(),
+        flag(accepted.min() < rules.min_overlap, Status.WEAK_OVERLAP),
+    )
+    sizes = jnp.stack([jnp.linalg.norm(t) / len(t) ** 0.5 for t in lax.stop_gradient(connected)])
+    diagnostics = Diagnostics(accepted.min(), refused.max(), kept.spacing, sizes)
+    new = dataclasses.replace(h, terms=terms, observables=observables)
+    return Step(new, status, kept.whole, smooth.all() & ~cut, diagnostics)
 
 
-def _drops_terms(h: Hamiltonian, scheme: Scheme) -> Array:
+def _drops_terms(h: Hamiltonian, rules: Rules) -> Array:
     too_long = [
         jnp.any(term != 0)
         for terms in (h.terms, *h.observables.values())
         for sites, term in enumerate(terms, 1)
-        if blocks_touched(sites, scheme.block) > scheme.range
+        if blocks_touched(sites, rules.block) > rules.range
     ]
     return jnp.array(too_long, bool).any()

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kernel.batching import any_in_batch
+from .._kernel.batching import any_in_batch, select
+from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import is_traced
 from .scaling import Scaling
 
@@ -35,6 +36,7 @@ class Probe(NamedTuple):
     reach: Array
     """gap / (d gap / dx), or infinity where that cannot be trusted."""
     scaling: Scaling
+    diagnostics: Diagnostics
 
 
 class Side(NamedTuple):
@@ -64,7 +66,7 @@ class Search(NamedTuple):
     @property
     def best(self) -> Probe:
         low, high = self.low.near, self.high.near
-        return _pick(jnp.abs(low.reach) <= jnp.abs(high.reach), low, high)
+        return select(jnp.abs(low.reach) <= jnp.abs(high.reach), low, high)
 
     @property
     def resolution(self) -> Array:
@@ -77,9 +79,10 @@ class Search(NamedTuple):
         return self.high.end.x - self.low.end.x <= 2 * self.resolution
 
 
-def search(probe: Callable[[Array], Probe], low: Probe, high: Probe, tolerance: Array) -> Search:
-    """Narrow the bracket between two probes until it is closed; do nothing if it is unusable."""
-    usable = (low.phase != high.phase) & (low.status == 0) & (high.status == 0)
+def search(
+    probe: Callable[[Array], Probe], low: Probe, high: Probe, tolerance: Array, usable: Array
+) -> Search:
+    """Narrow the bracket between two probes until it is closed, if it is ``usable``."""
     first_jump = jnp.abs(high.slope - low.slope)
 
     def advance(s: Search) -> Search:
@@ -88,7 +91,7 @@ def search(probe: Callable[[Array], Probe], low: Probe, high: Probe, tolerance: 
         x = jnp.clip(s.estimate, s.low.end.x + margin, s.high.end.x - margin)
         # In a batch, a finished search probes NaN, on which the flow spends nothing.
         new = probe(jnp.where(unfinished(s), x, jnp.nan))
-        return _pick(unfinished(s), _recorded(s, new, low.phase, high.phase, first_jump), s)
+        return select(unfinished(s), _recorded(s, new, low.phase, high.phase, first_jump), s)
 
     def unfinished(s: Search) -> Array:
         return usable & ~s.closed & (s.flows < _MOST_FLOWS)
@@ -123,13 +126,13 @@ def _recorded(s: Search, new: Probe, low: Array, high: Array, first_jump: Array)
 
     def moved(side: Side, sign: int) -> Side:
         closes = (sign * new.reach > 0) & jnp.isfinite(new.reach)
-        return _pick(closes, Side(new, new, side.near), side._replace(end=new))
+        return select(closes, Side(new, new, side.near), side._replace(end=new))
 
     # A third destination ends the phase that the search is coming from.
     is_low = (new.phase == low) | ((new.phase != high) & (s.best.x >= new.x))
     after = s._replace(
-        low=_pick(is_low, moved(s.low, -1), s.low),
-        high=_pick(is_low, s.high, moved(s.high, 1)),
+        low=select(is_low, moved(s.low, -1), s.low),
+        high=select(is_low, s.high, moved(s.high, 1)),
         scaling=_closer(new.scaling, s.scaling),
         flows=s.flows + 1,
     )
@@ -171,9 +174,4 @@ def _proposed(s: Search, first_jump: Array, closer: Any) -> Search:
 
 
 def _closer(first: Scaling, second: Scaling) -> Scaling:
-    return _pick(first.distance < second.distance, first, second)
-
-
-@jax.jit
-def _pick(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+    return select(first.distance < second.distance, first, second)

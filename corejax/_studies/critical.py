@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._description.hamiltonian import Hamiltonian, Observables
-from .._description.operators import largest_entry, without_constant
+from .._description.hamiltonian import Hamiltonian, Observables, with_only
+from .._description.operators import spread
 from .._kernel.checks import raise_if_bad_input
 from .._kernel.derivatives import distrust
+from .._kernel.diagnostics import Diagnostics
 from .._kernel.precision import full_precision, real_dtype, tolerances
 from .._kernel.status import (
     MESSAGES,
@@ -25,6 +26,7 @@ from .._kernel.status import (
 )
 from .._renormalization.fixed_point import FixedPoint
 from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
+from .._renormalization.rules import Schedule, schedule_of
 from .._renormalization.scheme import Scheme
 from .boundary import boundary_shift
 from .bracketing import Probe, Search, search
@@ -57,6 +59,7 @@ class CriticalPoint(Reported):
         flows: how many flows the search took.
         status: a `Status` value.
         scheme: the scheme that was used.
+        diagnostics: those of the flow next to the transition; see `Diagnostics`.
     """
 
     value: Array
@@ -69,6 +72,7 @@ class CriticalPoint(Reported):
     flows: Array
     status: Array
     scheme: Scheme = dataclasses.field(metadata={"static": True})
+    diagnostics: Diagnostics = dataclasses.field(repr=False)
 
     @property
     def precision(self) -> str:
@@ -123,25 +127,29 @@ def critical_point(
     if scheme.keep == 1 or scheme.range == 1:
         raise ValueError("A transition needs a flow that lasts: keep and range of 2 or more.")
 
+    schedule = schedule_of(scheme, real)
+
     def probe(x: Array) -> Probe:
-        return _probe(scheme, x, model_jet(fixed_model, x[None], 1))
+        return _probe(schedule, x, model_jet(fixed_model, x[None], 1))
 
     low, high = probe(ends[0]), probe(ends[1])
     status = first_problem(low.status, high.status)
     status = first_problem(status, flag(low.phase == high.phase, Status.NO_TRANSITION))
     _raise_if_unusable(status, low, high, order_parameter)
     round_off = 4 * jnp.finfo(real).eps * jnp.abs(ends).max()
-    found = search(probe, low, high, jnp.maximum(tolerance * (ends[1] - ends[0]) / 2, round_off))
-    result = _summary(found, status, jnp.maximum(low.gap, high.gap), scheme)
+    step = jnp.maximum(tolerance * (ends[1] - ends[0]) / 2, round_off)
+    found = search(probe, low, high, step, status == 0)
+    result = _summary(found, status, jnp.maximum(low.gap, high.gap))
 
     beside = result.value + jnp.array([-2, 2], real) * result.uncertainty
     points = jnp.where(result.continuous, found.best.x, beside)[:, None]
     along = jax.vmap(lambda x: model_jet(fixed_model, x, 1)[1])(points)
     h = jax.vmap(model)(points)
-    value = result.value + boundary_shift(scheme, h, along, result.continuous)
+    value = result.value + boundary_shift(schedule, h, along, result.continuous)
     rest = ("uncertainty", "nu", "nu_uncertainty", "z", "z_uncertainty")
     result = dataclasses.replace(
         result,
+        scheme=scheme,
         value=distrust(distrust(value, h, ~result.ok), h, True, order=2),
         **distrust({name: getattr(result, name) for name in rest}, h, True),
     )
@@ -167,23 +175,26 @@ def _with_only(h: Hamiltonian, name: str | None) -> Hamiltonian:
             f"order_parameter={name!r} is none of the observables {list(h.observables)}. "
             "Define it in the model, or pass it in observables."
         )
-    return Hamiltonian(h.terms, {} if name is None else {"order": h.observables[name]})
+    return with_only(h) if name is None else with_only(h, name)
 
 
-@jax.jit(static_argnums=0)
+@jax.jit
 @full_precision
-def _probe(scheme: Scheme, x: Array, jet: Jet) -> Probe:
-    result, first = flow_jet(scheme, True, DEFAULT_MAX_STEPS, jet)
+def _probe(schedule: Schedule, x: Array, jet: Jet) -> Probe:
+    result, first = flow_jet(schedule, True, DEFAULT_MAX_STEPS, jet)
     first = jax.tree.map(lambda slope: slope[..., 0], first)
     phase = result.fixed_point
     for name, terms in jet[0].observables.items():
         value = result.observables[name]
-        size = _ORDER_THRESHOLD * largest_entry(without_constant(terms)[1])
+        size = _ORDER_THRESHOLD * spread(terms)
         phase = (value > size).astype(phase.dtype) - (value < -size)
     reach = result.gap / first.gap
     # The first steps of any flow can look critical. Only those of a nearly gapless one are.
-    found = scaling(result._history.terms, first.history.terms, scheme.block)
-    gapped = result.gap > _SMALL_GAP * largest_entry(without_constant(jet[0].terms)[1])
+    terms, slopes = jax.tree.map(
+        lambda term: term[len(schedule) - 1 :], (result._history.terms, first.history.terms)
+    )
+    found = scaling(terms, slopes, schedule[-1].block)
+    gapped = result.gap > _SMALL_GAP * spread(jet[0].terms)
     found = found._replace(distance=jnp.where(gapped, jnp.inf, found.distance))
     return Probe(
         x=x,
@@ -194,6 +205,7 @@ def _probe(scheme: Scheme, x: Array, jet: Jet) -> Probe:
         gap=result.gap,
         reach=jnp.where(result.ok & jnp.isfinite(reach), reach, jnp.inf),
         scaling=found,
+        diagnostics=result.diagnostics,
     )
 
 
@@ -212,8 +224,8 @@ def _raise_if_unusable(status: Array, low: Probe, high: Probe, name: str | None)
     )
 
 
-@jax.jit(static_argnums=3)
-def _summary(s: Search, status: Array, first_gap: Array, scheme: Scheme) -> CriticalPoint:
+@jax.jit
+def _summary(s: Search, status: Array, first_gap: Array) -> CriticalPoint:
     reach = jnp.abs(s.best.reach)
     extrapolates = reach <= 10 * (jnp.abs(s.best.x - s.estimate) + s.resolution)
     vanishes = s.best.gap <= tolerances(reach.dtype).resolution ** 0.5 * first_gap
@@ -239,5 +251,6 @@ def _summary(s: Search, status: Array, first_gap: Array, scheme: Scheme) -> Crit
         continuous=usable & continuous,
         flows=s.flows,
         status=first_problem(status, failed, flag(~s.closed, Status.NOT_CONVERGED)),
-        scheme=scheme,
+        scheme=Scheme(),
+        diagnostics=s.best.diagnostics,
     )

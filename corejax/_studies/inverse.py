@@ -10,12 +10,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._description.hamiltonian import Hamiltonian, Observables, input_status
-from .._description.operators import largest_entry, without_constant
+from .._description.operators import spread
 from .._kernel.checks import raise_if_bad_input
 from .._kernel.derivatives import distrust
+from .._kernel.diagnostics import Diagnostics
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
+from .._renormalization.rules import schedule_of
 from .._renormalization.scheme import Scheme, positive_integer
 from .grid import Family, call_family
 from .jets import detached, flow_jet, model_jet
@@ -38,6 +40,7 @@ class CouplingFit(Reported):
         steps: how many sets of couplings were tried.
         status: a `Status` value.
         scheme: the scheme that was used.
+        diagnostics: those of the flow at the best couplings, for each setting; see `Diagnostics`.
     """
 
     couplings: Any
@@ -46,6 +49,7 @@ class CouplingFit(Reported):
     steps: Array
     status: Array
     scheme: Scheme = dataclasses.field(metadata={"static": True})
+    diagnostics: Diagnostics = dataclasses.field(repr=False)
 
     @property
     def precision(self) -> str:
@@ -104,21 +108,21 @@ def fit_couplings(
     fixed_goal, fixed_settings = lax.stop_gradient((goal, settings))
     fixed_model = detached(model, origin, settings[0])
 
-    def residuals(p: Array) -> tuple[Array, Array]:
+    def residuals(p: Array) -> tuple[Array, Array, Diagnostics]:
         here = lax.stop_gradient(p)
 
-        def at_setting(setting: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        def at_setting(setting: Array) -> tuple[dict[str, Array], dict[str, Array], Diagnostics]:
             jet = model_jet(lambda q: fixed_model(q, setting), here, 1)
-            result, slopes = flow_jet(scheme, False, DEFAULT_MAX_STEPS, jet)
+            result, slopes = flow_jet(schedule_of(scheme, real), False, DEFAULT_MAX_STEPS, jet)
             values = {n: jnp.where(result.ok, _get(result, n), jnp.nan) for n in goal}
-            return values, {name: _get(slopes, name) for name in goal}
+            return values, {name: _get(slopes, name) for name in goal}, result.diagnostics
 
-        values, slopes = jax.vmap(at_setting)(fixed_settings)
+        values, slopes, diagnostics = jax.vmap(at_setting)(fixed_settings)
         misfit = jnp.concatenate([(values[n] - fixed_goal[n]) * weights[n] for n in goal])
         jacobian = jnp.concatenate([slopes[n] * weights[n][:, None] for n in goal])
         # The solver gets a plain linear map, so that it never runs a flow twice. A point
         # without a derivative becomes NaN this way, and the solver backs off from it.
-        return misfit + jacobian @ (p - here), jacobian
+        return misfit + jacobian @ (p - here), jacobian, diagnostics
 
     fit = least_squares(residuals, origin, weighted=errors is not None, max_steps=max_steps)
     misses = fit.residuals.reshape(len(goal), -1)
@@ -133,7 +137,8 @@ def fit_couplings(
     )
     status = first_problem(flag(missed, Status.NOT_CONVERGED), fit.status)
     couplings, uncertainties, left = distrust(numbers, (first, goal), True)
-    result = CouplingFit(couplings, uncertainties, left, fit.steps, status, scheme)
+    diagnostics = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), fit.extra[0])
+    result = CouplingFit(couplings, uncertainties, left, fit.steps, status, scheme, diagnostics)
     warn_unless_ok(result)
     return result
 
@@ -164,7 +169,7 @@ def _weights(
 ) -> dict[str, Array]:
     if errors is None:
         operators = {name: h.observables.get(name, h.terms) for name in goal}
-        sizes = {n: largest_entry(jax.vmap(without_constant)(t)[1]) for n, t in operators.items()}
+        sizes = {n: jax.vmap(spread)(t).max() for n, t in operators.items()}
         errors = {name: jnp.where(size > 0, size, 1) for name, size in sizes.items()}
     errors = lax.stop_gradient(_by_name(errors, "errors", list(goal), shape))
     if len(errors) < len(goal) or not (

@@ -14,7 +14,7 @@ from .._description.hamiltonian import Hamiltonian
 from .._kernel.precision import full_precision, tolerances
 from .._renormalization.flow import run_flow
 from .._renormalization.results import Flow
-from .._renormalization.scheme import Scheme
+from .._renormalization.rules import Schedule
 from .._renormalization.state import History
 
 Jet = tuple[Hamiltonian, ...]
@@ -39,21 +39,21 @@ def model_jet(model: Callable[[Array], Hamiltonian], couplings: Array, order: in
     return tuple(jet)
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@jax.jit(static_argnums=(1, 2))
 @full_precision
-def flow_jet(scheme: Scheme, history: bool, max_steps: int, jet: Jet) -> tuple[Any, ...]:
+def flow_jet(schedule: Schedule, history: bool, max_steps: int, jet: Jet) -> tuple[Any, ...]:
     """The `Flow`, then its derivatives as `Numbers`, to the order of the jet.
 
     Along a coupling that splits degenerate ground states, the derivatives are NaN.
     """
     if len(jet) == 1:
-        return (run_flow(jet[0], scheme, history, max_steps),)
+        return (run_flow(jet[0], schedule, history, max_steps),)
 
     def near(shift: Array) -> tuple[Numbers, Flow]:
         def taylor(h: Array, first: Array, *second: Array) -> Array:
             return h + (first + sum(s @ shift / 2 for s in second)) @ shift
 
-        r = run_flow(jax.tree.map(taylor, *jet), scheme, history, max_steps)
+        r = run_flow(jax.tree.map(taylor, *jet), schedule, history, max_steps)
         return Numbers(r.energy, r.gap, r.observables, r._splitting, r._history), r
 
     def slopes(shift: Array) -> tuple[Numbers, tuple[Flow, Numbers]]:

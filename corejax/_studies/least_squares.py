@@ -17,10 +17,11 @@ class Solution(NamedTuple):
     """Standard errors."""
     steps: Array
     status: Array
+    extra: list[Any]
 
 
 def least_squares(
-    residuals: Callable[[Array], tuple[Array, Array]],
+    residuals: Callable[[Array], tuple[Any, ...]],
     guess: Array,
     *,
     weighted: bool,
@@ -28,8 +29,8 @@ def least_squares(
 ) -> Solution:
     """Minimize from ``guess``, whose parameters should be of order one.
 
-    ``residuals`` returns their values and, apart, their Jacobian. If they are ``weighted``
-    by known errors, those set the uncertainties; otherwise their scatter does.
+    ``residuals`` returns their values and, apart, their Jacobian and anything ``extra``. If they
+    are ``weighted`` by known errors, those set the uncertainties; otherwise their scatter does.
     """
     import lineax
     import optimistix as optx
@@ -38,13 +39,13 @@ def least_squares(
     solver: Any = optx.Dogleg(rtol=tolerance, atol=tolerance, linear_solver=lineax.SVD())
 
     def function(parameters: Array, _: Any) -> Any:
-        values, jacobian = residuals(parameters)
-        return values, (values, jacobian)
+        found = residuals(parameters)
+        return found[0], found
 
     solution: Any = optx.least_squares(
         function, solver, guess, has_aux=True, max_steps=max_steps, throw=False
     )
-    values, jacobian = solution.aux
+    values, jacobian, *extra = solution.aux
     spare = len(values) - len(guess)
     variance = 1.0 if weighted else jnp.sum(values**2) / spare if spare else jnp.nan
     norms = jnp.linalg.norm(jacobian, axis=0)
@@ -59,4 +60,5 @@ def least_squares(
         flag(~determined, Status.NOT_DETERMINED),
         flag(~jnp.all(jnp.abs(step) <= slack), Status.NOT_CONVERGED),
     )
-    return Solution(solution.value, values, uncertainties, solution.stats["num_steps"], status)
+    steps = solution.stats["num_steps"]
+    return Solution(solution.value, values, uncertainties, steps, status, extra)

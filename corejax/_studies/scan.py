@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from .._description.hamiltonian import Hamiltonian, Observables
 from .._kernel.devices import choose_device
-from .._kernel.memory import dense_bytes
 from .._kernel.precision import real_dtype
 from .._kernel.status import MESSAGES, Status, is_bad_input, is_traced, warn_unless_ok
 from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
 from .._renormalization.results import Flow
-from .._renormalization.scheme import Scheme, largest_cluster, positive_integer
+from .._renormalization.rules import schedule_of
+from .._renormalization.scheme import Scheme, flow_bytes, positive_integer
 from .chunks import map_chunks, plan
 from .grid import Family, Grid, as_grid
 from .jets import Jet, flow_jet, model_jet
@@ -110,7 +110,7 @@ def scan(
     with jax.default_device(device):
         sample = jax.vmap(build)(grid.points(np.zeros(1, int)))
         h = sample[0]
-        point_bytes = dense_bytes(largest_cluster(h, scheme, iterated=True), h.terms[0].dtype)
+        point_bytes = flow_bytes(h, scheme)
         chunk, workers = plan(device, grid.size, point_bytes, chunk)
         if is_traced(sample):
             every = grid.points(np.arange(grid.size))
@@ -129,7 +129,9 @@ def scan(
 
 
 def _point(scheme: Scheme, history: bool, max_steps: int, single: bool, jet: Jet) -> Scan:
-    result, *derivatives = flow_jet(scheme, history, max_steps, jet)
+    schedule = schedule_of(scheme, jet[0].terms[0].real.dtype)
+    result, *derivatives = flow_jet(schedule, history, max_steps, jet)
+    result = dataclasses.replace(result, scheme=scheme)
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     tensors = [Derivatives(d.energy, d.gap, d.observables) for d in derivatives]
     if single:
