@@ -25,6 +25,8 @@ from .._studies.critical import critical_point
 from .._studies.grid import Family
 from .._studies.scan import scan
 from .._version import __version__
+from .figures import write_figures
+from .paper import comparisons, disagreements, solve_ising
 from .report import write_plot, write_table
 
 
@@ -88,6 +90,11 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--bracket", type=float, nargs=2, metavar=("LOW", "HIGH"), help=text)
     _add_shared_options(sub)
 
+    sub = command("reproduce", _reproduce, "compute the paper's tables and figures, and compare")
+    text = "the folder for the figures (default: %(default)s)"
+    sub.add_argument("--out", default="paper", help=text)
+    sub.add_argument("--no-plot", action="store_true", help="compare the numbers alone")
+
     command("info", _info, "show versions, devices and precision")
     return parser
 
@@ -123,9 +130,7 @@ def _scan(options: argparse.Namespace) -> int:
     if options.points < 1 or not math.isfinite(start + stop):
         raise ValueError("The grid needs --points of 1 or more, and a finite --start and --stop.")
     table, plot = _output_paths(options.out or options.model)
-    if not options.no_plot and importlib.util.find_spec("matplotlib") is None:
-        print("corejax: no plot without matplotlib; install the 'plot' extra.", file=sys.stderr)
-        options.no_plot = True
+    plotting = _plotting(options)
 
     grid = np.linspace(start, stop, options.points)
     result = scan(
@@ -144,10 +149,17 @@ def _scan(options: argparse.Namespace) -> int:
         error = np.abs(np.asarray(result.energy) / exact["energy"] - 1).max()
         print(f"largest relative error of the energy: {error:.1e}")
     print(f"wrote {table}")
-    if not options.no_plot:
+    if plotting:
         write_plot(plot, title, model.symbol, grid, result, exact)
         print(f"wrote {plot}")
     return 0 if result.ok.all() else 1
+
+
+def _plotting(options: argparse.Namespace) -> bool:
+    if not options.no_plot and importlib.util.find_spec("matplotlib") is None:
+        print("corejax: no plot without matplotlib; install the 'plot' extra.", file=sys.stderr)
+        return False
+    return not options.no_plot
 
 
 def _output_paths(out: str) -> tuple[Path, Path]:
@@ -173,6 +185,29 @@ def _critical(options: argparse.Namespace) -> int:
     print(f"{found.flows} flows: {found.message}")
     print("The uncertainties hold within this scheme. Change --range to see its own error.")
     return 0 if found.ok else 1
+
+
+def _reproduce(options: argparse.Namespace) -> int:
+    real_dtype("float64")
+    folder, plotting = Path(options.out).expanduser(), _plotting(options)
+    if plotting:
+        if folder.is_file():
+            raise ValueError(f"--out {folder} is a file. Name a folder for the figures.")
+        folder.mkdir(parents=True, exist_ok=True)
+    ising, agreed = solve_ising(), []
+    for title, rows in comparisons(ising):
+        print(f"\n{title}\n{'':36}{'paper':>12}{'corejax':>14}{'difference':>12}{'allowed':>9}")
+        for row in rows:
+            numbers = f"{row.published:>12}{row.ours:14.9f}{row.difference:12.1e}{row.allowed:9.0e}"
+            print(f"{row.name:36}{numbers}{'' if row.agrees else '  MISS'}", flush=True)
+            agreed.append(row.agrees)
+    print("\nStatements that we do not find, and that do not count as misses")
+    for subject, theirs, ours in disagreements(ising):
+        print(f"{subject}: paper {theirs}; corejax {ours}")
+    print(f"\n{sum(agreed)} of {len(agreed)} published numbers are reproduced.")
+    if plotting:
+        print(f"wrote {len(list(write_figures(folder, ising)))} figures to {folder}")
+    return 0 if all(agreed) and ising.result.ok.all() else 1
 
 
 def _info(options: argparse.Namespace) -> int:

@@ -1,12 +1,12 @@
 """The table and the plot of a one-coupling scan."""
 
-import contextlib
 import csv
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
+from .._kernel.files import replacing
 from .._kernel.status import Status
 from .._renormalization.fixed_point import FixedPoint
 from .._renormalization.results import Flow
@@ -28,7 +28,7 @@ def write_table(path: Path, coupling: str, grid: np.ndarray, result: Flow, exact
     columns["fixed_point"] = [FixedPoint(k).name.lower() for k in result.fixed_point.tolist()]
     columns["steps"] = result.steps.tolist()
     columns["status"] = [Status(s).name.lower() for s in result.status.tolist()]
-    with _replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
         writer.writerows(zip(*map(np.asarray, columns.values()), strict=True))
@@ -62,16 +62,5 @@ def write_plot(
         panels[-1].set_xlabel(symbol)
     axes[0, 0].legend()
     figure.suptitle(title)
-    with _replacing(path) as draft:
+    with replacing(path) as draft:
         figure.savefig(draft, format="png", dpi=120)
-
-
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """A draft beside ``path`` that takes its place only once it is complete."""
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
