@@ -4,9 +4,12 @@ import os as _os
 
 import jax as _jax
 
-from . import bosons, models
+from . import bosons, kept, models, plot, sites
 from ._description.hamiltonian import Hamiltonian
+from ._description.symmetry import Symmetry
 from ._description.waves import Modulated
+from ._front.export import save_csv
+from ._front.storage import load, save
 from ._kernel.contraction import Contraction, contract
 from ._kernel.diagnostics import Diagnostics
 from ._kernel.status import Status
@@ -16,7 +19,9 @@ from ._renormalization.flow import flow
 from ._renormalization.renormalize import renormalize
 from ._renormalization.results import Flow, Renormalization
 from ._renormalization.scheme import Scheme
+from ._studies.convergence import Convergence, converge
 from ._studies.critical import CriticalPoint, critical_point
+from ._studies.detection import find_symmetries
 from ._studies.extrapolation import Extrapolation, extrapolate
 from ._studies.inverse import CouplingFit, fit_couplings
 from ._studies.power_law import PowerLaw, fit_power_law
@@ -29,6 +34,7 @@ if "JAX_ENABLE_X64" not in _os.environ:
 __all__ = [
     "ClusterSum",
     "Contraction",
+    "Convergence",
     "CouplingFit",
     "CriticalPoint",
     "Diagnostics",
@@ -42,16 +48,25 @@ __all__ = [
     "Scan",
     "Scheme",
     "Status",
+    "Symmetry",
     "__version__",
     "bosons",
     "cluster_sum",
     "contract",
+    "converge",
     "critical_point",
     "extrapolate",
+    "find_symmetries",
     "fit_couplings",
     "fit_power_law",
     "flow",
+    "kept",
+    "load",
     "models",
+    "plot",
     "renormalize",
+    "save",
+    "save_csv",
     "scan",
+    "sites",
 ]

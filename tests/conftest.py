@@ -22,4 +22,5 @@ def compile_each_program_once(tmp_path_factory, worker_id):
 
     own = tmp_path_factory.getbasetemp()
     shared = own if worker_id == "master" else own.parent
+    os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
     jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))

@@ -80,3 +80,54 @@ def test_info(capsys):
     assert main(["info"]) == 0
     output = capsys.readouterr().out
     assert f"jax {jax.__version__}" in output and "default precision: float64" in output
+
+
+MODEL = """
+import corejax as cj
+from couplings import BOND
+
+def model(field, bond=BOND):
+    p = cj.sites.Pauli()
+    h = -field * p.Z(0) - bond * p.X(0) * p.X(1)
+    return cj.Hamiltonian.chain(h, observables={"magnetization": p.X(0)})
+
+def two(a, b): return model(a, b)
+def misspelt(x): return modle(x)
+def matrix(x): return x
+"""
+
+
+@pytest.fixture
+def users_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "src").mkdir()
+    (tmp_path / "src" / "couplings.py").write_text("BOND = 1")
+    (tmp_path / "src" / "my.py").write_text(MODEL, encoding="utf-8-sig", newline="\r\n")
+    (tmp_path / "src" / "wide.py").write_text(MODEL, encoding="utf-16")
+
+
+def test_a_users_own_model(users_file, capsys):
+    assert main([*SCAN, "src/my.py:model", "--set", "bond=2", "--checkpoint", "kept"]) == 0
+    assert [(row["field"], row["energy"]) for row in read("model.csv")][0] == ("0.0", "-2.0")
+    assert main(["critical", "src/my.py:model", "--range", "2", "--bracket", "0.5", "2"]) == 0
+    assert "critical field = 1.169" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["potts"], "FILE.py:FUNCTION"),
+        (["my.py:model"], "no file my.py"),
+        (["src/my.py:nothing"], "It has: model, two"),
+        (["src/wide.py:model"], "UTF-8"),
+        (["src/my.py:two"], "--set NAME=VALUE"),
+        (["src/my.py:model", "--set", "bond=0,5"], "with a number"),
+        (["src/my.py:model", "--set", "j=1"], "unexpected keyword"),
+        (["src/my.py:misspelt"], "NameError"),
+        (["src/my.py:matrix"], "Expected a Hamiltonian"),
+    ],
+)
+def test_a_model_that_cannot_be_used_gives_one_line(users_file, arguments, message, capsys):
+    assert main([*SCAN, *arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

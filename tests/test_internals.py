@@ -1,6 +1,7 @@
 """Parts whose faults the results would hide, as they would only cost time."""
 
 import itertools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -78,8 +79,10 @@ def test_points_under_way_fit_in_memory(monkeypatch):
     monkeypatch.setattr(chunks, "available_bytes", lambda device: 2**30)
     monkeypatch.setattr(chunks, "cpu_cores", lambda: 64)
     for point_bytes in (2**10, 2**23, 2**27, 2**29):
-        chunk, workers = chunks.plan(jax.devices("cpu")[0], 10_000, point_bytes, None)
-        assert min(64 * point_bytes, 2**29) <= chunk * workers * point_bytes <= 2**29
+        workers = chunks.plan(jax.devices("cpu")[:1], 10_000, point_bytes, None, None).workers
+        assert workers * point_bytes == min(64 * point_bytes, 2**29)
+    gpus = 3 * [types.SimpleNamespace(platform="gpu")]
+    assert chunks.plan(gpus, 10_000, 2**20, None, 1e8)[1:] == (95, 1)
 
 
 def ring_energies(energies, d, length, sites):

@@ -1,8 +1,9 @@
 """A translation-invariant Hamiltonian, with the observables that go with it."""
 
 import dataclasses
+import html
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +18,15 @@ from .._kernel.checks import (
     require_square,
 )
 from .._kernel.memory import require_room
-from .._kernel.precision import cast, real_dtype
-from .._kernel.status import Status, first_problem, flag
+from .._kernel.precision import cast, full_precision, real_dtype, tolerances
+from .._kernel.status import Status, first_problem, flag, is_traced
 from .bosons import BosonChain
-from .chain import open_chain
+from .chain import open_chain, regroup
+from .expression import Cell, Operator, cell_of, chain_terms, formula
 from .names import named_couplings
-from .operators import Terms, matrix
+from .operators import Terms, largest_entry, matrix, spread
+from .printing import in_site_operators, wrapped
+from .symmetry import Symmetry, resolved, violation
 from .waves import Modulated, Wave, Waves, as_fraction
 
 Observables = Mapping[str, Any]
@@ -37,26 +41,56 @@ class Hamiltonian:
     Attributes:
         terms: ``terms[k - 1]``, (d^k, d^k), acts on every k neighbouring sites.
         observables: sums of the same form, by name.
+        symmetries: the declared ones, by name.
     """
 
     terms: Terms
     observables: dict[str, Terms]
+    symmetries: dict[str, Symmetry] = dataclasses.field(default_factory=dict)
+    _cell: Cell = dataclasses.field(default=(), metadata=_STATIC)
+    """The sites that make up one of the terms' sites, if there are several."""
     _waves: tuple[tuple[str, int, int], ...] = dataclasses.field(default=(), metadata=_STATIC)
     """(name, turns, period) of each modulated observable. Past period 2 it is not Hermitian."""
+    _formula: ClassVar[str | None] = None
+    """As it was written. It is no field, so that it does not outlive a change of the terms."""
 
     @classmethod
     def chain(
-        cls, terms: Sequence[Any], *, observables: Observables | None = None
+        cls, terms: Operator | Sequence[Any], *, observables: Observables | None = None
     ) -> "Hamiltonian":
-        """The chain whose k-th matrix acts on every k neighbouring sites.
+        """The sum of an operator, or of a list of matrices, over all positions on a chain.
 
         Args:
-            terms: Hermitian matrices of d, d^2, d^3, ... rows, with the leftmost site as the
-                first factor of ``kron``. None stands for a length without a term.
-            observables: lists of the same form or `Modulated` ones, by name. A flow gives their
+            terms: an `Operator`, such as ``-p.X(0) * p.X(1) - field * p.Z(0)``. Or Hermitian
+                matrices of d, d^2, d^3, ... rows: the k-th acts on every k neighbouring sites, with
+                the leftmost as the first factor of ``kron``, and None skips a length.
+            observables: by name, each in one of those forms, or `Modulated`. A flow gives their
                 value per site.
         """
-        return _with_observables(cls(_checked_terms(terms, "terms"), {}), observables)
+        if not isinstance(terms, Operator):
+            return _with_observables(cls(_checked_terms(terms, "terms"), {}), observables)
+        cell = cell_of(terms)
+        matrices = _checked_terms(chain_terms(terms, cell), "terms", int(np.prod(cell)))
+        h = _with_observables(cls(matrices, {}, _cell=cell if len(cell) > 1 else ()), observables)
+        return h._written(formula(terms, "j"))
+
+    def with_symmetries(self, symmetries: Mapping[str, Symmetry]) -> "Hamiltonian":
+        """The same Hamiltonian, with these symmetries declared as well, by name.
+
+        Each is checked against the terms, and every step carries it to the new sites.
+        """
+        if not isinstance(symmetries, Mapping) or not all(isinstance(n, str) for n in symmetries):
+            raise TypeError("symmetries must map names to symmetries: {'Sz': Symmetry.u1(charge)}.")
+        cell = self._cell or (len(self.terms[0]),)
+        new = {name: resolved(s, f"symmetries[{name!r}]", cell) for name, s in symmetries.items()}
+        for name, symmetry in new.items():
+            broken = _breaks(symmetry, self.terms)
+            if not is_traced(broken) and broken:
+                raise ValueError(
+                    f"The terms break the symmetry {name!r}. Remove the coupling that does, or do "
+                    "not declare it; find_symmetries lists those that hold."
+                )
+        return dataclasses.replace(self, symmetries=self.symmetries | new)._written(self._formula)
 
     def couplings(self) -> dict[str, Array]:
         """The coefficient of each product of site operators: "1", "z", "xx", "x1x", ...
@@ -76,8 +110,23 @@ class Hamiltonian:
         return matrix(open_chain(sites, len(self.terms)), self.terms)
 
     def __repr__(self) -> str:
+        concrete = all(
+            isinstance(term, Array | np.ndarray) and term.ndim == 2 for term in self.terms
+        )
+        concrete = concrete and not is_traced(self.terms)
+        text = self._formula or (in_site_operators(self.terms) if concrete else None)
         shapes = [getattr(term, "shape", None) for term in self.terms]
-        return f"Hamiltonian(terms of shapes {shapes}, observables {list(self.observables)})"
+        lines = [wrapped(text) if text else f"Hamiltonian with terms of shapes {shapes}"]
+        for title, names in (("observables", self.observables), ("symmetries", self.symmetries)):
+            lines += [f"{title}: {', '.join(names)}"] if names else []
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def _written(self, text: str | None) -> "Hamiltonian":
+        object.__setattr__(self, "_formula", text)
+        return self
 
 
 def prepared(h: Any, observables: Observables | None, real: np.dtype) -> Hamiltonian:
@@ -101,7 +150,20 @@ def input_status(h: Hamiltonian) -> Array:
             if is_hermitian(waves, name)
             else [flag(s == Status.NOT_FINITE, Status.NOT_FINITE) for s in found]
         )
-    return first_problem(*statuses)
+    return first_problem(*statuses, *([_symmetry_status(h)] if h.symmetries else []))
+
+
+def _symmetry_status(h: Hamiltonian) -> Array:
+    broken = [_breaks(symmetry, h.terms) for symmetry in h.symmetries.values()]
+    return flag(jnp.array(broken, bool).any(), Status.BROKEN_SYMMETRY)
+
+
+def longest_term(h: Hamiltonian) -> int:
+    return max(len(terms) for terms in (h.terms, *h.observables.values()))
+
+
+def sites_in_cell(h: Hamiltonian) -> int:
+    return max(len(h._cell), 1)
 
 
 def waves_of(h: Hamiltonian) -> Waves:
@@ -119,6 +181,15 @@ def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
     return dataclasses.replace(h, observables=observables, _waves=waves)
 
 
+@jax.jit
+@full_precision
+def _breaks(symmetry: Symmetry, terms: Terms) -> Array:
+    terms = jax.lax.stop_gradient(terms)
+    round_off = 16 * jnp.finfo(terms[0].dtype).eps * largest_entry(terms)
+    allowed = tolerances(terms[0].dtype).input * spread(terms) + round_off
+    return violation(symmetry, regroup(terms)) > allowed
+
+
 def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamiltonian:
     if observables is None:
         return h
@@ -129,6 +200,8 @@ def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamilt
         if isinstance(terms, Modulated):
             waves.append((name, *as_fraction(terms.wavevector)))
             terms = terms.terms
+        if isinstance(terms, Operator):
+            terms = chain_terms(terms, cell_of(terms, h._cell or (len(h.terms[0]),)))
         new[name] = _checked_terms(terms, f"observables[{name!r}]", len(h.terms[0]))
     return dataclasses.replace(h, observables=new, _waves=tuple(sorted(waves)))
 
@@ -136,8 +209,8 @@ def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamilt
 def _checked_terms(terms: Any, name: str, dimension: int | None = None) -> Terms:
     if not isinstance(terms, list | tuple):
         raise TypeError(
-            f"{name} must be a list of matrices, such as [onsite, bond] or [None, bond], "
-            f"not {type(terms).__name__}."
+            f"{name} must be a list of matrices, such as [onsite, bond] or [None, bond], or an "
+            f"Operator; not {type(terms).__name__}."
         )
     given = {k: as_matrix(t, f"{name}[{k}]") for k, t in enumerate(terms) if t is not None}
     if not given:

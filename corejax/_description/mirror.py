@@ -41,7 +41,7 @@ def find_mirror(terms: Terms, wanted: Array) -> Mirror:
     """The reflection that leaves every term, of order one, unchanged."""
     terms = lax.stop_gradient(terms)
     d, real = len(terms[0]), terms[0].real.dtype
-    candidates = _candidate_signs(d)
+    candidates = candidate_signs(d)
     violation = jnp.zeros(len(candidates), real)
     for sites, term in enumerate(terms, 1):
         images = mirrored_states(d, _reversed(sites))
@@ -90,7 +90,7 @@ def _reversed(sites: int) -> tuple[int, ...]:
     return tuple(reversed(range(sites)))
 
 
-def _candidate_signs(d: int) -> np.ndarray:
+def candidate_signs(d: int) -> np.ndarray:
     """(candidates, d)"""
     if d > _ALL_SIGNS_UP_TO:
         return np.array([np.ones(d, int), (-1) ** np.arange(d)])

@@ -19,7 +19,8 @@ class Modulated:
     """The observable Σ_j exp(i ``wavevector`` j) O_j. A flow gives its modulus per site.
 
     Attributes:
-        terms: the observable O, as in `Hamiltonian.chain`; j is the first site of a term.
+        terms: the observable O, as in `Hamiltonian.chain`; j is the first site of a term, or
+            its first cell if a cell has several sites.
         wavevector: 2π times a fraction. The default, π, makes it staggered.
     """
 

@@ -1,6 +1,7 @@
 """The ``corejax`` command."""
 
 import argparse
+import contextlib
 import importlib.metadata
 import importlib.util
 import math
@@ -10,58 +11,52 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from .. import models
 from .._kernel.devices import choose_device, current_device
 from .._kernel.memory import available_bytes, format_bytes
 from .._kernel.precision import real_dtype
 from .._renormalization.scheme import Scheme
 from .._studies.chunks import cpu_cores
 from .._studies.critical import critical_point
-from .._studies.grid import Family
 from .._studies.scan import scan
 from .._version import __version__
+from .families import Model, find_model
 from .figures import write_figures
 from .paper import comparisons, disagreements, solve_ising
 from .report import write_plot, write_table
 
 
-class _Model(NamedTuple):
-    family: Family
-    title: str
-    coupling: str
-    symbol: str
-    interval: tuple[float, float]
-    bracket: tuple[float, float]
-    exact: Callable[[np.ndarray], Any] | None = None
-
-
-_MODELS = {
-    "ising": _Model(
-        models.ising, "Ising chain", "lambda", "λ", (0, 1), (0.4, 0.6), models.ising_exact
-    ),
-    "xxz": _Model(models.xxz, "XXZ chain", "delta", "Δ", (0, 2), (0.5, 2)),
-}
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The exit code is 1 if a result is flagged, and 2 for bad input."""
     options = _parser().parse_args(arguments)
+    _keep_compiled_programs()
     with warnings.catch_warnings():
         warnings.simplefilter("always", RuntimeWarning)
         warnings.showwarning = lambda message, *_, **__: print(message, file=sys.stderr)
         try:
             return options.run(options)
-        except (ValueError, MemoryError, OSError, RuntimeError) as error:
+        except (ValueError, TypeError, MemoryError, OSError, RuntimeError) as error:
             print(f"corejax: error: {error}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             print("corejax: interrupted", file=sys.stderr)
             return 130
+
+
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's compile cache, unless the user has chosen its folder or ours is read-only."""
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "corejax")
+        # JAX runs what it finds there, so nobody else may write to it.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -78,10 +73,12 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("scan", _scan, "scan a model over its coupling; write a table and a plot")
     sub.add_argument("--start", type=float, help="the first coupling (default: 0)")
-    sub.add_argument("--stop", type=float, help="the last coupling (ising: 1, xxz: 2)")
+    sub.add_argument("--stop", type=float, help="the last coupling (default: 1; xxz: 2)")
     sub.add_argument("--points", type=int, default=201, help="how many (default: 201)")
     sub.add_argument("--out", help="write OUT.csv and OUT.png (default: the model's name)")
     sub.add_argument("--no-plot", action="store_true", help="write the table alone")
+    text = "keep finished points in this folder; the same command resumes from it"
+    sub.add_argument("--checkpoint", metavar="FOLDER", help=text)
     sub.add_argument("--quiet", action="store_true", help="show no progress bar")
     _add_shared_options(sub)
 
@@ -100,7 +97,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_shared_options(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("model", nargs="?", default="ising", choices=_MODELS, help="default: ising")
+    text = "ising (the default), xxz, or FILE.py:FUNCTION from a coupling to a Hamiltonian"
+    sub.add_argument("model", nargs="?", default="ising", help=text)
+    text = "fix an argument of that function; the first one left is varied"
+    sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=text)
     default = Scheme()
     for name, kind, text in (
         ("block", int, "sites in a block"),
@@ -116,20 +116,21 @@ def _add_shared_options(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--no-fallback", action="store_true", help="fail if the device is missing")
 
 
-def _scheme(options: argparse.Namespace) -> tuple[Scheme, str]:
+def _problem(options: argparse.Namespace) -> tuple[Model, Scheme, str]:
+    model = find_model(options.model, options.set)
     sizes = options.block, options.keep, options.range
     scheme = Scheme(*sizes, regroup=not options.no_regroup, min_overlap=options.min_overlap)
-    text = "{}: block {}, keep {}, range {}".format(_MODELS[options.model].title, *sizes)
-    return scheme, text + (", not regrouped" if options.no_regroup else "")
+    text = "{}: block {}, keep {}, range {}".format(model.title, *sizes)
+    return model, scheme, text + (", not regrouped" if options.no_regroup else "")
 
 
 def _scan(options: argparse.Namespace) -> int:
-    model, (scheme, title) = _MODELS[options.model], _scheme(options)
+    model, scheme, title = _problem(options)
     start = model.interval[0] if options.start is None else options.start
     stop = model.interval[1] if options.stop is None else options.stop
     if options.points < 1 or not math.isfinite(start + stop):
         raise ValueError("The grid needs --points of 1 or more, and a finite --start and --stop.")
-    table, plot = _output_paths(options.out or options.model)
+    table, plot = _output_paths(options.out or model.name)
     plotting = _plotting(options)
 
     grid = np.linspace(start, stop, options.points)
@@ -141,6 +142,7 @@ def _scan(options: argparse.Namespace) -> int:
         device=options.device,
         fallback=not options.no_fallback,
         progress=not options.quiet,
+        checkpoint=options.checkpoint,
     )
     exact = model.exact(grid)._asdict() if model.exact else {}
     write_table(table, model.coupling, grid, result, exact)
@@ -174,8 +176,10 @@ def _output_paths(out: str) -> tuple[Path, Path]:
 
 
 def _critical(options: argparse.Namespace) -> int:
-    model, (scheme, title) = _MODELS[options.model], _scheme(options)
+    model, scheme, title = _problem(options)
     bracket = options.bracket or model.bracket
+    if bracket is None:
+        raise ValueError("Give --bracket LOW HIGH: a value of the coupling in each phase.")
     with jax.default_device(choose_device(options.device, not options.no_fallback)):
         found = critical_point(model.family, bracket, scheme, precision=options.precision)
     print(f"{title}, on the {found.device} in {found.precision}")

@@ -1,37 +1,30 @@
 """The table and the plot of a one-coupling scan."""
 
-import csv
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from .._kernel.files import replacing
-from .._kernel.status import Status
-from .._renormalization.fixed_point import FixedPoint
 from .._renormalization.results import Flow
+from .export import write_columns
+from .plots import quantities, quantity_label
 
 Columns = Mapping[str, np.ndarray]
 
 
-def quantities(result: Flow) -> dict[str, np.ndarray]:
-    values = {"energy": result.energy, "gap": result.gap, **result.observables}
-    return {name: np.asarray(value) + 0.0 for name, value in values.items()}
-
-
 def write_table(path: Path, coupling: str, grid: np.ndarray, result: Flow, exact: Columns) -> None:
-    columns: dict[str, object] = {coupling: grid}
-    for name, values in quantities(result).items():
+    columns, results = {coupling: grid}, quantities(result)
+    if coupling in results:
+        columns = {f"grid.{coupling}": grid}
+    for name, values in results.items():
         columns[name] = values
         if name in exact:
             columns[f"exact_{name}"] = exact[name]
-    columns["fixed_point"] = [FixedPoint(k).name.lower() for k in result.fixed_point.tolist()]
-    columns["steps"] = result.steps.tolist()
-    columns["status"] = [Status(s).name.lower() for s in result.status.tolist()]
-    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(zip(*map(np.asarray, columns.values()), strict=True))
+    every = result._columns()
+    write_columns(
+        path, columns | {name: every[name] for name in ("fixed_point", "steps", "status")}
+    )
 
 
 def write_plot(
@@ -58,7 +51,7 @@ def write_plot(
         top.plot(grid[ok], value[ok], ".", color="tab:orange", markersize=6, label="CORE")
         if not ok.all():
             top.plot(grid[~ok], value[~ok], "x", color="tab:red", label="flagged")
-        top.set_ylabel(name if name == "gap" else f"{name} per site")
+        top.set_ylabel(quantity_label(name))
         panels[-1].set_xlabel(symbol)
     axes[0, 0].legend()
     figure.suptitle(title)

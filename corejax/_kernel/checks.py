@@ -1,5 +1,6 @@
 """Checks of the matrices that users pass: errors outside a trace, a status under one."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,6 +30,14 @@ def as_matrix(value: Any, name: str) -> Any:
     if isinstance(matrix, np.ndarray) and np.iscomplexobj(matrix) and not matrix.imag.any():
         return matrix.real
     return matrix
+
+
+def positive_integer(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a plain integer, not {value!r}. It cannot be traced.")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be 1 or more, not {value}.")
+    return int(value)
 
 
 def require_square(matrix: Any, name: str, size: int | None = None, reason: str = "") -> None:

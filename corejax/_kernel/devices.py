@@ -10,10 +10,15 @@ _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
 
 def current_device() -> Any:
     """JAX's default device: the first GPU if there is one, unless the user has set another."""
+    return all_devices()[0]
+
+
+def all_devices() -> list[Any]:
+    """Every local device of the default kind, unless the user has set one default device."""
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
     if default is None or isinstance(default, str):
-        return jax.local_devices(backend=default)[0]
-    return default
+        return jax.local_devices(backend=default)
+    return [default]
 
 
 def choose_device(device: Any, fallback: bool) -> Any:

@@ -69,8 +69,9 @@ def solve_in_sectors(sectors: Sectors, capacities: Sequence[int]) -> Spectrum:
         square = inside[:, None] & inside
         # Other slots get levels beyond the spectrum, so that each eigenvector lands in its place.
         padding = jnp.where(inside, 0, jnp.where(position < first, -ceiling, ceiling))
-        old = lax.dynamic_slice(matrix, (corner, corner), (capacity, capacity))
-        found = solve_dense(jnp.where(square, old, 0) + jnp.diag(padding))
+        # Without the barrier, XLA copies the whole matrix to read this slice after the update.
+        old = lax.optimization_barrier(lax.dynamic_slice(matrix, (corner, corner), 2 * [capacity]))
+        found = solve_dense(jnp.where(square, old, 0).T.conj() + jnp.diag(padding))
         levels = jnp.where(
             inside, found.energies, lax.dynamic_slice(energies, [corner], [capacity])
         )

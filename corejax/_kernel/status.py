@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .tables import Columns, as_html, columns_of
+
 
 class Status(enum.IntEnum):
     """The values of a result's ``status``. Only ``OK`` numbers can be used."""
@@ -28,6 +30,9 @@ class Status(enum.IntEnum):
     SOLVER_FAILED = 11
     SLICE_TOO_LONG = 12
     UNSTABLE = 13
+    BROKEN_SYMMETRY = 14
+    EMPTY_SECTOR = 15
+    RINGS_DISAGREE = 16
 
 
 MESSAGES = {
@@ -65,6 +70,18 @@ MESSAGES = {
     Status.UNSTABLE: (
         "a mode has a negative squared frequency, so there is no ground state; if the truncation "
         "caused it, change the range by one, or raise it"
+    ),
+    Status.BROKEN_SYMMETRY: (
+        "the terms or the kept states break a declared symmetry; keep whole multiplets of it, or "
+        "do not declare it"
+    ),
+    Status.EMPTY_SECTOR: (
+        "a block has fewer states with the given charges than are to be kept; check the charges, "
+        "and that their symmetries commute"
+    ),
+    Status.RINGS_DISAGREE: (
+        "exact rings of 6 and 8 sites contradict the energy or the gap; raise the range or the "
+        "block, or use converge for an error bar"
     ),
 }
 
@@ -120,6 +137,22 @@ class Reported:
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         return MESSAGES[Status(pick(self.status))]
+
+    def _columns(self) -> Columns:
+        columns = columns_of("", self, self.status.shape)
+        del columns["status"]
+        columns |= columns_of("", getattr(self, "diagnostics", None), self.status.shape)
+        return columns | {"status": names_of(Status, self.status)}
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self):
+            return None
+        settings = [str(self.scheme)] if hasattr(self, "scheme") else []
+        return as_html(type(self).__name__, self._columns(), self.message.splitlines() + settings)
+
+
+def names_of(kind: type[enum.IntEnum], values: Array) -> np.ndarray:
+    return np.array([kind(value).name.lower() for value in np.ravel(values).tolist()])
 
 
 def _picker(index: tuple[int, ...]) -> Callable[[Array], Any]:

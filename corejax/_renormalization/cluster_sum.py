@@ -12,15 +12,16 @@ from jax import Array, lax
 from .._description.bosons import BosonChain, chain_status, checked, potential_matrix
 from .._description.chain import chain_clusters, open_chain
 from .._description.clusters import connected_terms
-from .._description.hamiltonian import Hamiltonian, input_status, prepared, with_only
+from .._description.hamiltonian import Hamiltonian, input_status, prepared, sites_in_cell, with_only
 from .._description.operators import Patch, sparse_rows
-from .._kernel.checks import raise_if_bad_input
+from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.derivatives import distrust
 from .._kernel.memory import require_room
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Reported, Status, first_problem, flag, warn_unless_ok
+from .feasibility import check_reach, check_scheme
 from .normal_modes import zero_point_energy
-from .scheme import Scheme, check_reach, check_scheme, positive_integer
+from .scheme import Scheme
 from .solver import ground_energy
 from .step import scaled
 
@@ -77,7 +78,9 @@ def cluster_sum(hamiltonian: Hamiltonian | BosonChain, block: int, range: int) -
 @full_precision
 def _of_sites(given: Hamiltonian, block: int, reach: int) -> ClusterSum:
     status = input_status(given)
-    constant, scale, h = scaled(jax.tree.map(lambda t: jnp.where(status == 0, t, 0), given))
+    constant, scale, h = scaled(
+        Hamiltonian(tuple(jnp.where(status == 0, t, 0) for t in given.terms), {})
+    )
     energies = []
     for sites in range(block, block * reach + 1, block):
         energy, converged = ground_energy(sparse_rows(open_chain(sites, len(h.terms)), h.terms))
@@ -89,7 +92,7 @@ def _of_sites(given: Hamiltonian, block: int, reach: int) -> ClusterSum:
         status = first_problem(status, flag(~converged, Status.SOLVER_FAILED))
     unusable = status != 0
     values = distrust(jnp.where(unusable, jnp.nan, jnp.stack(energies)), given, unusable)
-    return _summed(values, block, status, len(h.terms))
+    return _summed(values, block * sites_in_cell(given), status, len(h.terms))
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -108,10 +111,10 @@ def _of_bosons(field: BosonChain, block: int, reach: int) -> ClusterSum:
     return _summed(energies, block, chain_status(field), len(field.couplings))
 
 
-def _summed(energies: Array, block: int, status: Array, longest: int) -> ClusterSum:
+def _summed(energies: Array, sites: int, status: Array, longest: int) -> ClusterSum:
     terms = _subtraction(len(energies)).astype(energies.dtype)
     dropped = flag(len(energies) == 1 and longest > 1, Status.TERMS_DROPPED)
-    sums = terms.cumsum(axis=0) @ energies / block
+    sums = terms.cumsum(axis=0) @ energies / sites
     return ClusterSum(sums, terms @ energies, energies, first_problem(status, dropped))
 
 

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._description.chain import padded, regroup
-from .._description.hamiltonian import Hamiltonian
+from .._description.hamiltonian import Hamiltonian, longest_term
 from .._description.operators import Terms, digits
 from .._description.waves import Wave, Waves
 from .._kernel.derivatives import eigenbasis
 from .._kernel.precision import tolerances
 from .classical import largest_modulus, least_mean, solve_classical
-from .scheme import longest_term
 
 _MOST_NODES = 64
 """The classical solver costs nodes^4. Only long terms before the first step have more."""

@@ -10,17 +10,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._description.chain import padded
-from .._description.hamiltonian import Hamiltonian, Observables, prepared
+from .._description.hamiltonian import Hamiltonian, Observables, longest_term, prepared
 from .._kernel.batching import any_in_batch
-from .._kernel.checks import raise_if_bad_input
+from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.derivatives import distrust
 from .._kernel.devices import choose_device
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Status, first_problem, flag, warn_unless_ok
+from .feasibility import check_scheme
 from .fixed_point import FixedPoint, Reading
 from .results import Flow
+from .rings import cross_checked
 from .rules import Rules, Schedule, schedule_of
-from .scheme import Scheme, check_scheme, longest_term, positive_integer
+from .scheme import Scheme
 from .state import History, State, begin, recorded, visit
 from .step import admitted
 
@@ -54,12 +56,10 @@ def flow(
     max_steps = positive_integer(max_steps, "max_steps")
     chosen = choose_device(device, fallback)
     with contextlib.nullcontext() if device is None else jax.default_device(chosen):
-        real = real_dtype(precision)
-        h = admissible(hamiltonian, scheme, observables, real)
+        h = admissible(hamiltonian, scheme, observables, real_dtype(precision))
         if device is not None:
             h = jax.device_put(h, chosen)
-        result = run_flow(h, schedule_of(scheme, real), bool(history), max_steps)
-    result = dataclasses.replace(result, scheme=scheme)
+        result = checked_flow(h, scheme, bool(history), max_steps)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result
@@ -72,12 +72,21 @@ def admissible(h: Any, scheme: Scheme, observables: Observables | None, real: An
     return h
 
 
+def checked_flow(
+    h: Hamiltonian, scheme: Scheme, history: bool = False, max_steps: int = DEFAULT_MAX_STEPS
+) -> Flow:
+    """`flow` of a Hamiltonian from `admissible`, which neither raises nor warns."""
+    schedule = schedule_of(scheme, h.terms[0].real.dtype)
+    result = cross_checked(run_flow(h, schedule, history, max_steps), h, schedule[0])
+    return dataclasses.replace(result, scheme=scheme)
+
+
 @jax.jit(static_argnums=(2, 3))
 @full_precision
 def run_flow(given: Hamiltonian, schedule: Schedule, history: bool, max_steps: int) -> Flow:
-    """`flow` of a Hamiltonian from `admissible`. The caller adds the scheme to the result."""
+    """The flow itself. One program serves all schemes that differ in traced settings alone."""
     *first, rules = schedule
-    h, status = admitted(given, schedule[0])
+    h, status = admitted(given, schedule)
     state, answer, limits = begin(h, status, schedule[0], max_steps)
 
     # One compiled step serves all those that have the last scheme and its shapes.

@@ -12,10 +12,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._description.bosons import BosonChain, chain_status, checked, momenta
-from .._kernel.checks import raise_if_bad_input
+from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.precision import tolerances
 from .._kernel.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
-from .scheme import positive_integer
 
 
 def contracted_frequency(

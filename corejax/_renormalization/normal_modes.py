@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._description.bosons import BosonChain, chain_status, checked, momenta, potential_matrix
-from .._kernel.checks import raise_if_bad_input
+from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.contraction import DEFAULT_MIN_OVERLAP, contract_checked
 from .._kernel.derivatives import eigenbasis, square_root
 from .._kernel.memory import require_room
 from .._kernel.precision import full_precision, tolerances
 from .._kernel.status import Reported, Status, first_problem, flag, warn_unless_ok
-from .scheme import check_reach, positive_integer
+from .feasibility import check_reach
 
 
 @jax.tree_util.register_dataclass

@@ -11,9 +11,10 @@ from .._kernel.checks import raise_if_bad_input
 from .._kernel.derivatives import distrust
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import first_problem, warn_unless_ok
+from .feasibility import check_scheme
 from .results import Renormalization
 from .rules import Rules, schedule_of
-from .scheme import Scheme, check_scheme
+from .scheme import Scheme
 from .step import admitted, scaled, step
 
 
@@ -45,7 +46,7 @@ def renormalize(
 @jax.jit
 @full_precision
 def _renormalize(given: Hamiltonian, rules: Rules) -> Renormalization:
-    h, status = admitted(given, rules)
+    h, status = admitted(given, (rules,))
     valid = status == 0
     constant, scale, h = scaled(h)
     new = step(h, waves_of(h), rules.in_units_of(scale), valid)

@@ -11,7 +11,8 @@ from jax import Array
 from .._description.hamiltonian import Hamiltonian
 from .._description.names import named_couplings
 from .._kernel.diagnostics import Diagnostics
-from .._kernel.status import MESSAGES, Reported, Status
+from .._kernel.status import MESSAGES, Reported, Status, is_traced, names_of
+from .._kernel.tables import Columns, as_html, columns_of
 from .fixed_point import FixedPoint
 from .scheme import Scheme
 from .state import History
@@ -19,7 +20,7 @@ from .state import History
 
 def _status_text(status: int, whole: list[int]) -> str:
     text = MESSAGES[Status(status)]
-    if status == Status.CUT_MULTIPLET:
+    if status == Status.CUT_MULTIPLET and any(whole):
         text += "; the nearest values that do not: " + " and ".join(str(k) for k in whole if k)
     return text
 
@@ -45,6 +46,20 @@ class Renormalization(Reported):
     @property
     def precision(self) -> str:
         return self.hamiltonian.terms[0].real.dtype.name
+
+    def _columns(self) -> Columns:
+        couplings = columns_of("coupling", self.hamiltonian.couplings(), self.status.shape)
+        return couplings | self._summary()
+
+    def _summary(self) -> Columns:
+        columns = columns_of("", self.diagnostics, self.status.shape)
+        return columns | {"status": names_of(Status, self.status)}
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self) or self.status.ndim:
+            return super()._repr_html_()
+        table = as_html("Renormalization", self._summary(), [self.message, str(self.scheme)])
+        return table + self.hamiltonian._repr_html_()
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         return _status_text(pick(self.status), pick(self._whole))
@@ -92,6 +107,9 @@ class Flow(Reported):
         if self._history is None:
             raise ValueError("The couplings were not recorded. Pass history=True.")
         return named_couplings(self._history.terms) | {"1": self._history.constant}
+
+    def _columns(self) -> Columns:
+        return super()._columns() | {"fixed_point": names_of(FixedPoint, self.fixed_point)}
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         text = _status_text(pick(self.status), pick(self._whole))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .choices import Choice
 from .scheme import Scheme
 
 
@@ -25,6 +26,7 @@ class Rules:
     block: int = dataclasses.field(metadata={"static": True})
     keep: int = dataclasses.field(metadata={"static": True})
     range: int = dataclasses.field(metadata={"static": True})
+    states: Choice | None = dataclasses.field(metadata={"static": True})
     solver: str = dataclasses.field(metadata={"static": True})
 
     def in_units_of(self, scale: Any) -> "Rules":
@@ -36,18 +38,21 @@ Schedule = tuple[Rules, ...]
 
 
 def schedule_of(scheme: Scheme, real: np.dtype) -> Schedule:
+    return tuple(_rules(one, real) for one in (*scheme.first, scheme))
+
+
+def _rules(scheme: Scheme, real: np.dtype) -> Rules:
     finite = "sliced" if scheme.trotter else "exact"
-    return (
-        Rules(
-            min_overlap=real.type(scheme.min_overlap),
-            regroup=np.bool_(scheme.regroup),
-            symmetry=np.bool_(scheme.symmetry),
-            time=real.type(scheme.time or 0),
-            trotter=real.type(scheme.trotter or 1),
-            contractor="limit" if scheme.time is None else finite if scheme.time else "none",
-            block=scheme.block,
-            keep=scheme.keep,
-            range=scheme.range,
-            solver=scheme.solver,
-        ),
+    return Rules(
+        min_overlap=real.type(scheme.min_overlap),
+        regroup=np.bool_(scheme.regroup),
+        symmetry=np.bool_(scheme.symmetry),
+        time=real.type(scheme.time or 0),
+        trotter=real.type(scheme.trotter or 1),
+        contractor="limit" if scheme.time is None else finite if scheme.time else "none",
+        block=scheme.block,
+        keep=scheme.keep,
+        range=scheme.range,
+        states=scheme.states,
+        solver=scheme.solver,
     )

@@ -3,29 +3,27 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from collections.abc import Sequence
 
-from .._description.chain import blocks_touched
-from .._description.hamiltonian import Hamiltonian
+from .._kernel.checks import positive_integer
 from .._kernel.contraction import DEFAULT_MIN_OVERLAP, check_min_overlap
-from .solver import require_solvable, solver_bytes
-
-_COUNTED_SITES = 10_000
-"""Larger clusters are sized as this one, since even their number of states is costly."""
+from .choices import Choice, count_of
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Scheme:
     """How a lattice is thinned. It is hashable, and static under jit.
 
     Attributes:
         block: sites in a block.
-        keep: states kept in a block: its lowest.
+        keep: states kept in a block.
         range: blocks in the largest cluster.
         regroup: move the parts of a term that act on fewer sites into the shorter terms, so
             that the flow depends on the operator alone. The paper does not.
         min_overlap: the smallest overlap at which an eigenstate becomes a remnant state.
         symmetry: look for symmetries, and solve clusters in their sectors.
+        states: which ones to keep: None for the lowest, or a choice from `corejax.kept`.
+        first: schemes for the first steps of a flow, one each. This one takes all later steps.
         time: the t of the contractor exp(-tH), in the inverse units of H, at every step. 0 is
             plain truncation, and None the limit of infinite t.
         trotter: the n of the approximate contractor T_n(t). It needs a ``time``.
@@ -39,6 +37,8 @@ class Scheme:
     regroup: bool = True
     min_overlap: float = DEFAULT_MIN_OVERLAP
     symmetry: bool = True
+    states: Choice | None = None
+    first: Sequence["Scheme"] = ()
     time: float | None = None
     trotter: int | None = None
     solver: str = "auto"
@@ -54,6 +54,31 @@ class Scheme:
         check_min_overlap(self.min_overlap)
         object.__setattr__(self, "min_overlap", float(self.min_overlap))
         self._check_contractor()
+        self._check_choices()
+
+    def __repr__(self) -> str:
+        values = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+        shown = (
+            f"{f.name}={value!r}" for f, value in values if not f.kw_only or value != f.default
+        )
+        return f"Scheme({', '.join(shown)})"
+
+    def _check_choices(self) -> None:
+        if not isinstance(self.states, Choice | None):
+            raise TypeError(
+                "states must be None, kept.InSectors(...), kept.DensityMatrix(...) or "
+                f"kept.Given(vectors), not {type(self.states).__name__}."
+            )
+        if (count := count_of(self.states)) not in (None, self.keep):
+            raise ValueError(
+                f"states names {count} state(s), but keep={self.keep}. Set keep={count}."
+            )
+        plain = isinstance(self.first, list | tuple) and all(
+            isinstance(scheme, Scheme) and not scheme.first for scheme in self.first
+        )
+        if not plain:
+            raise TypeError("first must be a list of schemes, none with a first of its own.")
+        object.__setattr__(self, "first", tuple(self.first))
 
     def _check_contractor(self) -> None:
         if self.time is not None:
@@ -69,66 +94,3 @@ class Scheme:
                 raise ValueError("trotter slices a finite time. Pass time as well.")
         if self.time and self.solver == "krylov":
             raise ValueError("A finite time needs the whole spectrum. Leave solver at 'auto'.")
-
-
-def positive_integer(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a plain integer, not {value!r}. It cannot be traced.")
-    if int(value) < 1:
-        raise ValueError(f"{name} must be 1 or more, not {value}.")
-    return int(value)
-
-
-def longest_term(h: Hamiltonian) -> int:
-    return max(len(terms) for terms in (h.terms, *h.observables.values()))
-
-
-def flow_bytes(h: Hamiltonian, scheme: Scheme) -> int:
-    """About how much memory one flow needs."""
-    return solver_bytes(_solver(scheme), *_largest_cluster(h, scheme, True), h.terms[0].dtype)
-
-
-def _solver(scheme: Scheme) -> str:
-    return "dense" if scheme.time else scheme.solver
-
-
-def _largest_cluster(h: Hamiltonian, scheme: Scheme, iterated: bool) -> tuple[int, int, int]:
-    """Its states, kept states and entries in a row, in one step or in a whole flow."""
-    sites, blocks = (min(n, _COUNTED_SITES) for n in (scheme.block * scheme.range, scheme.range))
-    shapes = [(h.terms[0].shape[-1], longest_term(h))] + iterated * [(scheme.keep, blocks)]
-    return max((d**sites, scheme.keep**blocks, sites * d**k // 2) for d, k in shapes)
-
-
-def check_reach(longest: int, block: int, reach: int) -> None:
-    # Range 1 asks for isolated blocks outright. It is computed, and flagged.
-    needed = blocks_touched(longest, block)
-    if 1 < reach < needed:
-        raise ValueError(
-            f"A term on {longest} sites can touch {needed} blocks of {block}, so "
-            f"range={reach} would drop it. Use range={needed}, or a larger block."
-        )
-
-
-def check_scheme(h: Hamiltonian, scheme: Any, iterated: bool) -> None:
-    """Raise unless ``scheme`` can renormalize ``h``, once or again and again."""
-    if not isinstance(scheme, Scheme):
-        raise TypeError(f"Expected a Scheme(block, keep, range), not {type(scheme).__name__}.")
-    d, block, keep = h.terms[0].shape[-1], scheme.block, scheme.keep
-    if keep > d ** min(block, _COUNTED_SITES):
-        raise ValueError(
-            f"keep={keep} is more than the {d**block} states of a block of {block} site(s). "
-            "Lower keep, or enlarge the block."
-        )
-    if iterated and block == 1 and keep > 1:
-        raise ValueError(
-            "With block=1 the lattice never gets coarser, so a flow cannot end. "
-            "Use a block of 2 or more, or take a single step with renormalize."
-        )
-    check_reach(longest_term(h), block, scheme.range)
-    require_solvable(
-        _solver(scheme),
-        *_largest_cluster(h, scheme, iterated),
-        h.terms[0].dtype,
-        f"A cluster of {block * scheme.range} sites",
-        "Lower block, range or keep.",
-    )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._description.hamiltonian import Hamiltonian, waves_of
+from .._description.hamiltonian import Hamiltonian, longest_term, sites_in_cell, waves_of
 from .._description.operators import Terms, largest_entry, spread, without_constant
 from .._description.waves import Waves
 from .._kernel.batching import select
@@ -19,14 +19,24 @@ from .._kernel.precision import tolerances
 from .._kernel.status import Status, first_problem
 from .fixed_point import FixedPoint, Reading, read_classical
 from .rules import Rules
-from .scheme import longest_term
 from .step import scaled, step
 
 _FLAT_BAND = 1e-2
 """The largest error of a reading that may replace a step with a cut level or a weak overlap."""
 _NEARLY_CLASSICAL = 1e-3
 """The same, for a step that merely has no derivative."""
+_CLASSICAL = 1e-4
+"""The error of a reading at which a flow ends. It is first order in the gap alone."""
 _SHRINKING = 0.9
+
+
+class Trend(NamedTuple):
+    """The last reading, in the original units."""
+
+    gap: Array
+    error: Array
+    ratio: Array
+    """Of that error to the one before."""
 
 
 class State(NamedTuple):
@@ -45,6 +55,7 @@ class State(NamedTuple):
     smooth: Array
     running: Array
     diagnostics: Diagnostics
+    trend: Trend
 
 
 class Limits(NamedTuple):
@@ -61,17 +72,21 @@ def begin(
     constant, scale, h = scaled(h)
     resolution = tolerances(scale.dtype).resolution
     nan = jnp.full_like(scale, jnp.nan)
+    sites = sites_in_cell(h)
+    observables = jax.tree.map(lambda term: term / sites, h.observables)
+    h = dataclasses.replace(h, observables=observables, _cell=())
     state = State(
         h=h,
         waves=waves_of(h),
-        energy=constant,
+        energy=constant / sites,
         scale=scale,
-        weight=jnp.ones_like(scale),
+        weight=jnp.full_like(scale, 1 / sites),
         steps=jnp.int32(0),
         status=status,
         whole=jnp.full(2, rules.keep, jnp.int32),
         smooth=status == 0,
         running=status == 0,
+        trend=Trend(*jnp.zeros(3, scale.dtype)),
         diagnostics=Diagnostics(nan, nan, nan, jnp.full(rules.range, nan)),
     )
     unknown = Reading(jnp.int32(FixedPoint.NONE), nan, nan, dict.fromkeys(h.observables, nan), nan)
@@ -85,12 +100,15 @@ def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[
     found, error = read_classical(freeze(state.h, ~state.running), state.waves)
     left = state.scale * largest_entry(lax.stop_gradient(state.h.terms))
     single = len(state.h.terms[0]) == 1
-    classical, faded = error <= resolution, left <= limits.energy
+    trend, gap, steady = _extrapolated(state.trend, state.scale * found.gap, error)
+    classical = (error <= max(resolution, _CLASSICAL)) | steady
+    faded = left <= limits.energy
     spreads = {name: spread(terms) for name, terms in state.h.observables.items()}
     open_ = {name: size > limits.observables[name] for name, size in spreads.items()}
     running = state.running & ~classical & (state.steps < limits.steps)
     running &= ~faded | _any(open_.values())
 
+    state = state._replace(trend=trend)
     stepped, stationary = state, jnp.asarray(False)
     if not (single and longest_term(state.h) == rules.range):
         stepped, bearable = _advance(state._replace(running=running), rules)
@@ -124,7 +142,7 @@ def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[
     reading = Reading(
         kind,
         state.energy + state.scale * state.weight * jnp.where(classical, found.energy, settled),
-        jnp.select([gapped, kind == FixedPoint.GAPLESS], [state.scale * found.gap, 0], jnp.nan),
+        jnp.select([gapped, kind == FixedPoint.GAPLESS], [gap, 0], jnp.nan),
         observables,
         jnp.where(kind == FixedPoint.ORDERED, state.scale * state.weight * found.splitting, 0),
     )
@@ -164,10 +182,27 @@ def _advance(state: State, rules: Rules) -> tuple[State, Array]:
         whole=jnp.where(state.status == 0, new.whole, state.whole),
         smooth=state.smooth & new.smooth,
         running=state.running,
+        trend=state.trend,
         diagnostics=_worst(state, new.diagnostics),
     )
     arbitrary = (new.status != Status.OK) & (new.status != Status.TERMS_DROPPED)
     return stepped, jnp.select([arbitrary, ~new.smooth], [_FLAT_BAND, _NEARLY_CLASSICAL], 0)
+
+
+def _extrapolated(last: Trend, gap: Array, error: Array) -> tuple[Trend, Array, Array]:
+    """The new trend, the gap, and whether the rest of the flow is a series that has been summed.
+
+    The gap of a reading is off in proportion to its error, which often falls by a steady ratio.
+    """
+    small = (error > 0) & (error < 1)
+    now = jnp.where(small, gap, 1), jnp.where(small, error, 1)
+    both = small & (last.error > 0)
+    ratio = now[0] * now[1] / jnp.where(both, last.error, 1)
+    falling = both & (ratio < 0.5)
+    rest = (now[0] - last.gap) * ratio / (1 - jnp.where(falling, ratio, 0))
+    steady = falling & (error < _NEARLY_CLASSICAL) & (jnp.abs(ratio - last.ratio) < 1e-3 * ratio)
+    trend = Trend(now[0], jnp.where(small, now[0] * now[1], 0), jnp.where(falling, ratio, 0))
+    return trend, gap + jnp.where(steady, rest, 0), steady
 
 
 def _any(conditions: Iterable[Array]) -> Array:

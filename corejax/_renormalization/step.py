@@ -4,12 +4,19 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._description.chain import blocks_touched, chain_clusters, regroup
 from .._description.clusters import connected_terms
-from .._description.hamiltonian import Hamiltonian, input_status, is_hermitian, waves_of
+from .._description.hamiltonian import (
+    Hamiltonian,
+    input_status,
+    is_hermitian,
+    longest_term,
+    waves_of,
+)
 from .._description.mirror import find_mirror, inherited_mirror, mirrored_mean
 from .._description.operators import (
     Terms,
@@ -19,15 +26,17 @@ from .._description.operators import (
     sparse_rows,
     without_constant,
 )
+from .._description.symmetry import carried, invariant_part
 from .._description.waves import Waves, phase_of
+from .._kernel.batching import select
 from .._kernel.checks import hermitian_part
 from .._kernel.derivatives import cleaned
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import Status, first_problem, flag
+from .choices import DensityMatrix, Given, InSectors
 from .cluster import contracted, truncated
-from .kept import lowest_states
-from .rules import Rules
-from .scheme import longest_term
+from .kept import kept_states
+from .rules import Rules, Schedule
 from .solver import Problem
 
 
@@ -62,19 +71,24 @@ def scaled(h: Hamiltonian) -> Scaled:
     )
 
 
-def admitted(h: Hamiltonian, rules: Rules) -> tuple[Hamiltonian, Array]:
+def admitted(h: Hamiltonian, schedule: Schedule) -> tuple[Hamiltonian, Array]:
     """``h`` in the form that `step` takes, and its status. Bad input is replaced by zeros."""
     status, waves = input_status(h), waves_of(h)
+    base = jnp.result_type(h.terms[0], *(1j for rules in schedule if _complex_states(h, rules)))
 
     def tidy(terms: Terms, name: str | None = None) -> Terms:
         phase = phase_of(waves, name, h.terms[0])
-        kind = jnp.result_type(terms[0], h.terms[0], 1 if phase is None else phase)
+        kind = jnp.result_type(terms[0], base, 1 if phase is None else phase)
         terms = tuple(map(hermitian_part, terms)) if is_hermitian(waves, name) else terms
         terms = tuple(jnp.where(status == 0, term, 0).astype(kind) for term in terms)
-        return regroup(terms, rules.regroup, phase)
+        return regroup(terms, schedule[0].regroup, phase)
 
     observables = {name: tidy(terms, name) for name, terms in h.observables.items()}
-    return dataclasses.replace(h, terms=tidy(h.terms), observables=observables), status
+    symmetries = jax.tree.map(lambda m: m.astype(jnp.result_type(m, base)), h.symmetries)
+    new = dataclasses.replace(
+        h, terms=tidy(h.terms), observables=observables, symmetries=symmetries
+    )
+    return new, status
 
 
 def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
@@ -83,13 +97,15 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
     block = clusters[0].fine
     mirror = find_mirror(h.terms, rules.symmetry)
     problem = Problem(sparse_rows(block, h.terms), mirror, rules.symmetry)
-    kept = lowest_states(block, problem, rules.keep, active)
-    cut = kept.whole[1] > rules.keep
+    kept = kept_states(h, block, problem, rules, active)
     new_mirror = inherited_mirror(mirror, block, kept.states)
     problem = problem._replace(mirror=mirror._replace(holds=new_mirror.holds))
 
-    parts = [truncated(problem, kept.states)]
-    for cluster in clusters[1:]:
+    # Eigenstates of the block are their own remnants.
+    parts = (
+        [] if isinstance(rules.states, Given | DensityMatrix) else [truncated(problem, kept.states)]
+    )
+    for cluster in clusters[len(parts) :]:
         problem = problem._replace(rows=sparse_rows(cluster.fine, h.terms))
         parts.append(contracted(cluster, h.terms, problem, kept.states, rules, active))
 
@@ -105,7 +121,14 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
 
     connected = connected_terms(clusters, [hermitian_part(part.hamiltonian) for part in parts])
     terms = regroup(connected, rules.regroup)
-    terms = cleaned(terms, mirrored_mean(new_mirror, terms))
+    symmetric, symmetries, broken = mirrored_mean(new_mirror, terms), {}, jnp.asarray(False)
+    for name, symmetry in h.symmetries.items():
+        symmetries[name], holds = carried(symmetry, rules.block, kept.states)
+        # Without regrouping, the terms need not be their own images though their sum is.
+        usable = holds & (rules.regroup | (not symmetry.reflects))
+        symmetric = select(usable, invariant_part(symmetries[name], symmetric), symmetric)
+        broken |= ~holds
+    terms = cleaned(terms, symmetric)
     observables = {name: renormalized(name, terms) for name, terms in h.observables.items()}
 
     accepted, refused, smooth, problems = (
@@ -113,14 +136,25 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
     )
     status = first_problem(
         flag(_drops_terms(h, rules), Status.TERMS_DROPPED),
-        flag(cut, Status.CUT_MULTIPLET),
+        kept.status,
+        flag(broken, Status.BROKEN_SYMMETRY),
         problems.max(),
         flag(accepted.min() < rules.min_overlap, Status.WEAK_OVERLAP),
     )
     sizes = jnp.stack([jnp.linalg.norm(t) / len(t) ** 0.5 for t in lax.stop_gradient(connected)])
     diagnostics = Diagnostics(accepted.min(), refused.max(), kept.spacing, sizes)
-    new = dataclasses.replace(h, terms=terms, observables=observables)
-    return Step(new, status, kept.whole, smooth.all() & ~cut, diagnostics)
+    new = dataclasses.replace(
+        h, terms=terms, observables=observables, symmetries=symmetries, _cell=()
+    )
+    return Step(new, status, kept.whole, smooth.all() & (kept.status == 0), diagnostics)
+
+
+def _complex_states(h: Hamiltonian, rules: Rules) -> bool:
+    """Whether a real Hamiltonian would keep complex states."""
+    if isinstance(rules.states, InSectors):
+        used = [h.symmetries[name] for name, _ in rules.states.charges]
+        return any(symmetry.order > 2 or jnp.iscomplexobj(symmetry.matrix) for symmetry in used)
+    return isinstance(rules.states, Given) and isinstance(rules.states.vectors[0][0], complex)
 
 
 def _drops_terms(h: Hamiltonian, rules: Rules) -> Array:

@@ -40,6 +40,17 @@ class Grid:
         indices = np.unravel_index(numbers, [axis.size for axis in self.axes])
         return tuple(axis.ravel()[i] for axis, i in zip(self.axes, indices, strict=True))
 
+    def labels(self, family: Family) -> tuple[str, ...]:
+        """The names of the couplings: their keywords, or else the family's arguments."""
+        if self.names is not None:
+            return self.names
+        try:
+            parameters = inspect.signature(family).parameters.values()
+            names = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        except ValueError:
+            names = []
+        return tuple(names[i] if i < len(names) else f"x{i}" for i in range(len(self.axes)))
+
     def call(self, family: Family, point: tuple[Any, ...]) -> Any:
         if self.names is None:
             return call_family(family, *point)

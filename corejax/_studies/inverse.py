@@ -11,14 +11,14 @@ from jax.flatten_util import ravel_pytree
 
 from .._description.hamiltonian import Hamiltonian, Observables, input_status
 from .._description.operators import spread
-from .._kernel.checks import raise_if_bad_input
+from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.derivatives import distrust
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
 from .._renormalization.rules import schedule_of
-from .._renormalization.scheme import Scheme, positive_integer
+from .._renormalization.scheme import Scheme
 from .grid import Family, call_family
 from .jets import detached, flow_jet, model_jet
 from .least_squares import least_squares

@@ -1,9 +1,9 @@
 """Flows over a grid of couplings."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import os
+import zlib
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,23 @@ import numpy as np
 from jax import Array, lax
 
 from .._description.hamiltonian import Hamiltonian, Observables
-from .._kernel.devices import choose_device
+from .._kernel.checks import positive_integer
+from .._kernel.devices import all_devices, choose_device
 from .._kernel.precision import real_dtype
 from .._kernel.status import MESSAGES, Status, is_bad_input, is_traced, warn_unless_ok
+from .._kernel.tables import Columns, columns_of
+from .._renormalization.feasibility import flow_bytes
 from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
 from .._renormalization.results import Flow
-from .._renormalization.rules import schedule_of
-from .._renormalization.scheme import Scheme, flow_bytes, positive_integer
-from .chunks import map_chunks, plan
+from .._renormalization.rings import cross_checked
+from .._renormalization.rules import Schedule, schedule_of
+from .._renormalization.scheme import Scheme
+from .checkpoint import named_leaves
+from .chunks import plan
 from .grid import Family, Grid, as_grid
+from .hosts import gathered, own_points
 from .jets import Jet, flow_jet, model_jet
-
-_BUILD_BYTES = 2**20
-_BUILD_POINTS = 128
-"""Hamiltonians are built this many at a time, or as many as fill _BUILD_BYTES."""
+from .sweep import Sweep, run_sweep
 
 
 class Derivatives(NamedTuple):
@@ -40,6 +43,18 @@ class Scan(Flow):
 
     _first: Derivatives | None = dataclasses.field(repr=False)
     _second: Derivatives | None = dataclasses.field(repr=False)
+    _axes: ClassVar[dict[str, Any] | None] = None
+    """No field, since its arrays have other shapes than the rest."""
+
+    @property
+    def grid(self) -> dict[str, Any]:
+        """The values of each coupling, by name, in the order of the axes."""
+        if self._axes is None:
+            raise ValueError(
+                "This scan has lost its grid, by passing through jit or jax.tree.map. "
+                "Use the result of scan itself."
+            )
+        return self._axes
 
     @property
     def first(self) -> Derivatives:
@@ -58,6 +73,16 @@ class Scan(Flow):
             raise ValueError("Second derivatives were not computed. Pass derivatives=2.")
         return self._second
 
+    def _columns(self) -> Columns:
+        axes, shape = self._axes or {}, self.status.shape
+        points = np.meshgrid(*map(np.ravel, axes.values()), indexing="ij")
+        columns = {name: values.ravel() for name, values in zip(axes, points, strict=True)}
+        # A coupling may share its name with a result.
+        own = super()._columns() | columns_of(
+            "", {"first": self._first, "second": self._second}, shape
+        )
+        return {f"grid.{n}" if n in own else n: values for n, values in columns.items()} | own
+
 
 def scan(
     family: Family,
@@ -73,6 +98,9 @@ def scan(
     fallback: bool = True,
     chunk: int | None = None,
     progress: bool = False,
+    memory: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
 ) -> Scan:
     """Run `flow` at every point of a grid. The result's arrays have the grid's axes in front.
 
@@ -83,21 +111,21 @@ def scan(
         grid: the values of one coupling, as an array or a list. For several couplings, a
             tuple (by position) or a dict (by keyword) of those: every combination is run.
         derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well.
-        chunk: points in one compiled call. By default it suits the device and its memory.
+        chunk: points in one compiled call on a device. By default it suits ``memory``.
         progress: show a progress bar.
+        device: one device to use. By default the grid is spread over all the local ones.
+        memory: the bytes that the points under way may take on a device; by default half of all.
+        checkpoint: a folder that gets each point as it is finished. The same call resumes from it.
+        distributed: share the grid among the processes of ``jax.distributed``. Each must make the
+            same call, and each gets the whole result.
 
     The other arguments are those of `flow`.
     """
     grid, real = as_grid(grid), real_dtype(precision)
-    static = (scheme, bool(history), positive_integer(max_steps, "max_steps"), grid.single)
-    if not isinstance(derivatives, int) or derivatives not in (0, 1, 2):
-        raise ValueError(
-            f"derivatives is the highest order wanted: 0, 1 or 2, not {derivatives!r}."
-        )
-    if derivatives and any(axis.dtype.kind == "c" for axis in grid.axes):
-        raise ValueError("Derivatives need real couplings. Scan the real and imaginary parts.")
+    static = (bool(history), positive_integer(max_steps, "max_steps"), grid.single)
+    _check_options(grid, derivatives, memory)
     chunk = None if chunk is None else positive_integer(chunk, "chunk")
-    device = choose_device(device, fallback)
+    devices = all_devices() if device is None else [choose_device(device, fallback)]
 
     # The family runs afresh in every scan. Only the flow is compiled and cached, so a family
     # that reads a changed variable is never stale, and a new family costs no compilation.
@@ -107,31 +135,53 @@ def scan(
     def build(point: tuple[Any, ...]) -> Jet:
         return model_jet(model, jnp.stack(point), derivatives) if derivatives else (model(point),)
 
-    with jax.default_device(device):
-        sample = jax.vmap(build)(grid.points(np.zeros(1, int)))
-        h = sample[0]
-        point_bytes = flow_bytes(h, scheme)
-        chunk, workers = plan(device, grid.size, point_bytes, chunk)
-        if is_traced(sample):
-            every = grid.points(np.arange(grid.size))
-            result = lax.map(lambda point: _point(*static, build(point)), every, batch_size=chunk)
-            return _shaped(result, grid)
+    def inputs(numbers: np.ndarray) -> Jet:
+        return jax.vmap(build)(grid.points(numbers))
 
-        each = min(_BUILD_POINTS, _BUILD_BYTES // sum(x.nbytes for x in jax.tree.leaves(sample)))
-        inputs = _inputs(build, grid, chunk, chunk * max(1, each // chunk), device)
-        result = _collected(map_chunks(_point, static, inputs, workers), grid.size, progress)
+    with jax.default_device(devices[0]):
+        sample = inputs(np.zeros(1, int))
+        schedule = schedule_of(scheme, real)
+        point_bytes = flow_bytes(sample[0], scheme) * (1 + derivatives * len(grid.axes))
+        if is_traced(sample):
+            if checkpoint is not None or distributed:
+                raise ValueError("A scan under jit, vmap or grad cannot checkpoint or distribute.")
+            chunk = plan(devices[:1], grid.size, point_bytes, chunk, memory).chunk
+            result = lax.map(
+                lambda point: _point(*static, schedule, build(point)),
+                grid.points(np.arange(grid.size)),
+                batch_size=None if devices[0].platform == "cpu" else chunk,
+            )
+            return _finished(result, grid, family, scheme)
+
+        identity = _identity(grid, scheme, sample, static)
+        wanted = own_points(grid.size, str(identity)) if distributed else np.arange(grid.size)
+        sweep = Sweep(_point, static, schedule, inputs, sample, grid.size)
+        layout = plan(devices, len(wanted), point_bytes, chunk, memory)
+        result = run_sweep(sweep, wanted, layout, checkpoint, identity, progress)
+    result = gathered(result) if distributed else result
 
     if is_bad_input(result.status).all():
         raise ValueError(f"At every point of the grid, {MESSAGES[Status(result.status[0])]}.")
-    result = jax.device_put(_shaped(result, grid), device)
+    result = _finished(result, grid, family, scheme, devices[0])
     warn_unless_ok(result)
     return result
 
 
-def _point(scheme: Scheme, history: bool, max_steps: int, single: bool, jet: Jet) -> Scan:
-    schedule = schedule_of(scheme, jet[0].terms[0].real.dtype)
+def _check_options(grid: Grid, derivatives: Any, memory: Any) -> None:
+    if not isinstance(derivatives, int) or derivatives not in (0, 1, 2):
+        raise ValueError(
+            f"derivatives is the highest order wanted: 0, 1 or 2, not {derivatives!r}."
+        )
+    if derivatives and any(axis.dtype.kind == "c" for axis in grid.axes):
+        raise ValueError("Derivatives need real couplings. Scan the real and imaginary parts.")
+    if memory is not None and not (isinstance(memory, int | float) and 0 < memory < np.inf):
+        raise ValueError(f"memory must be a number of bytes, such as 4e9; not {memory!r}.")
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _point(history: bool, max_steps: int, single: bool, schedule: Schedule, jet: Jet) -> Scan:
     result, *derivatives = flow_jet(schedule, history, max_steps, jet)
-    result = dataclasses.replace(result, scheme=scheme)
+    result = cross_checked(result, jet[0], schedule[0])
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     tensors = [Derivatives(d.energy, d.gap, d.observables) for d in derivatives]
     if single:
@@ -140,37 +190,23 @@ def _point(scheme: Scheme, history: bool, max_steps: int, single: bool, jet: Jet
     return Scan(**fields, _first=first, _second=second)
 
 
-def _inputs(
-    build: Callable[[Any], Any], grid: Grid, chunk: int, batch: int, device: Any
-) -> Iterator[Any]:
-    """The grid's Hamiltonians in chunks of one size, so that no shape depends on the grid."""
-    for start in range(0, grid.size, batch):
-        numbers = np.arange(start, start + batch)
-        built = jax.tree.map(np.array, jax.vmap(build)(grid.points(numbers % grid.size)))
-        for leaf in jax.tree.leaves(built):
-            leaf[numbers >= grid.size] = np.nan  # The flow spends nothing on bad input.
-        for first in range(0, min(batch, grid.size - start), chunk):
-            part = functools.partial(np.take, indices=np.arange(first, first + chunk), axis=0)
-            yield jax.device_put(jax.tree.map(part, built), device)
+def _identity(grid: Grid, scheme: Scheme, sample: Jet, static: tuple[Any, ...]) -> dict[str, Any]:
+    """What makes two scans the same one, apart from the entries of their Hamiltonians."""
+    h = sample[0]
+    shapes = {name: leaf.shape[1:] for name, leaf in named_leaves(h).items()}
+    symmetries = {name: (s.order, s.reflects) for name, s in h.symmetries.items()}
+    axes = [(x.shape, zlib.crc32(x.astype("<c16").tobytes())) for x in map(np.asarray, grid.axes)]
+    return {
+        "scheme": repr(scheme),
+        "grid": axes,
+        "model": (shapes, symmetries, h._cell, h._waves),
+        "set of options": (*static, len(sample) - 1, h.terms[0].real.dtype.name),
+    }
 
 
-def _collected(parts: Iterator[Any], size: int, progress: bool) -> Any:
-    from tqdm.auto import tqdm
-
-    leaves: list[np.ndarray] = []
-    done = 0
-    with tqdm(total=size, desc="compiling", unit="point", disable=not progress) as bar:
-        for part in parts:
-            new, structure = jax.tree.flatten(part)
-            leaves = leaves or [np.empty((size, *x.shape[1:]), x.dtype) for x in new]
-            count = min(len(new[0]), size - done)
-            for whole, piece in zip(leaves, new, strict=True):
-                whole[done : done + count] = piece[:count]
-            done += count
-            bar.set_description("scanning", refresh=False)
-            bar.update(count)
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _shaped(result: Any, grid: Grid) -> Any:
-    return jax.tree.map(lambda x: x.reshape(grid.shape + x.shape[1:]), result)
+def _finished(result: Scan, grid: Grid, family: Family, scheme: Scheme, device: Any = None) -> Scan:
+    result = jax.tree.map(lambda x: x.reshape(grid.shape + x.shape[1:]), result)
+    result = result if device is None else jax.device_put(result, device)
+    result = dataclasses.replace(result, scheme=scheme)
+    object.__setattr__(result, "_axes", dict(zip(grid.labels(family), grid.axes, strict=True)))
+    return result

@@ -1,0 +1,82 @@
+"""A check of a gapped flow against the exact solution of two small rings.
+
+Where the correlation length is short, small rings are nearly exact. They then expose what a flow
+cannot see itself, such as an excitation that is bound to the open ends of its clusters.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._description.chain import regroup, ring
+from .._description.hamiltonian import Hamiltonian
+from .._description.mirror import find_mirror
+from .._description.operators import Terms, sparse_rows
+from .._kernel.precision import full_precision
+from .._kernel.status import Status, first_problem, flag
+from .fixed_point import FixedPoint
+from .results import Flow
+from .rules import Rules
+from .solver import Problem, diagonalize
+from .step import scaled
+
+_SITES = (6, 8)
+_GAP_ERROR = 0.055
+_ENERGY_ERROR = 2.8e-4
+"""Relative to the couplings. Both leave room for the rings' own error."""
+_CLEAR_GAP = 0.3
+"""Relative to the couplings. Below it, rings may converge as slowly as 1 / length."""
+_FAST, _SLOW = 0.6, 4
+"""The larger ring's own error, in units of its difference from the smaller."""
+
+
+def cross_checked(result: Flow, h: Hamiltonian, first: Rules) -> Flow:
+    """``result``, flagged where the rings contradict it, if its scheme should be that accurate."""
+    accurate = (
+        first.range >= 3 and first.block * first.range > _SITES[-1] and first.contractor == "limit"
+    )
+    if (
+        not accurate
+        or first.keep == 1
+        or h._cell
+        or len(h.terms[0]) != 2
+        or 2 * len(h.terms) > _SITES[0]
+    ):
+        return result
+    numbers = h.terms, result.energy, result.gap, result.fixed_point, result.status
+    return dataclasses.replace(result, status=_status(*lax.stop_gradient(numbers)))
+
+
+@jax.jit
+@full_precision
+def _status(terms: Terms, energy: Array, gap: Array, kind: Array, status: Array) -> Array:
+    ordered = kind == FixedPoint.ORDERED
+    active = (status == 0) & (ordered | (kind == FixedPoint.DISORDERED))
+    constant, scale, h = scaled(
+        Hamiltonian(regroup(tuple(jnp.where(active, t, 0) for t in terms)), {})
+    )
+    energy, gap = (energy - constant) / scale, gap / scale
+    size = sum(jnp.abs(jnp.linalg.eigvalsh(term)).max() for term in h.terms)
+    true = jnp.asarray(True)
+    mirror = find_mirror(h.terms, true)
+
+    def solved(sites: int) -> Array:
+        patch = ring(sites, len(terms))
+        levels = diagonalize(
+            patch, Problem(sparse_rows(patch, h.terms), mirror, true), active
+        ).energies
+        return jnp.stack([levels[0] / sites, levels[1] - levels[0]])
+
+    small, large = map(solved, _SITES)
+    clear = ~ordered & (jnp.minimum(gap, large[1]) >= _CLEAR_GAP * size)
+    own_error = jnp.where(clear, _FAST, _SLOW) * jnp.abs(large - small)
+    round_off = 8 * jnp.finfo(scale.dtype).eps * jnp.abs(constant) / scale
+    allowed = jnp.stack(
+        [_ENERGY_ERROR * size + round_off, _GAP_ERROR * jnp.where(ordered, size, large[1])]
+    )
+    # On a ring, an ordered phase has a second ground state in place of a gap.
+    miss = jnp.abs(jnp.stack([energy, jnp.where(ordered, 0, gap)]) - large)
+    wrong = active & jnp.any(miss > jnp.maximum(allowed, own_error))
+    return first_problem(status, flag(wrong, Status.RINGS_DISAGREE))
