@@ -50,9 +50,9 @@ def open_chain(terms, sites):
     return total
 
 
-def contract(h, kept, operators=(), min_overlap=0.2):
+def contract(h, kept, operators=(), min_overlap=0.2, eigh=np.linalg.eigh):
     """Section II of the paper, level by level: (H, remnant energies, operators)."""
-    energies, vectors = np.linalg.eigh(h)
+    energies, vectors = eigh(h)
     tolerance = 2e-12 * (energies[-1] - energies[0])
     edges = [0, *(np.flatnonzero(np.diff(energies) > tolerance) + 1), len(energies)]
     overlaps = kept.conj().T @ vectors
@@ -90,7 +90,9 @@ def regroup(terms):
     return terms
 
 
-def step(terms, observables, block, keep, reach, regrouped=True, min_overlap=0.2, kept=None):
+def step(
+    terms, observables, block, keep, reach, regrouped=True, min_overlap=0.2, kept=None, **solver
+):
     """One step: the new terms, and the new terms of each observable."""
     tidy = regroup if regrouped else list
     operators = [tidy(o) for o in (terms, *observables)]
@@ -99,14 +101,14 @@ def step(terms, observables, block, keep, reach, regrouped=True, min_overlap=0.2
     connected = [[] for _ in operators]
     for blocks in range(1, reach + 1):
         h, *others = (open_chain(o, block * blocks) for o in operators)
-        h, _, others = contract(h, kron(*[kept] * blocks), others, min_overlap)
+        h, _, others = contract(h, kron(*[kept] * blocks), others, min_overlap, **solver)
         for shorter, whole in zip(connected, (h, *others), strict=True):
             shorter.append(whole - open_chain(shorter, blocks) if shorter else whole)
     new, *new_observables = (tidy(o) for o in connected)
     return new, new_observables
 
 
-def flow(terms, observable, block=3, keep=2, reach=3, regrouped=True, min_overlap=0.2):
+def flow(terms, observable, block=3, keep=2, reach=3, regrouped=True, min_overlap=0.2, **solver):
     """(energy, gap, observable, steps) of a two-state chain in a gapped phase.
 
     It stops when one field or one ferromagnetic bond is all that is left.
@@ -121,7 +123,9 @@ def flow(terms, observable, block=3, keep=2, reach=3, regrouped=True, min_overla
             gap, states = end
             value = max(_expectation(observable, s) for s in states)
             return energy + weight * _expectation(terms, states[0]), gap, weight * value, steps
-        terms, (observable,) = step(terms, [observable], block, keep, reach, regrouped, min_overlap)
+        terms, (observable,) = step(
+            terms, [observable], block, keep, reach, regrouped, min_overlap, **solver
+        )
         weight /= block
     raise RuntimeError("no fixed point")
 

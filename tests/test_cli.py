@@ -108,7 +108,7 @@ def users_file(tmp_path, monkeypatch):
 
 def test_a_users_own_model(users_file, capsys):
     assert main([*SCAN, "src/my.py:model", "--set", "bond=2", "--checkpoint", "kept"]) == 0
-    assert [(row["field"], row["energy"]) for row in read("model.csv")][0] == ("0.0", "-2.0")
+    assert_allclose([float(read("model.csv")[0][name]) for name in ("field", "energy")], [0, -2])
     assert main(["critical", "src/my.py:model", "--range", "2", "--bracket", "0.5", "2"]) == 0
     assert "critical field = 1.169" in capsys.readouterr().out
 

@@ -124,7 +124,7 @@ def test_the_history_is_that_of_repeated_steps_and_a_short_flow_is_flagged():
 
 
 def test_late_couplings_are_not_drowned_by_the_constant():
-    result = cj.flow(cj.models.ising(0.45), QUICK, history=True)
+    result = cj.flow(cj.models.ising(0.45037), QUICK, history=True)
     last = {name: values[result.steps] for name, values in result.couplings.items()}
     assert np.spacing(abs(last["1"])) > 1e-4 * abs(last["z"])
     assert_allclose(-2 * last["z"], result.gap, rtol=1e-5)

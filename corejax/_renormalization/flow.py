@@ -23,12 +23,10 @@ from .results import Flow
 from .rings import cross_checked
 from .rules import Rules, Schedule, schedule_of
 from .scheme import Scheme
-from .state import History, State, begin, recorded, visit
+from .state import SETTLING_STEPS, History, State, begin, recorded, visit
 from .step import admitted
 
 DEFAULT_MAX_STEPS = 60
-_SETTLING_STEPS = 3
-"""In fewer steps, a perturbation has not yet flowed to where the fixed point can read it."""
 
 
 def flow(
@@ -128,7 +126,7 @@ def _padded(state: State, rules: Rules) -> State:
 def _result(given: Hamiltonian, state: State, answer: Reading, records: History | None) -> Flow:
     lost = answer.kind == FixedPoint.NONE
     status = first_problem(state.status, flag(lost, Status.NO_FIXED_POINT))
-    early = (state.steps < _SETTLING_STEPS) & (answer.kind != FixedPoint.SINGLE_STATE)
+    early = (state.steps < SETTLING_STEPS) & (answer.kind != FixedPoint.SINGLE_STATE)
     gapless = answer.kind == FixedPoint.GAPLESS
 
     unknown = ~state.smooth | (early & gapless)

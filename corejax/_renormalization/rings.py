@@ -71,6 +71,8 @@ def _status(terms: Terms, energy: Array, gap: Array, kind: Array, status: Array)
 
     small, large = map(solved, _SITES)
     clear = ~ordered & (jnp.minimum(gap, large[1]) >= _CLEAR_GAP * size)
+    # A state whose energy grows with the ring, such as a false vacuum, is no local excitation.
+    clear &= jnp.array([True, False]) | (large[1] <= small[1]) | (gap <= large[1])
     own_error = jnp.where(clear, _FAST, _SLOW) * jnp.abs(large - small)
     round_off = 8 * jnp.finfo(scale.dtype).eps * jnp.abs(constant) / scale
     allowed = jnp.stack(

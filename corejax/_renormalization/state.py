@@ -21,12 +21,14 @@ from .fixed_point import FixedPoint, Reading, read_classical
 from .rules import Rules
 from .step import scaled, step
 
+SETTLING_STEPS = 3
+"""In fewer steps, a perturbation has not yet flowed to where the fixed point can read it."""
 _FLAT_BAND = 1e-2
 """The largest error of a reading that may replace a step with a cut level or a weak overlap."""
 _NEARLY_CLASSICAL = 1e-3
 """The same, for a step that merely has no derivative."""
-_CLASSICAL = 1e-4
-"""The error of a reading at which a flow ends. It is first order in the gap alone."""
+_CLASSICAL = 4e-5
+"""The error of a reading at which a settled flow ends. It is first order in the gap alone."""
 _SHRINKING = 0.9
 
 
@@ -100,8 +102,11 @@ def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[
     found, error = read_classical(freeze(state.h, ~state.running), state.waves)
     left = state.scale * largest_entry(lax.stop_gradient(state.h.terms))
     single = len(state.h.terms[0]) == 1
-    trend, gap, steady = _extrapolated(state.trend, state.scale * found.gap, error)
-    classical = (error <= max(resolution, _CLASSICAL)) | steady
+    trend, rest, steady = _extrapolated(state.trend, state.scale * found.gap, error)
+    steady &= state.steps >= SETTLING_STEPS
+    classical = (
+        (error <= resolution) | ((error <= _CLASSICAL) & (state.steps >= SETTLING_STEPS)) | steady
+    )
     faded = left <= limits.energy
     spreads = {name: spread(terms) for name, terms in state.h.observables.items()}
     open_ = {name: size > limits.observables[name] for name, size in spreads.items()}
@@ -142,7 +147,11 @@ def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[
     reading = Reading(
         kind,
         state.energy + state.scale * state.weight * jnp.where(classical, found.energy, settled),
-        jnp.select([gapped, kind == FixedPoint.GAPLESS], [gap, 0], jnp.nan),
+        jnp.select(
+            [gapped, kind == FixedPoint.GAPLESS],
+            [state.scale * found.gap + jnp.where(steady, rest, 0), 0],
+            jnp.nan,
+        ),
         observables,
         jnp.where(kind == FixedPoint.ORDERED, state.scale * state.weight * found.splitting, 0),
     )
@@ -190,7 +199,7 @@ def _advance(state: State, rules: Rules) -> tuple[State, Array]:
 
 
 def _extrapolated(last: Trend, gap: Array, error: Array) -> tuple[Trend, Array, Array]:
-    """The new trend, the gap, and whether the rest of the flow is a series that has been summed.
+    """The new trend, what the rest of the flow would add to the gap, and whether that holds.
 
     The gap of a reading is off in proportion to its error, which often falls by a steady ratio.
     """
@@ -200,9 +209,11 @@ def _extrapolated(last: Trend, gap: Array, error: Array) -> tuple[Trend, Array, 
     ratio = now[0] * now[1] / jnp.where(both, last.error, 1)
     falling = both & (ratio < 0.5)
     rest = (now[0] - last.gap) * ratio / (1 - jnp.where(falling, ratio, 0))
-    steady = falling & (error < _NEARLY_CLASSICAL) & (jnp.abs(ratio - last.ratio) < 1e-3 * ratio)
+    wobble = jnp.abs(ratio - last.ratio) / ratio
+    steady = falling & (error < _NEARLY_CLASSICAL) & (wobble < 0.1)
+    steady &= jnp.abs(rest) * wobble < _CLASSICAL / 4 * gap
     trend = Trend(now[0], jnp.where(small, now[0] * now[1], 0), jnp.where(falling, ratio, 0))
-    return trend, gap + jnp.where(steady, rest, 0), steady
+    return trend, rest, steady
 
 
 def _any(conditions: Iterable[Array]) -> Array:

@@ -1,0 +1,47 @@
+"""Print every figure of docs/performance.md. The exit code is 1 if a target is missed.
+
+Run it on an idle machine: python benchmarks/run.py [SECTION ...]
+It uses JAX's default device, so the same command measures a GPU.
+"""
+
+import argparse
+import os
+import platform
+import sys
+
+import common  # isort: skip
+import clusters
+import error_bars
+import jax
+import overlap
+import scans
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(scans.speed, scans.growth, clusters.large, clusters.accuracy, clusters.limits),
+        *(overlap.rules, overlap.thresholds, error_bars.error_bars),
+    )
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"by default all of: {', '.join(SECTIONS)}")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
+    # Some figures come from new processes, which need room on the same GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    devices = ", ".join(device.device_kind for device in jax.local_devices())
+    print(
+        f"{devices}; {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+    for name in names:
+        print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
+        SECTIONS[name]()
+    return int(bool(common.MISSED))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
