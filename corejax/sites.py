@@ -1,6 +1,6 @@
 """Sites and their operators, for writing a Hamiltonian as on paper."""
 
 from ._description.expression import Operator
-from ._description.sites import Clock, Pauli, Site, Spin
+from ._description.sites import Boson, Clock, Electron, Fermion, Pauli, Rotor, Site, Spin
 
-__all__ = ["Clock", "Operator", "Pauli", "Site", "Spin"]
+__all__ = ["Boson", "Clock", "Electron", "Fermion", "Operator", "Pauli", "Rotor", "Site", "Spin"]

@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._description.chain import open_chain
+from corejax._description.lattice import CHAIN
 from corejax._description.mirror import find_mirror, sector_capacities
+from corejax._description.motions import action_of, motions_of
 from corejax._description.operators import sparse_rows
 from corejax._kernel import batching
 from corejax._kernel.sectors import components, sectors_of
@@ -23,8 +24,12 @@ from reference import X, Y, Z, kron
 
 @jax.jit
 def sector_numbers(terms):
-    patch = open_chain(9, 3)
-    rows, mirror = sparse_rows(patch, terms), find_mirror(terms, True).on(patch.mirror)
+    patch = CHAIN.box([9], 3)
+    action = action_of(CHAIN, 3, motions_of(CHAIN.lattice)[1])
+    rows, mirror = (
+        sparse_rows(patch, terms),
+        find_mirror(terms, action, None, True).on(patch.mirror),
+    )
     return sectors_of(rows, components(rows, mirror.images), mirror).numbers
 
 
@@ -44,7 +49,7 @@ def sector_sizes(terms):
 )
 def test_the_sectors_of_nine_sites(terms, sizes):
     assert sector_sizes(cj.Hamiltonian.chain(terms).terms) == sizes
-    assert sector_capacities(2, open_chain(9, 3)) == (512, 272, 136, 120, 68)
+    assert sector_capacities(2, CHAIN.box([9], 3)) == (512, 272, 136, 120, 68)
 
 
 @pytest.mark.parametrize("lam", [0.1, 0.5, 0.9])

@@ -1,8 +1,9 @@
 """Sums and products of named site operators, written as on paper."""
 
 import functools
+import itertools
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernel.memory import require_room
-from .._kernel.precision import real_dtype
 from .._kernel.status import is_traced
 
-Cell = tuple[int, ...]
-"""The number of states of each site of a unit cell."""
 _NUMBERS: Any = numbers.Number | np.generic | np.ndarray | jax.Array
 
 
 class Factor(NamedTuple):
     position: tuple[int, ...]
-    """(cell,), or (cell, site within it)."""
+    """The cell's coordinates, then the site within it if there are several."""
     name: str
     site: Any
     """The `Site` that knows the name."""
@@ -31,6 +28,16 @@ class Factor(NamedTuple):
     def matrix(self) -> Any:
         matrix = self.site._matrices[self.name]
         return matrix.conj().T if self.adjoint else matrix
+
+    @property
+    def is_odd(self) -> bool:
+        return self.name in self.site._odd_operators
+
+    def text(self, origin: str) -> str:
+        return f"{self.name}{'^H' if self.adjoint else ''}({position_text(self.position, origin)})"
+
+    def __str__(self) -> str:
+        return self.text("")
 
 
 Product = tuple[Factor, ...]
@@ -50,6 +57,9 @@ class Operator:
         for factors, coefficient in products:
             # The sort is stable, so factors on one site keep their order.
             key = tuple(sorted(factors, key=lambda factor: factor.position))
+            odd = [factor.position for factor in factors if factor.is_odd]
+            if sum(first > second for first, second in itertools.combinations(odd, 2)) % 2:
+                coefficient = -coefficient
             known = key in self._products
             self._products[key] = self._products[key] + coefficient if known else coefficient
 
@@ -91,56 +101,19 @@ class Operator:
         )
 
     def matrix(self, cells: int) -> Array:
-        """The matrix on cells 0 to ``cells - 1``, with each product where it is written."""
-        return jnp.asarray(_summed(list(self._products.items()), cell_of(self), cells))
+        """The matrix on cells 0 to ``cells - 1`` of a chain, with each product as it is placed."""
+        from .assembly import CHAIN, cell_of, summed
+
+        return jnp.asarray(summed(list(self._products.items()), cell_of(self, CHAIN), cells))
 
     def __repr__(self) -> str:
         return formula(self, "")
 
 
-def cell_of(operator: Operator, known: Cell | None = None) -> Cell:
-    """The unit cell that the operator's positions imply; it must fit into one that is known."""
-    factors = [factor for product in operator._products for factor in product]
-    lengths = {len(factor.position) for factor in factors}
-    if len(lengths) > 1 or (known and len(known) > 1 and lengths == {1}):
-        raise ValueError("In a cell of several sites, every position must be (cell, site).")
-    sizes = dict(enumerate(known or ()))
-    for factor in factors:
-        site, size = _site(factor), len(factor.matrix)
-        if known and site not in sizes:
-            raise ValueError(f"{_text(factor, '')} is outside the cell of {len(known)} site(s).")
-        if sizes.setdefault(site, size) != size:
-            raise ValueError(
-                f"{_text(factor, '')} acts on {size} states, but that site has {sizes[site]}. "
-                "For sites of different kinds, write positions as (cell, site)."
-            )
-    if not sizes:
-        raise ValueError("The expression is a bare number. Add a site operator; it may be times 0.")
-    if missing := set(range(max(sizes))) - set(sizes):
-        raise ValueError(f"No operator acts on site {min(missing)} of the cell. Count from 0.")
-    return tuple(sizes[site] for site in range(len(sizes)))
-
-
-def chain_terms(operator: Operator, cell: Cell) -> list[Any]:
-    """The matrices that `Hamiltonian.chain` takes: each product, moved to start in cell 0."""
-    by_length: dict[int, list[tuple[Product, Any]]] = {}
-    for factors, coefficient in operator._products.items():
-        first = factors[0].position[0] if factors else 0
-        moved = tuple(
-            f._replace(position=(f.position[0] - first, *f.position[1:])) for f in factors
-        )
-        length = moved[-1].position[0] + 1 if moved else 1
-        by_length.setdefault(length, []).append((moved, coefficient))
-    return [
-        _summed(by_length[length], cell, length) if length in by_length else None
-        for length in range(1, max(by_length) + 1)
-    ]
-
-
 def formula(operator: Operator, origin: str) -> str:
     """The operator in one line, with positions counted from the variable ``origin``."""
     return signed_sum(
-        (coefficient, " ".join(_text(factor, origin) for factor in factors))
+        (coefficient, " ".join(factor.text(origin) for factor in factors))
         for factors, coefficient in operator._products.items()
     )
 
@@ -160,17 +133,10 @@ def signed_sum(parts: Iterable[tuple[Any, str]]) -> str:
     return text[2:] if text[0] == "+" else "-" + text[2:]
 
 
-def cell_label(origin: str, cell: int) -> str:
-    return f"{origin}{cell:+}" if origin and cell else origin or str(cell)
-
-
-def _text(factor: Factor, origin: str) -> str:
-    position = ",".join([cell_label(origin, factor.position[0]), *map(str, factor.position[1:])])
-    return f"{factor.name}{'^H' if factor.adjoint else ''}({position})"
-
-
-def _site(factor: Factor) -> int:
-    return factor.position[1] if len(factor.position) > 1 else 0
+def position_text(position: Sequence[int], origin: str) -> str:
+    """``origin`` has a letter for each coordinate that counts from a variable."""
+    pairs = itertools.zip_longest(position, origin[: len(position)], fillvalue="")
+    return ",".join(f"{x}{i:+}" if x and i else str(x or i) for i, x in pairs)
 
 
 def _adjoint(factor: Factor) -> Factor:
@@ -199,26 +165,3 @@ def _as_number(value: Any) -> Any:
 
 def _as_operator(value: Any) -> Operator:
     return value if isinstance(value, Operator) else Operator([((), _as_number(value))])
-
-
-def _summed(products: list[tuple[Product, Any]], cell: Cell, cells: int) -> Any:
-    sizes = cell * cells
-    require_room(int(np.prod(sizes, dtype=object)), real_dtype(), "A term", "Use a shorter one.")
-    fixed: Any = 0
-    traced = []
-    for factors, coefficient in products:
-        local: list[Any] = [np.eye(size) for size in sizes]
-        for factor in factors:
-            if not 0 <= factor.position[0] < cells:
-                raise ValueError(f"{_text(factor, '')} is outside cells 0 to {cells - 1}.")
-            index = factor.position[0] * len(cell) + _site(factor)
-            local[index] = local[index] @ factor.matrix
-        matrix = functools.reduce(jnp.kron if is_traced(local) else np.kron, local)
-        # A product such as Sy Sy is real, and a real Hamiltonian is solved far faster.
-        if not is_traced(matrix) and not matrix.imag.any():
-            matrix = matrix.real
-        if is_traced((coefficient, matrix)):
-            traced.append(coefficient * matrix)
-        else:
-            fixed = fixed + coefficient * matrix
-    return sum(traced, fixed.real if not np.any(np.imag(fixed)) else fixed)

@@ -1,7 +1,9 @@
 """A translation-invariant Hamiltonian, with the observables that go with it."""
 
 import dataclasses
+import functools
 import html
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -10,36 +12,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernel.checks import (
-    as_matrix,
-    hermitian_part,
-    hermitian_statuses,
-    raise_if_bad_input,
-    require_square,
-)
-from .._kernel.memory import require_room
-from .._kernel.precision import cast, full_precision, real_dtype, tolerances
+from .._kernel.checks import hermitian_statuses
+from .._kernel.memory import require_bytes, require_room
+from .._kernel.precision import cast, full_precision, tolerances
 from .._kernel.status import Status, first_problem, flag, is_traced
+from .assembly import Cell, Kind, cell_of, checked_terms, matrices_of
 from .bosons import BosonChain
-from .chain import open_chain, regroup
-from .expression import Cell, Operator, cell_of, chain_terms, formula
+from .expression import Operator, formula
+from .lattice import CHAIN, Geometry, Lattice
 from .names import named_couplings
-from .operators import Terms, largest_entry, matrix, spread
+from .operators import Patch, Terms, largest_entry, matrix, sparse_rows, spread
 from .printing import in_site_operators, wrapped
+from .regrouping import regroup
 from .symmetry import Symmetry, resolved, violation
-from .waves import Modulated, Wave, Waves, as_fraction
+from .waves import Modulated, Wave, Waves, as_fractions
 
 Observables = Mapping[str, Any]
+Size = int | tuple[int, int]
 _STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Hamiltonian:
-    """A sum of local terms over an infinite lattice, as a pytree. Build it with `chain`.
+    """A sum of local terms over an infinite lattice, as a pytree. Build it with `chain` or `on`.
 
     Attributes:
-        terms: ``terms[k - 1]``, (d^k, d^k), acts on every k neighbouring sites.
+        terms: a matrix for each of the `shapes`. On a chain, ``terms[k - 1]``, (d^k, d^k), acts
+            on every k neighbouring sites.
         observables: sums of the same form, by name.
         symmetries: the declared ones, by name.
     """
@@ -47,9 +47,14 @@ class Hamiltonian:
     terms: Terms
     observables: dict[str, Terms]
     symmetries: dict[str, Symmetry] = dataclasses.field(default_factory=dict)
+    _parity: Array | None = None
+    """(d,): -1 for the states with an odd number of fermions."""
+    _geometry: Geometry = dataclasses.field(default=CHAIN, metadata=_STATIC)
     _cell: Cell = dataclasses.field(default=(), metadata=_STATIC)
-    """The sites that make up one of the terms' sites, if there are several."""
-    _waves: tuple[tuple[str, int, int], ...] = dataclasses.field(default=(), metadata=_STATIC)
+    """Empty for one plain site."""
+    _waves: tuple[tuple[str, tuple[int, ...], int], ...] = dataclasses.field(
+        default=(), metadata=_STATIC
+    )
     """(name, turns, period) of each modulated observable. Past period 2 it is not Hermitian."""
     _formula: ClassVar[str | None] = None
     """As it was written. It is no field, so that it does not outlive a change of the terms."""
@@ -67,12 +72,32 @@ class Hamiltonian:
             observables: by name, each in one of those forms, or `Modulated`. A flow gives their
                 value per site.
         """
-        if not isinstance(terms, Operator):
-            return _with_observables(cls(_checked_terms(terms, "terms"), {}), observables)
-        cell = cell_of(terms)
-        matrices = _checked_terms(chain_terms(terms, cell), "terms", int(np.prod(cell)))
-        h = _with_observables(cls(matrices, {}, _cell=cell if len(cell) > 1 else ()), observables)
-        return h._written(formula(terms, "j"))
+        if isinstance(terms, Operator):
+            return _from_operator(terms, CHAIN, observables)
+        return _with_observables(cls(checked_terms(terms, "terms"), {}), observables)
+
+    @classmethod
+    def on(
+        cls, lattice: Lattice, operator: Operator, *, observables: Observables | None = None
+    ) -> "Hamiltonian":
+        """The sum of an operator over all cells of a two-dimensional lattice, as in `chain`."""
+        if not isinstance(lattice, Lattice) or not isinstance(operator, Operator):
+            raise TypeError(
+                "Hamiltonian.on takes a Lattice and an Operator, as in "
+                "on(lattices.square(), sum(p.X(*a) * p.X(*b) for a, b in lattice.bonds))."
+            )
+        return _from_operator(operator, Geometry(lattice), observables)
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """None for a chain."""
+        return None if self._geometry.is_chain else self._geometry.lattice
+
+    @property
+    def shapes(self) -> tuple[tuple[tuple[int, ...], ...], ...]:
+        """For each term, the positions that it acts on, in the order of ``kron``."""
+        position = self._geometry.lattice.position
+        return tuple(tuple(map(position, shape)) for shape in self._geometry.first(len(self.terms)))
 
     def with_symmetries(self, symmetries: Mapping[str, Symmetry]) -> "Hamiltonian":
         """The same Hamiltonian, with these symmetries declared as well, by name.
@@ -81,10 +106,10 @@ class Hamiltonian:
         """
         if not isinstance(symmetries, Mapping) or not all(isinstance(n, str) for n in symmetries):
             raise TypeError("symmetries must map names to symmetries: {'Sz': Symmetry.u1(charge)}.")
-        cell = self._cell or (len(self.terms[0]),)
-        new = {name: resolved(s, f"symmetries[{name!r}]", cell) for name, s in symmetries.items()}
+        place = self._geometry, cell_in(self)
+        new = {name: resolved(s, f"symmetries[{name!r}]", *place) for name, s in symmetries.items()}
         for name, symmetry in new.items():
-            broken = _breaks(symmetry, self.terms)
+            broken = _breaks(self._geometry, symmetry, self.terms, self._parity)
             if not is_traced(broken) and broken:
                 raise ValueError(
                     f"The terms break the symmetry {name!r}. Remove the coupling that does, or do "
@@ -96,27 +121,48 @@ class Hamiltonian:
         """The coefficient of each product of site operators: "1", "z", "xx", "x1x", ...
 
         For two states a site the letters are Pauli matrices. For more they are generalized
-        Gell-Mann matrices, set apart by spaces, as in "x0_2 z1".
+        Gell-Mann matrices, set apart by spaces, as in "x0_2 z1". In a plane each has its position,
+        as in "x(0,0) x(1,0)".
         """
-        return named_couplings(self.terms)
+        return named_couplings(self._geometry, self.terms, self._parity is not None)
 
-    def matrix(self, sites: int) -> Array:
-        """The dense matrix, (d^sites, d^sites), of the terms that fit on an open chain."""
-        if not isinstance(sites, int | np.integer) or sites < 1:
-            raise ValueError(f"sites must be a whole number of 1 or more, not {sites!r}.")
-        require_room(
-            len(self.terms[0]) ** int(sites), self.terms[0].dtype, "That chain", "Use fewer sites."
+    def matrix(self, sites: Size, *, periodic: bool = False) -> Array:
+        """The dense matrix on a chain of that many cells, or on a patch of (cells, cells).
+
+        The first site is the first factor of ``kron``; in a patch, y runs faster than x.
+        """
+        require_room(_states_in(self, sites), self.terms[0].dtype, "That patch", "Use fewer sites.")
+        return matrix(patch_of(self, sites, periodic), self.terms, self._parity)
+
+    def sparse(self, sites: Size, *, periodic: bool = False) -> Any:
+        """`matrix` as a SciPy ``csr_array``."""
+        import scipy.sparse
+
+        n = _states_in(self, sites)
+        require_bytes(
+            32 * n * int(np.prod(sites)) * sum(map(len, self.terms)),
+            n,
+            "That patch",
+            "Use fewer sites.",
         )
-        return matrix(open_chain(sites, len(self.terms)), self.terms)
+        columns, values = map(
+            np.asarray, sparse_rows(patch_of(self, sites, periodic), self.terms, self._parity)
+        )
+        entries, rows = np.nonzero(values)
+        return scipy.sparse.csr_array(
+            (values[entries, rows], (rows, columns[entries, rows])), (n, n)
+        )
 
     def __repr__(self) -> str:
-        concrete = all(
-            isinstance(term, Array | np.ndarray) and term.ndim == 2 for term in self.terms
+        concrete = not is_traced(self) and all(getattr(t, "ndim", 0) == 2 for t in self.terms)
+        text = self._formula or (
+            in_site_operators(self._geometry, self.terms, self._parity is not None)
+            if concrete
+            else None
         )
-        concrete = concrete and not is_traced(self.terms)
-        text = self._formula or (in_site_operators(self.terms) if concrete else None)
         shapes = [getattr(term, "shape", None) for term in self.terms]
-        lines = [wrapped(text) if text else f"Hamiltonian with terms of shapes {shapes}"]
+        index = "j" if self._geometry.is_chain else "xy"
+        lines = [wrapped(text, index) if text else f"Hamiltonian with terms of shapes {shapes}"]
         for title, names in (("observables", self.observables), ("symmetries", self.symmetries)):
             lines += [f"{title}: {', '.join(names)}"] if names else []
         return "\n".join(lines)
@@ -145,33 +191,46 @@ def input_status(h: Hamiltonian) -> Array:
     statuses, waves = hermitian_statuses(h.terms), waves_of(h)
     for name, terms in h.observables.items():
         found = hermitian_statuses(terms)
-        statuses += (
-            found
-            if is_hermitian(waves, name)
-            else [flag(s == Status.NOT_FINITE, Status.NOT_FINITE) for s in found]
+        if not is_hermitian(waves, name):
+            found = [flag(status == Status.NOT_FINITE, Status.NOT_FINITE) for status in found]
+        statuses += found
+    for symmetry in h.symmetries.values():
+        statuses.append(
+            flag(_breaks(h._geometry, symmetry, h.terms, h._parity), Status.BROKEN_SYMMETRY)
         )
-    return first_problem(*statuses, *([_symmetry_status(h)] if h.symmetries else []))
+    return first_problem(*statuses)
 
 
-def _symmetry_status(h: Hamiltonian) -> Array:
-    broken = [_breaks(symmetry, h.terms) for symmetry in h.symmetries.values()]
-    return flag(jnp.array(broken, bool).any(), Status.BROKEN_SYMMETRY)
+def patch_of(h: Hamiltonian, size: Any, periodic: bool) -> Patch:
+    patch = h._geometry.box(_extent(h, size), len(h.terms), bool(periodic))
+    if any(len(set(copy)) < len(copy) for where in patch.placements for copy in where):
+        raise ValueError("A term would wrap round this periodic patch on to itself. Enlarge it.")
+    return patch
 
 
-def longest_term(h: Hamiltonian) -> int:
+def most_terms(h: Hamiltonian) -> int:
     return max(len(terms) for terms in (h.terms, *h.observables.values()))
 
 
+def cell_in(h: Hamiltonian) -> Cell:
+    return h._cell or (Kind(h.terms[0].shape[-1]),)
+
+
 def sites_in_cell(h: Hamiltonian) -> int:
-    return max(len(h._cell), 1)
+    return len(cell_in(h)) * len(h._geometry.lattice.basis)
+
+
+def states_at_cutoff(h: Hamiltonian) -> np.ndarray:
+    """(d,)"""
+    return functools.reduce(np.logical_or.outer, (k.marks(k.edge) for k in cell_in(h))).ravel()
 
 
 def waves_of(h: Hamiltonian) -> Waves:
-    return {name: Wave(np.int32(turns), period) for name, turns, period in h._waves}
+    return {name: Wave(np.array(turns, np.int32), period) for name, turns, period in h._waves}
 
 
-def is_hermitian(waves: Waves, name: str | None) -> bool:
-    return name is None or name not in waves or waves[name].period <= 2
+def is_hermitian(waves: Waves, name: str) -> bool:
+    return name not in waves or waves[name].period <= 2
 
 
 def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
@@ -181,13 +240,43 @@ def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
     return dataclasses.replace(h, observables=observables, _waves=waves)
 
 
-@jax.jit
+def _extent(h: Hamiltonian, size: Any) -> tuple[int, ...]:
+    extent = tuple(size) if isinstance(size, tuple | list) else (size,)
+    whole = all(isinstance(n, int | np.integer) and n >= 1 for n in extent)
+    if not whole or len(extent) != len(h._geometry.lattice.vectors):
+        form = "a whole number" if h._geometry.is_chain else "(cells, cells), each"
+        raise ValueError(f"sites must be {form} of 1 or more, not {size!r}.")
+    return tuple(map(int, extent))
+
+
+def _states_in(h: Hamiltonian, size: Any) -> int:
+    return len(h.terms[0]) ** (math.prod(_extent(h, size)) * len(h._geometry.lattice.basis))
+
+
+@jax.jit(static_argnums=0)
 @full_precision
-def _breaks(symmetry: Symmetry, terms: Terms) -> Array:
+def _breaks(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array | None) -> Array:
     terms = jax.lax.stop_gradient(terms)
     round_off = 16 * jnp.finfo(terms[0].dtype).eps * largest_entry(terms)
     allowed = tolerances(terms[0].dtype).input * spread(terms) + round_off
-    return violation(symmetry, regroup(terms)) > allowed
+    return violation(symmetry, regroup(geometry, terms, parity)) > allowed
+
+
+def _from_operator(
+    operator: Operator, geometry: Geometry, observables: Observables | None
+) -> Hamiltonian:
+    cell = cell_of(operator, geometry)
+    parity = functools.reduce(np.kron, (kind.parity for kind in cell))
+    h = Hamiltonian(
+        checked_terms(matrices_of(operator, geometry, cell), "terms", geometry, len(parity)),
+        {},
+        _parity=jnp.asarray(parity) if parity.min() < 0 else None,
+        _geometry=geometry,
+        _cell=() if cell == (Kind(len(parity)),) else cell,
+    )
+    return _with_observables(h, observables)._written(
+        formula(operator, "j" if geometry.is_chain else "xy")
+    )
 
 
 def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamiltonian:
@@ -197,55 +286,11 @@ def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamilt
         raise TypeError("observables must map names to lists of terms, as in {'m': [sigma_x]}.")
     new, waves = dict(h.observables), [wave for wave in h._waves if wave[0] not in observables]
     for name, terms in observables.items():
-        if isinstance(terms, Modulated):
-            waves.append((name, *as_fraction(terms.wavevector)))
+        if modulated := isinstance(terms, Modulated):
+            waves.append((name, *as_fractions(terms.wavevector, len(h._geometry.lattice.vectors))))
             terms = terms.terms
         if isinstance(terms, Operator):
-            terms = chain_terms(terms, cell_of(terms, h._cell or (len(h.terms[0]),)))
-        new[name] = _checked_terms(terms, f"observables[{name!r}]", len(h.terms[0]))
+            cell = cell_of(terms, h._geometry, cell_in(h))
+            terms = matrices_of(terms, h._geometry, cell, spread=not modulated)
+        new[name] = checked_terms(terms, f"observables[{name!r}]", h._geometry, len(h.terms[0]))
     return dataclasses.replace(h, observables=new, _waves=tuple(sorted(waves)))
-
-
-def _checked_terms(terms: Any, name: str, dimension: int | None = None) -> Terms:
-    if not isinstance(terms, list | tuple):
-        raise TypeError(
-            f"{name} must be a list of matrices, such as [onsite, bond] or [None, bond], or an "
-            f"Operator; not {type(terms).__name__}."
-        )
-    given = {k: as_matrix(t, f"{name}[{k}]") for k, t in enumerate(terms) if t is not None}
-    if not given:
-        raise ValueError(f"{name} holds no matrix. Give at least one; it may be zero.")
-    first = min(given)
-    d = dimension or round(len(given[first]) ** (1 / (first + 1)))
-    for k, term in given.items():
-        reason = (
-            f": it acts on {k + 1} site(s) of {d} states. The k-th matrix acts on k sites; "
-            "put None for a length without a term"
-        )
-        require_square(term, f"{name}[{k}]", d ** (k + 1), reason)
-
-    real = real_dtype()
-    matrices, statuses = _tidied(list(given.values()), real)
-    for k, status in zip(given, statuses, strict=True):
-        raise_if_bad_input(status, f"{name}[{k}]")
-    tidy = dict(zip(given, matrices, strict=True))
-    return tuple(
-        tidy[k] if k in tidy else jnp.zeros((d ** (k + 1),) * 2, matrices[0].dtype)
-        for k in range(max(given) + 1)
-    )
-
-
-@jax.jit(static_argnums=1)
-def _tidied(matrices: list[Array], real: np.dtype) -> tuple[list[Array], list[Array]]:
-    """Matrices of one type, without the asymmetry that their own precision explains.
-
-    Any larger asymmetry stays, for the calculation to flag.
-    """
-    statuses = hermitian_statuses(matrices)
-    matrices = [cast(m, real) for m in matrices]
-    dtype = jnp.result_type(*matrices)
-    tidy = [
-        jnp.where(status == 0, hermitian_part(m), m).astype(dtype)
-        for m, status in zip(matrices, statuses, strict=True)
-    ]
-    return tidy, statuses

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +15,7 @@ from .._kernel.sparse import SparseRows, densify, multiply, pick
 Terms = tuple[Array, ...]
 """The local matrices of a translation-invariant operator, one for each shape of term."""
 
-Placements = tuple[Sequence[int], ...]
+Placements = tuple[tuple[int, ...], ...]
 """The sites of each copy of one term."""
 
 
@@ -29,6 +30,8 @@ class Patch:
     placements: tuple[Placements, ...]
     mirror: tuple[int, ...]
     """The image of each site under the patch's reflection."""
+    cells: tuple[tuple[int, ...], ...]
+    """The cell of each site."""
 
 
 @functools.lru_cache(maxsize=32)
@@ -38,28 +41,57 @@ def digits(dimension: int, sites: int) -> np.ndarray:
     return states[:, None] // _strides(dimension, sites) % dimension
 
 
-def mirrored_states(dimension: int, mirror: tuple[int, ...]) -> np.ndarray:
-    """(N,): the image of each basis state under a permutation of the sites."""
-    return digits(dimension, len(mirror))[:, mirror] @ _strides(dimension, len(mirror))
+def moved_states(dimension: int, order: Sequence[int]) -> np.ndarray:
+    """(N,): the image of each basis state when site i lands on ``order[i]``."""
+    return digits(dimension, len(order)) @ _strides(dimension, len(order))[list(order)]
 
 
-def sparse_rows(patch: Patch, terms: Terms, phase: Array | None = None) -> SparseRows:
-    """The operator on the patch. A copy that starts on site j is multiplied by ``phase**j``."""
+def exchange_signs(parity: Array, orders: Sequence[Any]) -> Array:
+    """(orders, N): the sign that each basis state takes from the fermions that pass each other."""
+    landed = np.array(orders)
+    passing = np.triu(landed[:, :, None] > landed[:, None]).astype(parity.dtype)
+    odd = pick((1 - parity) / 2, digits(len(parity), landed.shape[1]))
+    return 1 - 2 * (jnp.sum((odd @ passing) * odd, axis=-1) % 2)
+
+
+def within_blocks(patch: Patch, block: int) -> Patch:
+    """The patch without the terms between its blocks of that many sites."""
+    placements = tuple(
+        tuple(copy for copy in where if len({site // block for site in copy}) == 1)
+        for where in patch.placements
+    )
+    return dataclasses.replace(patch, placements=placements)
+
+
+def sparse_rows(
+    patch: Patch, terms: Terms, parity: Array | None = None, phases: Sequence[Array] | None = None
+) -> SparseRows:
+    """The operator on the patch. ``phases`` has a factor for each copy of each term."""
     placements = patch.placements[: len(terms)]
     columns, tables = _tables(len(terms[0]), patch.sites, placements)
     values = []
-    for term, where, table in zip(terms, placements, tables, strict=False):
-        if table is not None:
-            entries = pick(pick(term.ravel(), table.entries), table.own)
-            if phase is not None:
-                entries *= jnp.stack([phase ** copy[0] for copy in where])[:, None, None]
-            merge = table.merge.astype(entries.dtype)
-            values.append(merge @ entries.swapaxes(1, 2).reshape(merge.shape[1], -1))
+    for number, (term, where, table) in enumerate(zip(terms, placements, tables, strict=False)):
+        if table is None:
+            continue
+        entries = pick(pick(term.ravel(), table.entries), table.own).swapaxes(1, 2)
+        if phases is not None:
+            entries *= phases[number][:, None, None]
+        # A term is even, so it passes other fermions freely unless some lie between its sites.
+        if parity is not None and any(set(np.diff(copy)) - {1} for copy in where):
+            rest = ([site for site in range(patch.sites) if site not in copy] for copy in where)
+            orders = [np.argsort([*copy, *r]) for copy, r in zip(where, rest, strict=True)]
+            signs = exchange_signs(parity, orders)
+            targets = pick(columns, table.merge.argmax(axis=0).reshape(len(where), -1))
+            entries *= signs[:, None] * jax.vmap(pick)(signs, targets)
+        merge = table.merge.astype(entries.dtype)
+        values.append(merge @ entries.reshape(merge.shape[1], -1))
     return SparseRows(columns, functools.reduce(jnp.add, values))
 
 
-def matrix(patch: Patch, terms: Terms, phase: Array | None = None) -> Array:
-    return densify(sparse_rows(patch, terms, phase))
+def matrix(
+    patch: Patch, terms: Terms, parity: Array | None = None, phases: Sequence[Array] | None = None
+) -> Array:
+    return densify(sparse_rows(patch, terms, parity, phases))
 
 
 def between(rows: SparseRows, states: Array) -> Array:
@@ -68,7 +100,7 @@ def between(rows: SparseRows, states: Array) -> Array:
 
 
 def without_constant(terms: Terms) -> tuple[Array, Terms]:
-    """The multiple of the identity that the terms add to each site, and the traceless rest."""
+    """The multiple of the identity that the terms add to each cell, and the traceless rest."""
     constants = [jnp.trace(term) / len(term) for term in terms]
     rest = [t - c * np.eye(len(t), dtype=t.dtype) for t, c in zip(terms, constants, strict=True)]
     return functools.reduce(jnp.add, constants), tuple(rest)

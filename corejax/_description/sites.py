@@ -7,23 +7,36 @@ from typing import Any
 
 import numpy as np
 
-from .._kernel.checks import as_matrix, require_square
+from .._kernel.checks import as_matrix, positive_integer, require_square
+from .._kernel.status import is_traced
+from .assembly import Kind
 from .expression import Factor, Operator
 
 
 class Site:
     """A site with the given matrices as its operators: ``Site(n=matrix).n(0)`` acts on cell 0.
 
-    A position is a cell, or a cell and a site within it, as in ``n(0, 1)``.
+    A position is the cell's coordinates, and then the site within it if there are several.
     """
 
-    def __init__(self, **matrices: Any) -> None:
+    def __init__(self, /, **matrices: Any) -> None:
         if not matrices:
             raise ValueError("A site needs an operator, as in Site(n=matrix).")
         self._matrices = {name: as_matrix(matrix, name) for name, matrix in matrices.items()}
         size = len(next(iter(self._matrices.values())))
         for name, matrix in self._matrices.items():
             require_square(matrix, name, size, ": a site's matrices are square and of one size")
+        self._kind, self._odd_operators = Kind(size), frozenset[str]()
+
+    def _with_fermions(self, counts: Any) -> None:
+        """``counts`` is the number of fermions in each state."""
+        odd = np.asarray(counts) % 2 == 1
+        self._kind = self._kind._replace(odd=tuple(np.flatnonzero(odd).tolist()))
+        flips = odd[:, None] != odd
+        self._odd_operators = frozenset(n for n, m in self._matrices.items() if m[flips].any())
+
+    def _with_cutoff(self, at_edge: Any) -> None:
+        self._kind = self._kind._replace(edge=tuple(np.flatnonzero(at_edge).tolist()))
 
     def __getattr__(self, name: str) -> Callable[..., Operator]:
         if name.startswith("_") or name not in self._matrices:
@@ -40,10 +53,9 @@ class Site:
 
     def _at(self, name: str, *position: int) -> Operator:
         whole = all(isinstance(index, numbers.Integral) for index in position)
-        if not whole or len(position) not in (1, 2) or min(position[1:], default=0) < 0:
+        if not whole or not 1 <= len(position) <= 3:
             raise ValueError(
-                f"{name} takes a cell, or a cell and a site of 0 or more within it, as plain "
-                f"integers; not {position!r}."
+                f"{name} takes a position in plain integers, as in {name}(0); not {position!r}."
             )
         return Operator([((Factor(tuple(map(int, position)), name, self),), 1.0)])
 
@@ -53,7 +65,17 @@ class _Vector(tuple[Operator, ...]):
         return sum((a * b for a, b in zip(self, other, strict=True)), Operator())
 
 
-class Spin(Site):
+class _WithSpin(Site):
+    def S(self, *position: int) -> _Vector:
+        """(Sx, Sy, Sz), for products such as ``S(0) @ S(1)``."""
+        return _Vector(self._at(name, *position) for name in ("Sx", "Sy", "Sz"))
+
+
+def _spin_matrices(up: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
+    return {"Sx": (up + up.T) / 2, "Sy": (up - up.T) / 2j, "Sz": z, "Sp": up, "Sm": up.T}
+
+
+class Spin(_WithSpin):
     """Spin ``s``, from m = s down: ``Sx``, ``Sy``, ``Sz``, and ``Sp``, ``Sm`` = Sx ± i Sy."""
 
     def __init__(self, s: float = 0.5) -> None:
@@ -61,11 +83,7 @@ class Spin(Site):
             raise ValueError(f"A spin must be 1/2, 1, 3/2, ..., as a plain number; not {s!r}.")
         m = np.arange(float(s), -float(s) - 1, -1)
         up = np.diag(np.sqrt(m[0] * (m[0] + 1) - m[1:] * (m[1:] + 1)), 1)
-        super().__init__(Sx=(up + up.T) / 2, Sy=(up - up.T) / 2j, Sz=np.diag(m), Sp=up, Sm=up.T)
-
-    def S(self, *position: int) -> _Vector:
-        """(Sx, Sy, Sz), for products such as ``S(0) @ S(1)``."""
-        return _Vector(self._at(name, *position) for name in ("Sx", "Sy", "Sz"))
+        super().__init__(**_spin_matrices(up, np.diag(m)))
 
 
 class Pauli(Site):
@@ -83,3 +101,63 @@ class Clock(Site):
             raise ValueError(f"A clock needs a whole number of 2 or more states, not {n!r}.")
         roots = np.exp(2j * np.pi * np.arange(n) / n)
         super().__init__(Z=np.diag(roots), X=np.roll(np.eye(n), 1, axis=0))
+
+
+class Fermion(Site):
+    """One fermion mode, empty or full, with ``c``, ``cdag`` and ``n``."""
+
+    def __init__(self) -> None:
+        lower = np.diag([1.0], 1)
+        super().__init__(c=lower, cdag=lower.T, n=lower.T @ lower)
+        self._with_fermions([0, 1])
+
+
+class Electron(_WithSpin):
+    """A fermion of spin 1/2: empty, up, down and, if ``double``, cdag_up cdag_down on empty.
+
+    It has ``c_up``, ``cdag_up``, ``n_up``, the same for down, ``n``, and the operators of `Spin`.
+    """
+
+    def __init__(self, double: bool = True) -> None:
+        lower = np.diag([1.0], 1)
+        up, down = np.kron(np.eye(2), lower), np.kron(lower, np.diag([1, -1]))
+        matrices = {"n": up.T @ up + down.T @ down}
+        matrices |= _spin_matrices(up.T @ down, (up.T @ up - down.T @ down) / 2)
+        for name, c in (("up", up), ("down", down)):
+            matrices |= {f"c_{name}": c, f"cdag_{name}": c.T, f"n_{name}": c.T @ c}
+        size = 4 if double else 3
+        super().__init__(**{name: matrix[:size, :size] for name, matrix in matrices.items()})
+        self._with_fermions([0, 1, 1, 2][:size])
+
+
+class Boson(Site):
+    """The lowest ``states`` of an oscillator, whose ``frequency`` may be traced.
+
+    It has ``a``, ``adag``, ``n``, the field ``phi`` and its momentum ``pi``. ``phi2``, ``phi4`` and
+    ``pi2`` are their powers taken before the cutoff, which keeps the energy variational.
+    """
+
+    def __init__(self, states: int, frequency: Any = 1) -> None:
+        states = positive_integer(states, "states")
+        if np.ndim(frequency) or not (is_traced(frequency) or frequency > 0):
+            raise ValueError(f"frequency must be one positive number, not {frequency!r}.")
+        lower = np.diag(np.sqrt(np.arange(1, states + 2)), 1)
+        matrices = {"a": lower, "adag": lower.T, "n": np.diag(np.arange(states + 2.0))}
+        for name, power in (("phi", 1), ("phi2", 2), ("phi4", 4)):
+            matrices[name] = np.linalg.matrix_power(lower + lower.T, power) / (2 * frequency) ** (
+                power / 2
+            )
+        matrices["pi"] = 1j * (lower.T - lower) * (frequency / 2) ** 0.5
+        matrices["pi2"] = -np.linalg.matrix_power(lower.T - lower, 2) * frequency / 2
+        super().__init__(**{name: matrix[:states, :states] for name, matrix in matrices.items()})
+        # Two, since a symmetry may keep a state out of every other level.
+        self._with_cutoff(np.arange(states) >= states - 2)
+
+
+class Rotor(Site):
+    """A compact U(1) variable: the flux ``E``, from ``cutoff`` down, and ``U``, which raises it."""
+
+    def __init__(self, cutoff: int) -> None:
+        flux = np.arange(positive_integer(cutoff, "cutoff"), -cutoff - 1, -1)
+        super().__init__(E=np.diag(flux), U=np.eye(len(flux), k=1))
+        self._with_cutoff(np.abs(flux) == cutoff)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -12,8 +13,10 @@ from jax import Array, lax
 from .._kernel.checks import as_matrix, require_square
 from .._kernel.precision import real_dtype, tolerances
 from .._kernel.status import is_traced
-from .expression import Cell, Operator, cell_of, chain_terms
-from .operators import Terms, digits, mirrored_states
+from .assembly import Cell, cell_of, matrices_of
+from .expression import Operator
+from .lattice import Geometry
+from .operators import Terms, digits, moved_states
 
 
 @jax.tree_util.register_dataclass
@@ -51,15 +54,19 @@ class Symmetry:
         return cls(unitary, 2, True)
 
 
-def resolved(symmetry: Any, name: str, cell: Cell) -> Symmetry:
+def resolved(symmetry: Any, name: str, geometry: Geometry, cell: Cell) -> Symmetry:
     """``symmetry`` with a valid matrix."""
     if not isinstance(symmetry, Symmetry):
         raise TypeError(f"{name} must be a Symmetry, as in Symmetry.u1(spin.Sz(0)).")
-    d, matrix = int(np.prod(cell)), symmetry.matrix
+    if symmetry.reflects and not geometry.is_chain:
+        raise ValueError(f"{name}: only a chain's reflection can be declared. A plane's are found.")
+    d, matrix = math.prod(kind.size for kind in cell), symmetry.matrix
     if isinstance(matrix, Operator):
-        matrix, *longer = chain_terms(matrix, cell_of(matrix, cell))
-        if longer:
-            raise ValueError(f"{name} must act on one cell; it is repeated on all the others.")
+        matrix, *longer = matrices_of(matrix, geometry, cell_of(matrix, geometry, cell))
+        if matrix is None or any(term is not None for term in longer):
+            raise ValueError(
+                f"{name} must act on one cell, or on site 0 of a plane; all act alike."
+            )
     matrix = as_matrix(np.eye(d) if matrix is None else matrix, name)
     require_square(matrix, name, d, ": it acts on one cell")
     if not is_traced(matrix):
@@ -89,13 +96,13 @@ def on_sites(symmetry: Symmetry, sites: int) -> Array:
         return jnp.diag(jnp.diagonal(matrix).real[digits(len(matrix), sites)].sum(axis=1))
     whole = functools.reduce(jnp.kron, [matrix] * sites)
     mirror = tuple(reversed(range(sites)))
-    return whole[mirrored_states(len(matrix), mirror)] if symmetry.reflects else whole
+    return whole[moved_states(len(matrix), mirror)] if symmetry.reflects else whole
 
 
 def invariant_part(symmetry: Symmetry, terms: Terms) -> Terms:
     result = []
-    for sites, term in enumerate(terms, 1):
-        action = on_sites(symmetry, sites)
+    for term in terms:
+        action = on_sites(symmetry, round(math.log(len(term), max(len(terms[0]), 2))) or 1)
         if not symmetry.order:
             result.append(jnp.where(jnp.diagonal(action)[:, None] == jnp.diagonal(action), term, 0))
             continue

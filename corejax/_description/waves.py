@@ -19,57 +19,61 @@ class Modulated:
     """The observable Σ_j exp(i ``wavevector`` j) O_j. A flow gives its modulus per site.
 
     Attributes:
-        terms: the observable O, as in `Hamiltonian.chain`; j is the first site of a term, or
-            its first cell if a cell has several sites.
-        wavevector: 2π times a fraction. The default, π, makes it staggered.
+        terms: the observable O, as in `Hamiltonian.chain`; j is the cell of a term's first site.
+        wavevector: 2π times a fraction; in two dimensions, one for each coordinate or one for
+            both. The default, π, makes it staggered.
     """
 
     terms: Any
-    wavevector: float = math.pi
+    wavevector: float | tuple[float, float] = math.pi
 
     def __post_init__(self) -> None:
-        as_fraction(self.wavevector)
+        as_fractions(self.wavevector, 2)
 
 
-def as_fraction(wavevector: Any) -> tuple[int, int]:
+def as_fractions(wavevector: Any, dimensions: int) -> tuple[tuple[int, ...], int]:
     """(turns, period), with ``wavevector`` = 2π turns / period."""
-    if not isinstance(wavevector, numbers.Real) or not math.isfinite(wavevector):
+    parts = wavevector if isinstance(wavevector, tuple | list) else dimensions * [wavevector]
+    plain = all(isinstance(part, numbers.Real) and math.isfinite(part) for part in parts)
+    if not plain or len(parts) != dimensions:
         raise TypeError(
-            f"wavevector must be a plain number, not {wavevector!r}. It cannot be traced."
+            f"wavevector must be a plain number for each dimension, not {wavevector!r}. "
+            "It cannot be traced."
         )
-    exact = float(wavevector) / (2 * math.pi)
-    fraction = fractions.Fraction(exact).limit_denominator(_LONGEST_PERIOD)
-    if abs(fraction - exact) > 1e-10:
+    exact = [float(part) / (2 * math.pi) for part in parts]
+    found = [fractions.Fraction(x).limit_denominator(_LONGEST_PERIOD) for x in exact]
+    period = math.lcm(*(fraction.denominator for fraction in found))
+    if period > _LONGEST_PERIOD or not np.allclose(exact, np.array(found, float), 0, 1e-10):
         raise ValueError(
             f"wavevector={wavevector} does not repeat within {_LONGEST_PERIOD} sites. "
             "Write it as 2 * np.pi * turns / period."
         )
-    return fraction.numerator % fraction.denominator, fraction.denominator
+    return tuple(int(fraction * period) % period for fraction in found), period
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Wave:
-    """The phase exp(2πi turns / period) from site to site. Integers keep it exact in a flow."""
+    """The phase exp(2πi turns·cell / period). Integers keep it exact in a flow."""
 
     turns: Any
+    """(dimensions,)"""
     period: int = dataclasses.field(metadata={"static": True})
 
-    def times(self, sites: Any) -> "Wave":
-        """The phase over that many sites."""
-        return Wave(self.turns * sites % self.period, self.period)
+    def along(self, cells: Any) -> Any:
+        """The turns over each of these translations, (..., dimensions)."""
+        return (cells.astype(np.int32) * self.turns).sum(axis=-1, dtype=np.int32) % self.period
 
-    def phase(self, like: Array) -> Array:
+    def on_blocks(self, vectors: Any) -> "Wave":
+        return Wave(self.along(np.array(vectors)), self.period)
+
+    def phase(self, cells: Any, like: Array) -> Array:
         """In the precision of ``like``; real if it is a sign."""
         roots = np.exp(2j * np.pi * np.arange(self.period) / self.period)
         if self.period <= 2:
-            return jnp.asarray(roots.real, like.real.dtype)[self.turns]
-        return jnp.asarray(roots, jnp.result_type(like, 1j))[self.turns]
+            return jnp.asarray(roots.real, like.real.dtype)[self.along(cells)]
+        return jnp.asarray(roots, jnp.result_type(like, 1j))[self.along(cells)]
 
 
 Waves = dict[str, Wave]
 """By name, for the modulated observables alone."""
-
-
-def phase_of(waves: Waves, name: str | None, like: Array, sites: int = 1) -> Array | None:
-    return None if name is None or name not in waves else waves[name].times(sites).phase(like)

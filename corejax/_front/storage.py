@@ -13,8 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._description.assembly import Kind
+from .._description.blocking import Tile
 from .._description.bosons import BosonChain
 from .._description.hamiltonian import Hamiltonian
+from .._description.lattice import Geometry, Lattice
 from .._description.symmetry import Symmetry
 from .._kernel.contraction import Contraction
 from .._kernel.diagnostics import Diagnostics
@@ -43,7 +46,7 @@ _TYPES: dict[str, Any] = {
         *(BestTime, BosonChain, BosonRenormalization, ClusterSum, Contraction, Convergence),
         *(CouplingFit, CriticalPoint, DensityMatrix, Derivatives, Diagnostics, Extrapolation),
         *(Flow, Given, Hamiltonian, History, InSectors, PowerLaw, Renormalization, Scan, Scheme),
-        Symmetry,
+        *(Geometry, Kind, Lattice, Symmetry, Tile),
     )
 }
 _LABELS = {Hamiltonian: "_formula", Scan: "_axes"}
@@ -140,10 +143,12 @@ def _decoded(entry: Any, file: zipfile.ZipFile) -> Any:
         return build[name]([_decoded(item, file) for item in items])
     kind = _TYPES[entry["type"]]
     fields = {name: _decoded(entry["fields"][name], file) for name in _names(kind)}
-    label = fields.pop(_LABELS[kind]) if kind in _LABELS else None
-    value = kind(**fields)
-    if label is not None:
-        object.__setattr__(value, _LABELS[kind], label)
+    if issubclass(kind, tuple):
+        return kind(**fields)
+    # Past the constructor, which takes what users write.
+    value = object.__new__(kind)
+    for name, field in fields.items():
+        object.__setattr__(value, name, field)
     return value
 
 

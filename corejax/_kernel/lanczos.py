@@ -119,7 +119,7 @@ def _solve_sector(
     capacity, m = start.shape
     limit = largest_space(capacity, m, start.dtype)
     noise = tolerances(start.dtype).symmetry
-    width = min(16, -(-3 * m // 8))
+    width = min(16, max(1, 3 * m // 8))
     length = -(-(max(limit, m) + m + width) // _PANEL) * _PANEL
 
     first, rank = _orthonormal(start.T, 10 * noise)

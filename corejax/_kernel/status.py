@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     BROKEN_SYMMETRY = 14
     EMPTY_SECTOR = 15
     RINGS_DISAGREE = 16
+    CUTOFF_TOO_LOW = 17
 
 
 MESSAGES = {
@@ -83,6 +84,7 @@ MESSAGES = {
         "exact rings of 6 and 8 sites contradict the energy or the gap; raise the range or the "
         "block, or use converge for an error bar"
     ),
+    Status.CUTOFF_TOO_LOW: "a site is too often in its highest states; raise the model's cutoff",
 }
 
 

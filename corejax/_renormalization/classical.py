@@ -55,10 +55,10 @@ def largest_modulus(values: Array, ground: Array, d: int, wave: Wave) -> Array:
 
     def walk(carry: tuple[Array, Array], sites: Array) -> tuple[tuple[Array, Array], Array]:
         node, total = carry
-        total += wave.times(sites - 1).phase(values) * values[edge[node]]
+        total += wave.phase(sites[None] - 1, values) * values[edge[node]]
         node = edge[node] % len(start)
         # Unless the wave fits the cycle, it averages to zero.
-        closed = ground[edge] & (node == start) & (wave.times(sites).turns == 0)
+        closed = ground[edge] & (node == start) & (wave.along(sites[None]) == 0)
         return (node, total), jnp.where(closed, jnp.abs(total) / sites, 0).max()
 
     lengths = jnp.arange(1, len(start) + 1, dtype=jnp.int32)

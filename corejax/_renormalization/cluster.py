@@ -1,27 +1,50 @@
-"""What the kept states of one cluster become, under each kind of contractor."""
+"""The renormalized operators on the clusters of one class, under each kind of contractor.
+
+Each cluster is turned to lie on the first of its class, so that one program serves them all. If
+the Hamiltonian and the kept states then look the same, so does the solution, and it is reused.
+"""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._description.chain import within_blocks
-from .._description.clusters import Cluster
-from .._description.operators import Terms, between, matrix
+from .._description.mirror import Mirror
+from .._description.operators import (
+    Patch,
+    Terms,
+    between,
+    digits,
+    matrix,
+    sparse_rows,
+    within_blocks,
+)
 from .._kernel.contractor import evolve, evolve_in_slices
 from .._kernel.derivatives import cleaned
-from .._kernel.remnants import dress
+from .._kernel.remnants import Remnants, dress
 from .._kernel.sparse import densify, multiply
 from .._kernel.status import Status, flag
 from .rules import Rules
 from .solver import Problem, coupled_states, solve_cluster
 
 
-class Contracted(NamedTuple):
-    states: Array
-    """(N, m): the dressed states."""
-    hamiltonian: Array
+class View(NamedTuple):
+    """A cluster, turned to lie on the first of its class."""
+
+    terms: Terms
+    observables: dict[str, tuple[Terms, list[Array] | None]]
+    """With the phase of each copy of each term, if it is modulated."""
+    kept: Array
+    mirror: Mirror
+    alike: Array
+    """Whether it equals the first, once each kept state is multiplied by its entry of ``signs``."""
+    signs: Array
+
+
+class Quality(NamedTuple):
     accepted: Array
     """The smallest overlap that was accepted."""
     refused: Array
@@ -30,47 +53,81 @@ class Contracted(NamedTuple):
     status: Array
 
 
-def truncated(problem: Problem, states: Array) -> Contracted:
-    """``states`` as they are."""
-    one = jnp.ones((), states.real.dtype)
-    hamiltonian = between(problem.rows, states)
-    return Contracted(states, hamiltonian, one, 0 * one, jnp.asarray(True), jnp.int32(0))
+class Contracted(NamedTuple):
+    hamiltonian: Array
+    observables: dict[str, Array]
+    vacuum: Array
+    """(N,): the weight of each basis state in the first dressed state."""
+    quality: Quality
 
 
 def contracted(
-    cluster: Cluster, terms: Terms, problem: Problem, kept: Array, rules: Rules, active: Array
-) -> Contracted:
-    """Contract the products of the states that each block keeps."""
-    product = functools.reduce(jnp.kron, [kept] * cluster.coarse.sites)
-    if rules.contractor == "limit":
-        found, coupled = solve_cluster(
-            cluster.fine, rules.solver, problem, product, rules.min_overlap, active
+    patch: Patch, blocks: int, views: list[View], rules: Rules, exact: bool, active: Array
+) -> list[Contracted]:
+    """Contract the products of the kept states, unless they are ``exact`` eigenstates."""
+    several = len(views) > 1
+    view = jax.tree.map(lambda *parts: jnp.stack(parts), *views) if several else views[0]
+    each: Callable[[Any], Any] = jax.vmap if several else lambda function: function
+
+    def posed(view: View) -> tuple[Problem, Array]:
+        rows = sparse_rows(patch, view.terms, view.mirror.parity)
+        return Problem(rows, view.mirror, rules.symmetry), functools.reduce(
+            jnp.kron, blocks * [view.kept]
         )
-        columns, values = problem.rows
-        states = dress(functools.partial(multiply, columns), values, product, found).states
-        result = truncated(problem, states)._replace(
-            accepted=found.overlaps.min(),
-            refused=found.refused,
-            smooth=found.smooth,
-            status=flag(~found.converged, Status.SOLVER_FAILED),
+
+    def solve(view: View) -> tuple[Remnants, Array]:
+        needed = active & ~view.alike
+        return solve_cluster(patch, rules.solver, *posed(view), rules.min_overlap, needed)
+
+    def finish(view: View, solution: tuple[Remnants, Array] | None) -> Contracted:
+        problem, states = posed(view)
+        one = jnp.ones((), states.real.dtype)
+        quality, coupled = Quality(one, 0 * one, jnp.asarray(True), jnp.int32(0)), jnp.asarray(True)
+        if solution is not None:
+            found, coupled = solution
+            signs = view.signs[digits(len(view.signs), blocks)].prod(axis=1)
+            found = found._replace(triangulated=signs[:, None] * found.triangulated)
+            apply = functools.partial(multiply, problem.rows.columns)
+            states = dress(apply, problem.rows.values, states, found).states
+            failed = flag(~found.converged, Status.SOLVER_FAILED)
+            quality = Quality(found.overlaps.min(), found.refused, found.smooth, failed)
+        elif not exact:
+            coupled = coupled_states(patch, problem, states)
+            if rules.contractor != "none":
+                inner = within_blocks(patch, patch.sites // blocks)
+                states, quality = _evolved(inner, view, problem, states, rules, quality, active)
+        hamiltonian = between(problem.rows, states)
+        observables = {
+            name: between(sparse_rows(patch, terms, view.mirror.parity, phases), states)
+            for name, (terms, phases) in view.observables.items()
+        }
+        hamiltonian = cleaned(hamiltonian, jnp.where(coupled, hamiltonian, 0))
+        return Contracted(
+            hamiltonian, observables, jnp.abs(lax.stop_gradient(states[:, 0])) ** 2, quality
         )
-    else:
-        result = _at_finite_time(cluster, terms, problem, product, rules, active)
-        coupled = coupled_states(cluster.fine, problem, product)
-    symmetric = jnp.where(coupled, result.hamiltonian, 0)
-    return result._replace(hamiltonian=cleaned(result.hamiltonian, symmetric))
+
+    solutions = each(solve)(view) if rules.contractor == "limit" and not exact else None
+    if not several:
+        return [finish(view, solutions)]
+    source = jnp.where(view.alike, 0, jnp.arange(len(views)))
+    results = each(finish)(view, jax.tree.map(lambda x: x[source], solutions))
+    return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(views))]
 
 
-def _at_finite_time(
-    cluster: Cluster, terms: Terms, problem: Problem, kept: Array, rules: Rules, active: Array
-) -> Contracted:
-    if rules.contractor == "none":
-        return truncated(problem, kept)
+def _evolved(
+    inner: Patch,
+    view: View,
+    problem: Problem,
+    kept: Array,
+    rules: Rules,
+    quality: Quality,
+    active: Array,
+) -> tuple[Array, Quality]:
     whole = densify(problem.rows)
     if rules.contractor == "exact":
         found = evolve(whole, kept, rules.time, active)
     else:
-        inner = matrix(within_blocks(cluster.fine, rules.block), terms)
-        found = evolve_in_slices(inner, whole - inner, kept, rules.time, rules.trotter, active)
+        blocks = matrix(inner, view.terms, view.mirror.parity)
+        found = evolve_in_slices(blocks, whole - blocks, kept, rules.time, rules.trotter, active)
     status = flag(~found.resolved, Status.SLICE_TOO_LONG)
-    return truncated(problem, found.states)._replace(accepted=found.overlap, status=status)
+    return found.states, quality._replace(accepted=found.overlap, status=status)

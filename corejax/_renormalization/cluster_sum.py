@@ -10,20 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._description.bosons import BosonChain, chain_status, checked, potential_matrix
-from .._description.chain import chain_clusters, open_chain
 from .._description.clusters import connected_terms
 from .._description.hamiltonian import Hamiltonian, input_status, prepared, sites_in_cell, with_only
-from .._description.operators import Patch, sparse_rows
+from .._description.operators import between, sparse_rows
 from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.derivatives import distrust
 from .._kernel.memory import require_room
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Reported, Status, first_problem, flag, warn_unless_ok
+from .cutoff import cutoff_status
 from .feasibility import check_reach, check_scheme
+from .inputs import scaled
 from .normal_modes import zero_point_energy
 from .scheme import Scheme
-from .solver import ground_energy
-from .step import scaled
+from .solver import ground_state
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +67,8 @@ def cluster_sum(hamiltonian: Hamiltonian | BosonChain, block: int, range: int) -
         result = _of_bosons(field, block, range)
     else:
         h = with_only(prepared(hamiltonian, None, real_dtype()))
+        if h.lattice is not None:
+            raise ValueError("cluster_sum is for chains. In a plane, use flow with keep=1.")
         check_scheme(h, Scheme(block, 1, range), iterated=False)
         result = _of_sites(h, block, range)
     raise_if_bad_input(result.status, "hamiltonian")
@@ -83,7 +85,9 @@ def _of_sites(given: Hamiltonian, block: int, reach: int) -> ClusterSum:
     )
     energies = []
     for sites in range(block, block * reach + 1, block):
-        energy, converged = ground_energy(sparse_rows(open_chain(sites, len(h.terms)), h.terms))
+        rows = sparse_rows(h._geometry.box([sites], len(h.terms)), h.terms)
+        state, converged = ground_state(rows)
+        energy = between(rows, state)[0, 0].real
         # A constant that was written into a longer term has fewer copies than there are sites.
         absent = sum(
             min(k, sites) * jnp.trace(term).real / len(term) for k, term in enumerate(given.terms)
@@ -92,6 +96,7 @@ def _of_sites(given: Hamiltonian, block: int, reach: int) -> ClusterSum:
         status = first_problem(status, flag(~converged, Status.SOLVER_FAILED))
     unusable = status != 0
     values = distrust(jnp.where(unusable, jnp.nan, jnp.stack(energies)), given, unusable)
+    status = first_problem(status, cutoff_status(given, [jnp.abs(lax.stop_gradient(state)) ** 2]))
     return _summed(values, block * sites_in_cell(given), status, len(h.terms))
 
 
@@ -122,7 +127,7 @@ def _summed(energies: Array, sites: int, status: Array, longest: int) -> Cluster
 def _subtraction(reach: int) -> np.ndarray:
     """The connected terms as a matrix on the clusters' energies, since they are linear in those."""
 
-    def embed(patch: Patch, terms: Any) -> Any:
-        return sum(len(where) * term for where, term in zip(patch.placements, terms, strict=True))
+    def embed(blocks: int, terms: Any) -> Any:
+        return sum((blocks - k) * term for k, term in enumerate(terms))
 
-    return np.array(connected_terms(chain_clusters(1, reach, 0), list(np.eye(reach)), embed))
+    return np.array(connected_terms(range(1, reach + 1), list(np.eye(reach)), embed))

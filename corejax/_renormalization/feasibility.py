@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from .._description.chain import blocks_touched
-from .._description.hamiltonian import Hamiltonian, longest_term
+from .._description.blocking import blocking_of, sites_in_block
+from .._description.hamiltonian import Hamiltonian, most_terms
+from .._description.lattice import Geometry
 from .._kernel.memory import require_room
 from .choices import DensityMatrix, Given, InSectors
 from .scheme import Scheme
@@ -18,19 +19,31 @@ class _Stage(NamedTuple):
     """A scheme, and the lattice that it meets."""
 
     scheme: Scheme
+    geometry: Geometry
     dimension: int
-    longest: int
+    terms: int
+
+    @property
+    def block(self) -> int:
+        return sites_in_block(self.geometry.lattice, self.scheme.block)
 
     def states(self, blocks: int) -> int:
-        return self.dimension ** min(self.scheme.block * blocks, _COUNTED_SITES)
+        return self.dimension ** min(self.block * blocks, _COUNTED_SITES)
 
     @property
     def cluster(self) -> tuple[str, int, int, int]:
         """The largest cluster's solver, states, kept states and entries in a row."""
         s = self.scheme
-        blocks, longest = (min(n, _COUNTED_SITES) for n in (s.range, self.longest))
-        entries = s.block * s.range * self.dimension**longest // 2
-        return "dense" if s.time else s.solver, self.states(s.range), s.keep**blocks, entries
+        shifts = sum(self.dimension ** len(shape) for shape in self.geometry.first(self.terms))
+        entries = self.block * s.range * shifts // (4 * len(self.geometry.lattice.basis))
+        kept = s.keep ** min(s.range, _COUNTED_SITES)
+        return "dense" if s.time else s.solver, self.states(s.range), kept, entries
+
+    @property
+    def coarse(self) -> Geometry:
+        return Geometry(
+            blocking_of(self.geometry.lattice, self.scheme.block).coarse, self.scheme.diameter
+        )
 
 
 def flow_bytes(h: Hamiltonian, scheme: Scheme) -> int:
@@ -44,25 +57,25 @@ def check_scheme(h: Hamiltonian, scheme: Any, iterated: bool) -> None:
         raise TypeError(f"Expected a Scheme(block, keep, range), not {type(scheme).__name__}.")
     if scheme.first and not iterated:
         raise ValueError("A single step cannot use first. Pass the scheme of that step alone.")
-    stages = list(_stages(h, scheme, iterated))
-    _check_block(stages[0])
-    if iterated and scheme.block == 1 and scheme.keep > 1:
-        raise ValueError(
-            "With block=1 the lattice never gets coarser, so a flow cannot end. "
-            "Use a block of 2 or more, or take a single step with renormalize or first."
-        )
-    for stage in stages:
+    for stage in _stages(h, scheme, iterated):
         _check_block(stage)
+        if iterated and stage.scheme is scheme and stage.block == 1 and scheme.keep > 1:
+            raise ValueError(
+                "With block=1 the lattice never gets coarser, so a flow cannot end. "
+                "Use a block of 2 or more, or take a single step with renormalize or first."
+            )
         _check_choice(stage, h)
-        check_reach(stage.longest, stage.scheme.block, stage.scheme.range)
-        what = f"A cluster of {stage.scheme.block * stage.scheme.range} sites"
+        what = f"A cluster of {stage.block * stage.scheme.range} sites"
         require_solvable(*stage.cluster, h.terms[0].dtype, what, "Lower block, range or keep.")
         require_room(stage.states(1), h.terms[0].dtype, "A block", "Use a smaller one.")
+        _check_terms(stage)
+        if iterated and stage.scheme is scheme and scheme.keep > 1:
+            _check_repeatable(stage)
 
 
 def check_reach(longest: int, block: int, reach: int) -> None:
     # Range 1 asks for isolated blocks outright. It is computed, and flagged.
-    needed = blocks_touched(longest, block)
+    needed = 1 + -(-(longest - 1) // block)
     if 1 < reach < needed:
         raise ValueError(
             f"A term on {longest} sites can touch {needed} blocks of {block}, so "
@@ -71,18 +84,41 @@ def check_reach(longest: int, block: int, reach: int) -> None:
 
 
 def _stages(h: Hamiltonian, scheme: Scheme, iterated: bool) -> Iterator[_Stage]:
-    lattice = h.terms[0].shape[-1], longest_term(h)
+    lattice = h._geometry, h.terms[0].shape[-1], most_terms(h)
     # The last scheme meets what came before it, and then its own result.
-    for one in (*scheme.first, *(1 + iterated) * [scheme]):
-        yield _Stage(one, *lattice)
-        lattice = one.keep, one.range
+    for one in (*scheme.first, *(1 + (iterated and scheme.keep > 1)) * [scheme]):
+        yield (stage := _Stage(one, *lattice))
+        lattice = stage.coarse, one.keep, len(stage.coarse.shapes(one.range))
+
+
+def _check_terms(stage: _Stage) -> None:
+    scheme, lattice = stage.scheme, stage.geometry.lattice
+    if stage.geometry.is_chain:
+        return check_reach(stage.terms, stage.block, scheme.range)
+    blocking, clusters = blocking_of(lattice, scheme.block), set(stage.coarse.shapes(scheme.range))
+    for shape in stage.geometry.first(stage.terms) if scheme.range > 1 else ():
+        if missing := blocking.touched(shape) - clusters:
+            needed = max(map(len, missing))
+            remedy = f"range={needed}" if needed > scheme.range else "a larger diameter"
+            raise ValueError(
+                f"A term on {list(map(lattice.position, shape))} can touch {needed} blocks that form "
+                f"no cluster of this scheme, which would drop it. Use {remedy}."
+            )
+
+
+def _check_repeatable(stage: _Stage) -> None:
+    if stage.coarse.lattice != stage.geometry.lattice:
+        raise ValueError(
+            "These blocks form a lattice of another kind or shape, so the step cannot be repeated. "
+            "Use renormalize or keep=1, or put this scheme in the first of one for the new lattice."
+        )
 
 
 def _check_block(stage: _Stage) -> None:
     if stage.scheme.keep > stage.states(1):
         raise ValueError(
             f"keep={stage.scheme.keep} is more than the {stage.states(1)} states of a block of "
-            f"{stage.scheme.block} site(s). Lower keep, or enlarge the block."
+            f"{stage.block} site(s). Lower keep, or enlarge the block."
         )
 
 
@@ -94,6 +130,8 @@ def _check_choice(stage: _Stage, h: Hamiltonian) -> None:
             f"{stage.states(1)} states. To use them in one step alone, put their scheme in first."
         )
     if isinstance(choice, DensityMatrix):
+        if not stage.geometry.is_chain:
+            raise ValueError("DensityMatrix is for chains. In a plane, pass its states as Given.")
         what = "The cluster of the density matrix"
         require_room(stage.states(choice.blocks), h.terms[0].dtype, what, "Use fewer blocks.")
     if isinstance(choice, InSectors):

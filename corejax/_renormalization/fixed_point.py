@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._description.chain import padded, regroup
-from .._description.hamiltonian import Hamiltonian, longest_term
-from .._description.operators import Terms, digits
+from .._description.hamiltonian import Hamiltonian, most_terms
+from .._description.lattice import CHAIN
+from .._description.operators import Terms, digits, largest_entry
+from .._description.regrouping import padded, regroup
 from .._description.waves import Wave, Waves
 from .._kernel.derivatives import eigenbasis
 from .._kernel.precision import tolerances
 from .classical import largest_modulus, least_mean, solve_classical
+from .plane import is_solvable, periodic_means, solve_plane
 
 _MOST_NODES = 64
 """The classical solver costs nodes^4. Only long terms before the first step have more."""
@@ -55,15 +57,58 @@ def read_classical(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
     The second result is the size of the rest, relative to the gap: the reading's error.
     """
     d, real = len(h.terms[0]), h.terms[0].real.dtype
-    length = max(longest_term(h), 2)
-    if d == 1 or d ** (length - 1) > _MOST_NODES:
+    length = max(most_terms(h), 2)
+    chain = h._geometry.is_chain
+    if d == 1 or not (
+        d ** (length - 1) <= _MOST_NODES if chain else is_solvable(h._geometry, d, most_terms(h))
+    ):
         zero = jnp.zeros((), real)
         observables = dict.fromkeys(h.observables, zero)
         return Reading(jnp.int32(FixedPoint.NONE), zero, zero, observables, zero), zero + jnp.inf
+    return _read_chain(h, waves, length) if chain else _read_plane(h, waves)
+
+
+def _read_plane(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
+    """Without corrections. An ordered phase has lost its excitations, so its gap is NaN."""
+    d, geometry, tolerance = len(h.terms[0]), h._geometry, tolerances(h.terms[0].dtype)
+    terms, site = regroup(geometry, h.terms, h._parity), jnp.eye(d, dtype=h.terms[0].dtype)
+    # Another basis for fermions would mix their parities.
+    if h._parity is None:
+        site = _site_basis([term + 0j for term in terms], d)
+
+    def turned(terms: Terms) -> Terms:
+        shapes = geometry.first(len(terms))
+        frames = (functools.reduce(jnp.kron, len(shape) * [site]) for shape in shapes)
+        return tuple(frame.conj().T @ t @ frame for frame, t in zip(frames, terms, strict=True))
+
+    terms = turned(terms)
+    quantum = largest_entry(lax.stop_gradient(tuple(t - jnp.diag(jnp.diagonal(t)) for t in terms)))
+    found = solve_plane(geometry, tuple(jnp.diagonal(t).real for t in terms), tolerance.resolution)
+    frustrated = found.gap <= tolerance.resolution
+    gapped = jnp.where(found.unique, FixedPoint.DISORDERED, FixedPoint.ORDERED)
+    kind = jnp.where(frustrated, FixedPoint.GAPLESS, gapped).astype(jnp.int32)
+    exact = jnp.where(quantum <= tolerance.degeneracy, 0, jnp.inf)
+    error = jnp.where(frustrated, exact, quantum / lax.stop_gradient(found.gap))
+
+    observables = {}
+    for name, own in h.observables.items():
+        values = periodic_means(geometry, tuple(map(jnp.diagonal, turned(own))), waves.get(name))
+        observables[name] = jnp.where(found.ground, values, -jnp.inf).max()
+    first, last = jnp.argmax(found.ground), -1 - jnp.argmax(found.ground[::-1])
+    splitting = found.energies[first] - found.energies[last]
+    gap = jnp.where(found.unique, found.gap, jnp.nan)
+    reading = Reading(
+        kind, found.energies.min(), gap, observables, splitting - lax.stop_gradient(splitting)
+    )
+    return reading, jnp.where(found.proven, error, jnp.inf)
+
+
+def _read_chain(h: Hamiltonian, waves: Waves, length: int) -> tuple[Reading, Array]:
+    d, real = len(h.terms[0]), h.terms[0].real.dtype
     tolerance = tolerances(real)
     # Even a real H can order along σy, whose eigenstates are complex.
-    window = _window(regroup(h.terms), length) + 0j
-    basis = functools.reduce(jnp.kron, [_site_basis(window, d)] * length)
+    window = _window(regroup(CHAIN, h.terms), length) + 0j
+    basis = functools.reduce(jnp.kron, [_site_basis([window], d)] * length)
     window = basis.conj().T @ window @ basis
     energies = jnp.diagonal(window).real
     quantum = jnp.abs(lax.stop_gradient(window - jnp.diag(energies))).max()
@@ -89,7 +134,7 @@ def read_classical(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
 
     def modulated(operator: Array, wave: Wave) -> Array:
         """Its largest modulus in any ground state, likewise."""
-        phases = wave.times(np.arange(2 * length - 1)).phase(operator)
+        phases = wave.phase(np.arange(2 * length - 1)[:, None], operator)
         shift = admixture.conj() * _amplitudes(operator, flips, phases)
         shift += admixture * _amplitudes(operator.T, flips, phases)
         values = jnp.diagonal(operator) + jnp.repeat(shift.sum(axis=1), d)
@@ -110,26 +155,27 @@ def read_classical(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
 def _window(terms: Terms, length: int) -> Array:
     """All the terms as one, on ``length`` sites."""
     d = len(terms[0])
-    terms = padded(terms, length)
+    terms = padded(CHAIN, terms, length)
     window = terms[0]
     for term in terms[1:]:
         window = jnp.kron(window, jnp.eye(d, dtype=term.dtype)) + term
     return window
 
 
-def _site_basis(window: Array, d: int) -> Array:
-    """The basis that diagonalizes the first site's factors of ``window``, if they commute.
+def _site_basis(terms: list[Array], d: int) -> Array:
+    """The basis that diagonalizes the first site's factors of the terms, if they commute.
 
     A generic combination of the factors has it. Each is weighted with its own size squared,
     so that a small stray coupling turns the basis only in second order.
     """
-    rest = len(window) // d
-    factors = window.reshape(d, rest, d, rest)
     upper = (1 + 0.8j) * np.triu(0.7 + 0.2 * np.sin(np.arange(d * d).reshape(d, d)), 1)
-    probe = (upper + upper.conj().T + np.diag(2 * np.sqrt(np.arange(d)))).astype(window.dtype)
-    weights = jnp.einsum("ji,irjs->sr", probe, factors)
-    combination = jnp.einsum("irjs,rs->ij", factors, weights)
-    return eigenbasis(combination, tolerances(window.dtype).degeneracy)
+    probe = (upper + upper.conj().T + np.diag(2 * np.sqrt(np.arange(d)))).astype(terms[0].dtype)
+    combination = jnp.zeros_like(probe)
+    for term in terms:
+        factors = term.reshape(2 * (d, len(term) // d))
+        weights = jnp.einsum("ji,irjs->sr", probe, factors)
+        combination += jnp.einsum("irjs,rs->ij", factors, weights)
+    return eigenbasis(combination, tolerances(probe.dtype).degeneracy)
 
 
 class _Flips(NamedTuple):

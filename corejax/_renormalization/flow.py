@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._description.chain import padded
-from .._description.hamiltonian import Hamiltonian, Observables, longest_term, prepared
+from .._description.blocking import blocking_of
+from .._description.hamiltonian import Hamiltonian, Observables, most_terms, prepared
+from .._description.lattice import Geometry
+from .._description.regrouping import padded
 from .._kernel.batching import any_in_batch
 from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.derivatives import distrust
@@ -19,12 +21,12 @@ from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Status, first_problem, flag, warn_unless_ok
 from .feasibility import check_scheme
 from .fixed_point import FixedPoint, Reading
+from .inputs import admitted
 from .results import Flow
 from .rings import cross_checked
 from .rules import Rules, Schedule, schedule_of
 from .scheme import Scheme
 from .state import SETTLING_STEPS, History, State, begin, recorded, visit
-from .step import admitted
 
 DEFAULT_MAX_STEPS = 60
 
@@ -90,7 +92,7 @@ def run_flow(given: Hamiltonian, schedule: Schedule, history: bool, max_steps: i
     # One compiled step serves all those that have the last scheme and its shapes.
     early = []
     while first or not _fits(state.h, rules):
-        early.append(recorded(_padded(state, rules)) if _fits(state.h, rules) else None)
+        early.append(recorded(_padded(state, rules)) if history and _fits(state.h, rules) else None)
         state, answer = visit(first.pop(0) if first else rules, limits, state, answer)
     go = functools.partial(visit, rules, limits)
 
@@ -114,12 +116,21 @@ def run_flow(given: Hamiltonian, schedule: Schedule, history: bool, max_steps: i
 
 
 def _fits(h: Hamiltonian, rules: Rules) -> bool:
-    return len(h.terms[0]) == rules.keep and longest_term(h) <= rules.range
+    """Whether a step would give a Hamiltonian of the same pytree, once ``h`` is padded."""
+    if len(h.terms[0]) == 1:
+        return True
+    same = len(h.terms[0]) == rules.keep and not h._cell
+    same = same and h._geometry == Geometry(
+        blocking_of(h._geometry.lattice, rules.block).coarse, rules.diameter
+    )
+    return same and most_terms(h) <= len(h._geometry.shapes(rules.range))
 
 
 def _padded(state: State, rules: Rules) -> State:
-    observables = {name: padded(t, rules.range) for name, t in state.h.observables.items()}
-    terms = padded(state.h.terms, rules.range)
+    observables = {
+        name: padded(state.h._geometry, t, rules.range) for name, t in state.h.observables.items()
+    }
+    terms = padded(state.h._geometry, state.h.terms, rules.range)
     return state._replace(h=dataclasses.replace(state.h, terms=terms, observables=observables))
 
 
@@ -132,7 +143,8 @@ def _result(given: Hamiltonian, state: State, answer: Reading, records: History 
     unknown = ~state.smooth | (early & gapless)
 
     def finish(value: Array, order_if_early: int) -> Array:
-        value = distrust(value, given, early, order_if_early)
+        # A plane's fixed point is read without the correction that a chain's gets.
+        value = distrust(value, given, early, order_if_early - (given.lattice is not None))
         return distrust(value, given, unknown | jnp.isnan(value))
 
     return Flow(
@@ -147,4 +159,6 @@ def _result(given: Hamiltonian, state: State, answer: Reading, records: History 
         _history=distrust(records, given, ~state.smooth),
         scheme=Scheme(),
         diagnostics=state.diagnostics,
+        _geometry=state.h._geometry,
+        _fermions=given._parity is not None,
     )

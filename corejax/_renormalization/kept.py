@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._description.chain import open_chain
 from .._description.hamiltonian import Hamiltonian
-from .._description.operators import Patch, between, digits, mirrored_states, sparse_rows
+from .._description.operators import Patch, between, digits, moved_states, sparse_rows
 from .._description.symmetry import projector
 from .._kernel.batching import only_if
 from .._kernel.derivatives import eigenbasis, follow, lowest_levels
@@ -49,7 +48,7 @@ def kept_states(
     if isinstance(choice, InSectors):
         kept, groups = _in_sectors(h, block, problem.rows, choice, active)
     elif isinstance(choice, DensityMatrix):
-        kept, groups = _heaviest(h, problem, choice, rules, active)
+        kept, groups = _heaviest(h, block, problem, choice, rules, active)
     else:
         spectrum = diagonalize(block, problem, active)
         groups = level_numbers(spectrum.energies, tolerances(dtype).resolution)
@@ -128,10 +127,15 @@ def _in_sectors(
 
 
 def _heaviest(
-    h: Hamiltonian, problem: Problem, choice: DensityMatrix, rules: Rules, active: Array
+    h: Hamiltonian,
+    block: Patch,
+    problem: Problem,
+    choice: DensityMatrix,
+    rules: Rules,
+    active: Array,
 ) -> tuple[Kept, Array]:
-    patch = open_chain(choice.blocks * rules.block, len(h.terms))
-    rows = sparse_rows(patch, h.terms)
+    patch = h._geometry.box([choice.blocks * block.sites], len(h.terms))
+    rows = sparse_rows(patch, h.terms, h._parity)
     spectrum = diagonalize(patch, problem._replace(rows=rows), active)
     tolerance = tolerances(rows.values.dtype)
     level = level_numbers(spectrum.energies, tolerance.degeneracy)
@@ -167,7 +171,7 @@ def _in_gauge(d: int, block: Patch, states: Array, groups: Array) -> Array:
     """
     real = states.real.dtype
     sorter = _sorting_diagonal(d, block).astype(real)[:, None] * states
-    sorter += 0.01 * states[mirrored_states(d, block.mirror)]
+    sorter += 0.01 * states[moved_states(d, block.mirror)]
     sorter = jnp.where(groups[:, None] == groups, states.conj().T @ sorter, 0)
     states = states @ eigenbasis(
         sorter + jnp.diag(2 * groups).astype(real), tolerances(real).degeneracy

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from .._description.blocking import blocking_of
 from .._description.hamiltonian import Hamiltonian, Observables, prepared, waves_of
 from .._description.operators import with_constant
 from .._kernel.checks import raise_if_bad_input
@@ -12,10 +13,11 @@ from .._kernel.derivatives import distrust
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import first_problem, warn_unless_ok
 from .feasibility import check_scheme
+from .inputs import admitted, scaled
 from .results import Renormalization
 from .rules import Rules, schedule_of
 from .scheme import Scheme
-from .step import admitted, scaled, step
+from .step import step
 
 
 def renormalize(
@@ -27,7 +29,7 @@ def renormalize(
 ) -> Renormalization:
     """Replace each block by one site of ``scheme.keep`` states.
 
-    The new Hamiltonian has terms on 1 to ``scheme.range`` sites, in the old units and with
+    The new Hamiltonian has terms on up to ``scheme.range`` sites, in the old units and with
     its constant. Its energy per site is the old energy per block.
 
     Args:
@@ -50,8 +52,10 @@ def _renormalize(given: Hamiltonian, rules: Rules) -> Renormalization:
     valid = status == 0
     constant, scale, h = scaled(h)
     new = step(h, waves_of(h), rules.in_units_of(scale), valid)
-    terms = with_constant(rules.block * constant, tuple(scale * t for t in new.h.terms))
-    waves = tuple((name, turns * rules.block % n, n) for name, turns, n in h._waves)
+    blocking = blocking_of(h._geometry.lattice, rules.block)
+    terms = with_constant(blocking.cells * constant, tuple(scale * t for t in new.h.terms))
+    coarse = {name: wave.on_blocks(blocking.vectors) for name, wave in waves_of(h).items()}
+    waves = tuple((name, tuple(w.turns.tolist()), w.period) for name, w in coarse.items())
     sizes = scale * new.diagnostics.term_sizes
     h, diagnostics = jax.tree.map(
         lambda x: jnp.where(valid, x, jnp.nan),

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from .._description.hamiltonian import Hamiltonian
+from .._description.lattice import Geometry
 from .._description.names import named_couplings
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import MESSAGES, Reported, Status, is_traced, names_of
@@ -93,6 +94,8 @@ class Flow(Reported):
     _history: History | None = dataclasses.field(repr=False)
     scheme: Scheme = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
+    _geometry: Geometry = dataclasses.field(repr=False, metadata={"static": True})
+    _fermions: bool = dataclasses.field(repr=False, metadata={"static": True})
 
     @property
     def precision(self) -> str:
@@ -106,7 +109,9 @@ class Flow(Reported):
         """
         if self._history is None:
             raise ValueError("The couplings were not recorded. Pass history=True.")
-        return named_couplings(self._history.terms) | {"1": self._history.constant}
+        return named_couplings(self._geometry, self._history.terms, self._fermions) | {
+            "1": self._history.constant
+        }
 
     def _columns(self) -> Columns:
         return super()._columns() | {"fixed_point": names_of(FixedPoint, self.fixed_point)}
@@ -119,6 +124,8 @@ class Flow(Reported):
         text += f" ({kind.name.lower().replace('_', '-')} fixed point"
         if kind == FixedPoint.SINGLE_STATE:
             text += "; the gap is NaN, as it needs keep=2 or more"
+        if kind == FixedPoint.ORDERED and not self._geometry.is_chain:
+            text += "; the gap is NaN, as the ordered blocks of a plane keep no excitation"
         if kind == FixedPoint.ENTANGLED:
             text += "; the gap is NaN, as truncation alone can open one at such a point"
         for name, value in self.observables.items():

@@ -10,17 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._description.chain import regroup, ring
 from .._description.hamiltonian import Hamiltonian
+from .._description.lattice import CHAIN
 from .._description.mirror import find_mirror
+from .._description.motions import action_of, motions_of
 from .._description.operators import Terms, sparse_rows
+from .._description.regrouping import regroup
 from .._kernel.precision import full_precision
 from .._kernel.status import Status, first_problem, flag
 from .fixed_point import FixedPoint
+from .inputs import scaled
 from .results import Flow
 from .rules import Rules
 from .solver import Problem, diagonalize
-from .step import scaled
 
 _SITES = (6, 8)
 _GAP_ERROR = 0.055
@@ -34,16 +36,10 @@ _FAST, _SLOW = 0.6, 4
 
 def cross_checked(result: Flow, h: Hamiltonian, first: Rules) -> Flow:
     """``result``, flagged where the rings contradict it, if its scheme should be that accurate."""
-    accurate = (
-        first.range >= 3 and first.block * first.range > _SITES[-1] and first.contractor == "limit"
-    )
-    if (
-        not accurate
-        or first.keep == 1
-        or h._cell
-        or len(h.terms[0]) != 2
-        or 2 * len(h.terms) > _SITES[0]
-    ):
+    if not isinstance(first.block, int) or h._parity is not None or h._cell or len(h.terms[0]) != 2:
+        return result
+    accurate = first.range >= 3 and first.block * first.range > _SITES[-1] and first.keep > 1
+    if not accurate or first.contractor != "limit" or 2 * len(h.terms) > _SITES[0]:
         return result
     numbers = h.terms, result.energy, result.gap, result.fixed_point, result.status
     return dataclasses.replace(result, status=_status(*lax.stop_gradient(numbers)))
@@ -55,15 +51,17 @@ def _status(terms: Terms, energy: Array, gap: Array, kind: Array, status: Array)
     ordered = kind == FixedPoint.ORDERED
     active = (status == 0) & (ordered | (kind == FixedPoint.DISORDERED))
     constant, scale, h = scaled(
-        Hamiltonian(regroup(tuple(jnp.where(active, t, 0) for t in terms)), {})
+        Hamiltonian(regroup(CHAIN, tuple(jnp.where(active, t, 0) for t in terms)), {})
     )
     energy, gap = (energy - constant) / scale, gap / scale
     size = sum(jnp.abs(jnp.linalg.eigvalsh(term)).max() for term in h.terms)
     true = jnp.asarray(True)
-    mirror = find_mirror(h.terms, true)
+    mirror = find_mirror(
+        h.terms, action_of(CHAIN, len(terms), motions_of(CHAIN.lattice)[1]), None, true
+    )
 
     def solved(sites: int) -> Array:
-        patch = ring(sites, len(terms))
+        patch = CHAIN.box([sites], len(terms), periodic=True)
         levels = diagonalize(
             patch, Problem(sparse_rows(patch, h.terms), mirror, true), active
         ).energies

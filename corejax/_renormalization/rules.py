@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._description.blocking import Block
 from .choices import Choice
 from .scheme import Scheme
 
@@ -23,7 +24,8 @@ class Rules:
     trotter: Any
     contractor: str = dataclasses.field(metadata={"static": True})
     """One of limit, none, exact and sliced."""
-    block: int = dataclasses.field(metadata={"static": True})
+    diameter: float | None = dataclasses.field(metadata={"static": True})
+    block: Block = dataclasses.field(metadata={"static": True})
     keep: int = dataclasses.field(metadata={"static": True})
     range: int = dataclasses.field(metadata={"static": True})
     states: Choice | None = dataclasses.field(metadata={"static": True})
@@ -50,6 +52,7 @@ def _rules(scheme: Scheme, real: np.dtype) -> Rules:
         time=real.type(scheme.time or 0),
         trotter=real.type(scheme.trotter or 1),
         contractor="limit" if scheme.time is None else finite if scheme.time else "none",
+        diameter=scheme.diameter,
         block=scheme.block,
         keep=scheme.keep,
         range=scheme.range,

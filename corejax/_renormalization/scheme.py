@@ -5,6 +5,8 @@ import math
 import numbers
 from collections.abc import Sequence
 
+from .._description.blocking import Block, checked_block
+from .._description.lattice import checked_diameter
 from .._kernel.checks import positive_integer
 from .._kernel.contraction import DEFAULT_MIN_OVERLAP, check_min_overlap
 from .choices import Choice, count_of
@@ -15,9 +17,10 @@ class Scheme:
     """How a lattice is thinned. It is hashable, and static under jit.
 
     Attributes:
-        block: sites in a block.
+        block: sites in a block of a chain. In a plane, (cells, cells) or a `Tile`.
         keep: states kept in a block.
         range: blocks in the largest cluster.
+        diameter: in a plane, the largest distance within a cluster, where neighbours are 1 apart.
         regroup: move the parts of a term that act on fewer sites into the shorter terms, so
             that the flow depends on the operator alone. The paper does not.
         min_overlap: the smallest overlap at which an eigenstate becomes a remnant state.
@@ -30,10 +33,11 @@ class Scheme:
         solver: "dense", "krylov", or "auto" to choose by the size of each cluster.
     """
 
-    block: int = 3
+    block: Block = 3
     keep: int = 2
     range: int = 3
     _: dataclasses.KW_ONLY
+    diameter: float | None = None
     regroup: bool = True
     min_overlap: float = DEFAULT_MIN_OVERLAP
     symmetry: bool = True
@@ -44,7 +48,11 @@ class Scheme:
     solver: str = "auto"
 
     def __post_init__(self) -> None:
-        for name in ("block", "keep", "range"):
+        object.__setattr__(self, "block", checked_block(self.block))
+        object.__setattr__(self, "diameter", checked_diameter(self.diameter))
+        if self.diameter and isinstance(self.block, int):
+            raise ValueError("diameter is for two dimensions. On a chain, range says the same.")
+        for name in ("keep", "range"):
             object.__setattr__(self, name, positive_integer(getattr(self, name), name))
         for name in ("regroup", "symmetry"):
             if not isinstance(getattr(self, name), bool):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._description.mirror import Mirror, sector_capacities
-from .._description.operators import Patch, between
+from .._description.operators import Patch
 from .._kernel.batching import only_if
 from .._kernel.derivatives import follow
 from .._kernel.eigensolver import Spectrum, solve_dense, solve_in_sectors
@@ -24,6 +24,7 @@ _SMALL = 64
 """Up to this many states, sectors save less time than they take to compile."""
 _LARGE = 2048
 """Above this many states, the Krylov solver takes over."""
+_HUGE = 2**15
 _STATES_A_KEPT_STATE = 16
 """With fewer, a Krylov space would fill the cluster."""
 
@@ -88,8 +89,8 @@ def coupled_states(patch: Patch, problem: Problem, kept: Array) -> Array:
     return shared_sectors(_labels(patch, problem), kept)[0]
 
 
-def ground_energy(rows: SparseRows) -> tuple[Array, Array]:
-    """The lowest eigenvalue in any sector, with its derivatives, and whether it has converged."""
+def ground_state(rows: SparseRows) -> tuple[Array, Array]:
+    """(N, 1): a lowest state of any sector, with its derivatives; and whether it has converged."""
     n, dtype = rows.values.shape[1], rows.values.dtype
     # Every level overlaps with a vector that has no structure.
     generic = np.random.default_rng(0).normal(size=(n, 1))
@@ -101,7 +102,7 @@ def ground_energy(rows: SparseRows) -> tuple[Array, Array]:
     else:
         found = search_remnants(one_sector(fixed), start, faint, (n,))
     state = follow(functools.partial(multiply, rows.columns), rows.values, found.levels)
-    return between(rows, state)[0, 0].real, found.converged
+    return state, found.converged
 
 
 def _remnants(
@@ -114,7 +115,10 @@ def _remnants(
         sectors = _sectors(patch, problem, jnp.where(pure, labels, 0))
         capacities = sector_capacities(len(problem.mirror.signs), patch)
         # Each capacity compiles a solver, and a sector costs only in proportion to its own.
-        return search_remnants(sectors, kept, min_overlap, capacities[:3:2]), coupled
+        capacities = capacities[:3:2] + (capacities[-1:] if len(kept) > _HUGE else ())
+        return search_remnants(
+            sectors, kept, min_overlap, tuple(dict.fromkeys(capacities))
+        ), coupled
     if len(kept) <= _SMALL:
         spectrum = solve_dense(densify(problem.rows))
     else:

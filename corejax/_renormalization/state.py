@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._description.hamiltonian import Hamiltonian, longest_term, sites_in_cell, waves_of
+from .._description.blocking import blocking_of
+from .._description.hamiltonian import Hamiltonian, sites_in_cell, states_at_cutoff, waves_of
 from .._description.operators import Terms, largest_entry, spread, without_constant
 from .._description.waves import Waves
 from .._kernel.batching import select
@@ -18,8 +19,9 @@ from .._kernel.diagnostics import Diagnostics
 from .._kernel.precision import tolerances
 from .._kernel.status import Status, first_problem
 from .fixed_point import FixedPoint, Reading, read_classical
+from .inputs import scaled
 from .rules import Rules
-from .step import scaled, step
+from .step import step
 
 SETTLING_STEPS = 3
 """In fewer steps, a perturbation has not yet flowed to where the fixed point can read it."""
@@ -50,7 +52,7 @@ class State(NamedTuple):
     energy: Array
     scale: Array
     weight: Array
-    """Sites per original site."""
+    """Cells per original site."""
     steps: Array
     status: Array
     whole: Array
@@ -76,7 +78,9 @@ def begin(
     nan = jnp.full_like(scale, jnp.nan)
     sites = sites_in_cell(h)
     observables = jax.tree.map(lambda term: term / sites, h.observables)
-    h = dataclasses.replace(h, observables=observables, _cell=())
+    h = dataclasses.replace(
+        h, observables=observables, _cell=h._cell if states_at_cutoff(h).any() else ()
+    )
     state = State(
         h=h,
         waves=waves_of(h),
@@ -115,7 +119,7 @@ def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[
 
     state = state._replace(trend=trend)
     stepped, stationary = state, jnp.asarray(False)
-    if not (single and longest_term(state.h) == rules.range):
+    if not single:
         stepped, bearable = _advance(state._replace(running=running), rules)
         # Close to a fixed point, bands collapse and a step may have to choose among equals.
         # The reading is then better than the step.
@@ -141,7 +145,7 @@ def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[
     for name, terms in state.h.observables.items():
         constant = without_constant(terms)[0]
         if name in state.waves:
-            constant = jnp.where(state.waves[name].turns == 0, jnp.abs(constant), 0)
+            constant = jnp.where(jnp.all(state.waves[name].turns == 0), jnp.abs(constant), 0)
         constant = jnp.where(open_[name], jnp.nan, constant.real)
         observables[name] = jnp.where(gapped, found.observables[name], constant)
     reading = Reading(
@@ -177,12 +181,11 @@ def _advance(state: State, rules: Rules) -> tuple[State, Array]:
     state = freeze(state, ~state.running)
     new = step(state.h, state.waves, rules.in_units_of(state.scale), state.running)
     constant, scale, h = scaled(new.h)
-    weight = state.weight / rules.block
+    cells = blocking_of(state.h._geometry.lattice, rules.block).cells
+    weight = state.weight / cells
     stepped = State(
-        h=dataclasses.replace(
-            h, observables=jax.tree.map(lambda t: t / rules.block, h.observables)
-        ),
-        waves={name: wave.times(rules.block) for name, wave in state.waves.items()},
+        h=dataclasses.replace(h, observables=jax.tree.map(lambda t: t / cells, h.observables)),
+        waves=new.waves,
         energy=state.energy + state.scale * weight * constant,
         scale=state.scale * scale,
         weight=weight,
@@ -194,7 +197,7 @@ def _advance(state: State, rules: Rules) -> tuple[State, Array]:
         trend=state.trend,
         diagnostics=_worst(state, new.diagnostics),
     )
-    arbitrary = (new.status != Status.OK) & (new.status != Status.TERMS_DROPPED)
+    arbitrary = ~jnp.isin(new.status, jnp.array([0, Status.TERMS_DROPPED, Status.CUTOFF_TOO_LOW]))
     return stepped, jnp.select([arbitrary, ~new.smooth], [_FLAT_BAND, _NEARLY_CLASSICAL], 0)
 
 
@@ -203,7 +206,7 @@ def _extrapolated(last: Trend, gap: Array, error: Array) -> tuple[Trend, Array, 
 
     The gap of a reading is off in proportion to its error, which often falls by a steady ratio.
     """
-    small = (error > 0) & (error < 1)
+    small = (error > 0) & (error < 1) & (gap > 0)
     now = jnp.where(small, gap, 1), jnp.where(small, error, 1)
     both = small & (last.error > 0)
     ratio = now[0] * now[1] / jnp.where(both, last.error, 1)

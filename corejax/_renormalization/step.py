@@ -1,55 +1,52 @@
-"""One renormalization step of a Hamiltonian and its observables."""
+"""One renormalization step of a Hamiltonian and its observables, on any lattice."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._description.chain import blocks_touched, chain_clusters, regroup
-from .._description.clusters import connected_terms
-from .._description.hamiltonian import (
-    Hamiltonian,
-    input_status,
-    is_hermitian,
-    longest_term,
-    waves_of,
+from .._description.blocking import Blocking, blocking_of
+from .._description.clusters import (
+    Cluster,
+    Expansion,
+    Image,
+    connected_terms,
+    expansion_of,
+    tile_order,
 )
-from .._description.mirror import find_mirror, inherited_mirror, mirrored_mean
-from .._description.operators import (
-    Terms,
-    between,
-    largest_entry,
-    matrix,
-    sparse_rows,
-    without_constant,
+from .._description.hamiltonian import Hamiltonian, is_hermitian, most_terms
+from .._description.mirror import (
+    Mirror,
+    find_mirror,
+    inherited_mirror,
+    plain_mirror,
+    pulled_matrix,
+    pulled_states,
 )
-from .._description.symmetry import carried, invariant_part
-from .._description.waves import Waves, phase_of
+from .._description.motions import Motion, action_of
+from .._description.operators import Patch, Terms, digits, matrix, sparse_rows
+from .._description.regrouping import regroup
+from .._description.symmetry import Symmetry, carried, invariant_part
+from .._description.waves import Wave, Waves
 from .._kernel.batching import select
 from .._kernel.checks import hermitian_part
 from .._kernel.derivatives import cleaned
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import Status, first_problem, flag
-from .choices import DensityMatrix, Given, InSectors
-from .cluster import contracted, truncated
+from .choices import DensityMatrix, Given
+from .cluster import Contracted, View, contracted
+from .cutoff import cutoff_status
 from .kept import kept_states
-from .rules import Rules, Schedule
+from .rules import Rules
 from .solver import Problem
-
-
-class Scaled(NamedTuple):
-    """``constant + scale * h``, with traceless terms whose largest entry is 1, or all zero."""
-
-    constant: Array
-    scale: Array
-    h: Hamiltonian
 
 
 class Step(NamedTuple):
     h: Hamiltonian
+    waves: Waves
     status: Array
     whole: Array
     """(2,): the nearest values of keep that cut no level of the block."""
@@ -58,110 +55,195 @@ class Step(NamedTuple):
     diagnostics: Diagnostics
 
 
-def scaled(h: Hamiltonian) -> Scaled:
-    """Take out the constant and the unit, so that every tolerance is relative.
+class _Blocks(NamedTuple):
+    """What all the clusters of a step share."""
 
-    A step is homogeneous in H, so the unit needs no derivative.
-    """
-    constant, terms = without_constant(h.terms)
-    scale = largest_entry(lax.stop_gradient(terms))
-    scale = jnp.where(scale > 0, scale, 1)
-    return Scaled(
-        constant.real, scale, dataclasses.replace(h, terms=tuple(t / scale for t in terms))
-    )
-
-
-def admitted(h: Hamiltonian, schedule: Schedule) -> tuple[Hamiltonian, Array]:
-    """``h`` in the form that `step` takes, and its status. Bad input is replaced by zeros."""
-    status, waves = input_status(h), waves_of(h)
-    base = jnp.result_type(h.terms[0], *(1j for rules in schedule if _complex_states(h, rules)))
-
-    def tidy(terms: Terms, name: str | None = None) -> Terms:
-        phase = phase_of(waves, name, h.terms[0])
-        kind = jnp.result_type(terms[0], base, 1 if phase is None else phase)
-        terms = tuple(map(hermitian_part, terms)) if is_hermitian(waves, name) else terms
-        terms = tuple(jnp.where(status == 0, term, 0).astype(kind) for term in terms)
-        return regroup(terms, schedule[0].regroup, phase)
-
-    observables = {name: tidy(terms, name) for name, terms in h.observables.items()}
-    symmetries = jax.tree.map(lambda m: m.astype(jnp.result_type(m, base)), h.symmetries)
-    new = dataclasses.replace(
-        h, terms=tidy(h.terms), observables=observables, symmetries=symmetries
-    )
-    return new, status
+    h: Hamiltonian
+    waves: Waves
+    blocking: Blocking
+    kept: Array
+    parity: Array | None
+    """Of the kept states."""
+    old: dict[Motion, Mirror]
+    new: dict[Motion, Mirror]
+    """Each motion but the identity, on the old sites and on the new."""
 
 
 def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
     """Renormalize ``h``, whose entries are of order one. Unless ``active``, nothing is solved."""
-    clusters = chain_clusters(rules.block, rules.range, longest_term(h))
-    block = clusters[0].fine
-    mirror = find_mirror(h.terms, rules.symmetry)
-    problem = Problem(sparse_rows(block, h.terms), mirror, rules.symmetry)
+    blocking, count = blocking_of(h._geometry.lattice, rules.block), most_terms(h)
+    expansion = expansion_of(h._geometry, count, blocking, rules.range, rules.diameter)
+    old = {
+        motion: find_mirror(
+            h.terms, action_of(h._geometry, count, motion), h._parity, rules.symmetry
+        )
+        for motion in list(expansion.motions)[1:]
+    }
+    block, reflection, _ = expansion.clusters[0]
+    mirror = plain_mirror(h.terms[0], h._parity) if reflection is None else old[reflection]
+    problem = Problem(sparse_rows(block, h.terms, h._parity), mirror, rules.symmetry)
     kept = kept_states(h, block, problem, rules, active)
-    new_mirror = inherited_mirror(mirror, block, kept.states)
-    problem = problem._replace(mirror=mirror._replace(holds=new_mirror.holds))
+    symmetries, parity, holds = _carried(h, block.sites, kept.states)
+    new = {
+        m: inherited_mirror(old[m], tile_order(blocking.tile, m), kept.states, parity) for m in old
+    }
+    blocks = _Blocks(h, waves, blocking, kept.states, parity, old, new)
 
     # Eigenstates of the block are their own remnants.
-    parts = (
-        [] if isinstance(rules.states, Given | DensityMatrix) else [truncated(problem, kept.states)]
-    )
-    for cluster in clusters[len(parts) :]:
-        problem = problem._replace(rows=sparse_rows(cluster.fine, h.terms))
-        parts.append(contracted(cluster, h.terms, problem, kept.states, rules, active))
+    eigenstates = not isinstance(rules.states, Given | DensityMatrix)
+    found: dict[int, Contracted] = {}
+    for cluster in expansion.clusters:
+        found |= _solved(blocks, cluster, rules, eigenstates and not found, active)
+    parts = [found[number] for number in sorted(found)]
 
-    def renormalized(name: str, terms: Terms) -> Terms:
-        fine, coarse = (phase_of(waves, name, terms[0], sites) for sites in (1, rules.block))
-        wholes = [
-            between(sparse_rows(cluster.fine, terms, fine), part.states)
-            for cluster, part in zip(clusters, parts, strict=True)
-        ]
+    new_waves = {name: wave.on_blocks(blocking.vectors) for name, wave in waves.items()}
+    connected = _connected(expansion, [hermitian_part(p.hamiltonian) for p in parts], parity, None)
+    terms = regroup(expansion.geometry, connected, parity, rules.regroup)
+    observables = {}
+    for name in h.observables:
+        wholes, wave = [part.observables[name] for part in parts], new_waves.get(name)
         wholes = list(map(hermitian_part, wholes)) if is_hermitian(waves, name) else wholes
-        found = connected_terms(clusters, wholes, functools.partial(matrix, phase=coarse))
-        return regroup(found, rules.regroup, coarse)
+        own = _connected(expansion, wholes, parity, wave)
+        observables[name] = regroup(expansion.geometry, own, parity, rules.regroup, wave)
+    terms = cleaned(terms, _symmetric(terms, expansion, new, symmetries, holds, rules))
 
-    connected = connected_terms(clusters, [hermitian_part(part.hamiltonian) for part in parts])
-    terms = regroup(connected, rules.regroup)
-    symmetric, symmetries, broken = mirrored_mean(new_mirror, terms), {}, jnp.asarray(False)
-    for name, symmetry in h.symmetries.items():
-        symmetries[name], holds = carried(symmetry, rules.block, kept.states)
-        # Without regrouping, the terms need not be their own images though their sum is.
-        usable = holds & (rules.regroup | (not symmetry.reflects))
-        symmetric = select(usable, invariant_part(symmetries[name], symmetric), symmetric)
-        broken |= ~holds
-    terms = cleaned(terms, symmetric)
-    observables = {name: renormalized(name, terms) for name, terms in h.observables.items()}
-
-    accepted, refused, smooth, problems = (
-        jnp.stack(values) for values in list(zip(*parts, strict=True))[2:]
-    )
+    quality = jax.tree.map(lambda *values: jnp.stack(values), *(part.quality for part in parts))
+    weights = [jnp.abs(lax.stop_gradient(kept.states)) ** 2, parts[-1].vacuum[:, None]]
     status = first_problem(
-        flag(_drops_terms(h, rules), Status.TERMS_DROPPED),
+        flag(_drops_terms(h, blocking, expansion), Status.TERMS_DROPPED),
         kept.status,
-        flag(broken, Status.BROKEN_SYMMETRY),
-        problems.max(),
-        flag(accepted.min() < rules.min_overlap, Status.WEAK_OVERLAP),
+        flag(~holds, Status.BROKEN_SYMMETRY),
+        quality.status.max(),
+        flag(quality.accepted.min() < rules.min_overlap, Status.WEAK_OVERLAP),
+        cutoff_status(h, weights),
     )
     sizes = jnp.stack([jnp.linalg.norm(t) / len(t) ** 0.5 for t in lax.stop_gradient(connected)])
-    diagnostics = Diagnostics(accepted.min(), refused.max(), kept.spacing, sizes)
-    new = dataclasses.replace(
-        h, terms=terms, observables=observables, symmetries=symmetries, _cell=()
+    of_size = np.arange(1, rules.range + 1)[:, None] == [patch.sites for patch in expansion.coarse]
+    sizes = jnp.where(of_size, sizes, 0).max(axis=1)
+    return Step(
+        Hamiltonian(terms, observables, symmetries, parity, expansion.geometry, _waves=h._waves),
+        new_waves,
+        status,
+        kept.whole,
+        quality.smooth.all() & (kept.status == 0),
+        Diagnostics(quality.accepted.min(), quality.refused.max(), kept.spacing, sizes),
     )
-    return Step(new, status, kept.whole, smooth.all() & (kept.status == 0), diagnostics)
 
 
-def _complex_states(h: Hamiltonian, rules: Rules) -> bool:
-    """Whether a real Hamiltonian would keep complex states."""
-    if isinstance(rules.states, InSectors):
-        used = [h.symmetries[name] for name, _ in rules.states.charges]
-        return any(symmetry.order > 2 or jnp.iscomplexobj(symmetry.matrix) for symmetry in used)
-    return isinstance(rules.states, Given) and isinstance(rules.states.vectors[0][0], complex)
+def _carried(
+    h: Hamiltonian, sites: int, kept: Array
+) -> tuple[dict[str, Symmetry], Array | None, Array]:
+    """The symmetries and the fermion parity of the kept states, and whether they have them."""
+    symmetries, parity, holds = {}, None, jnp.asarray(True)
+    for name, symmetry in h.symmetries.items():
+        symmetries[name], closed = carried(symmetry, sites, kept)
+        holds &= closed
+    if h._parity is not None:
+        signs = h._parity[digits(len(h._parity), sites)].prod(axis=1)
+        mean = signs @ jnp.abs(lax.stop_gradient(kept)) ** 2
+        parity, holds = jnp.sign(mean), holds & (jnp.abs(mean).min() > 1 - 1e-4)
+    return symmetries, parity, holds
 
 
-def _drops_terms(h: Hamiltonian, rules: Rules) -> Array:
+def _solved(
+    blocks: _Blocks, cluster: Cluster, rules: Rules, exact: bool, active: Array
+) -> dict[int, Contracted]:
+    """By the number of each cluster of the class, in its own order of the blocks."""
+    views = [_view(blocks, cluster, image) for image in cluster.images]
+    results = contracted(cluster.patch, len(cluster.images[0].blocks), views, rules, exact, active)
+    found = {cluster.images[0].number: results[0]}
+    for image, result in zip(cluster.images[1:], results[1:], strict=True):
+        back = plain_mirror(result.hamiltonian[: rules.keep], blocks.parity).moving(
+            np.argsort(image.blocks).tolist()
+        )
+        whole, observables = jax.tree.map(functools.partial(pulled_matrix, move=back), result[:2])
+        found[image.number] = result._replace(hamiltonian=whole, observables=observables)
+    return found
+
+
+def _view(blocks: _Blocks, cluster: Cluster, image: Image) -> View:
+    h, motion = blocks.h, image.motion
+    action = action_of(h._geometry, most_terms(h), motion)
+    mirror = plain_mirror(h.terms[0], h._parity)
+    alike, signs = jnp.asarray(False), jnp.ones(blocks.kept.shape[1], mirror.signs.dtype)
+    terms, observables, kept = h.terms, h.observables, blocks.kept
+    if motion in blocks.old:
+        old, new = blocks.old[motion], blocks.new[motion]
+        terms = old.pulled(terms, action)
+        observables = {name: old.pulled(own, action) for name, own in observables.items()}
+        kept = pulled_states(kept, old.moving(tile_order(blocks.blocking.tile, motion)))
+        alike, signs = new.holds, jnp.where(new.holds, new.signs, signs)
+    elif cluster.reflection is not None:
+        # The sectors must split the kept states too.
+        mirror = blocks.old[cluster.reflection]._replace(holds=blocks.new[cluster.reflection].holds)
+
+    def phases(name: str) -> list[Array] | None:
+        firsts = [order.index(0) for _, order in action]
+        wave = blocks.waves.get(name)
+        return _phases(cluster.patch, image.cells, firsts, wave, h.terms[0])
+
+    return View(
+        terms, {n: (t, phases(n)) for n, t in observables.items()}, kept, mirror, alike, signs
+    )
+
+
+def _phases(
+    patch: Patch,
+    cells: tuple[tuple[int, ...], ...],
+    firsts: list[int],
+    wave: Wave | None,
+    like: Array,
+) -> list[Array] | None:
+    """For each term, the wave at that site of each copy which ``firsts`` names."""
+    if wave is None:
+        return None
+    starts = (
+        [copy[i] for copy in where] for where, i in zip(patch.placements, firsts, strict=True)
+    )
+    return [wave.phase(np.array(cells)[sites], like) for sites in starts]
+
+
+def _connected(
+    expansion: Expansion, wholes: list[Array], parity: Array | None, wave: Wave | None
+) -> Terms:
+    def embed(patch: Patch, terms: Terms) -> Array:
+        return matrix(
+            patch, terms, parity, _phases(patch, patch.cells, len(terms) * [0], wave, terms[0])
+        )
+
+    return connected_terms(expansion.coarse, wholes, embed)
+
+
+def _symmetric(
+    terms: Terms,
+    expansion: Expansion,
+    mirrors: dict[Motion, Mirror],
+    symmetries: dict[str, Symmetry],
+    holds: Array,
+    rules: Rules,
+) -> Terms:
+    """The mean of the terms over the symmetries that the step has kept."""
+    total, count = terms, jnp.ones((), terms[0].real.dtype)
+    for motion, mirror in mirrors.items():
+        image = mirror.pulled(
+            terms, action_of(expansion.geometry, len(terms), expansion.motions[motion])
+        )
+        total = tuple(t + jnp.where(mirror.holds, i, 0) for t, i in zip(total, image, strict=True))
+        count += mirror.holds
+    terms = tuple(term / count for term in total)
+    for symmetry in symmetries.values():
+        # Without regrouping, the terms need not be their own images though their sum is.
+        usable = holds & (rules.regroup | (not symmetry.reflects))
+        terms = select(usable, invariant_part(symmetry, terms), terms)
+    return terms
+
+
+def _drops_terms(h: Hamiltonian, blocking: Blocking, expansion: Expansion) -> Array:
+    clusters = set(expansion.geometry.first(len(expansion.coarse)))
     too_long = [
         jnp.any(term != 0)
         for terms in (h.terms, *h.observables.values())
-        for sites, term in enumerate(terms, 1)
-        if blocks_touched(sites, rules.block) > rules.range
+        for shape, term in zip(h._geometry.first(len(terms)), terms, strict=True)
+        if not blocking.touched(shape) <= clusters
     ]
     return jnp.array(too_long, bool).any()

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._description.blocking import blocking_of
 from .._description.hamiltonian import Hamiltonian, Observables, with_only
 from .._description.operators import spread
 from .._kernel.checks import raise_if_bad_input
@@ -139,7 +140,7 @@ def critical_point(
     round_off = 4 * jnp.finfo(real).eps * jnp.abs(ends).max()
     step = jnp.maximum(tolerance * (ends[1] - ends[0]) / 2, round_off)
     found = search(probe, low, high, step, status == 0)
-    result = _summary(found, status, jnp.maximum(low.gap, high.gap))
+    result = _summary(found, status, jnp.fmax(low.gap, high.gap))
 
     beside = result.value + jnp.array([-2, 2], real) * result.uncertainty
     points = jnp.where(result.continuous, found.best.x, beside)[:, None]
@@ -193,7 +194,9 @@ def _probe(schedule: Schedule, x: Array, jet: Jet) -> Probe:
     terms, slopes = jax.tree.map(
         lambda term: term[len(schedule) - 1 :], (result._history.terms, first.history.terms)
     )
-    found = scaling(terms, slopes, schedule[-1].block)
+    lattice = result._geometry.lattice
+    factor = blocking_of(lattice, schedule[-1].block).cells ** (1 / len(lattice.vectors))
+    found = scaling(terms, slopes, result._geometry, factor)
     gapped = result.gap > _SMALL_GAP * spread(jet[0].terms)
     found = found._replace(distance=jnp.where(gapped, jnp.inf, found.distance))
     return Probe(

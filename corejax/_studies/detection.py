@@ -5,10 +5,10 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from .._description.chain import regroup
-from .._description.hamiltonian import Hamiltonian, prepared
+from .._description.hamiltonian import Hamiltonian, cell_in, prepared
 from .._description.mirror import candidate_signs
-from .._description.operators import digits, without_constant
+from .._description.operators import Terms, digits, without_constant
+from .._description.regrouping import regroup
 from .._description.symmetry import Symmetry, violation
 from .._kernel.precision import real_dtype, tolerances
 from .._kernel.status import is_traced
@@ -37,12 +37,20 @@ def find_symmetries(model: Hamiltonian | Family, grid: Any = None) -> dict[str, 
             "Symmetries are found from finite, concrete couplings. Call this outside jit."
         )
 
-    terms = [np.array(t) for t in jax.vmap(lambda t: regroup(without_constant(t)[1]))(h.terms)]
+    def tidy(h: Hamiltonian) -> Terms:
+        return regroup(h._geometry, without_constant(h.terms)[1], h._parity)
+
+    terms = [np.array(t) for t in jax.vmap(tidy)(h)]
     sizes = np.max([np.abs(term).max(axis=(1, 2)) for term in terms], axis=0)
     terms = [term / np.where(sizes > 0, sizes, 1)[:, None, None] for term in terms]
     noise = tolerances(real).input
-    found = _diagonal([np.abs(term).max(axis=0) > noise for term in terms])
-    for name, candidates in _candidates(h._cell or (terms[0].shape[-1],)).items():
+    patterns = [np.abs(term).max(axis=0) > noise for term in terms]
+    found = _diagonal(patterns, [len(shape) for shape in h.shapes])
+    tried = _candidates(tuple(kind.size for kind in cell_in(h)))
+    if h.lattice is not None:
+        del tried["reflection"]
+    # For fermions the others would have to respect the signs between sites.
+    for name, candidates in tried.items() if h._parity is None else ():
         for candidate in candidates:
             if _violations(candidate, tuple(terms)).max() <= noise:
                 found[name] = candidate
@@ -66,11 +74,11 @@ def _candidates(cell: tuple[int, ...]) -> dict[str, list[Symmetry]]:
     }
 
 
-def _diagonal(patterns: list[np.ndarray]) -> dict[str, Symmetry]:
+def _diagonal(patterns: list[np.ndarray], sizes: list[int]) -> dict[str, Symmetry]:
     """Each entry changes how many sites are in each state; a charge must not notice any change."""
     d = len(patterns[0])
     changes = set()
-    for sites, pattern in enumerate(patterns, 1):
+    for sites, pattern in zip(sizes, patterns, strict=True):
         counts = (digits(d, sites)[..., None] == np.arange(1, d)).sum(axis=1)
         rows, columns = np.nonzero(pattern)
         changes |= set(map(tuple, (counts[rows] - counts[columns]).tolist()))

@@ -1,13 +1,15 @@
 """Critical exponents, from the steps of a flow that stay near the critical surface."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._description.chain import open_chain, regroup
+from .._description.lattice import Geometry
 from .._description.operators import Terms, largest_entry, matrix
+from .._description.regrouping import regroup
 
 _LARGEST_DRIFT = 0.1
 """A flow whose normalized spectrum has changed by more has left the critical surface."""
@@ -31,11 +33,17 @@ class Scaling(NamedTuple):
     """
 
 
-def scaling(history: Terms, tangent: Terms, block: int) -> Scaling:
-    """From the traceless terms at each step, (steps, ...), and their slopes by the coupling."""
+def scaling(history: Terms, tangent: Terms, geometry: Geometry, block: float) -> Scaling:
+    """From the traceless terms at each step, (steps, ...), and their slopes by the coupling.
+
+    ``block`` is the factor by which lengths shrink in a step.
+    """
     # A common unit keeps the squares in range, and drops out.
     unit = largest_entry(tuple(term[1] for term in history))
-    h, dh = (jax.vmap(_window)(tuple(t / unit for t in terms)) for terms in (history, tangent))
+    h, dh = (
+        jax.vmap(functools.partial(_window, geometry))(tuple(t / unit for t in terms))
+        for terms in (history, tangent)
+    )
     scale = jnp.linalg.norm(h, axis=(1, 2), keepdims=True)
     h, dh = h / scale, dh / scale
     dh -= h * jnp.sum(h.conj() * dh, axis=(1, 2), keepdims=True).real
@@ -76,6 +84,7 @@ def _well_behaved(drift: Array, growth: Array, shrinking: Array) -> Array:
     return calm & (run == run[stillest])
 
 
-def _window(terms: Terms) -> Array:
-    """The operator on as many sites as its longest term has."""
-    return matrix(open_chain(len(terms), len(terms)), regroup(terms))
+def _window(geometry: Geometry, terms: Terms) -> Array:
+    """The operator on as many sites as its longest term has, or on a plaquette."""
+    patch = geometry.box([len(terms)] if geometry.is_chain else (2, 2), len(terms))
+    return matrix(patch, regroup(geometry, terms))

@@ -199,7 +199,7 @@ def _identity(grid: Grid, scheme: Scheme, sample: Jet, static: tuple[Any, ...]) 
     return {
         "scheme": repr(scheme),
         "grid": axes,
-        "model": (shapes, symmetries, h._cell, h._waves),
+        "model": (shapes, symmetries, h.shapes, h.lattice and h.lattice.bonds, h._cell, h._waves),
         "set of options": (*static, len(sample) - 1, h.terms[0].real.dtype.name),
     }
 
