@@ -55,7 +55,7 @@ result = common.timed(run)
     report("  warm, s", warm)
     report("  difference from -0.44263696", abs(energy + 0.44263696), most=1e-8)
     if importlib.util.find_spec("quspin") is None:
-        print("  no QuSpin figures: install the 'benchmark' extra")
+        print("  no QuSpin figures: install the 'interop' extra")
         return
     quspin_ground_state(4)
     times, energies = zip(*map(quspin_ground_state, range(4, 19, 2)), strict=True)
@@ -70,7 +70,7 @@ def accuracy() -> None:
     ising, heisenberg = cj.models.ising(0.5), cj.models.heisenberg()
     exact = float(cj.models.ising_exact(0.5).energy), 0.25 - np.log(2)
     print("  block, keep, range | Ising energy error, s | λc - 1/2 | ν | flows | Heisenberg error")
-    for block, reach in ((3, 2), (2, 3), (3, 3), (2, 4), (2, 5), (4, 3), (3, 4), (2, 6)):
+    for block, reach in ((3, 2), (2, 3), (3, 3), (2, 4), (2, 5), (4, 3), (3, 4)):
         scheme = cj.Scheme(block, 2, reach)
         cj.flow(cj.models.ising(0), scheme)
         seconds, result = timed(cj.flow, ising, scheme)

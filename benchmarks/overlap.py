@@ -14,19 +14,20 @@ from reference import kron, open_chain, random_chain, regroup
 SEEDS = range(1000, 1200)
 """Others than those on which the bounds of the check against rings were set."""
 RULE_CHAINS = 60
-THRESHOLDS = (0.03, 0.1, 0.15, 0.2, 0.25, 0.3)
+THRESHOLDS = (0.1, 0.2, 0.3)
 
 
 @functools.cache
 def gapped_chains() -> tuple[list[list[np.ndarray]], np.ndarray]:
-    """The chains whose gap is clear and settled, and for each the energy, gap and coupling scale."""
+    """The chains whose gap is clear and settled; and their energy, gap, scale and bond's share."""
     chains, rows = [], []
     for terms in map(random_chain, SEEDS):
         small, large = exact.ring(terms, 10), exact.ring(terms, 12)
         if large[1] > 0.3 and abs(small[1] / large[1] - 1) < 0.02:
             traceless = [t - np.trace(t) / len(t) * np.eye(len(t)) for t in regroup(terms)]
             chains.append(terms)
-            rows.append([*large, sum(np.linalg.norm(term, 2) for term in traceless)])
+            field, bond = (np.linalg.norm(term, 2) for term in traceless)
+            rows.append([*large, field + bond, bond / field])
     return chains, np.array(rows)
 
 
@@ -47,8 +48,9 @@ def contract(h: np.ndarray, kept: np.ndarray, largest: bool, symmetric: bool) ->
 
 def flow(terms: list[np.ndarray], **rule: bool) -> tuple[float, float]:
     """Energy and gap at block 3, keep 2, range 3, read off a ring once the sites barely couple."""
-    for steps in range(1, 9):
-        terms, new = regroup(terms), []
+    sites = 1
+    while sites < 3**8:
+        terms, new, sites = regroup(terms), [], 3 * sites
         kept = np.linalg.eigh(open_chain(terms, 3))[1][:, :2]
         for blocks in (1, 2, 3):
             whole = contract(open_chain(terms, 3 * blocks), kron(*[kept] * blocks), **rule)
@@ -58,7 +60,7 @@ def flow(terms: list[np.ndarray], **rule: bool) -> tuple[float, float]:
         energy, gap = exact.ring([terms[0] - constant * np.eye(2), *terms[1:]], 6)
         if max(np.abs(term - np.diag(np.diag(term))).max() for term in terms) < 0.01 * gap:
             break
-    return (energy + constant) / 3**steps, gap
+    return (energy + constant) / sites, gap
 
 
 def misses(found: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -105,5 +107,7 @@ def thresholds() -> None:
             default = ok, energy, gap
     ok, energy, gap = default
     report("at the default, the share that is flagged", 1 - ok.mean(), most=0.1)
+    weak = rows[:, 3] <= 1
+    report(f"  of the {weak.sum()} whose bond is no stronger than their field", 1 - ok[weak].mean())
     report("  the worst energy that is ok, over the coupling scale", energy[ok].max(), most=3e-4)
     report("  the worst gap that is ok", gap[ok].max(), most=0.06)

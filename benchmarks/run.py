@@ -15,12 +15,14 @@ import error_bars
 import jax
 import overlap
 import scans
+import systems
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(scans.speed, scans.growth, clusters.large, clusters.accuracy, clusters.limits),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
+        *(systems.square_heisenberg, systems.square_ising, systems.fields),
     )
 }
 
@@ -34,9 +36,8 @@ def main() -> int:
     # Some figures come from new processes, which need room on the same GPU.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     devices = ", ".join(device.device_kind for device in jax.local_devices())
-    print(
-        f"{devices}; {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
-    )
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    print(f"{devices}; {os.cpu_count()} cores, {versions}")
     for name in names:
         print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
         SECTIONS[name]()

@@ -145,7 +145,7 @@ def speed() -> None:
     report("NumPy loop / second corejax scan, from the compile cache", baseline / second)
 
     if importlib.util.find_spec("tenpy") is None:
-        print("  no DMRG figures: install the 'benchmark' extra")
+        print("  no DMRG figures: install the 'interop' extra")
         return
     ours = np.abs(result.energy - cj.models.ising_exact(GRID).energy).max()
     report("largest error of the energy", ours)
@@ -163,7 +163,8 @@ import tempfile
 scheme = cj.Scheme(3, 2, 2)
 cj.scan(cj.models.ising, [0.0], scheme)
 with tempfile.TemporaryDirectory() as folder:
-    result = common.timed(cj.scan, cj.models.ising, np.linspace(0, 1, {}), scheme, checkpoint=folder)[0]
+    grid = np.linspace(0, 1, {})
+    result = common.timed(cj.scan, cj.models.ising, grid, scheme, checkpoint=folder)[0]
 """
     (_, small, short), (_, large, long) = (fresh(code.format(n)) for n in (1000, 10_000))
     report("time, as a ratio", long / short, most=11)

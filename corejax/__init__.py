@@ -4,7 +4,7 @@ import os as _os
 
 import jax as _jax
 
-from . import bosons, kept, lattices, models, plot, sites
+from . import bosons, interop, kept, lattices, models, plot, sites
 from ._description.hamiltonian import Hamiltonian
 from ._description.symmetry import Symmetry
 from ._description.waves import Modulated
@@ -60,6 +60,7 @@ __all__ = [
     "fit_couplings",
     "fit_power_law",
     "flow",
+    "interop",
     "kept",
     "lattices",
     "load",

@@ -1,5 +1,6 @@
-"""Plots of scans and flows. They need matplotlib, which is imported only when one is drawn."""
+"""Plots of scans, flows and lattices. They need matplotlib, which is imported only when one is drawn."""
 
+from ._front.drawing import lattice
 from ._front.plots import couplings, phase_diagram, scan
 
-__all__ = ["couplings", "phase_diagram", "scan"]
+__all__ = ["couplings", "lattice", "phase_diagram", "scan"]

@@ -57,6 +57,9 @@ R = np.arange(1.0, 13)
         (np.exp(-2 * R), 2, 1e-5),
         ((-1) ** R / R, 2, 30),
         (0 * R, 2, 1e-12),
+        (0 * R, None, 1e-12),
+        (0.3**R / R, None, 1e-8),
+        ((-0.7) ** R + 0.4**R, None, 1e-3),
     ],
 )
 def test_the_error_of_an_extrapolation_covers_the_limit(tail, power, bound):

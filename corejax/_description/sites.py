@@ -1,5 +1,6 @@
 """Kinds of site, with their operators by name."""
 
+import copy
 import functools
 import numbers
 from collections.abc import Callable
@@ -28,15 +29,40 @@ class Site:
             require_square(matrix, name, size, ": a site's matrices are square and of one size")
         self._kind, self._odd_operators = Kind(size), frozenset[str]()
 
-    def _with_fermions(self, counts: Any) -> None:
-        """``counts`` is the number of fermions in each state."""
-        odd = np.asarray(counts) % 2 == 1
-        self._kind = self._kind._replace(odd=tuple(np.flatnonzero(odd).tolist()))
-        flips = odd[:, None] != odd
-        self._odd_operators = frozenset(n for n, m in self._matrices.items() if m[flips].any())
+    def with_fermions(self, counts: Any) -> "Site":
+        """The same site, with that many fermions in each state. Odd operators then anticommute."""
+        return copy.copy(self)._count_fermions(counts)
 
-    def _with_cutoff(self, at_edge: Any) -> None:
-        self._kind = self._kind._replace(edge=tuple(np.flatnonzero(at_edge).tolist()))
+    def with_cutoff(self, at_cutoff: Any) -> "Site":
+        """The same site, with true for each state at a cutoff. Results that need more are flagged."""
+        return copy.copy(self)._mark_cutoff(at_cutoff)
+
+    def _count_fermions(self, counts: Any) -> "Site":
+        odd = self._for_each_state(counts) % 2 == 1
+        if is_traced(self._matrices):
+            raise TypeError("The matrices of a fermion site cannot be traced. Trace its couplings.")
+        flips = odd[:, None] != odd
+        for name, matrix in self._matrices.items():
+            if matrix[flips].any() and matrix[~flips].any():
+                raise ValueError(
+                    f"{name} is partly odd and partly even in fermions. Split it in two."
+                )
+        self._odd_operators = frozenset(n for n, m in self._matrices.items() if m[flips].any())
+        self._kind = self._kind._replace(odd=tuple(np.flatnonzero(odd).tolist()))
+        return self
+
+    def _mark_cutoff(self, at_cutoff: Any) -> "Site":
+        edge = np.flatnonzero(self._for_each_state(at_cutoff))
+        self._kind = self._kind._replace(edge=tuple(edge.tolist()))
+        return self
+
+    def _for_each_state(self, values: Any) -> np.ndarray:
+        array = np.asarray(values)
+        if array.shape != (self._kind.size,) or array.dtype.kind not in "biu":
+            raise ValueError(
+                f"Give a whole number, or true or false, for each of {self._kind.size} states."
+            )
+        return array
 
     def __getattr__(self, name: str) -> Callable[..., Operator]:
         if name.startswith("_") or name not in self._matrices:
@@ -109,7 +135,7 @@ class Fermion(Site):
     def __init__(self) -> None:
         lower = np.diag([1.0], 1)
         super().__init__(c=lower, cdag=lower.T, n=lower.T @ lower)
-        self._with_fermions([0, 1])
+        self._count_fermions([0, 1])
 
 
 class Electron(_WithSpin):
@@ -127,7 +153,7 @@ class Electron(_WithSpin):
             matrices |= {f"c_{name}": c, f"cdag_{name}": c.T, f"n_{name}": c.T @ c}
         size = 4 if double else 3
         super().__init__(**{name: matrix[:size, :size] for name, matrix in matrices.items()})
-        self._with_fermions([0, 1, 1, 2][:size])
+        self._count_fermions([0, 1, 1, 2][:size])
 
 
 class Boson(Site):
@@ -151,7 +177,7 @@ class Boson(Site):
         matrices["pi2"] = -np.linalg.matrix_power(lower.T - lower, 2) * frequency / 2
         super().__init__(**{name: matrix[:states, :states] for name, matrix in matrices.items()})
         # Two, since a symmetry may keep a state out of every other level.
-        self._with_cutoff(np.arange(states) >= states - 2)
+        self._mark_cutoff(np.arange(states) >= states - 2)
 
 
 class Rotor(Site):
@@ -160,4 +186,4 @@ class Rotor(Site):
     def __init__(self, cutoff: int) -> None:
         flux = np.arange(positive_integer(cutoff, "cutoff"), -cutoff - 1, -1)
         super().__init__(E=np.diag(flux), U=np.eye(len(flux), k=1))
-        self._with_cutoff(np.abs(flux) == cutoff)
+        self._mark_cutoff(np.abs(flux) == cutoff)

@@ -31,7 +31,7 @@ def scan(result: Scan, quantity: str = "energy", *, ax: Any = None, **style: Any
     values, ok = (
         a.reshape(len(x), -1) for a in (_quantity(result, quantity), np.asarray(result.ok))
     )
-    ax = _current() if ax is None else ax
+    ax = current_axes() if ax is None else ax
     labels = [f"{other} = {value:.4g}" for other, axis in others for value in axis] or ["_"]
     for label, column in zip(labels, np.where(ok, values, np.nan).T, strict=True):
         ax.plot(x, column, **{"marker": ".", "label": label, **style})
@@ -59,7 +59,7 @@ def couplings(result: Flow, names: Sequence[str] | None = None, *, ax: Any = Non
         names = [name for name in ranked if peaks[name] > 1e-9 * peaks[ranked[0]]]
     if isinstance(names, str) or not set(names) <= set(sizes):
         raise ValueError(f"names must be a list of couplings, such as {list(sizes)[1:4]}.")
-    ax = _current() if ax is None else ax
+    ax = current_axes() if ax is None else ax
     for name in names:
         ax.semilogy(np.where(sizes[name] > 0, sizes[name], np.nan), ".-", label=name)
     top = ax.get_ylim()[1]
@@ -77,7 +77,7 @@ def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) 
     """
     (x_name, x), (y_name, y) = _axes_of(result, (2,))
     values = np.asarray(result.fixed_point) if quantity is None else _quantity(result, quantity)
-    ax = _current() if ax is None else ax
+    ax = current_axes() if ax is None else ax
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
@@ -128,7 +128,7 @@ def _axes_of(result: Scan, counts: tuple[int, ...]) -> list[tuple[str, np.ndarra
     return axes
 
 
-def _current() -> Any:
+def current_axes() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:

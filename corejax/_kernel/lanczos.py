@@ -25,7 +25,7 @@ _ALWAYS_SOLVED = 4096
 """In a sector up to this size, the space may grow to the whole sector."""
 _PANEL = 32
 """Basis vectors are read this many at a time, so that the cost follows their number."""
-_FIRST_DEGREE = 28
+_FIRST_DEGREE = 40
 _GROWTH = 1.4
 
 
@@ -88,7 +88,10 @@ def in_each_sector(
         window = corner + position[:capacity]
         inside = (window >= first) & (window < first + sizes[first])
         columns, values = (lax.dynamic_slice_in_dim(x, corner, capacity, 1) for x in sectors.rows)
-        rows = SparseRows(jnp.clip(columns - corner, 0, capacity - 1), jnp.where(inside, values, 0))
+        entries = jnp.clip(columns - corner, 0, capacity - 1), jnp.where(inside, values, 0)
+        # Passing them flat fixes their layout, which XLA would otherwise change in every turn.
+        flat = lax.optimization_barrier([x.ravel() for x in entries])
+        rows = SparseRows(*(x.reshape(-1, capacity) for x in flat))
         part = jnp.where(inside[:, None], lax.dynamic_slice_in_dim(start, corner, capacity), 0)
         rank, new, rest, ok = _solve_sector(rows, part, norm_bound(sectors.rows), before, read)
         states += lax.dynamic_update_slice_in_dim(jnp.zeros_like(states), new, corner, 0)
@@ -129,7 +132,7 @@ def _solve_sector(
     space = _Space(basis, jnp.zeros((length, length), start.dtype), jnp.int32(0), rank)
 
     ladder = [limit]
-    while ladder[0] > _GROWTH * _FIRST_DEGREE * max(1, width // 3):
+    while ladder[0] > _GROWTH * _FIRST_DEGREE * max(1, width // 4):
         ladder.insert(0, int(ladder[0] / _GROWTH))
     solvers = [functools.partial(_diagonalize, size, limit) for size in ladder]
     targets = jnp.array(ladder, jnp.int32)
@@ -170,21 +173,25 @@ def _extend(rows: SparseRows, s: _Space, target: Array, width: int, m: int, floo
 
     # H is banded, so the first pass needs the latest vectors alone. The second pass, over all,
     # acts on unit vectors: a direction that cancelled to little is as orthogonal as the others.
-    near = lax.dynamic_slice_in_dim(s.basis, jnp.maximum(s.done - m - width, 0), 2 * m + width)
-    new, _ = _orthonormal(_without(near, image), floor)
+    band = jnp.maximum(s.done - m - width, 0)
+    new, known = _without(lax.dynamic_slice_in_dim(s.basis, band, 2 * m + width), image)
 
     def sweep(panel: Array, new: Array) -> Array:
-        return _without(lax.dynamic_slice_in_dim(s.basis, panel * _PANEL, _PANEL), new)
+        return _without(lax.dynamic_slice_in_dim(s.basis, panel * _PANEL, _PANEL), new)[0]
 
-    new, added = _orthonormal(lax.fori_loop(0, -(-s.size // _PANEL), sweep, new), 0.5)
+    new = lax.fori_loop(0, -(-s.size // _PANEL), sweep, _orthonormal(new, floor)[0])
+    new, added = _orthonormal(new, 0.5)
+    # Nothing reads the basis after this update, or XLA would copy all of it.
     basis = lax.dynamic_update_slice_in_dim(s.basis, new, s.size, 0)
-    entries = lax.dynamic_slice_in_dim(basis, s.done, m + width).conj() @ image.T
-    projected = lax.dynamic_update_slice(s.projected, entries, (s.done, s.done))
+    projected = lax.dynamic_update_slice(s.projected, known, (band, s.done))
+    projected = lax.dynamic_update_slice(projected, new.conj() @ image.T, (s.size, s.done))
     return _Space(basis, projected, s.done + count, s.size + jnp.minimum(added, count))
 
 
-def _without(basis: Array, vectors: Array) -> Array:
-    return vectors - (vectors.conj() @ basis.T).conj() @ basis
+def _without(basis: Array, vectors: Array) -> tuple[Array, Array]:
+    """The rows of ``vectors`` less their parts along ``basis``, and those parts."""
+    parts = lax.optimization_barrier(basis @ vectors.conj().T).conj()
+    return vectors - parts.T @ basis, parts
 
 
 def _orthonormal(vectors: Array, floor: Any) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ basis up to signs, halves each of them.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -67,7 +68,7 @@ def sectors_of(rows: SparseRows, labels: Array, involution: Involution) -> Secto
     partner = pick(position, images)
 
     # <a|H|b> = <first state of a|H|b> / <that state|a>, because H|b> lies in the sector.
-    columns, values = pick(jnp.asarray(rows.columns).T, order).T, pick(rows.values.T, order).T
+    columns, values = (jax.vmap(pick, (0, None))(jnp.asarray(x), order) for x in rows)
     alike = pick(odd, columns) == pick(odd, order)
     weights = jnp.where(alike, pick(own, columns), pick(other, columns)) / pick(own, order)
     columns = jnp.where(alike, pick(position, columns), pick(partner, columns))

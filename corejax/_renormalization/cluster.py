@@ -5,8 +5,7 @@ the Hamiltonian and the kept states then look the same, so does the solution, an
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +66,6 @@ def contracted(
     """Contract the products of the kept states, unless they are ``exact`` eigenstates."""
     several = len(views) > 1
     view = jax.tree.map(lambda *parts: jnp.stack(parts), *views) if several else views[0]
-    each: Callable[[Any], Any] = jax.vmap if several else lambda function: function
 
     def posed(view: View) -> tuple[Problem, Array]:
         rows = sparse_rows(patch, view.terms, view.mirror.parity)
@@ -106,11 +104,14 @@ def contracted(
             hamiltonian, observables, jnp.abs(lax.stop_gradient(states[:, 0])) ** 2, quality
         )
 
-    solutions = each(solve)(view) if rules.contractor == "limit" and not exact else None
+    solved = rules.contractor == "limit" and not exact
     if not several:
-        return [finish(view, solutions)]
+        return [finish(view, solve(view) if solved else None)]
+    solutions = lax.map(solve, view) if solved else None
     source = jnp.where(view.alike, 0, jnp.arange(len(views)))
-    results = each(finish)(view, jax.tree.map(lambda x: x[source], solutions))
+    results = lax.map(
+        lambda pair: finish(pair[0], jax.tree.map(lambda x: x[pair[1]], solutions)), (view, source)
+    )
     return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(views))]
 
 

@@ -1,7 +1,9 @@
 """One renormalization step of a Hamiltonian and its observables, on any lattice."""
 
+import dataclasses
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +38,7 @@ from .._kernel.checks import hermitian_part
 from .._kernel.derivatives import cleaned
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import Status, first_problem, flag
-from .choices import DensityMatrix, Given
+from .choices import DensityMatrix, Given, InSectors
 from .cluster import Contracted, View, contracted
 from .cutoff import cutoff_status
 from .kept import kept_states
@@ -87,7 +89,13 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
     new = {
         m: inherited_mirror(old[m], tile_order(blocking.tile, m), kept.states, parity) for m in old
     }
-    blocks = _Blocks(h, waves, blocking, kept.states, parity, old, new)
+    shift = _charge_shift(h.symmetries, rules, h.terms[0])
+    shifted = tuple(
+        t + shift if i < len(h._geometry.lattice.basis) else t for i, t in enumerate(h.terms)
+    )
+    blocks = _Blocks(
+        dataclasses.replace(h, terms=shifted), waves, blocking, kept.states, parity, old, new
+    )
 
     # Eigenstates of the block are their own remnants.
     eigenstates = not isinstance(rules.states, Given | DensityMatrix)
@@ -98,6 +106,7 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
 
     new_waves = {name: wave.on_blocks(blocking.vectors) for name, wave in waves.items()}
     connected = _connected(expansion, [hermitian_part(p.hamiltonian) for p in parts], parity, None)
+    connected = connected[0] - _charge_shift(symmetries, rules, connected[0]), *connected[1:]
     terms = regroup(expansion.geometry, connected, parity, rules.regroup)
     observables = {}
     for name in h.observables:
@@ -143,6 +152,20 @@ def _carried(
         mean = signs @ jnp.abs(lax.stop_gradient(kept)) ** 2
         parity, holds = jnp.sign(mean), holds & (jnp.abs(mean).min() > 1 - 1e-4)
     return symmetries, parity, holds
+
+
+def _charge_shift(symmetries: dict[str, Symmetry], rules: Rules, like: Array) -> Any:
+    """A multiple of the charges that choose the kept states, to add to a site while it is solved.
+
+    It changes no eigenstate, and parts the levels of other charges that would seem to interfere.
+    """
+    names = (
+        [name for name, _ in rules.states.charges] if isinstance(rules.states, InSectors) else []
+    )
+    charges = [symmetries[name].matrix.real for name in names if not symmetries[name].order]
+    return sum(
+        lax.stop_gradient(q).astype(like.dtype) / math.exp(k) for k, q in enumerate(charges, 4)
+    )
 
 
 def _solved(

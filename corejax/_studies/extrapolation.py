@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._kernel.derivatives import distrust
 from .._kernel.precision import full_precision, real_dtype
-from .._kernel.status import Reported, Status, flag, is_traced, warn_unless_ok
+from .._kernel.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 
 _HIGHEST_ORDER = 10
 _WINDOWS = 3
@@ -29,7 +29,7 @@ class Extrapolation(Reported):
     Attributes:
         value: the limit.
         error: an estimate of how far it may be off. It has no derivative.
-        order: how many powers of the range were removed; 0 if the last value was the best.
+        order: how many terms of the tail were removed; 0 if the last value was the best.
         status: a `Status` value.
     """
 
@@ -43,10 +43,12 @@ class Extrapolation(Reported):
         return self.value.dtype.name
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
+        if pick(self.status) == Status.NOT_CONVERGED:
+            return "the changes of the values do not shrink; add longer ranges"
         return "a value is NaN or infinite" if pick(self.status) else "ok"
 
 
-def extrapolate(values: Any, ranges: Any = None, *, power: float = 2) -> Extrapolation:
+def extrapolate(values: Any, ranges: Any = None, *, power: float | None = 2) -> Extrapolation:
     """Extrapolate to infinite range, by removing r^-power, r^-(power + 1), ... from the values.
 
     Of all orders, it takes the one whose result has settled best. For a sequence that converges
@@ -55,19 +57,26 @@ def extrapolate(values: Any, ranges: Any = None, *, power: float = 2) -> Extrapo
     Args:
         values: (n,), three or more, such as ``ClusterSum.partial_sums``.
         ranges: (n,), plain rising numbers; by default 1, 2, ..., n.
-        power: the leading power. It is 2 for the energy of a gapless chain.
+        power: the leading power. It is 2 for the energy of a gapless chain. None is for a gapped
+            one, whose values converge geometrically; it needs four, at evenly spaced ranges.
     """
     values = jnp.asarray(values, real_dtype())
     if values.ndim != 1 or len(values) < _WINDOWS:
         raise ValueError(f"values must be a 1D array of 3 or more, but has shape {values.shape}.")
-    if is_traced(ranges) or not isinstance(power, numbers.Real) or not power > 0:
+    if is_traced(ranges) or not (power is None or (isinstance(power, numbers.Real) and power > 0)):
         raise ValueError("ranges and power must be plain positive numbers. They cannot be traced.")
     ranges = np.arange(1.0, len(values) + 1) if ranges is None else np.asarray(ranges, float)
     if ranges.shape != values.shape or not (np.diff(ranges, prepend=0) > 0).all():
         raise ValueError(f"ranges must be {len(values)} positive, rising numbers: one a value.")
     if not is_traced(values) and not np.isfinite(values).all():
         raise ValueError("values holds NaN or infinity. Leave those ranges out.")
-    result = _extrapolate(values, *_candidates(ranges, float(power)))
+    if power is None and (len(values) < 4 or not np.allclose(np.diff(ranges, 2), 0)):
+        raise ValueError("power=None needs four or more values, at evenly spaced ranges.")
+    result = (
+        _geometric(values)
+        if power is None
+        else _extrapolate(values, *_candidates(ranges, float(power)))
+    )
     warn_unless_ok(result)
     return result
 
@@ -112,3 +121,24 @@ def _extrapolate(values: Array, weights: Array, leverage: Array, orders: Array) 
     status = flag(~jnp.isfinite(values).all(), Status.NOT_FINITE)
     error = distrust(_MARGIN * errors[best], values, True)
     return Extrapolation(values[-1] + estimates[best, 0], error, orders[best], status)
+
+
+@jax.jit
+def _geometric(values: Array) -> Extrapolation:
+    """Aitken's sum of a geometric tail, from the last three values and from the three before."""
+    changes = jnp.diff(values[-4:])
+    noise = 4 * len(values) * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    moving = jnp.abs(changes[1:]) > noise
+    ratios = jnp.where(moving, changes[1:], 0) / jnp.where(moving, changes[:-1], 1)
+    earlier, limit = values[-2:] + changes[1:] * ratios / (1 - ratios)
+    # A ratio near one leaves much of its own drift still to come.
+    error = (
+        _MARGIN * jnp.abs(limit - earlier) * jnp.abs(ratios).max() / (1 - jnp.abs(ratios).max())
+        + noise
+    )
+    status = first_problem(
+        flag(~jnp.isfinite(values).all(), Status.NOT_FINITE),
+        flag(~(jnp.abs(ratios) < 1).all(), Status.NOT_CONVERGED),
+    )
+    error = distrust(lax.stop_gradient(jnp.where(status == 0, error, jnp.nan)), values, True)
+    return Extrapolation(limit, error, moving[-1].astype(jnp.int32), status)

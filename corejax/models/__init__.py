@@ -2,10 +2,14 @@
 
 from ._bilinear_biquadratic import bilinear_biquadratic
 from ._free_field import free_field
+from ._gauge import u1_gauge, z2_gauge
+from ._hubbard import hubbard, t_j
 from ._ising import ising, ising_exact
 from ._j1j2 import j1j2
 from ._ladder import ladder
+from ._phi4 import phi4
 from ._potts import potts
+from ._schwinger import schwinger
 from ._xxz import heisenberg, xxz
 from ._xy import xy
 from ._xyz import xyz
@@ -14,12 +18,18 @@ __all__ = [
     "bilinear_biquadratic",
     "free_field",
     "heisenberg",
+    "hubbard",
     "ising",
     "ising_exact",
     "j1j2",
     "ladder",
+    "phi4",
     "potts",
+    "schwinger",
+    "t_j",
+    "u1_gauge",
     "xxz",
     "xy",
     "xyz",
+    "z2_gauge",
 ]

@@ -1,10 +1,15 @@
 """What the model files share."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .._description.expression import Operator
+from .._description.hamiltonian import Hamiltonian
+from .._description.lattice import Lattice
 
 PAULI_X = np.array([[0.0, 1.0], [1.0, 0.0]])
 PAULI_Z = np.diag([1.0, -1.0])
@@ -18,3 +23,29 @@ def coupling(value: Any, name: str) -> Array:
     if jnp.ndim(value) or jnp.iscomplexobj(value):
         raise ValueError(f"{name} must be one real number. Use scan for a grid of them.")
     return jnp.asarray(value, float)
+
+
+Position = tuple[int, ...]
+
+
+def sites_and_bonds(
+    lattice: Lattice | None,
+) -> tuple[Sequence[Position], Sequence[Sequence[Position]]]:
+    """Of one cell; None stands for the chain."""
+    if lattice is None:
+        return [(0,)], [[(0,), (1,)]]
+    if not isinstance(lattice, Lattice):
+        raise TypeError("lattice must be None for a chain, or a Lattice such as lattices.square().")
+    return lattice.sites, lattice.bonds
+
+
+def total(operators: Iterable[Operator]) -> Operator:
+    return sum(operators, Operator())
+
+
+def summed_over(
+    lattice: Lattice | None, operator: Operator, **observables: Operator
+) -> Hamiltonian:
+    if lattice is None:
+        return Hamiltonian.chain(operator, observables=observables)
+    return Hamiltonian.on(lattice, operator, observables=observables)

@@ -3,10 +3,9 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._description.expression import Operator
 from .._description.hamiltonian import Hamiltonian
 from .._description.sites import Clock, Site
-from ._common import coupling
+from ._common import coupling, total
 
 
 def potts(field: ArrayLike, states: int = 3) -> Hamiltonian:
@@ -19,7 +18,7 @@ def potts(field: ArrayLike, states: int = 3) -> Hamiltonian:
     # The sum over k is n δ(Z_j, Z_{j+1}) - 1: in traceless projectors it has no complex numbers.
     site = Site(**{f"P{k}": np.diag((np.arange(states) == k) - 1 / states) for k in range(states)})
     parts = [getattr(site, f"P{k}") for k in range(states)]
-    bond = states * sum((p(0) * p(1) for p in parts), Operator())
+    bond = states * total(p(0) * p(1) for p in parts)
     h = -bond - coupling(field, "field") * sum(shift**k for k in range(1, states))
     order = states / (states - 1) * site.P0(0)
     return Hamiltonian.chain(h, observables={"magnetization": order})
