@@ -4,6 +4,7 @@ import importlib.util
 import time
 import warnings
 
+import jax
 import numpy as np
 from common import fresh, report, timed
 
@@ -100,3 +101,14 @@ def limits() -> None:
         )
         report("  its estimate", limit.error)
         report("  with compiling, s", seconds)
+
+    # The curvature of each partial sum has a peak, which nears the transition as 1 / range.
+    grid, ranges = np.linspace(0.35, 0.65, 31), np.arange(4, 10)
+    run = jax.jit(lambda lam: cj.cluster_sum(cj.models.ising(lam), 1, 9).partial_sums[ranges - 1])
+    seconds, sums = timed(lambda: np.transpose([run(lam) for lam in grid]))
+    fine = np.linspace(0.37, 0.63, 260_001)
+    curvatures = (np.polynomial.Chebyshev.fit(grid, row, 22).deriv(2)(fine) for row in sums)
+    limit = cj.extrapolate([fine[np.argmin(c)] for c in curvatures], ranges, power=1)
+    report("λc from the curvature of sums up to range 9: error", abs(limit.value - 0.5), most=1e-3)
+    report("  its estimate", limit.error)
+    report("  with compiling, s", seconds)

@@ -11,7 +11,7 @@ import corejax as cj
 import exact
 from reference import kron, open_chain, random_chain, regroup
 
-SEEDS = range(1000, 1200)
+SEEDS = range(2000, 2200)
 """Others than those on which the bounds of the check against rings were set."""
 RULE_CHAINS = 60
 THRESHOLDS = (0.1, 0.2, 0.3)

@@ -1,4 +1,4 @@
-"""Plots of scans, flows and lattices. They need matplotlib, which is imported only when one is drawn."""
+"""Plots of scans, flows and lattices. matplotlib is imported only when one is drawn."""
 
 from ._front.drawing import lattice
 from ._front.plots import couplings, phase_diagram, scan

@@ -8,7 +8,7 @@ from reference import contract, kron
 
 
 def embedded(matrix, where, sites, odd=None):
-    """``matrix`` on the sites ``where`` of a larger set; ``odd`` marks a site's fermionic states."""
+    """``matrix`` on the sites ``where`` of a larger set; ``odd`` marks fermionic states."""
     d = round(len(matrix) ** (1 / len(where)))
     order = [*where, *(site for site in range(sites) if site not in where)]
     states = np.array(list(itertools.product(range(d), repeat=sites)))

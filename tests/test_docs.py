@@ -62,6 +62,52 @@ def test_the_boundary_example_follows_the_exact_line():
     assert_allclose(slopes[0], names["slopes"][0])
 
 
+def test_the_plaquette_model_follows_sixteen_spins_until_the_plaquettes_couple_strongly():
+    names = example("plaquette_model")
+    exact, core = names["exact"], names["core"]
+    assert_allclose(exact[-1, 0] / 16, -0.70178, atol=1e-5)
+    errors = np.abs(
+        np.array([core[:, 0] / exact[:, 0], np.diff(core)[:, 0] / np.diff(exact)[:, 0]]) - 1
+    )
+    assert errors[:, :2].max() < 0.01 and errors[:, :3].max() < 0.05 < errors[1, -1]
+
+
+@pytest.mark.filterwarnings("default")
+def test_dmrg_of_the_ladders_effective_chain():
+    pytest.importorskip("tenpy")
+    assert_allclose(example("ladder_dmrg")["energy"], -0.578043, rtol=0.002)
+
+
+@pytest.mark.slow
+def test_the_hubbard_density_follows_the_bethe_ansatz():
+    names = example("hubbard_density")
+    result, ok = names["result"], np.asarray(names["result"].ok)
+    density = np.asarray(result.observables["density"])
+    assert_allclose(density[ok], -result.first.energy[ok], atol=1e-5)
+    assert_allclose(density, np.interp(names["mu"], *names["exact"]), atol=0.12)
+    assert ok.sum() >= 3 and abs(density[-1] - 1) < 1e-3
+
+
+@pytest.mark.slow
+def test_the_model_of_hole_pairs():
+    names = example("hole_pairs")
+    assert names["binding"](4.57) > 0 > names["binding"](4.6)
+    assert names["step"].ok and names["step"].hamiltonian.symmetries["N"].matrix[0, 0] == 2
+    assert min(map(abs, names["amplitudes"].values())) > 0.01
+
+
+@pytest.mark.slow
+def test_plain_truncation_breaks_the_symmetry_of_phi4_later_than_core():
+    critical = example("phi4_transition")["critical"]
+    assert -6 < critical["plain truncation"] < critical["CORE"] - 0.2
+
+
+@pytest.mark.slow
+def test_the_gauge_example():
+    flows = example("gauge_truncation")["flows"]
+    assert (np.diff([abs(flow.energy + 0.447429) for flow in flows]) < 0).all()
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
 )
@@ -74,7 +120,8 @@ def test_a_page_prints_what_its_comments_say(page, capsys):
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert [name for name in cj.__all__ + cj.models.__all__ if name not in text] == []
+    modules = cj, cj.bosons, cj.interop, cj.kept, cj.lattices, cj.models, cj.plot, cj.sites
+    assert [name for module in modules for name in module.__all__ if name not in text] == []
     assert [member.name for member in (*cj.Status, *cj.FixedPoint) if member.name not in text] == []
 
 

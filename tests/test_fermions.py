@@ -155,6 +155,19 @@ def test_the_renormalized_density_is_the_slope_of_the_renormalized_hamiltonian()
         assert_allclose(density, -change, atol=1e-10)
 
 
+def test_two_holes_bind_on_a_plaquette_below_the_known_repulsion():
+    number = np.diag(cj.Hamiltonian.on(SQUARE, Electron().n(0, 0)).matrix((2, 2)))
+
+    def binding(u):
+        block = np.asarray(cj.models.hubbard(u, lattice=SQUARE).matrix((2, 2)))
+        two, three, four = (
+            np.linalg.eigvalsh(block[number == n][:, number == n])[0] for n in (2, 3, 4)
+        )
+        return 2 * three - four - two
+
+    assert binding(4.57) > 0 > binding(4.6)
+
+
 def test_the_t_j_and_extended_models_on_two_sites():
     t_j, extended = cj.models.t_j(0.4, 0.1), cj.models.hubbard(3, 0, 1)
     expected = [0, -1.1, -1.1, 0.9, 0.9, -0.6, -0.2, -0.2, -0.2]

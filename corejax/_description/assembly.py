@@ -66,8 +66,8 @@ def cell_of(operator: Operator, geometry: Geometry, known: Cell | None = None) -
         old = kinds.setdefault(site, kind)
         if old.size != kind.size or (old.odd and kind.odd and old.odd != kind.odd):
             raise ValueError(
-                f"{factor} acts on {kind.size} states, but that site is another kind, of {old.size}. "
-                "Only a chain can mix kinds, with positions (cell, site)."
+                f"{factor} acts on {kind.size} states, but that site is another kind, of "
+                f"{old.size}. Only a chain can mix kinds, with positions (cell, site)."
             )
         kinds[site] = Kind(kind.size, old.odd or kind.odd, old.edge or kind.edge)
     if not kinds:
@@ -192,13 +192,14 @@ def _point(factor: Factor, geometry: Geometry) -> Point:
 
 @functools.lru_cache(maxsize=1024)
 def _hulls(geometry: Geometry, points: tuple[Point, ...]) -> list[tuple[Shape, dict[Point, int]]]:
-    """The smallest connected sets that hold the points: each one's shape, and their places in it."""
+    """The smallest connected sets that hold the points: each shape, and their places in it."""
     if not points:
         return [(geometry.shapes(1)[0], {})]
     for size in itertools.count(len(points)):
         if size > _LARGEST_HULL and not geometry.is_chain:
+            where = list(map(geometry.lattice.position, points))
             raise ValueError(
-                f"No {_LARGEST_HULL} connected sites hold {list(map(geometry.lattice.position, points))}. "
+                f"No {_LARGEST_HULL} connected sites hold {where}. "
                 "Add a bond between them to the lattice."
             )
         found = []

@@ -106,7 +106,7 @@ class Blocking:
 
     @functools.cached_property
     def motions(self) -> dict[Motion, Motion]:
-        """Those that map block zero on itself and all blocks on blocks, with their coarse motions."""
+        """Those that keep block zero and map blocks on blocks, with their coarse motions."""
         found = {}
         for motion in motions_of(self.lattice):
             image = [motion(point) for point in self.tile]
@@ -138,8 +138,8 @@ def blocking_of(lattice: Lattice, block: Block) -> Blocking:
     for point in result.tile:
         if len(result._owners(point)) > 1:
             raise ValueError(
-                f"The blocks do not tile the lattice: several of them hold {lattice.position(point)}. "
-                "Change the tile's sites or its vectors."
+                f"The blocks do not tile the lattice: several of them hold "
+                f"{lattice.position(point)}. Change the tile's sites or its vectors."
             )
     if len(result.tile) != needed:
         raise ValueError(

@@ -165,7 +165,7 @@ class Geometry(NamedTuple):
     def patch(
         self, points: Sequence[Point], count: int, periods: Sequence[int] | None = None
     ) -> Patch:
-        """The points, with each copy of the first ``count`` shapes that fits, or that wraps round."""
+        """The points, with each copy of the first ``count`` shapes that fits or wraps round."""
         number = {point: i for i, point in enumerate(points)}
 
         def find(point: Point) -> int | None:

@@ -1,16 +1,17 @@
 """The rotations and reflections of a lattice, and what they do to terms."""
 
+import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .lattice import Geometry, Lattice, Point, Shape, links_of, moved, shape_of
 
 
-class Motion(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Motion:
     """A map of the lattice on itself that keeps its bonds."""
 
     matrix: tuple[tuple[int, ...], ...]
@@ -21,7 +22,7 @@ class Motion(NamedTuple):
     def __call__(self, point: Point) -> Point:
         return moved(self.origins[point[-1]], np.array(point[:-1]) @ self.matrix)
 
-    def then_moved(self, cells: Sequence[int]) -> "Motion":
+    def then_moved(self, cells: Iterable[int]) -> "Motion":
         return Motion(self.matrix, tuple(moved(origin, cells) for origin in self.origins))
 
 

@@ -34,7 +34,7 @@ class Site:
         return copy.copy(self)._count_fermions(counts)
 
     def with_cutoff(self, at_cutoff: Any) -> "Site":
-        """The same site, with true for each state at a cutoff. Results that need more are flagged."""
+        """The site, with true for each state at a cutoff. Results that reach it are flagged."""
         return copy.copy(self)._mark_cutoff(at_cutoff)
 
     def _count_fermions(self, counts: Any) -> "Site":

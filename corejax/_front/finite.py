@@ -48,6 +48,6 @@ def infinite_chain(placed: Placed, sites: int, d: int) -> Hamiltonian:
     found = [np.array([term(first, k) for first in starts]) for k in range(1, longest + 1)]
     if max(np.abs(x - x[0]).max() for x in found) > 1e-10 * max(np.abs(x).max() for x in found):
         raise ValueError(
-            "The terms differ from site to site. Write a model with a larger cell with corejax.sites."
+            "The terms differ from site to site. For a larger cell, use corejax.sites."
         )
     return Hamiltonian.chain([x[0] for x in found])

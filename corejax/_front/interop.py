@@ -81,7 +81,7 @@ def to_tenpy(h: Hamiltonian, sites: Size | None = None, *, periodic: bool = Fals
 
 
 def to_netket(h: Hamiltonian, sites: Size, *, periodic: bool = False) -> Any:
-    """A NetKet ``LocalOperator`` on that patch, on a ``Fock`` space whose n is our state's number."""
+    """A NetKet ``LocalOperator`` on that patch, on a ``Fock`` space with n for our state n."""
     placed, count, d = _placed(h, sites, periodic)
     netket = _package("netket", "netket")
     hilbert = netket.hilbert.Fock(n_max=d - 1, N=count)
@@ -135,7 +135,7 @@ def from_tenpy(model: Any) -> Hamiltonian:
         raise ValueError("The sites differ in size. Make them alike with group_sites.")
     # A short unit cell of an infinite chain is repeated, so that every bond has two sites.
     count, d = len(sites) * (4 if model.lat.bc_MPS == "infinite" else 1), sites[0].dim
-    placed = []
+    placed: Placed = []
     for right in range(count):
         if (bond := model.H_bond[right % len(sites)]) is not None:
             first, second = (np.argsort(sites[i % len(sites)].perm) for i in (right - 1, right))
@@ -155,7 +155,9 @@ def from_netket(operator: Any) -> Hamiltonian:
     if not hasattr(operator, "acting_on") or len(set(operator.hilbert.shape)) > 1:
         raise TypeError("Expected a NetKet LocalOperator on sites of one size.")
     count, d = operator.hilbert.size, operator.hilbert.shape[0]
-    placed = [((site,), complex(operator.constant) / count * np.eye(d)) for site in range(count)]
+    placed: Placed = [
+        ((site,), complex(operator.constant) / count * np.eye(d)) for site in range(count)
+    ]
     for where, term in zip(operator.acting_on, operator.operators, strict=True):
         placed.append(
             (

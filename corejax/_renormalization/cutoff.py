@@ -15,7 +15,7 @@ _LARGEST_WEIGHT = 1e-3
 
 
 def cutoff_status(h: Hamiltonian, weights: Sequence[Array]) -> Array:
-    """Flag a state in which a site is at its cutoff too often. Each column of weights is a state."""
+    """Flag a state, a column of weights, in which a site is at its cutoff too often."""
     edge = states_at_cutoff(h)
     if not edge.any():
         return jnp.int32(0)

@@ -101,8 +101,8 @@ def _check_terms(stage: _Stage) -> None:
             needed = max(map(len, missing))
             remedy = f"range={needed}" if needed > scheme.range else "a larger diameter"
             raise ValueError(
-                f"A term on {list(map(lattice.position, shape))} can touch {needed} blocks that form "
-                f"no cluster of this scheme, which would drop it. Use {remedy}."
+                f"A term on {list(map(lattice.position, shape))} can touch {needed} blocks that "
+                f"form no cluster of this scheme, which would drop it. Use {remedy}."
             )
 
 

@@ -30,8 +30,11 @@ _ENERGY_ERROR = 2.8e-4
 """Relative to the couplings. Both leave room for the rings' own error."""
 _CLEAR_GAP = 0.3
 """Relative to the couplings. Below it, rings may converge as slowly as 1 / length."""
-_FAST, _SLOW = 0.6, 4
-"""The larger ring's own error, in units of its difference from the smaller."""
+_FAST, _SLOW = 0.6, (2, 4)
+"""The larger ring's own error, in units of its difference from the smaller.
+
+Slow is for the energy and the gap, which at a critical point have 1.3 and 3.
+"""
 
 
 def cross_checked(result: Flow, h: Hamiltonian, first: Rules) -> Flow:
@@ -71,7 +74,7 @@ def _status(terms: Terms, energy: Array, gap: Array, kind: Array, status: Array)
     clear = ~ordered & (jnp.minimum(gap, large[1]) >= _CLEAR_GAP * size)
     # A state whose energy grows with the ring, such as a false vacuum, is no local excitation.
     clear &= jnp.array([True, False]) | (large[1] <= small[1]) | (gap <= large[1])
-    own_error = jnp.where(clear, _FAST, _SLOW) * jnp.abs(large - small)
+    own_error = jnp.where(clear, _FAST, jnp.array(_SLOW, scale.dtype)) * jnp.abs(large - small)
     round_off = 8 * jnp.finfo(scale.dtype).eps * jnp.abs(constant) / scale
     allowed = jnp.stack(
         [_ENERGY_ERROR * size + round_off, _GAP_ERROR * jnp.where(ordered, size, large[1])]

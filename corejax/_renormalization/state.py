@@ -18,10 +18,12 @@ from .._kernel.derivatives import freeze
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.precision import tolerances
 from .._kernel.status import Status, first_problem
-from .fixed_point import FixedPoint, Reading, read_classical
+from .fixed_point import FixedPoint, Reading
 from .inputs import scaled
+from .reading import read_classical
 from .rules import Rules
 from .step import step
+from .trend import Trend, extrapolated
 
 SETTLING_STEPS = 3
 """In fewer steps, a perturbation has not yet flowed to where the fixed point can read it."""
@@ -32,15 +34,6 @@ _NEARLY_CLASSICAL = 1e-3
 _CLASSICAL = 4e-5
 """The error of a reading at which a settled flow ends. It is first order in the gap alone."""
 _SHRINKING = 0.9
-
-
-class Trend(NamedTuple):
-    """The last reading, in the original units."""
-
-    gap: Array
-    error: Array
-    ratio: Array
-    """Of that error to the one before."""
 
 
 class State(NamedTuple):
@@ -106,7 +99,7 @@ def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[
     found, error = read_classical(freeze(state.h, ~state.running), state.waves)
     left = state.scale * largest_entry(lax.stop_gradient(state.h.terms))
     single = len(state.h.terms[0]) == 1
-    trend, rest, steady = _extrapolated(state.trend, state.scale * found.gap, error)
+    trend, rest, steady = extrapolated(state.trend, state.scale * found.gap, error)
     steady &= state.steps >= SETTLING_STEPS
     classical = (
         (error <= resolution) | ((error <= _CLASSICAL) & (state.steps >= SETTLING_STEPS)) | steady
@@ -199,24 +192,6 @@ def _advance(state: State, rules: Rules) -> tuple[State, Array]:
     )
     arbitrary = ~jnp.isin(new.status, jnp.array([0, Status.TERMS_DROPPED, Status.CUTOFF_TOO_LOW]))
     return stepped, jnp.select([arbitrary, ~new.smooth], [_FLAT_BAND, _NEARLY_CLASSICAL], 0)
-
-
-def _extrapolated(last: Trend, gap: Array, error: Array) -> tuple[Trend, Array, Array]:
-    """The new trend, what the rest of the flow would add to the gap, and whether that holds.
-
-    The gap of a reading is off in proportion to its error, which often falls by a steady ratio.
-    """
-    small = (error > 0) & (error < 1) & (gap > 0)
-    now = jnp.where(small, gap, 1), jnp.where(small, error, 1)
-    both = small & (last.error > 0)
-    ratio = now[0] * now[1] / jnp.where(both, last.error, 1)
-    falling = both & (ratio < 0.5)
-    rest = (now[0] - last.gap) * ratio / (1 - jnp.where(falling, ratio, 0))
-    wobble = jnp.abs(ratio - last.ratio) / ratio
-    steady = falling & (error < _NEARLY_CLASSICAL) & (wobble < 0.1)
-    steady &= jnp.abs(rest) * wobble < _CLASSICAL / 4 * gap
-    trend = Trend(now[0], jnp.where(small, now[0] * now[1], 0), jnp.where(falling, ratio, 0))
-    return trend, rest, steady
 
 
 def _any(conditions: Iterable[Array]) -> Array:

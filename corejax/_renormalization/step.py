@@ -1,7 +1,6 @@
 """One renormalization step of a Hamiltonian and its observables, on any lattice."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,9 +11,7 @@ from jax import Array, lax
 
 from .._description.blocking import Blocking, blocking_of
 from .._description.clusters import (
-    Cluster,
     Expansion,
-    Image,
     connected_terms,
     expansion_of,
     tile_order,
@@ -25,8 +22,6 @@ from .._description.mirror import (
     find_mirror,
     inherited_mirror,
     plain_mirror,
-    pulled_matrix,
-    pulled_states,
 )
 from .._description.motions import Motion, action_of
 from .._description.operators import Patch, Terms, digits, matrix, sparse_rows
@@ -39,7 +34,8 @@ from .._kernel.derivatives import cleaned
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import Status, first_problem, flag
 from .choices import DensityMatrix, Given, InSectors
-from .cluster import Contracted, View, contracted
+from .classes import Blocks, copy_phases, solve_class
+from .cluster import Contracted
 from .cutoff import cutoff_status
 from .kept import kept_states
 from .rules import Rules
@@ -55,20 +51,6 @@ class Step(NamedTuple):
     smooth: Array
     """Whether the step has a derivative."""
     diagnostics: Diagnostics
-
-
-class _Blocks(NamedTuple):
-    """What all the clusters of a step share."""
-
-    h: Hamiltonian
-    waves: Waves
-    blocking: Blocking
-    kept: Array
-    parity: Array | None
-    """Of the kept states."""
-    old: dict[Motion, Mirror]
-    new: dict[Motion, Mirror]
-    """Each motion but the identity, on the old sites and on the new."""
 
 
 def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
@@ -93,7 +75,7 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
     shifted = tuple(
         t + shift if i < len(h._geometry.lattice.basis) else t for i, t in enumerate(h.terms)
     )
-    blocks = _Blocks(
+    blocks = Blocks(
         dataclasses.replace(h, terms=shifted), waves, blocking, kept.states, parity, old, new
     )
 
@@ -101,7 +83,7 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
     eigenstates = not isinstance(rules.states, Given | DensityMatrix)
     found: dict[int, Contracted] = {}
     for cluster in expansion.clusters:
-        found |= _solved(blocks, cluster, rules, eigenstates and not found, active)
+        found |= solve_class(blocks, cluster, rules, eigenstates and not found, active)
     parts = [found[number] for number in sorted(found)]
 
     new_waves = {name: wave.on_blocks(blocking.vectors) for name, wave in waves.items()}
@@ -168,70 +150,12 @@ def _charge_shift(symmetries: dict[str, Symmetry], rules: Rules, like: Array) ->
     )
 
 
-def _solved(
-    blocks: _Blocks, cluster: Cluster, rules: Rules, exact: bool, active: Array
-) -> dict[int, Contracted]:
-    """By the number of each cluster of the class, in its own order of the blocks."""
-    views = [_view(blocks, cluster, image) for image in cluster.images]
-    results = contracted(cluster.patch, len(cluster.images[0].blocks), views, rules, exact, active)
-    found = {cluster.images[0].number: results[0]}
-    for image, result in zip(cluster.images[1:], results[1:], strict=True):
-        back = plain_mirror(result.hamiltonian[: rules.keep], blocks.parity).moving(
-            np.argsort(image.blocks).tolist()
-        )
-        whole, observables = jax.tree.map(functools.partial(pulled_matrix, move=back), result[:2])
-        found[image.number] = result._replace(hamiltonian=whole, observables=observables)
-    return found
-
-
-def _view(blocks: _Blocks, cluster: Cluster, image: Image) -> View:
-    h, motion = blocks.h, image.motion
-    action = action_of(h._geometry, most_terms(h), motion)
-    mirror = plain_mirror(h.terms[0], h._parity)
-    alike, signs = jnp.asarray(False), jnp.ones(blocks.kept.shape[1], mirror.signs.dtype)
-    terms, observables, kept = h.terms, h.observables, blocks.kept
-    if motion in blocks.old:
-        old, new = blocks.old[motion], blocks.new[motion]
-        terms = old.pulled(terms, action)
-        observables = {name: old.pulled(own, action) for name, own in observables.items()}
-        kept = pulled_states(kept, old.moving(tile_order(blocks.blocking.tile, motion)))
-        alike, signs = new.holds, jnp.where(new.holds, new.signs, signs)
-    elif cluster.reflection is not None:
-        # The sectors must split the kept states too.
-        mirror = blocks.old[cluster.reflection]._replace(holds=blocks.new[cluster.reflection].holds)
-
-    def phases(name: str) -> list[Array] | None:
-        firsts = [order.index(0) for _, order in action]
-        wave = blocks.waves.get(name)
-        return _phases(cluster.patch, image.cells, firsts, wave, h.terms[0])
-
-    return View(
-        terms, {n: (t, phases(n)) for n, t in observables.items()}, kept, mirror, alike, signs
-    )
-
-
-def _phases(
-    patch: Patch,
-    cells: tuple[tuple[int, ...], ...],
-    firsts: list[int],
-    wave: Wave | None,
-    like: Array,
-) -> list[Array] | None:
-    """For each term, the wave at that site of each copy which ``firsts`` names."""
-    if wave is None:
-        return None
-    starts = (
-        [copy[i] for copy in where] for where, i in zip(patch.placements, firsts, strict=True)
-    )
-    return [wave.phase(np.array(cells)[sites], like) for sites in starts]
-
-
 def _connected(
     expansion: Expansion, wholes: list[Array], parity: Array | None, wave: Wave | None
 ) -> Terms:
     def embed(patch: Patch, terms: Terms) -> Array:
         return matrix(
-            patch, terms, parity, _phases(patch, patch.cells, len(terms) * [0], wave, terms[0])
+            patch, terms, parity, copy_phases(patch, patch.cells, len(terms) * [0], wave, terms[0])
         )
 
     return connected_terms(expansion.coarse, wholes, embed)
