@@ -120,6 +120,16 @@ def test_a_cluster_that_no_coupling_connects_has_no_connected_term():
         assert_allclose(found, expected, atol=1e-11)
 
 
+def test_a_wave_keeps_its_phases_on_clusters_that_are_turned():
+    """Every state is kept, so the step must give the observable back."""
+    bond = p.Z(0, 0) * p.X(1, 0) + 2 * p.X(0, 0) * p.Z(0, 1) * p.X(1, 1)
+    wave = cj.Modulated(bond, (2 * np.pi / 3, 4 * np.pi / 5))
+    h = on(SQUARE, -p.Z(0, 0) + 0 * p.X(0, 0) * p.X(1, 1), observables={"o": wave})
+    new = cj.renormalize(h, cj.Scheme((1, 1), 2, 3)).hamiltonian
+    for found, expected in zip(new.observables["o"], h.observables["o"], strict=True):
+        assert_allclose(found, expected, atol=1e-12)
+
+
 def test_two_plaquettes_of_the_heisenberg_model():
     new = cj.renormalize(heisenberg(SQUARE), cj.Scheme((2, 2), 4, 2, regroup=False)).hamiltonian
     assert_allclose(np.linalg.eigvalsh(new.terms[0]), [-2, -1, -1, -1], atol=1e-12)

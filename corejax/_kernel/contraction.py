@@ -60,10 +60,6 @@ class Contraction(Reported):
     status: Array
     diagnostics: Diagnostics
 
-    @property
-    def precision(self) -> str:
-        return self.energies.dtype.name
-
 
 def contract(
     hamiltonian: Any,

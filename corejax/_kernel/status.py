@@ -137,6 +137,12 @@ class Reported:
         """The platform that holds the result: "cpu", "gpu" or "tpu"."""
         return next(iter(self.status.devices())).platform
 
+    @property
+    def precision(self) -> str:
+        """Either "float32" or "float64"."""
+        kinds = (leaf.dtype for leaf in jax.tree.leaves(self))
+        return jnp.finfo(next(k for k in kinds if jnp.issubdtype(k, jnp.inexact))).dtype.name
+
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         return MESSAGES[Status(pick(self.status))]
 

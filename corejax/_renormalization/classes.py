@@ -9,18 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._description.blocking import Blocking
-from .._description.clusters import (
-    Cluster,
-    Image,
-    tile_order,
-)
+from .._description.clusters import Cluster, Image, tile_order
 from .._description.hamiltonian import Hamiltonian, most_terms
-from .._description.mirror import (
-    Mirror,
-    plain_mirror,
-    pulled_matrix,
-    pulled_states,
-)
+from .._description.mirror import Mirror, plain_mirror, pulled_matrix, pulled_states
 from .._description.motions import Motion, action_of
 from .._description.operators import Patch
 from .._description.waves import Wave, Waves

@@ -69,9 +69,8 @@ def contracted(
 
     def posed(view: View) -> tuple[Problem, Array]:
         rows = sparse_rows(patch, view.terms, view.mirror.parity)
-        return Problem(rows, view.mirror, rules.symmetry), functools.reduce(
-            jnp.kron, blocks * [view.kept]
-        )
+        products = functools.reduce(jnp.kron, blocks * [view.kept])
+        return Problem(rows, view.mirror, rules.symmetry), products
 
     def solve(view: View) -> tuple[Remnants, Array]:
         needed = active & ~view.alike

@@ -48,10 +48,6 @@ class ClusterSum(Reported):
         """The last partial sum."""
         return self.partial_sums[..., -1]
 
-    @property
-    def precision(self) -> str:
-        return self.partial_sums.dtype.name
-
 
 def cluster_sum(hamiltonian: Hamiltonian | BosonChain, block: int, range: int) -> ClusterSum:
     """Sum the connected ground-state energies of clusters of 1 to ``range`` blocks.

@@ -50,10 +50,6 @@ class BestTime(Reported):
     energy: Array
     status: Array
 
-    @property
-    def precision(self) -> str:
-        return self.energy.dtype.name
-
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         if pick(self.status) == Status.NOT_DETERMINED:
             return "the energy has no minimum in time that round-off resolves; lower trotter"

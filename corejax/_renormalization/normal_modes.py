@@ -40,10 +40,6 @@ class BosonRenormalization(Reported):
     energy: Array
     status: Array
 
-    @property
-    def precision(self) -> str:
-        return self.energy.dtype.name
-
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         if pick(self.status) == Status.NOT_DETERMINED:
             return "exact=True needs the softest modes at |k| < π/block; use exact=False"

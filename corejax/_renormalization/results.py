@@ -44,10 +44,6 @@ class Renormalization(Reported):
     scheme: Scheme = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
 
-    @property
-    def precision(self) -> str:
-        return self.hamiltonian.terms[0].real.dtype.name
-
     def _columns(self) -> Columns:
         couplings = columns_of("coupling", self.hamiltonian.couplings(), self.status.shape)
         return couplings | self._summary()
@@ -96,10 +92,6 @@ class Flow(Reported):
     diagnostics: Diagnostics = dataclasses.field(repr=False)
     _geometry: Geometry = dataclasses.field(repr=False, metadata={"static": True})
     _fermions: bool = dataclasses.field(repr=False, metadata={"static": True})
-
-    @property
-    def precision(self) -> str:
-        return self.energy.dtype.name
 
     @property
     def couplings(self) -> dict[str, Array]:

@@ -10,19 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._description.blocking import Blocking, blocking_of
-from .._description.clusters import (
-    Expansion,
-    connected_terms,
-    expansion_of,
-    tile_order,
-)
+from .._description.clusters import Expansion, connected_terms, expansion_of, tile_order
 from .._description.hamiltonian import Hamiltonian, is_hermitian, most_terms
-from .._description.mirror import (
-    Mirror,
-    find_mirror,
-    inherited_mirror,
-    plain_mirror,
-)
+from .._description.mirror import Mirror, find_mirror, inherited_mirror, plain_mirror
 from .._description.motions import Motion, action_of
 from .._description.operators import Patch, Terms, digits, matrix, sparse_rows
 from .._description.regrouping import regroup

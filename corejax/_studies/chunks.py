@@ -4,7 +4,7 @@ import collections
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -122,12 +122,11 @@ def _compiled(
     return lowered.compile({"xla_cpu_use_fusion_emitters": False} if older else None)
 
 
-@contextlib.contextmanager
-def _blas_threads(workers: int) -> Iterator[None]:
+def _blas_threads(workers: int) -> contextlib.AbstractContextManager[Any]:
     """Share the cores among the workers: BLAS threads on top of them only compete."""
+    if workers == 1:
+        return contextlib.nullcontext()
     # JAX calls SciPy's LAPACK, and only a loaded library can be limited.
     import scipy.linalg  # noqa: F401
 
-    limit = None if workers == 1 else max(1, cpu_cores() // workers)
-    with threadpoolctl.threadpool_limits(limit, user_api="blas"):
-        yield
+    return threadpoolctl.threadpool_limits(max(1, cpu_cores() // workers), user_api="blas")

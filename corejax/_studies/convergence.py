@@ -47,10 +47,6 @@ class Convergence(Reported):
     status: Array
 
     @property
-    def precision(self) -> str:
-        return self.energy.dtype.name
-
-    @property
     def diagnostics(self) -> Diagnostics:
         """Those of the last flow."""
         return self.flows[-1].diagnostics

@@ -75,10 +75,6 @@ class CriticalPoint(Reported):
     scheme: Scheme = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
 
-    @property
-    def precision(self) -> str:
-        return self.value.dtype.name
-
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         text = super()._describe(pick)
         if pick(self.status) or not math.isnan(pick(self.nu)):

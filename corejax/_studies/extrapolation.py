@@ -38,10 +38,6 @@ class Extrapolation(Reported):
     order: Array
     status: Array
 
-    @property
-    def precision(self) -> str:
-        return self.value.dtype.name
-
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         if pick(self.status) == Status.NOT_CONVERGED:
             return "the changes of the values do not shrink; add longer ranges"

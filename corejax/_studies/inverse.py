@@ -51,10 +51,6 @@ class CouplingFit(Reported):
     scheme: Scheme = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
 
-    @property
-    def precision(self) -> str:
-        return next(iter(self.residuals.values())).dtype.name
-
 
 @full_precision
 def fit_couplings(

@@ -38,10 +38,6 @@ class PowerLaw(Reported):
     local_exponents: Array
     status: Array
 
-    @property
-    def precision(self) -> str:
-        return self.critical.dtype.name
-
 
 @full_precision
 def fit_power_law(
