@@ -7,8 +7,8 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
-# The tests spend their time compiling, and these flags cut that to a fifth. `.ci/run` checks the
-# paper's numbers with XLA's defaults. An unknown flag is fatal, and newer versions lack the second.
+# The tests spend their time compiling, and these flags cut that to a fifth. `.ci/run` checks an
+# energy with XLA's defaults. An unknown flag is fatal, and newer versions lack the second.
 flags = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"

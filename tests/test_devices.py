@@ -2,6 +2,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -64,13 +65,17 @@ def test_a_mistyped_device_or_precision_is_an_error():
         cj.flow(cj.models.ising(0), QUICK, precision="float16")
 
 
-def test_without_x64_the_default_is_float32(tmp_path):
+def test_without_x64_the_default_is_float32_and_the_command_keeps_its_programs(tmp_path):
     def run(*options):
         command = [sys.executable, "-m", "corejax", "scan", "--range", "2", "--no-plot", *options]
-        env = os.environ | {"JAX_ENABLE_X64": "0"}
+        env = os.environ | {
+            "JAX_ENABLE_X64": "0",
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
         return subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
 
     assert "in float32" in run("--points", "3").stdout
     energy = np.genfromtxt(tmp_path / "ising.csv", delimiter=",", names=True)["energy"][1]
     assert_allclose(energy, cj.flow(cj.models.ising(0.5), QUICK).energy, atol=2e-5)
+    assert any(Path(os.environ["XDG_CACHE_HOME"], "corejax").iterdir())
     assert "Set JAX_ENABLE_X64=1" in run("--precision", "float64").stderr

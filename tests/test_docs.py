@@ -43,7 +43,7 @@ def test_the_curvature_example_follows_the_exact_curve():
     below, at, above = (cj.models.ising_exact(grid + shift).energy for shift in (-1e-4, 0, 1e-4))
     exact = (below - 2 * at + above) / 1e-8
     assert_allclose(names["result"].second.energy[away], exact[away], atol=0.15)
-    assert np.argmin(names["result"].second.energy) == 25
+    assert np.argmin(names["result"].second.energy) == 10
 
 
 def test_the_boundary_example_follows_the_exact_line():

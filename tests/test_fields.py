@@ -121,7 +121,9 @@ def schwinger_levels(sites, x, mass):
 
 def test_plain_truncation_leaves_neutral_blocks_uncoupled_and_core_couples_them():
     h = models.schwinger(1, 0.25)
-    plain, core = (cj.renormalize(h, cj.Scheme(1, 2, 2, time=t)).hamiltonian for t in (0, None))
+    plain, core = (
+        cj.renormalize(h, cj.Scheme(1, 2, 2, time=t, regroup=False)).hamiltonian for t in (0, None)
+    )
     assert np.abs(plain.terms[1]).max() < 1e-12 < 0.1 < np.abs(core.terms[1]).max()
     levels, exact = np.linalg.eigvalsh(core.matrix(2)), schwinger_levels(4, 1, 0.25)
     # Those are levels of the sector in which Gauss's law holds.

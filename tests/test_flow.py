@@ -124,10 +124,13 @@ def test_the_history_is_that_of_repeated_steps_and_a_short_flow_is_flagged():
 
 
 def test_late_couplings_are_not_drowned_by_the_constant():
-    result = cj.flow(cj.models.ising(0.45037), QUICK, history=True)
+    field, bond = ising_terms(0.45)
+    result, expected = (
+        cj.flow(chain([field + c * ONE, bond]), QUICK, history=True) for c in (1e6, 0)
+    )
     last = {name: values[result.steps] for name, values in result.couplings.items()}
     assert np.spacing(abs(last["1"])) > 1e-4 * abs(last["z"])
-    assert_allclose(-2 * last["z"], result.gap, rtol=1e-5)
+    assert_allclose(last["z"], expected.couplings["z"][result.steps], rtol=1e-5)
 
 
 def test_jit_and_vmap_and_a_bad_point_among_good_ones():

@@ -87,6 +87,17 @@ def test_a_flow_agrees_down_to_its_fixed_point():
         assert_allclose([found.energy, found.gap], [expected.energy, expected.gap], atol=1e-9)
 
 
+def test_kept_states_that_leak_into_other_sectors_by_round_off_and_float32():
+    h = cj.models.ising(0.4)
+    vectors = np.linalg.eigh(h.matrix(3))[1][:, :2] + 1e-11 * np.sin(np.arange(16)).reshape(8, 2)
+    schemes = both(3, 2, 2, states=cj.kept.Given(vectors))
+    found, expected = (cj.renormalize(h, scheme) for scheme in schemes)
+    assert_allclose(flat(found), flat(expected), atol=1e-9)
+    assert_allclose(
+        flat(cj.renormalize(h, schemes[0], precision="float32")), flat(expected), atol=1e-4
+    )
+
+
 def test_a_space_that_is_too_small_is_reported(monkeypatch):
     monkeypatch.setattr(lanczos, "largest_space", lambda *_: 12)
     with pytest.warns(RuntimeWarning, match="ran out of room"):

@@ -44,7 +44,7 @@ def search_remnants(
         return mixing, rest, ok
 
     states, (triangulated, overlaps, energies, refused), ok = in_each_sector(
-        sectors, kept, capacities, read
+        sectors, kept, 0.5, capacities, read
     )
     # One walk over all sectors would have found them pass by pass, and by energy within a pass.
     by_energy = jnp.argsort(energies)
@@ -101,6 +101,7 @@ class KrylovResolvent:
         outside = y - inside(y)
         # A column that is round-off beside the largest must not be blown up to a vector of its own.
         norms = jnp.maximum(norms, 1e-2 * norms.max())
-        x, _, ok = in_each_sector(self.sectors, outside / norms, self.capacities, read)
+        floor = 10 * tolerance.symmetry
+        x, _, ok = in_each_sector(self.sectors, outside / norms, floor, self.capacities, read)
         x = x * norms
         return jnp.where(ok & jnp.isfinite(y).all(), x - inside(x) + inside(y), jnp.nan)

@@ -64,17 +64,18 @@ def largest_space(capacity: int, m: int, dtype: Any) -> int:
 
 
 def in_each_sector(
-    sectors: Sectors, start: Array, capacities: Sequence[int], read: Reader
+    sectors: Sectors, start: Array, floor: float, capacities: Sequence[int], read: Reader
 ) -> tuple[Array, Any, Array]:
     """The sums over sectors of what ``read`` gives, and whether it was content in all of them.
 
-    ``start`` is (N, m), with columns of norm one or zero. So are the first sums: (N, m).
+    ``start`` is (N, m), with columns of norm up to one. Its directions in a sector count down to a
+    norm of ``floor``. The first sums are states, (N, m).
     """
     start = multiply(*sectors.into, start)
     n = len(start)
     position = jnp.arange(n, dtype=jnp.int32)
-    reached = jnp.abs(start).max(axis=1) > tolerances(start.dtype).symmetry
-    sizes = jnp.append(sectors.sizes, 0)
+    reached = jnp.abs(start).max(axis=1) > floor / start.size**0.5
+    sizes, bound = jnp.append(sectors.sizes, 0), norm_bound(sectors.rows)
 
     def following(end: Any) -> Array:
         """The first state of the next sector that the vectors reach, or N."""
@@ -88,12 +89,9 @@ def in_each_sector(
         window = corner + position[:capacity]
         inside = (window >= first) & (window < first + sizes[first])
         columns, values = (lax.dynamic_slice_in_dim(x, corner, capacity, 1) for x in sectors.rows)
-        entries = jnp.clip(columns - corner, 0, capacity - 1), jnp.where(inside, values, 0)
-        # Passing them flat fixes their layout, which XLA would otherwise change in every turn.
-        flat = lax.optimization_barrier([x.ravel() for x in entries])
-        rows = SparseRows(*(x.reshape(-1, capacity) for x in flat))
+        rows = SparseRows(jnp.clip(columns - corner, 0, capacity - 1), jnp.where(inside, values, 0))
         part = jnp.where(inside[:, None], lax.dynamic_slice_in_dim(start, corner, capacity), 0)
-        rank, new, rest, ok = _solve_sector(rows, part, norm_bound(sectors.rows), before, read)
+        rank, new, rest, ok = _solve_sector(rows, part, floor, bound, before, read)
         states += lax.dynamic_update_slice_in_dim(jnp.zeros_like(states), new, corner, 0)
         sums = jax.tree.map(jnp.add, sums, rest)
         return following(first + sizes[first]), before + rank, states, sums, content & ok
@@ -117,7 +115,7 @@ def _blank(read: Reader, start: Array) -> Any:
 
 
 def _solve_sector(
-    rows: SparseRows, start: Array, bound: Array, before: Array, read: Reader
+    rows: SparseRows, start: Array, floor: float, bound: Array, before: Array, read: Reader
 ) -> tuple[Array, Array, Any, Array]:
     capacity, m = start.shape
     limit = largest_space(capacity, m, start.dtype)
@@ -125,7 +123,7 @@ def _solve_sector(
     width = min(16, max(1, 3 * m // 8))
     length = -(-(max(limit, m) + m + width) // _PANEL) * _PANEL
 
-    first, rank = _orthonormal(start.T, 10 * noise)
+    first, rank = _orthonormal(start.T, floor)
     first = jnp.pad(first, ((0, m - len(first)), (0, 0)))
     seeds = first.conj() @ start
     basis = jnp.zeros((length, capacity), start.dtype).at[:m].set(first)

@@ -14,10 +14,10 @@ from .._description.regrouping import padded, regroup
 from .._description.waves import Wave, Waves
 from .._kernel.precision import tolerances
 from .classical import largest_modulus, least_mean, solve_classical
-from .fixed_point import FixedPoint, Reading, product_basis
+from .fixed_point import Deviation, FixedPoint, Reading, deviation, product_basis
 
 
-def read_chain(h: Hamiltonian, waves: Waves, length: int) -> tuple[Reading, Array]:
+def read_chain(h: Hamiltonian, waves: Waves, length: int) -> tuple[Reading, Deviation]:
     d, real = len(h.terms[0]), h.terms[0].real.dtype
     tolerance = tolerances(real)
     # Even a real H can order along σy, whose eigenstates are complex.
@@ -25,15 +25,12 @@ def read_chain(h: Hamiltonian, waves: Waves, length: int) -> tuple[Reading, Arra
     basis = functools.reduce(jnp.kron, [product_basis([window], d)] * length)
     window = basis.conj().T @ window @ basis
     energies = jnp.diagonal(window).real
-    quantum = jnp.abs(lax.stop_gradient(window - jnp.diag(energies))).max()
     _, gap, ground = solve_classical(energies, d, tolerance.resolution)
 
     choices = ground.reshape(-1, d).sum(axis=1)
     frustrated = choices.max() > 1
     gapped = jnp.where(choices.sum() > 1, FixedPoint.ORDERED, FixedPoint.DISORDERED)
     kind = jnp.where(frustrated, FixedPoint.GAPLESS, gapped).astype(jnp.int32)
-    exact = jnp.where(quantum <= tolerance.degeneracy, 0, jnp.inf)
-    error = jnp.where(frustrated, exact, quantum / lax.stop_gradient(gap))
 
     flips = _flips(ground, d, length)
     cost = (energies[flips.after] - energies[flips.before]).sum(axis=-1)
@@ -63,7 +60,9 @@ def read_chain(h: Hamiltonian, waves: Waves, length: int) -> tuple[Reading, Arra
     bias = jnp.where(ground, np.sqrt(np.arange(len(ground))).astype(real), jnp.inf)
     first, last = (least_mean(energies + b, d) for b in (bias, jnp.where(ground, -bias, jnp.inf)))
     splitting = (first - last) - lax.stop_gradient(first - last)
-    return Reading(kind, lowest(window, 1), gap, observables, splitting), error
+    return Reading(kind, lowest(window, 1), gap, observables, splitting), deviation(
+        [window], gap, frustrated
+    )
 
 
 def _window(terms: Terms, length: int) -> Array:

@@ -1,11 +1,12 @@
 """The kinds of fixed point at which a flow can stop, and what is read off them."""
 
 import enum
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._kernel.derivatives import eigenbasis
 from .._kernel.precision import tolerances
@@ -54,3 +55,21 @@ def product_basis(terms: list[Array], d: int) -> Array:
         weights = jnp.einsum("ji,irjs->sr", probe, factors)
         combination += jnp.einsum("irjs,rs->ij", factors, weights)
     return eigenbasis(combination, tolerances(probe.dtype).degeneracy)
+
+
+class Deviation(NamedTuple):
+    """How far a Hamiltonian is from its classical part."""
+
+    error: Array
+    """The largest entry of the rest, relative to the gap. It has no derivative."""
+    norm: Array
+    """Of the rest."""
+
+
+def deviation(terms: Sequence[Array], gap: Array, frustrated: Array) -> Deviation:
+    """Of terms in their product basis. Where excitations are free, only no rest at all will do."""
+    rest = jnp.concatenate([(term - jnp.diag(jnp.diagonal(term))).ravel() for term in terms])
+    largest, squares = jnp.abs(lax.stop_gradient(rest)).max(), jnp.sum(rest * rest.conj()).real
+    exact = jnp.where(largest <= tolerances(rest.dtype).degeneracy, 0, jnp.inf)
+    error = jnp.where(frustrated, exact, largest / lax.stop_gradient(gap))
+    return Deviation(error, jnp.sqrt(jnp.where(squares > 0, squares, 1)) * (squares > 0))

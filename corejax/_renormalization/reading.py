@@ -3,26 +3,23 @@
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._description.hamiltonian import Hamiltonian, most_terms
-from .._description.operators import Terms, largest_entry
+from .._description.operators import Terms
 from .._description.regrouping import regroup
 from .._description.waves import Waves
 from .._kernel.precision import tolerances
 from .chain_reading import read_chain
-from .fixed_point import FixedPoint, Reading, product_basis
+from .fixed_point import Deviation, FixedPoint, Reading, deviation, product_basis
 from .plane import is_solvable, periodic_means, solve_plane
 
 _MOST_NODES = 64
 """The classical solver costs nodes^4. Only long terms before the first step have more."""
 
 
-def read_classical(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
-    """Solve the part of ``h``, of order one, that is diagonal in its best product basis.
-
-    The second result is the size of the rest, relative to the gap: the reading's error.
-    """
+def read_classical(h: Hamiltonian, waves: Waves) -> tuple[Reading, Deviation]:
+    """Solve the part of ``h``, of order one, that is diagonal in its best product basis."""
     d, real = len(h.terms[0]), h.terms[0].real.dtype
     length = max(most_terms(h), 2)
     chain = h._geometry.is_chain
@@ -31,11 +28,13 @@ def read_classical(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
     ):
         zero = jnp.zeros((), real)
         observables = dict.fromkeys(h.observables, zero)
-        return Reading(jnp.int32(FixedPoint.NONE), zero, zero, observables, zero), zero + jnp.inf
+        return Reading(jnp.int32(FixedPoint.NONE), zero, zero, observables, zero), Deviation(
+            zero + jnp.inf, zero
+        )
     return read_chain(h, waves, length) if chain else _read_plane(h, waves)
 
 
-def _read_plane(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
+def _read_plane(h: Hamiltonian, waves: Waves) -> tuple[Reading, Deviation]:
     """Without corrections. An ordered phase has lost its excitations, so its gap is NaN."""
     d, geometry, tolerance = len(h.terms[0]), h._geometry, tolerances(h.terms[0].dtype)
     terms, site = regroup(geometry, h.terms, h._parity), jnp.eye(d, dtype=h.terms[0].dtype)
@@ -49,13 +48,10 @@ def _read_plane(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
         return tuple(frame.conj().T @ t @ frame for frame, t in zip(frames, terms, strict=True))
 
     terms = turned(terms)
-    quantum = largest_entry(lax.stop_gradient(tuple(t - jnp.diag(jnp.diagonal(t)) for t in terms)))
     found = solve_plane(geometry, tuple(jnp.diagonal(t).real for t in terms), tolerance.resolution)
     frustrated = found.gap <= tolerance.resolution
     gapped = jnp.where(found.unique, FixedPoint.DISORDERED, FixedPoint.ORDERED)
     kind = jnp.where(frustrated, FixedPoint.GAPLESS, gapped).astype(jnp.int32)
-    exact = jnp.where(quantum <= tolerance.degeneracy, 0, jnp.inf)
-    error = jnp.where(frustrated, exact, quantum / lax.stop_gradient(found.gap))
 
     observables = {}
     for name, own in h.observables.items():
@@ -67,4 +63,5 @@ def _read_plane(h: Hamiltonian, waves: Waves) -> tuple[Reading, Array]:
     reading = Reading(
         kind, found.energies.min(), gap, observables, splitting - lax.stop_gradient(splitting)
     )
-    return reading, jnp.where(found.proven, error, jnp.inf)
+    error, norm = deviation(terms, found.gap, frustrated)
+    return reading, Deviation(jnp.where(found.proven, error, jnp.inf), norm)

@@ -96,10 +96,12 @@ def begin(
 def visit(rules: Rules, limits: Limits, state: State, answer: Reading) -> tuple[State, Reading]:
     """Read a running state, and take a step unless that was the end."""
     resolution = tolerances(state.scale.dtype).resolution
-    found, error = read_classical(freeze(state.h, ~state.running), state.waves)
+    found, (error, quantum) = read_classical(freeze(state.h, ~state.running), state.waves)
     left = state.scale * largest_entry(lax.stop_gradient(state.h.terms))
     single = len(state.h.terms[0]) == 1
-    trend, rest, steady = extrapolated(state.trend, state.scale * found.gap, error)
+    trend, rest, steady = extrapolated(
+        state.trend, state.scale * found.gap, state.scale * quantum, error
+    )
     steady &= state.steps >= SETTLING_STEPS
     classical = (
         (error <= resolution) | ((error <= _CLASSICAL) & (state.steps >= SETTLING_STEPS)) | steady

@@ -12,27 +12,28 @@ _ACCURACY = 1e-5
 
 
 class Trend(NamedTuple):
-    """The last reading, in the original units."""
+    """The last reading, in the original units; zeros if it was far from classical."""
 
     gap: Array
-    error: Array
+    quantum: Array
+    """The norm of the terms that it left out."""
     ratio: Array
-    """Of that error to the one before."""
+    """Of that norm to the one before."""
 
 
-def extrapolated(last: Trend, gap: Array, error: Array) -> tuple[Trend, Array, Array]:
+def extrapolated(
+    last: Trend, gap: Array, quantum: Array, error: Array
+) -> tuple[Trend, Array, Array]:
     """The new trend, what the rest of the flow would add to the gap, and whether that holds.
 
-    The gap of a reading is off in proportion to its error, which often falls by a steady ratio.
+    The gap of a reading is off in proportion to ``quantum``, which often falls by a steady ratio.
     """
-    small = (error > 0) & (error < 1) & (gap > 0)
-    now = jnp.where(small, gap, 1), jnp.where(small, error, 1)
-    both = small & (last.error > 0)
-    ratio = now[0] * now[1] / jnp.where(both, last.error, 1)
-    falling = both & (ratio < 0.5)
-    rest = (now[0] - last.gap) * ratio / (1 - jnp.where(falling, ratio, 0))
-    wobble = jnp.abs(ratio - last.ratio) / ratio
-    steady = falling & (error < _LARGEST_ERROR) & (wobble < 0.1)
-    steady &= jnp.abs(rest) * wobble < _ACCURACY * gap
-    trend = Trend(now[0], jnp.where(small, now[0] * now[1], 0), jnp.where(falling, ratio, 0))
-    return trend, rest, steady
+    near = (error > 0) & (error < 1) & (gap > 0)
+    gap, quantum = jnp.where(near, gap, 0), jnp.where(near, quantum, 0)
+    falling = near & (quantum < last.quantum / 2)
+    ratio = jnp.where(falling, quantum, 0) / jnp.where(falling, last.quantum, 1)
+    rest = (gap - last.gap) * ratio / (1 - ratio)
+    wobble = jnp.abs(ratio - last.ratio)
+    steady = falling & (error < _LARGEST_ERROR) & (wobble < 0.1 * ratio)
+    steady &= jnp.abs(rest) * wobble < _ACCURACY * gap * ratio
+    return Trend(gap, quantum, ratio), rest, steady
