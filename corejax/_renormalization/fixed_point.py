@@ -48,8 +48,18 @@ def product_basis(terms: list[Array], d: int) -> Array:
     so that a small stray coupling turns the basis only in second order.
     """
     upper = (1 + 0.8j) * np.triu(0.7 + 0.2 * np.sin(np.arange(d * d).reshape(d, d)), 1)
-    probe = (upper + upper.conj().T + np.diag(2 * np.sqrt(np.arange(d)))).astype(terms[0].dtype)
-    combination = jnp.zeros_like(probe)
+    probe = upper + upper.conj().T + np.diag(2 * np.sqrt(np.arange(d)))
+    return _probed_basis(terms, jnp.asarray(probe, terms[0].dtype))
+
+
+def sharp_product_basis(terms: list[Array], d: int) -> Array:
+    """The same in fourth order: a probe that is diagonal in the rough basis misses the strays."""
+    rough = product_basis(lax.stop_gradient(terms), d)
+    return _probed_basis(terms, rough * np.sqrt(np.arange(d)).astype(rough.dtype) @ rough.conj().T)
+
+
+def _probed_basis(terms: list[Array], probe: Array) -> Array:
+    d, combination = len(probe), jnp.zeros_like(probe)
     for term in terms:
         factors = term.reshape(2 * (d, len(term) // d))
         weights = jnp.einsum("ji,irjs->sr", probe, factors)

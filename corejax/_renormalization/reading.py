@@ -11,7 +11,7 @@ from .._description.regrouping import regroup
 from .._description.waves import Waves
 from .._kernel.precision import tolerances
 from .chain_reading import read_chain
-from .fixed_point import Deviation, FixedPoint, Reading, deviation, product_basis
+from .fixed_point import Deviation, FixedPoint, Reading, deviation, sharp_product_basis
 from .plane import is_solvable, periodic_means, solve_plane
 
 _MOST_NODES = 64
@@ -40,7 +40,7 @@ def _read_plane(h: Hamiltonian, waves: Waves) -> tuple[Reading, Deviation]:
     terms, site = regroup(geometry, h.terms, h._parity), jnp.eye(d, dtype=h.terms[0].dtype)
     # Another basis for fermions would mix their parities.
     if h._parity is None:
-        site = product_basis([term + 0j for term in terms], d)
+        site = sharp_product_basis([term + 0j for term in terms], d)
 
     def turned(terms: Terms) -> Terms:
         shapes = geometry.first(len(terms))
