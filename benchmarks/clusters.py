@@ -24,7 +24,9 @@ def quspin_ground_state(sites: int) -> tuple[float, float]:
         for name, weight in (("+-", 0.5), ("-+", 0.5), ("zz", 1))
     ]
     checks = dict.fromkeys(("check_symm", "check_herm", "check_pcon"), False)
-    energy = hamiltonian(terms, [], basis=basis, dtype=float, **checks).eigsh(k=1, which="SA")[0][0]
+    energy = hamiltonian(terms, [], basis=basis, dtype=np.float64, **checks).eigsh(k=1, which="SA")[
+        0
+    ][0]
     return time.perf_counter() - start, energy
 
 

@@ -29,11 +29,9 @@ def numpy_scan(grid: np.ndarray, **options: object) -> np.ndarray:
 
 def eigh_in_sectors(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`np.linalg.eigh` in the sectors of the spin flip and the plain or signed mirror."""
-    if len(h) < 512:
-        return np.linalg.eigh(h)
-    states = np.arange(len(h))
-    bits = states[:, None] >> np.arange(9) & 1
-    image, odd = bits @ 2 ** np.arange(9)[::-1], bits.sum(axis=1) % 2
+    states, sites = np.arange(len(h)), np.arange(len(h).bit_length() - 1)
+    bits = states[:, None] >> sites & 1
+    image, odd = bits @ 2 ** sites[::-1], bits.sum(axis=1) % 2
     energies, vectors, done = np.zeros(len(h)), np.zeros_like(h), 0
     for parity in (0, 1):
         for sign in (1, -1):

@@ -97,7 +97,7 @@ def step(
     tidy = regroup if regrouped else list
     operators = [tidy(o) for o in (terms, *observables)]
     if kept is None:
-        kept = np.linalg.eigh(open_chain(operators[0], block))[1][:, :keep]
+        kept = solver.get("eigh", np.linalg.eigh)(open_chain(operators[0], block))[1][:, :keep]
     connected = [[] for _ in operators]
     for blocks in range(1, reach + 1):
         h, *others = (open_chain(o, block * blocks) for o in operators)
