@@ -9,6 +9,8 @@ _LARGEST_ERROR = 1e-3
 """Of the reading. Observables are off by its square."""
 _ACCURACY = 1e-5
 """Of the sum, relative to the gap."""
+_LARGEST_RATIO = 0.45
+"""A flow can linger at a ratio of 1/2 for a few steps, and then fall faster."""
 
 
 class Trend(NamedTuple):
@@ -30,7 +32,7 @@ def extrapolated(
     """
     near = (error > 0) & (error < 1) & (gap > 0)
     gap, quantum = jnp.where(near, gap, 0), jnp.where(near, quantum, 0)
-    falling = near & (quantum < last.quantum / 2)
+    falling = near & (quantum < _LARGEST_RATIO * last.quantum)
     ratio = jnp.where(falling, quantum, 0) / jnp.where(falling, last.quantum, 1)
     rest = (gap - last.gap) * ratio / (1 - ratio)
     wobble = jnp.abs(ratio - last.ratio)
