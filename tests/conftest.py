@@ -1,7 +1,16 @@
 import importlib.metadata
 import os
+from pathlib import Path
 
+import hypothesis
 import pytest
+
+# The same examples in every run. `--hypothesis-profile=search` tries many more, and new ones.
+# There is no deadline, since an example of a new shape compiles.
+quiet = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
+hypothesis.settings.register_profile("search", max_examples=500, derandomize=False, **quiet)
+hypothesis.settings.register_profile("quick", max_examples=25, derandomize=True, **quiet)
+hypothesis.settings.load_profile("quick")
 
 # The test processes fill the cores already; BLAS threads on top only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,3 +33,13 @@ def compile_each_program_once(tmp_path_factory, worker_id):
     shared = own if worker_id == "master" else own.parent
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
     jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+
+
+@pytest.fixture(autouse=True)
+def room_for_more_programs():
+    """Each compiled kernel takes memory maps, and XLA crashes at Linux's limit of 65530."""
+    import jax
+
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()

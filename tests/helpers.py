@@ -1,6 +1,7 @@
 """Models and measures that several test files use."""
 
 import numpy as np
+from numpy.testing import assert_allclose
 
 import corejax as cj
 from reference import X, Y, Z, kron, open_chain, random_hermitian
@@ -36,6 +37,10 @@ def random_gapped_terms(seed, complex_=True):
 def chain_spectrum(terms, sites):
     """The levels of an open chain, which no choice of the sites' basis affects."""
     return np.linalg.eigvalsh(open_chain([np.asarray(term) for term in terms], sites))
+
+
+def same_levels(matrix, expected):
+    assert_allclose(np.linalg.eigvalsh(matrix), np.linalg.eigvalsh(expected), atol=1e-11)
 
 
 def spin_one_bond():

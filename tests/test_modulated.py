@@ -1,13 +1,18 @@
 """Observables with a sign or a phase from site to site."""
 
+import functools
+import math
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import corejax as cj
 import reference
 from helpers import PAPER, QUICK, XX, ZZ, central_difference
-from reference import ONE, X, Z, kron, open_chain, random_hermitian
+from reference import ONE, X, Y, Z, kron, open_chain, random_hermitian
 
 STAGGERED = {"staggered": cj.Modulated([Z / 2])}
 
@@ -91,3 +96,54 @@ def test_a_flow_continues_from_a_renormalized_wave():
 def test_a_wavevector_must_be_a_fraction_of_a_turn(wavevector, error):
     with pytest.raises(error, match="wavevector"):
         cj.Modulated([Z], wavevector)
+
+
+def test_the_dimers_of_the_majumdar_ghosh_chain():
+    S = cj.sites.Spin(1 / 2).S
+    dimers = {"dimers": cj.Modulated(S(0) @ S(1) - S(1) @ S(2))}
+    result = cj.flow(cj.models.j1j2(0.5), cj.Scheme(2, 1, 3), observables=dimers)
+    assert_allclose(result.observables["dimers"], 0.75, atol=1e-10)
+
+
+@given(st.data(), st.sampled_from([(2, 0), (2, 1), (3, 1), (4, 1), (4, 2), (6, 5)]))
+def test_each_product_keeps_the_phase_of_its_place_on_a_ring(data, wave):
+    n = 4 if wave[0] == 4 else 6
+    assert_wave_on_a_torus(data, (n,), [2 * np.pi * wave[1] / wave[0]])
+
+
+@given(st.data(), st.integers(0, 2), st.integers(0, 2))
+def test_each_product_keeps_the_phase_of_its_place_on_a_torus(data, kx, ky):
+    assert_wave_on_a_torus(data, (3, 3), 2 * np.pi / 3 * np.array([kx, ky]))
+
+
+def assert_wave_on_a_torus(data, size, q):
+    p, cells, matrices = cj.sites.Pauli(), list(np.ndindex(size)), {"X": X, "Y": Y, "Z": Z}
+
+    def placed(matrix, sites):
+        order = [*sites, *(i for i in range(len(cells)) if i not in sites)]
+        whole = np.kron(matrix, np.eye(2 ** (len(cells) - len(sites))))
+        back = np.arange(len(whole)).reshape(len(cells) * [2]).transpose(np.argsort(order)).ravel()
+        return whole[np.ix_(back, back)]
+
+    def modulated(matrix, positions):
+        return sum(
+            np.exp(1j * np.dot(q, cell))
+            * placed(matrix, [cells.index(tuple(np.add(x, cell) % size)) for x in positions])
+            for cell in cells
+        )
+
+    operator, expected = 0, 0
+    for _ in range(2):
+        corner = data.draw(st.tuples(*len(size) * [st.integers(-2, 2)]))
+        steps = st.sets(st.tuples(*len(size) * [st.integers(0, 1)]), min_size=1, max_size=2)
+        positions = [tuple(np.add(corner, step).tolist()) for step in data.draw(steps)]
+        names = [data.draw(st.sampled_from("XYZ")) for _ in positions]
+        operator += math.prod(getattr(p, a)(*x) for a, x in zip(names, positions, strict=True))
+        expected += modulated(kron(*map(matrices.get, names)), positions)
+
+    build = cj.Hamiltonian.chain
+    if len(size) == 2:
+        build = functools.partial(cj.Hamiltonian.on, cj.lattices.square())
+    terms = build(p.Z(*cells[0]), observables={"o": cj.Modulated(operator, q)}).observables["o"]
+    shapes = build(operator).shapes
+    assert_allclose(sum(map(modulated, terms, shapes)), expected, atol=1e-12)

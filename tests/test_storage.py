@@ -2,18 +2,25 @@
 
 import csv
 import dataclasses
+import io
 import json
+import os
+import stat
+import threading
 import zipfile
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._front import storage
+from corejax._front import manifest, storage
 from helpers import QUICK, XX, chain
 from reference import X, Z
 
@@ -51,9 +58,10 @@ def test_a_scan_and_a_hamiltonian_come_back_whole(plane, tmp_path):
 def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
-    with zipfile.ZipFile(SAMPLES / "format1.zip") as file:
-        manifest = file.read("manifest.json").decode()
-    assert [name for name in storage._TYPES if f'"{name}"' not in manifest] == []
+    texts = "".join(
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in (1, 2)
+    )
+    assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
         old["scan"].energy, cj.scan(cj.models.ising, old["scan"].grid["lam"], QUICK).energy
     )
@@ -72,12 +80,106 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     assert_same(cj.load(tmp_path / "again")["critical"], old["critical"])
 
 
+def test_a_step_of_format_one_says_that_its_ends_are_lost():
+    (step,) = (
+        x for x in cj.load(SAMPLES / "format1.zip").values() if type(x) is cj.Renormalization
+    )
+    size = 2 if step.hamiltonian.lattice is None else (1, 2)
+    with pytest.warns(RuntimeWarning, match="lost its open ends"):
+        step.hamiltonian.matrix(size)
+
+
+def test_what_the_first_release_wrote_and_could_not_read():
+    old = cj.load(SAMPLES / "format1-numpy.zip")
+    assert old["keys"] == {np.float64(0.1): "a", np.int64(3): "b", (np.float32(0.5), 2): "c"}
+    assert old["big-endian"].tolist() == [1.5, 2.5] and old["long"].dtype == np.longdouble
+
+
+def test_format_two_keeps_open_ends_kinds_of_site_and_masks():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format2.zip")
+    for h in (old["step"].hamiltonian, old["effective"]):
+        assert_allclose(np.linalg.eigvalsh(h.matrix(2))[0], -2.493577, atol=1e-6)
+    with pytest.raises(ValueError, match="of kind 'electron'"):
+        cj.flow(old["t_j"], QUICK, observables={"m": cj.sites.Spin(1).Sz(0)})
+    assert old["masked"].tolist() == [1, None]
+
+
+NUMBER_TYPES = st.one_of(
+    arrays.boolean_dtypes(),
+    arrays.integer_dtypes(),
+    arrays.unsigned_integer_dtypes(),
+    arrays.floating_dtypes(),
+    arrays.complex_number_dtypes(),
+)
+SHAPES = arrays.array_shapes(min_dims=0, min_side=0, max_side=3)
+ARRAYS = arrays.arrays(NUMBER_TYPES, SHAPES)
+KEYS = st.recursive(
+    st.one_of(
+        st.none(),
+        st.integers(),
+        st.floats(),
+        st.complex_numbers(),
+        st.text(),
+        st.sampled_from([True, QUICK, cj.Status.OK, cj.lattices.kagome(), "type", "array"]),
+        NUMBER_TYPES.flatmap(arrays.from_dtype),
+    ),
+    lambda inner: st.lists(inner, max_size=3).map(tuple),
+    max_leaves=4,
+)
+VALUES = st.recursive(
+    KEYS | ARRAYS | ARRAYS.map(np.transpose) | ARRAYS.map(lambda a: np.ma.masked_where(a == 0, a)),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
+    max_leaves=8,
+)
+
+
+def assert_equal(found, expected):
+    if isinstance(expected, dict | list | tuple):
+        assert type(found) is type(expected)
+        pairs = (x.items() if isinstance(x, dict) else x for x in (found, expected))
+        for a, b in zip(*pairs, strict=True):
+            assert_equal(a, b)
+    elif isinstance(expected, np.ndarray | np.generic):
+        if np.ma.isMaskedArray(expected):
+            assert np.array_equal(np.ma.getmaskarray(found), np.ma.getmaskarray(expected))
+        found, expected = np.asarray(found), np.asarray(expected)
+        assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
+        assert found.tobytes() == expected.tobytes()
+    else:
+        assert found == expected or repr(found) == repr(expected)
+
+
+@given(st.lists(VALUES, min_size=3, max_size=6))
+def test_whatever_is_saved_comes_back_equal(tmp_path, value):
+    cj.save(tmp_path / "x", value)
+    assert_equal(cj.load(tmp_path / "x"), value)
+
+
+def test_what_could_not_come_back_is_not_saved(tmp_path):
+    circle = []
+    circle.append(circle)
+    for value, error, message in (
+        (circle, ValueError, "holds itself"),
+        (np.array(["a"]), TypeError, "array of <U1"),
+        (jax.random.key(0), TypeError, "cannot be saved"),
+        (np.broadcast_to(0.0, 10**13), MemoryError, "in parts"),
+    ):
+        with pytest.raises(error, match=message):
+            cj.save(tmp_path / "x", value)
+    assert not list(tmp_path.iterdir())
+
+
 def test_damage_anywhere_is_an_error_and_never_a_wrong_number(tmp_path):
     h, path = cj.models.ising(0.3), tmp_path / "h"
     cj.save(path, h)
     data = path.read_bytes()
-    flipped = (data[:i] + bytes([data[i] ^ 0x55]) + data[i + 1 :] for i in range(0, len(data), 3))
-    for damaged in (b"", data[:-30], b"energy,gap", *flipped):
+    flipped = (
+        data[:i] + bytes([data[i] ^ 1 << bit]) + data[i + 1 :]
+        for i, bit in np.ndindex(len(data), 8)
+    )
+    cut = (data[:i] for i in range(0, len(data), 7))
+    for damaged in (b"energy,gap", *cut, *flipped):
         path.write_bytes(damaged)
         try:
             assert_same(cj.load(path), h)
@@ -85,10 +187,47 @@ def test_damage_anywhere_is_an_error_and_never_a_wrong_number(tmp_path):
             assert "is damaged" in str(error)
 
 
+def test_a_file_beyond_memory_is_refused_unread(tmp_path, monkeypatch):
+    cj.save(tmp_path / "large", np.zeros(10**6))
+    with zipfile.ZipFile(tmp_path / "false", "w") as file:
+        file.writestr("manifest.json", json.dumps({"format": 1, "content": {"array": 0}}))
+        header = io.BytesIO()
+        fields = {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+        np.lib.format.write_array_header_1_0(header, fields)
+        file.writestr("0.npy", header.getvalue())
+    with pytest.raises(ValueError, match="damaged.*shorter than its shape"):
+        cj.load(tmp_path / "false")
+    monkeypatch.setattr(storage, "usable_bytes", lambda: 10**7)
+    with pytest.raises(MemoryError, match="16.0 MB to load"):
+        cj.load(tmp_path / "large")
+
+
+@pytest.mark.parametrize("write", [cj.save, cj.save_csv])
+def test_a_link_and_a_mode_outlive_the_file(tmp_path, write):
+    target, link = tmp_path / (250 * "t"), tmp_path / "link"
+    link.symlink_to(target.name)
+    write(link, cj.models.ising(0))
+    first = target.read_bytes()
+    for mode in (0o600, 0o664):
+        target.chmod(mode)
+        write(link, cj.models.ising(1))
+        assert link.is_symlink() and target.read_bytes() != first
+        assert stat.S_IMODE(target.stat().st_mode) == mode
+
+
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    writer = threading.Thread(target=cj.save, args=(pipe, [1]))
+    writer.start()
+    assert cj.load(pipe) == [1]
+    writer.join()
+    assert pipe.is_fifo()
+
+
 def test_a_newer_format_and_a_pickle_are_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "new", "w") as file:
-        file.writestr("manifest.json", json.dumps({"format": 2, "corejax": "9.0"}))
-    with pytest.raises(ValueError, match="corejax 9.0 in format 2.*Upgrade"):
+        file.writestr("manifest.json", json.dumps({"format": 99, "corejax": "9.0"}))
+    with pytest.raises(ValueError, match="corejax 9.0 in format 99.*Upgrade"):
         cj.load(tmp_path / "new")
     with zipfile.ZipFile(tmp_path / "pickled", "w") as file:
         file.writestr("manifest.json", json.dumps({"format": 1, "content": {"array": 0}}))

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,14 +18,17 @@ from .._kernel.checks import (
     raise_if_bad_input,
     require_square,
 )
-from .._kernel.memory import require_room
+from .._kernel.memory import count_states, dense_bytes, require_bytes, require_room
 from .._kernel.precision import cast, real_dtype
-from .._kernel.status import is_traced
+from .._kernel.status import Status, flag, is_traced
 from .expression import Factor, Operator, Product
-from .lattice import CHAIN, Geometry, Point, Shape, moved
+from .lattice import CHAIN, Geometry, Point, Shape, moved, require_shapes
 from .operators import Terms
+from .waves import Wave
 
 _LARGEST_HULL = 6
+LONGEST_TERM = 14
+"""On a chain. With two states a site, one more would pass the largest dense matrix."""
 
 
 class Kind(NamedTuple):
@@ -48,6 +52,15 @@ Cell = tuple[Kind, ...]
 """The sites that make up one site of the terms. On a chain, that is a whole unit cell."""
 
 
+Species = Mapping[int, str]
+"""For each site of the cell, what it is known to be: "spin", "fermion", ..."""
+
+_TWO_SITES = (
+    "On a chain, put them in a cell of two sites, with positions (cell, site): "
+    "a.Sz(0, 0) * b.n(0, 1). All sites of a plane are of one kind."
+)
+
+
 def cell_of(operator: Operator, geometry: Geometry, known: Cell | None = None) -> Cell:
     """The cell that the operator implies; it must fit into one that is known."""
     factors = [factor for product in operator._products for factor in product]
@@ -67,23 +80,39 @@ def cell_of(operator: Operator, geometry: Geometry, known: Cell | None = None) -
         if old.size != kind.size or (old.odd and kind.odd and old.odd != kind.odd):
             raise ValueError(
                 f"{factor} acts on {kind.size} states, but that site is another kind, of "
-                f"{old.size}. Only a chain can mix kinds, with positions (cell, site)."
+                f"{old.size}. {_TWO_SITES}"
             )
         kinds[site] = Kind(kind.size, old.odd or kind.odd, old.edge or kind.edge)
     if not kinds:
         raise ValueError("The expression is a bare number. Add a site operator; it may be times 0.")
-    if missing := set(range(max(kinds))) - set(kinds):
-        raise ValueError(f"No operator acts on site {min(missing)} of the cell. Count from 0.")
+    if (missing := min(set(range(len(kinds) + 1)) - set(kinds))) < len(kinds):
+        raise ValueError(f"No operator acts on site {missing} of the cell. Count from 0.")
+    species_of(operator, geometry)
     return tuple(kinds[site] for site in range(len(kinds)))
 
 
+def species_of(operator: Operator, geometry: Geometry, known: Species | None = None) -> Species:
+    """Raises if one site would be two things. A user's own `Site` may stand for any."""
+    found = dict(known or {})
+    for factor in (factor for product in operator._products for factor in product):
+        site, species = _site(factor) if geometry.is_chain else 0, factor.site._species
+        if species and found.setdefault(site, species) != species:
+            raise ValueError(
+                f"{factor} acts on a site of kind {species!r}, but that site is of kind "
+                f"{found[site]!r}. {_TWO_SITES}"
+            )
+    return found
+
+
 def matrices_of(
-    operator: Operator, geometry: Geometry, cell: Cell, spread: bool = True
+    operator: Operator, geometry: Geometry, cell: Cell, wave: Wave | None = None
 ) -> list[Any]:
     """A matrix or None for each shape. Each product goes to the smallest shapes that hold it.
 
-    If several do, as for a diagonal of the square lattice, they share it; unless that is forbidden.
+    If several do, as for a diagonal of the square lattice, they share it. A product that is moved
+    to cell zero keeps the phase that the ``wave`` has where it was written.
     """
+    d = math.prod(kind.size for kind in cell)
     by_shape: dict[Shape, list[tuple[Product, Any]]] = {}
     for factors, coefficient in operator._products.items():
         if sum(factor.is_odd for factor in factors) % 2:
@@ -91,28 +120,46 @@ def matrices_of(
                 f"{' '.join(map(str, factors))} has an odd number of fermion operators."
             )
         points = [_point(factor, geometry) for factor in factors]
+        if geometry.is_chain and points:
+            require_length(d, points[-1][0] - points[0][0] + 1)
         hulls = _hulls(geometry, tuple(sorted(set(points))))
-        if not spread and not geometry.is_chain and len(hulls[0][0]) > max(len(set(points)), 1):
-            raise ValueError("In a plane, each product of a Modulated must act on connected sites.")
         for shape, numbers in hulls:
             within = (f.position[1:] if geometry.is_chain else () for f in factors)
             local = tuple(
                 factor._replace(position=(numbers[point], *rest))
                 for factor, point, rest in zip(factors, points, within, strict=True)
             )
-            by_shape.setdefault(shape, []).append((local, coefficient / len(hulls)))
+            share: complex = 1 / len(hulls)
+            if wave is not None and points:
+                share *= wave.at(moved(shape[numbers[points[0]]], points[0][:-1], -1)[:-1])
+            by_shape.setdefault(shape, []).append((local, coefficient * share))
+    size = max(map(len, by_shape))
+    require_terms(geometry, d, size, "The sum of these terms", "Use shorter ones.")
     return [
         summed(by_shape[shape], cell, len(shape)) if shape in by_shape else None
-        for shape in geometry.shapes(max(map(len, by_shape)))
+        for shape in geometry.shapes(size)
     ]
+
+
+def require_length(d: int, cells: int) -> None:
+    """Raise unless a term on that many neighbours of a chain can be held."""
+    what = f"A term that spans {cells} site(s)"
+    remedy = "Use a shorter one: cut a long-range coupling off after a few sites."
+    require_room(count_states(d, cells), real_dtype(), what, remedy)
+    if cells > LONGEST_TERM:
+        raise MemoryError(f"{what} is past the limit of {LONGEST_TERM}. {remedy}")
+
+
+def require_terms(geometry: Geometry, d: int, size: int, what: str, remedy: str) -> None:
+    """Raise unless there is room for a matrix on every shape of up to ``size`` sites."""
+    needed = sum(dense_bytes(d ** len(shape), real_dtype()) for shape in geometry.shapes(size))
+    require_bytes(needed // 2, d**size, what, remedy)
+    require_room(d**size, real_dtype(), what, remedy)
 
 
 def summed(products: list[tuple[Product, Any]], cell: Cell, cells: int) -> Any:
     """The matrix of the products on a row of cells. Fermions are ordered as the sites are."""
     kinds = cell * cells
-    require_room(
-        math.prod(kind.size for kind in kinds), real_dtype(), "A term", "Use a shorter one."
-    )
     fixed: Any = 0
     traced = []
     for factors, coefficient in products:
@@ -136,7 +183,11 @@ def summed(products: list[tuple[Product, Any]], cell: Cell, cells: int) -> Any:
 
 
 def checked_terms(
-    terms: Any, name: str, geometry: Geometry = CHAIN, dimension: int | None = None
+    terms: Any,
+    name: str,
+    geometry: Geometry = CHAIN,
+    dimension: int | None = None,
+    hermitian: bool = True,
 ) -> Terms:
     if not isinstance(terms, list | tuple):
         raise TypeError(
@@ -158,6 +209,8 @@ def checked_terms(
 
     matrices, statuses = _tidied(list(given.values()), real_dtype())
     for k, status in zip(given, statuses, strict=True):
+        if not hermitian:
+            status = flag(status == Status.NOT_FINITE, Status.NOT_FINITE)
         raise_if_bad_input(status, f"{name}[{k}]")
     tidy = dict(zip(given, matrices, strict=True))
     return tuple(
@@ -202,6 +255,7 @@ def _hulls(geometry: Geometry, points: tuple[Point, ...]) -> list[tuple[Shape, d
                 f"No {_LARGEST_HULL} connected sites hold {where}. "
                 "Add a bond between them to the lattice."
             )
+        require_shapes(geometry, size, "A term on that many sites", "Use a shorter one.")
         found = []
         for shape in geometry.shapes(size)[len(geometry.shapes(size - 1)) :]:
             for start in (start for start in shape if start[-1] == points[0][-1]):

@@ -99,10 +99,10 @@ class Blocking:
             moved(p, np.array(block[:-1]) @ self.vectors) for block in blocks for p in self.tile
         ]
 
-    def touched(self, shape: Shape) -> set[Shape]:
-        """The sets of blocks that a term of this shape can touch."""
+    def touched(self, shape: Shape) -> list[Shape]:
+        """The blocks that a term of this shape touches, for each copy that starts in a block."""
         starts = (point[:-1] for point in self.tile if point[-1] == shape[0][-1])
-        return {shape_of({self.owner(moved(p, start)) for p in shape}) for start in starts}
+        return [shape_of({self.owner(moved(p, start)) for p in shape}) for start in starts]
 
     @functools.cached_property
     def motions(self) -> dict[Motion, Motion]:

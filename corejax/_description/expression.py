@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._kernel.checks import positive_integer
+from .._kernel.memory import count_states, require_room
+from .._kernel.precision import real_dtype
 from .._kernel.status import is_traced
 
 _NUMBERS: Any = numbers.Number | np.generic | np.ndarray | jax.Array
@@ -47,7 +51,7 @@ class Operator:
     """A sum of products of site operators. Get one from a `Site`, as in ``spin.Sz(0)``.
 
     Operators add, subtract, multiply and take whole powers, among themselves and with numbers,
-    which may be traced.
+    which may be traced. Between operators, ``@`` is the same as ``*``.
     """
 
     __array_ufunc__ = None
@@ -67,14 +71,22 @@ class Operator:
         return Operator([*self._products.items(), *_as_operator(other)._products.items()])
 
     def __mul__(self, other: Any) -> "Operator":
+        if _is_vector(other):
+            return NotImplemented
         right = _as_operator(other)._products.items()
         return Operator((f + g, a * b) for f, a in self._products.items() for g, b in right)
+
+    def __matmul__(self, other: Any) -> "Operator":
+        return self * other if isinstance(other, Operator) else NotImplemented
 
     def __radd__(self, other: Any) -> "Operator":
         return _as_operator(other) + self
 
     def __rmul__(self, other: Any) -> "Operator":
         return _as_operator(other) * self
+
+    def __pos__(self) -> "Operator":
+        return self
 
     def __neg__(self) -> "Operator":
         return self * -1
@@ -104,7 +116,10 @@ class Operator:
         """The matrix on cells 0 to ``cells - 1`` of a chain, with each product as it is placed."""
         from .assembly import CHAIN, cell_of, summed
 
-        return jnp.asarray(summed(list(self._products.items()), cell_of(self, CHAIN), cells))
+        cell, cells = cell_of(self, CHAIN), positive_integer(cells, "cells")
+        states = count_states(math.prod(kind.size for kind in cell), cells)
+        require_room(states, real_dtype(), "That matrix", "Use fewer cells.")
+        return jnp.asarray(summed(list(self._products.items()), cell, cells))
 
     def __repr__(self) -> str:
         return formula(self, "")
@@ -148,7 +163,16 @@ def _adjoint(factor: Factor) -> Factor:
     return factor._replace(adjoint=not factor.adjoint)
 
 
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "cross")
+
+
 def _as_number(value: Any) -> Any:
+    if _is_vector(value):
+        raise TypeError(
+            "A vector cannot stand for a number. Take a scalar product, as in S(0) @ S(1), or a "
+            "component, as in S(0)[2]."
+        )
     if not isinstance(value, _NUMBERS):
         raise TypeError(
             f"An operator combines with operators and numbers, not {type(value).__name__}."

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import html
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -16,20 +15,23 @@ from .._kernel.checks import hermitian_statuses
 from .._kernel.memory import require_bytes, require_room
 from .._kernel.precision import cast, full_precision, tolerances
 from .._kernel.status import Status, first_problem, flag, is_traced
-from .assembly import Cell, Kind, cell_of, checked_terms, matrices_of
+from .assembly import Cell, Kind, Species, cell_of, checked_terms, matrices_of, species_of
 from .bosons import BosonChain
+from .boxes import Periodic, Size, box_of, closed_directions, states_in, unwrapped
+from .ends import Ends, HadEnds, with_ends
 from .expression import Operator, formula
 from .lattice import CHAIN, Geometry, Lattice
 from .names import named_couplings
-from .operators import Patch, Terms, largest_entry, matrix, sparse_rows, spread
+from .operators import Patch, Terms, largest_entry, matrix, spread
+from .pieces import sparse_sum
 from .printing import in_site_operators, wrapped
 from .regrouping import regroup
 from .symmetry import Symmetry, resolved, violation
 from .waves import Modulated, Wave, Waves, as_fractions
 
 Observables = Mapping[str, Any]
-Size = int | tuple[int, int]
 _STATIC = {"static": True}
+LABELS = "_formula", "_species", "_ends"
 
 
 @jax.tree_util.register_dataclass
@@ -56,8 +58,13 @@ class Hamiltonian:
         default=(), metadata=_STATIC
     )
     """(name, turns, period) of each modulated observable. Past period 2 it is not Hermitian."""
+    _had_ends: HadEnds = dataclasses.field(default=HadEnds(), metadata=_STATIC)
+
+    # These labels are no fields: they stay out of the pytree, and never outlive its terms.
     _formula: ClassVar[str | None] = None
-    """As it was written. It is no field, so that it does not outlive a change of the terms."""
+    """As it was written."""
+    _species: ClassVar[Species | None] = None
+    _ends: ClassVar[Ends | None] = None
 
     @classmethod
     def chain(
@@ -107,6 +114,9 @@ class Hamiltonian:
         if not isinstance(symmetries, Mapping) or not all(isinstance(n, str) for n in symmetries):
             raise TypeError("symmetries must map names to symmetries: {'Sz': Symmetry.u1(charge)}.")
         place = self._geometry, cell_in(self)
+        for symmetry in symmetries.values():
+            if isinstance(operator := getattr(symmetry, "matrix", None), Operator):
+                species_of(operator, self._geometry, self._species)
         new = {name: resolved(s, f"symmetries[{name!r}]", *place) for name, s in symmetries.items()}
         for name, symmetry in new.items():
             broken = _breaks(self._geometry, symmetry, self.terms, self._parity)
@@ -115,7 +125,10 @@ class Hamiltonian:
                     f"The terms break the symmetry {name!r}. Remove the coupling that does, or do "
                     "not declare it; find_symmetries lists those that hold."
                 )
-        return dataclasses.replace(self, symmetries=self.symmetries | new)._written(self._formula)
+        return labelled(
+            dataclasses.replace(self, symmetries=self.symmetries | new),
+            **{label: getattr(self, label) for label in LABELS},
+        )
 
     def couplings(self) -> dict[str, Array]:
         """The coefficient of each product of site operators: "1", "z", "xx", "x1x", ...
@@ -126,32 +139,22 @@ class Hamiltonian:
         """
         return named_couplings(self._geometry, self.terms, self._parity is not None)
 
-    def matrix(self, sites: Size, *, periodic: bool = False) -> Array:
+    def matrix(self, sites: Size, *, periodic: Periodic = False) -> Array:
         """The dense matrix on a chain of that many cells, or on a patch of (cells, cells).
 
         The first site is the first factor of ``kron``; in a patch, y runs faster than x.
+        ``periodic`` closes every direction, or each on its own: (False, True) is a cylinder.
         """
-        require_room(_states_in(self, sites), self.terms[0].dtype, "That patch", "Use fewer sites.")
-        return matrix(patch_of(self, sites, periodic), self.terms, self._parity)
+        n = states_in(self._geometry, len(self.terms[0]), sites)
+        require_room(n, self.terms[0].dtype, "That patch", "Use fewer sites.")
+        return matrix(*on_patch(self, sites, periodic), self._parity)
 
-    def sparse(self, sites: Size, *, periodic: bool = False) -> Any:
+    def sparse(self, sites: Size, *, periodic: Periodic = False) -> Any:
         """`matrix` as a SciPy ``csr_array``."""
-        import scipy.sparse
-
-        n = _states_in(self, sites)
-        require_bytes(
-            32 * n * int(np.prod(sites)) * sum(map(len, self.terms)),
-            n,
-            "That patch",
-            "Use fewer sites.",
-        )
-        columns, values = map(
-            np.asarray, sparse_rows(patch_of(self, sites, periodic), self.terms, self._parity)
-        )
-        entries, rows = np.nonzero(values)
-        return scipy.sparse.csr_array(
-            (values[entries, rows], (rows, columns[entries, rows])), (n, n)
-        )
+        n = states_in(self._geometry, len(self.terms[0]), sites)
+        require_bytes(8 * n, n, "That patch", "Use fewer sites.")
+        parity = np.ones(len(self.terms[0])) if self._parity is None else np.asarray(self._parity)
+        return sparse_sum(*on_patch(self, sites, periodic), parity)
 
     def __repr__(self) -> str:
         concrete = not is_traced(self) and all(getattr(t, "ndim", 0) == 2 for t in self.terms)
@@ -170,13 +173,24 @@ class Hamiltonian:
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
-    def _written(self, text: str | None) -> "Hamiltonian":
-        object.__setattr__(self, "_formula", text)
-        return self
+
+def labelled(h: Hamiltonian, **labels: Any) -> Hamiltonian:
+    """A copy of ``h`` with those of its `LABELS`."""
+    had_ends = HadEnds(h._had_ends.value or labels.get("_ends") is not None)
+    h = dataclasses.replace(h, _had_ends=had_ends)
+    for name, value in labels.items():
+        object.__setattr__(h, name, value)
+    return h
 
 
 def prepared(h: Any, observables: Observables | None, real: np.dtype) -> Hamiltonian:
     """``h`` as a calculation takes it: with the call's observables, in its precision."""
+    require_one(h)
+    h = dataclasses.replace(_with_observables(h, observables), _had_ends=HadEnds())
+    return jax.tree.map(lambda term: cast(term, real), h)
+
+
+def require_one(h: Any) -> None:
     if not isinstance(h, Hamiltonian):
         hint = "Call the model with its couplings" if callable(h) else "Use Hamiltonian.chain"
         if isinstance(h, BosonChain):
@@ -184,7 +198,6 @@ def prepared(h: Any, observables: Observables | None, real: np.dtype) -> Hamilto
         raise TypeError(f"Expected a Hamiltonian, not {type(h).__name__}. {hint}.")
     if jnp.ndim(h.terms[0]) != 2:
         raise ValueError("This Hamiltonian is a batch. Use jax.vmap or scan to go over it.")
-    return jax.tree.map(lambda term: cast(term, real), _with_observables(h, observables))
 
 
 def input_status(h: Hamiltonian) -> Array:
@@ -201,11 +214,12 @@ def input_status(h: Hamiltonian) -> Array:
     return first_problem(*statuses)
 
 
-def patch_of(h: Hamiltonian, size: Any, periodic: bool) -> Patch:
-    patch = h._geometry.box(_extent(h, size), len(h.terms), bool(periodic))
-    if any(len(set(copy)) < len(copy) for where in patch.placements for copy in where):
-        raise ValueError("A term would wrap round this periodic patch on to itself. Enlarge it.")
-    return patch
+def on_patch(h: Hamiltonian, size: Any, periodic: Any) -> tuple[Patch, Terms]:
+    """The patch that a user asks for, and the terms to sum over it."""
+    patch = box_of(h._geometry, len(h.terms), size, periodic)
+    closed = all(closed_directions(h._geometry, periodic))
+    terms = h.terms if closed else with_ends(h.terms, h._ends, h._had_ends)
+    return unwrapped(patch, terms), terms
 
 
 def most_terms(h: Hamiltonian) -> int:
@@ -240,19 +254,6 @@ def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
     return dataclasses.replace(h, observables=observables, _waves=waves)
 
 
-def _extent(h: Hamiltonian, size: Any) -> tuple[int, ...]:
-    extent = tuple(size) if isinstance(size, tuple | list) else (size,)
-    whole = all(isinstance(n, int | np.integer) and n >= 1 for n in extent)
-    if not whole or len(extent) != len(h._geometry.lattice.vectors):
-        form = "a whole number" if h._geometry.is_chain else "(cells, cells), each"
-        raise ValueError(f"sites must be {form} of 1 or more, not {size!r}.")
-    return tuple(map(int, extent))
-
-
-def _states_in(h: Hamiltonian, size: Any) -> int:
-    return len(h.terms[0]) ** (math.prod(_extent(h, size)) * len(h._geometry.lattice.basis))
-
-
 @jax.jit(static_argnums=0)
 @full_precision
 def _breaks(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array | None) -> Array:
@@ -262,20 +263,27 @@ def _breaks(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array 
     return violation(symmetry, regroup(geometry, terms, parity)) > allowed
 
 
-def _from_operator(
-    operator: Operator, geometry: Geometry, observables: Observables | None
-) -> Hamiltonian:
-    cell = cell_of(operator, geometry)
+def from_matrices(matrices: Sequence[Any], geometry: Geometry, cell: Cell) -> Hamiltonian:
     parity = functools.reduce(np.kron, (kind.parity for kind in cell))
-    h = Hamiltonian(
-        checked_terms(matrices_of(operator, geometry, cell), "terms", geometry, len(parity)),
+    return Hamiltonian(
+        checked_terms(matrices, "terms", geometry, len(parity)),
         {},
         _parity=jnp.asarray(parity) if parity.min() < 0 else None,
         _geometry=geometry,
         _cell=() if cell == (Kind(len(parity)),) else cell,
     )
-    return _with_observables(h, observables)._written(
-        formula(operator, "j" if geometry.is_chain else "xy")
+
+
+def _from_operator(
+    operator: Operator, geometry: Geometry, observables: Observables | None
+) -> Hamiltonian:
+    cell = cell_of(operator, geometry)
+    h = from_matrices(matrices_of(operator, geometry, cell), geometry, cell)
+    species = species_of(operator, geometry)
+    return labelled(
+        _with_observables(labelled(h, _species=species), observables),
+        _formula=formula(operator, "j" if geometry.is_chain else "xy"),
+        _species=species,
     )
 
 
@@ -286,11 +294,16 @@ def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamilt
         raise TypeError("observables must map names to lists of terms, as in {'m': [sigma_x]}.")
     new, waves = dict(h.observables), [wave for wave in h._waves if wave[0] not in observables]
     for name, terms in observables.items():
-        if modulated := isinstance(terms, Modulated):
-            waves.append((name, *as_fractions(terms.wavevector, len(h._geometry.lattice.vectors))))
-            terms = terms.terms
+        wave = None
+        if isinstance(terms, Modulated):
+            turns, period = as_fractions(terms.wavevector, len(h._geometry.lattice.vectors))
+            waves.append((name, turns, period))
+            terms, wave = terms.terms, Wave(turns, period)
         if isinstance(terms, Operator):
             cell = cell_of(terms, h._geometry, cell_in(h))
-            terms = matrices_of(terms, h._geometry, cell, spread=not modulated)
-        new[name] = checked_terms(terms, f"observables[{name!r}]", h._geometry, len(h.terms[0]))
+            species_of(terms, h._geometry, h._species)
+            terms = matrices_of(terms, h._geometry, cell, wave)
+        hermitian = wave is None or wave.period <= 2
+        what = f"observables[{name!r}]"
+        new[name] = checked_terms(terms, what, h._geometry, len(h.terms[0]), hermitian)
     return dataclasses.replace(h, observables=new, _waves=tuple(sorted(waves)))

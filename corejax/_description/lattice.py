@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -10,12 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernel.checks import positive_integer
+from .._kernel.memory import format_count
 from .operators import Patch
 
 Point = tuple[int, ...]
 """A site: the coordinates of its cell, then its number within the cell."""
 Shape = tuple[Point, ...]
 """Sites in rising order, moved so that the first is in cell zero."""
+
+_MOST_SHAPES = 2000
+"""In an operator. A step embeds each shape in every larger one, so more would never finish."""
+_MOST_LISTED = 10**6
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -63,7 +69,9 @@ class Lattice:
         """
         from .motions import class_of, motions_of
 
-        shapes = Geometry(self, checked_diameter(diameter)).shapes(positive_integer(size, "size"))
+        geometry, size = Geometry(self, checked_diameter(diameter)), positive_integer(size, "size")
+        require_shapes(geometry, size, f"size={size}", "Lower it.", _MOST_LISTED)
+        shapes = geometry.shapes(size)
         if distinct:
             motions = motions_of(self)
             shapes = tuple(shape for shape in shapes if shape == class_of(shape, motions))
@@ -152,7 +160,9 @@ class Geometry(NamedTuple):
         return len(self.lattice.vectors) == 1
 
     def shapes(self, size: int) -> tuple[Shape, ...]:
-        return tuple(shape for k in range(1, size + 1) for shape in _shapes(self, k))
+        # Within a diameter, the shapes end at some size.
+        levels = itertools.takewhile(len, (_shapes(self, k) for k in range(1, size + 1)))
+        return tuple(shape for level in levels for shape in level)
 
     def first(self, count: int) -> tuple[Shape, ...]:
         """The shapes of an operator that has ``count`` terms."""
@@ -162,16 +172,16 @@ class Geometry(NamedTuple):
                 shapes += _shapes(self, size)
         return shapes[:count]
 
-    def patch(
-        self, points: Sequence[Point], count: int, periods: Sequence[int] | None = None
-    ) -> Patch:
-        """The points, with each copy of the first ``count`` shapes that fits or wraps round."""
+    def patch(self, points: Sequence[Point], count: int, periods: Sequence[int] = ()) -> Patch:
+        """The points, with each copy of the first ``count`` shapes that fits or wraps round.
+
+        ``periods`` has one for each direction, or 0 where it is open.
+        """
         number = {point: i for i, point in enumerate(points)}
 
         def find(point: Point) -> int | None:
-            return number.get(
-                (*np.mod(point[:-1], periods).tolist(), point[-1]) if periods else point
-            )
+            pairs = itertools.zip_longest(point, periods)
+            return number.get(tuple(x % period if period else x for x, period in pairs))
 
         placements = []
         for shape in self.first(count):
@@ -181,10 +191,12 @@ class Geometry(NamedTuple):
         cells = tuple(point[:-1] for point in points)
         return Patch(len(points), tuple(placements), tuple(range(len(points))), cells)
 
-    def box(self, size: Sequence[int], count: int, periodic: bool = False) -> Patch:
+    def box(
+        self, size: Sequence[int], count: int, periodic: bool | Sequence[bool] = False
+    ) -> Patch:
         """A parallelogram of cells, with the last coordinate running fastest."""
         points = cell_points(self.lattice, itertools.product(*map(range, size)))
-        patch = self.patch(points, count, size if periodic else None)
+        patch = self.patch(points, count, np.where(periodic, size, 0).tolist())
         mirror = tuple(reversed(range(len(points))))
         return dataclasses.replace(patch, mirror=mirror) if self.is_chain else patch
 
@@ -206,6 +218,26 @@ def _shapes(geometry: Geometry, size: int) -> tuple[Shape, ...]:
         limit = 1.01 * geometry.diameter * min(_width(lattice, link) for link in links_of(lattice))
         grown = {shape for shape in grown if _width(lattice, shape) <= limit}
     return tuple(sorted(grown))
+
+
+def require_shapes(
+    geometry: Geometry, size: int, what: str, remedy: str, most: int = _MOST_SHAPES
+) -> None:
+    """Raise if there are too many shapes of up to ``size`` sites, without listing them all."""
+    counts: list[int] = []
+    while len(counts) < size and sum(counts) <= _MOST_SHAPES and all(counts):
+        counts.append(len(_shapes(geometry, len(counts) + 1)))
+    total = sum(counts)
+    number = f"{total} clusters"
+    if len(counts) < size and all(counts):
+        # Their number grows geometrically, at least until the diameter excludes some.
+        bonds = [_width(geometry.lattice, link) for link in links_of(geometry.lattice)]
+        free = 1 + (geometry.diameter or math.inf) * min(bonds) / max(bonds)
+        more, ratio = int(min(size, free, 100)) - len(counts), counts[-1] / [1, *counts][-2]
+        total += int(sum(counts[-1] * ratio**k for k in range(1, more + 1)))
+        number = f"about {format_count(int(float(f'{total:.2g}')))} clusters or more"
+    if total > most:
+        raise MemoryError(f"{what} needs {number}, but the limit is {most}. {remedy}")
 
 
 def _width(lattice: Lattice, shape: Shape) -> float:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._kernel.checks import as_matrix, positive_integer, require_square
+from .._kernel.memory import require_room
 from .._kernel.status import is_traced
 from .assembly import Kind
 from .expression import Factor, Operator
+from .vectors import Vector
 
 
 class Site:
@@ -19,6 +21,9 @@ class Site:
 
     A position is the cell's coordinates, and then the site within it if there are several.
     """
+
+    _species: str | None = None
+    """Sites of different species are different things, even with the same number of states."""
 
     def __init__(self, /, **matrices: Any) -> None:
         if not matrices:
@@ -86,15 +91,14 @@ class Site:
         return Operator([((Factor(tuple(map(int, position)), name, self),), 1.0)])
 
 
-class _Vector(tuple[Operator, ...]):
-    def __matmul__(self, other: "_Vector") -> Operator:
-        return sum((a * b for a, b in zip(self, other, strict=True)), Operator())
-
-
 class _WithSpin(Site):
-    def S(self, *position: int) -> _Vector:
-        """(Sx, Sy, Sz), for products such as ``S(0) @ S(1)``."""
-        return _Vector(self._at(name, *position) for name in ("Sx", "Sy", "Sz"))
+    def S(self, *position: int) -> Vector:
+        """(Sx, Sy, Sz), for sums and for products such as ``S(0) @ S(1)``."""
+        return Vector(self._at(name, *position) for name in ("Sx", "Sy", "Sz"))
+
+
+def _require_size(states: int) -> None:
+    require_room(states, np.dtype(complex), "That site", "Give it fewer states.")
 
 
 def _spin_matrices(up: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
@@ -104,9 +108,12 @@ def _spin_matrices(up: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
 class Spin(_WithSpin):
     """Spin ``s``, from m = s down: ``Sx``, ``Sy``, ``Sz``, and ``Sp``, ``Sm`` = Sx ± i Sy."""
 
+    _species = "spin"
+
     def __init__(self, s: float = 0.5) -> None:
         if not isinstance(s, numbers.Real) or not 0 < s < 1e4 or 2 * s % 1:
             raise ValueError(f"A spin must be 1/2, 1, 3/2, ..., as a plain number; not {s!r}.")
+        _require_size(round(2 * s) + 1)
         m = np.arange(float(s), -float(s) - 1, -1)
         up = np.diag(np.sqrt(m[0] * (m[0] + 1) - m[1:] * (m[1:] + 1)), 1)
         super().__init__(**_spin_matrices(up, np.diag(m)))
@@ -114,6 +121,8 @@ class Spin(_WithSpin):
 
 class Pauli(Site):
     """Two states, with the Pauli matrices ``X``, ``Y`` and ``Z``: twice those of `Spin`."""
+
+    _species = "spin"
 
     def __init__(self) -> None:
         super().__init__(X=[[0, 1], [1, 0]], Y=[[0, -1j], [1j, 0]], Z=[[1, 0], [0, -1]])
@@ -125,12 +134,17 @@ class Clock(Site):
     def __init__(self, n: int) -> None:
         if not isinstance(n, numbers.Integral) or n < 2:
             raise ValueError(f"A clock needs a whole number of 2 or more states, not {n!r}.")
+        _require_size(int(n))
+        # With two states, its operators are the Pauli matrices.
+        self._species = "spin" if n == 2 else "clock"
         roots = np.exp(2j * np.pi * np.arange(n) / n)
         super().__init__(Z=np.diag(roots), X=np.roll(np.eye(n), 1, axis=0))
 
 
 class Fermion(Site):
     """One fermion mode, empty or full, with ``c``, ``cdag`` and ``n``."""
+
+    _species = "fermion"
 
     def __init__(self) -> None:
         lower = np.diag([1.0], 1)
@@ -142,7 +156,10 @@ class Electron(_WithSpin):
     """A fermion of spin 1/2: empty, up, down and, if ``double``, cdag_up cdag_down on empty.
 
     It has ``c_up``, ``cdag_up``, ``n_up``, the same for down, ``n``, and the operators of `Spin`.
+    Without ``double`` each factor is projected, so on one site put creation operators on the left.
     """
+
+    _species = "electron"
 
     def __init__(self, double: bool = True) -> None:
         lower = np.diag([1.0], 1)
@@ -163,8 +180,11 @@ class Boson(Site):
     ``pi2`` are their powers taken before the cutoff, which keeps the energy variational.
     """
 
+    _species = "boson"
+
     def __init__(self, states: int, frequency: Any = 1) -> None:
         states = positive_integer(states, "states")
+        _require_size(states)
         if np.ndim(frequency) or not (is_traced(frequency) or frequency > 0):
             raise ValueError(f"frequency must be one positive number, not {frequency!r}.")
         lower = np.diag(np.sqrt(np.arange(1, states + 2)), 1)
@@ -183,7 +203,11 @@ class Boson(Site):
 class Rotor(Site):
     """A compact U(1) variable: the flux ``E``, from ``cutoff`` down, and ``U``, which raises it."""
 
+    _species = "rotor"
+
     def __init__(self, cutoff: int) -> None:
-        flux = np.arange(positive_integer(cutoff, "cutoff"), -cutoff - 1, -1)
+        cutoff = positive_integer(cutoff, "cutoff")
+        _require_size(2 * cutoff + 1)
+        flux = np.arange(cutoff, -cutoff - 1, -1)
         super().__init__(E=np.diag(flux), U=np.eye(len(flux), k=1))
         self._mark_cutoff(np.abs(flux) == cutoff)

@@ -1,9 +1,11 @@
 """Observables whose sign or phase changes from site to site."""
 
+import cmath
 import dataclasses
 import fractions
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,7 +21,7 @@ class Modulated:
     """The observable Σ_j exp(i ``wavevector`` j) O_j. A flow gives its modulus per site.
 
     Attributes:
-        terms: the observable O, as in `Hamiltonian.chain`; j is the cell of a term's first site.
+        terms: the observable O_0, as in `Hamiltonian.chain`. O_j is the same, moved by j cells.
         wavevector: 2π times a fraction; in two dimensions, one for each coordinate or one for
             both. The default, π, makes it staggered.
     """
@@ -28,14 +30,16 @@ class Modulated:
     wavevector: float | tuple[float, float] = math.pi
 
     def __post_init__(self) -> None:
-        as_fractions(self.wavevector, 2)
+        as_fractions(self.wavevector, None)
 
 
-def as_fractions(wavevector: Any, dimensions: int) -> tuple[tuple[int, ...], int]:
-    """(turns, period), with ``wavevector`` = 2π turns / period."""
-    parts = wavevector if isinstance(wavevector, tuple | list) else dimensions * [wavevector]
+def as_fractions(wavevector: Any, dimensions: int | None) -> tuple[tuple[int, ...], int]:
+    """(turns, period), with ``wavevector`` = 2π turns / period. None takes any dimension."""
+    if isinstance(wavevector, np.ndarray):
+        wavevector = wavevector.tolist()
+    parts = wavevector if isinstance(wavevector, tuple | list) else (dimensions or 1) * [wavevector]
     plain = all(isinstance(part, numbers.Real) and math.isfinite(part) for part in parts)
-    if not plain or len(parts) != dimensions:
+    if not plain or dimensions not in (None, len(parts)):
         raise TypeError(
             f"wavevector must be a plain number for each dimension, not {wavevector!r}. "
             "It cannot be traced."
@@ -66,6 +70,12 @@ class Wave:
 
     def on_blocks(self, vectors: Any) -> "Wave":
         return Wave(self.along(np.array(vectors)), self.period)
+
+    def at(self, cell: Sequence[int]) -> complex:
+        """The phase as a plain number, outside a flow; real if it is a sign."""
+        turns = sum(int(n) * x for n, x in zip(self.turns, cell, strict=True)) % self.period
+        root = cmath.exp(2j * math.pi * turns / self.period)
+        return root if 2 * turns % self.period else root.real
 
     def phase(self, cells: Any, like: Array) -> Array:
         """In the precision of ``like``; real if it is a sign."""

@@ -7,7 +7,15 @@ import numpy as np
 
 from .._description.blocking import Blocking, blocking_of
 from .._description.clusters import expansion_of
-from .._description.lattice import Geometry, Lattice, Point, moved, neighbours, places
+from .._description.lattice import (
+    Geometry,
+    Lattice,
+    Point,
+    moved,
+    neighbours,
+    places,
+    require_shapes,
+)
 from .._renormalization.scheme import Scheme
 from .plots import current_axes
 
@@ -22,6 +30,8 @@ def lattice(lattice: Lattice, scheme: Scheme, *, ax: Any = None) -> Any:
             "Pass a Lattice and a Scheme, as in plot.lattice(lattices.square(), scheme)."
         )
     blocking = blocking_of(lattice, scheme.block)
+    coarse = Geometry(blocking.coarse, scheme.diameter)
+    require_shapes(coarse, scheme.range, str(scheme), "Lower range, or set a diameter.")
     expansion = expansion_of(
         Geometry(lattice), len(lattice.basis), blocking, scheme.range, scheme.diameter
     )

@@ -37,5 +37,10 @@ def save_csv(path: str | os.PathLike[str], value: Any) -> None:
 def write_columns(path: Path, columns: Columns) -> None:
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
+        writer.writerow(map(_as_text, columns))
         writer.writerows(zip(*columns.values(), strict=True))
+
+
+def _as_text(name: str) -> str:
+    """With an apostrophe before it if a spreadsheet would run it as a formula."""
+    return "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name

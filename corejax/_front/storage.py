@@ -1,57 +1,27 @@
-"""Results and Hamiltonians on disk. Nothing in a file is ever executed."""
+"""Results and Hamiltonians on disk: a ZIP archive of a manifest and its arrays."""
 
-import dataclasses
+import functools
 import io
 import json
+import math
 import os
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._description.assembly import Kind
-from .._description.blocking import Tile
-from .._description.bosons import BosonChain
-from .._description.hamiltonian import Hamiltonian
-from .._description.lattice import Geometry, Lattice
-from .._description.symmetry import Symmetry
-from .._kernel.contraction import Contraction
-from .._kernel.diagnostics import Diagnostics
 from .._kernel.files import replacing
-from .._renormalization.choices import DensityMatrix, Given, InSectors
-from .._renormalization.cluster_sum import ClusterSum
-from .._renormalization.gaussian import BestTime
-from .._renormalization.normal_modes import BosonRenormalization
-from .._renormalization.results import Flow, Renormalization
-from .._renormalization.scheme import Scheme
-from .._renormalization.state import History
-from .._studies.convergence import Convergence
-from .._studies.critical import CriticalPoint
-from .._studies.extrapolation import Extrapolation
-from .._studies.inverse import CouplingFit
-from .._studies.power_law import PowerLaw
-from .._studies.scan import Derivatives, Scan
+from .._kernel.memory import format_bytes, usable_bytes
 from .._version import __version__
+from .manifest import FORMAT, decoded, encoded, for_jax
 
-FORMAT = 1
-"""The names of these types and of their fields are the format. To change one, raise the number,
-and convert older manifests in `load`."""
-_TYPES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(BestTime, BosonChain, BosonRenormalization, ClusterSum, Contraction, Convergence),
-        *(CouplingFit, CriticalPoint, DensityMatrix, Derivatives, Diagnostics, Extrapolation),
-        *(Flow, Given, Hamiltonian, History, InSectors, PowerLaw, Renormalization, Scan, Scheme),
-        *(Geometry, Kind, Lattice, Symmetry, Tile),
-    )
-}
-_LABELS = {Hamiltonian: "_formula", Scan: "_axes"}
-"""What an object knows beside its fields."""
 _MANIFEST = "manifest.json"
+_ARRAY_COPIES, _MANIFEST_COPIES = 2, 16
+"""The bytes of memory that a byte of each takes while it is read."""
+_BEST_COMPRESSION = 1100
+"""Deflate cannot do better than 1032 to 1, so a larger size in an archive is false."""
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
@@ -62,17 +32,21 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError("The path comes first: save(path, value).")
     arrays: list[np.ndarray] = []
-    manifest = {
-        "format": FORMAT,
-        "corejax": __version__,
-        "jax": jax.__version__,
-        "content": _encoded(value, arrays),
-    }
+    versions = {"format": FORMAT, "corejax": __version__, "jax": jax.__version__}
+    try:
+        text = json.dumps(versions | {"content": encoded(value, arrays)}, indent=1)
+        # Never write what could not be read.
+        decoded(json.loads(text)["content"], FORMAT, arrays.__getitem__)
+    except RecursionError:
+        raise ValueError("The value holds itself, or is nested too deeply. Flatten it.") from None
+    _require_room(
+        "This value", len(text), sum(array.nbytes for array in arrays), "Save it in parts."
+    )
     with (
         replacing(Path(path).expanduser()) as draft,
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as file,
     ):
-        file.writestr(_MANIFEST, json.dumps(manifest, indent=1))
+        file.writestr(_MANIFEST, text)
         for number, array in enumerate(arrays):
             with file.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
@@ -80,78 +54,58 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """What `save` wrote, in this or any earlier release."""
-    data = Path(path).expanduser().read_bytes()
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as file:
-            manifest = json.loads(file.read(_MANIFEST))
-            if manifest["format"] <= FORMAT:
-                return _decoded(manifest["content"], file)
-            newer = f"corejax {manifest['corejax']} in format {manifest['format']}"
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise ValueError(
-            f"{path} is damaged, or was not written by corejax.save ({error}). Restore it from a "
-            "copy, or compute it again."
-        ) from error
+    with Path(path).expanduser().open("rb") as stream:
+        try:
+            with zipfile.ZipFile(
+                stream if stream.seekable() else io.BytesIO(stream.read())
+            ) as file:
+                _check_sizes(file, str(path))
+                manifest = json.loads(file.read(_MANIFEST))
+                if manifest["format"] <= FORMAT:
+                    array = functools.cache(functools.partial(_array, file))
+                    return decoded(manifest["content"], manifest["format"], array)
+                newer = f"corejax {manifest['corejax']} in format {manifest['format']}"
+        except MemoryError:
+            raise
+        # Damage can steer the readers of ZIP, JSON and NumPy into nearly any error.
+        except Exception as error:
+            raise ValueError(
+                f"{path} is damaged, or was not written by corejax.save ({error}). Restore it "
+                "from a copy, or compute it again."
+            ) from error
     raise ValueError(
         f"{path} was written by {newer}, and this is {__version__}, which reads up to format "
         f"{FORMAT}. Upgrade corejax."
     )
 
 
-def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
-    if isinstance(value, jax.core.Tracer):
-        raise TypeError("A traced value cannot be saved. Return it from jit first.")
-    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype.kind in "biufc":
-        arrays.append(np.asarray(value))
-        return {"array": len(arrays) - 1}
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, complex):
-        return {"complex": [value.real, value.imag]}
-    kind = type(value)
-    if kind in (dict, list, tuple):
-        items = map(list, value.items()) if kind is dict else value
-        return {kind.__name__: [_encoded(item, arrays) for item in items]}
-    if _TYPES.get(kind.__name__) is not kind:
-        raise TypeError(
-            f"A {kind.__name__} cannot be saved. Use corejax's own types, arrays, numbers and "
-            "strings, in dicts, lists and tuples."
+def _check_sizes(file: zipfile.ZipFile, name: str) -> None:
+    if any(m.file_size > _BEST_COMPRESSION * m.compress_size for m in file.infolist()):
+        raise ValueError("a member has a false size")
+    manifest = file.getinfo(_MANIFEST).file_size
+    arrays = sum(member.file_size for member in file.infolist()) - manifest
+    _require_room(name, manifest, arrays, "Open it on a machine with more memory.")
+
+
+def _require_room(what: str, manifest: int, arrays: int, remedy: str) -> None:
+    if (needed := _MANIFEST_COPIES * manifest + _ARRAY_COPIES * arrays) > usable_bytes():
+        raise MemoryError(
+            f"{what} would need about {format_bytes(needed)} to load, but this device has "
+            f"{format_bytes(usable_bytes())}. {remedy}"
         )
-    fields = {name: _encoded(getattr(value, name), arrays) for name in _names(kind)}
-    return {"type": kind.__name__, "fields": fields}
 
 
-def _decoded(entry: Any, file: zipfile.ZipFile) -> Any:
-    if not isinstance(entry, dict):
-        return entry
-    if "array" in entry:
-        array = np.lib.format.read_array(io.BytesIO(file.read(f"{entry['array']}.npy")))
-        # With float64 turned off, JAX would round it.
-        exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-        return jnp.asarray(array) if exact else array
-    if "type" not in entry:
-        ((name, items),) = entry.items()
-        build: Any = {"dict": dict, "list": list, "tuple": tuple, "complex": lambda p: complex(*p)}
-        return build[name]([_decoded(item, file) for item in items])
-    kind = _TYPES[entry["type"]]
-    fields = {name: _decoded(entry["fields"][name], file) for name in _names(kind)}
-    if issubclass(kind, tuple):
-        return kind(**fields)
-    # Past the constructor, which takes what users write.
-    value = object.__new__(kind)
-    for name, field in fields.items():
-        object.__setattr__(value, name, field)
-    return value
-
-
-def _names(kind: Any) -> list[str]:
-    names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
-    return [*names, *([_LABELS[kind]] if kind in _LABELS else [])]
+def _array(file: zipfile.ZipFile, number: int) -> Any:
+    """It is read whole first: only then is its checksum known, and its header to be trusted."""
+    data = file.read(f"{number}.npy")
+    stream, npy = io.BytesIO(data), np.lib.format
+    read_header = (
+        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(stream)
+    if math.prod(shape) * dtype.itemsize > len(data):
+        raise ValueError("an array is shorter than its shape")
+    stream.seek(0)
+    array = npy.read_array(stream)
+    del data, stream
+    return for_jax(array)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import html
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import jax
@@ -31,6 +31,13 @@ def columns_of(name: str, value: Any, shape: tuple[int, ...]) -> Columns:
         + array.dtype.type(0)
         for index in np.ndindex(array.shape[len(shape) :])
     }
+
+
+def free_name(name: str, prefix: str, taken: Container[str]) -> str:
+    """The name, with the prefix before it if it is taken."""
+    while name in taken:
+        name = prefix + name
+    return name
 
 
 def as_html(title: str, columns: Columns, notes: list[str]) -> str:

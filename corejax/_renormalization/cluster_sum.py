@@ -11,12 +11,13 @@ from jax import Array, lax
 
 from .._description.bosons import BosonChain, chain_status, checked, potential_matrix
 from .._description.clusters import connected_terms
+from .._description.ends import with_ends
 from .._description.hamiltonian import Hamiltonian, input_status, prepared, sites_in_cell, with_only
 from .._description.operators import between, sparse_rows
 from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.derivatives import distrust
 from .._kernel.memory import require_room
-from .._kernel.precision import full_precision, real_dtype
+from .._kernel.precision import cast, full_precision, real_dtype
 from .._kernel.status import Reported, Status, first_problem, flag, warn_unless_ok
 from .cutoff import cutoff_status
 from .feasibility import check_reach, check_scheme
@@ -66,6 +67,8 @@ def cluster_sum(hamiltonian: Hamiltonian | BosonChain, block: int, range: int) -
         if h.lattice is not None:
             raise ValueError("cluster_sum is for chains. In a plane, use flow with keep=1.")
         check_scheme(h, Scheme(block, 1, range), iterated=False)
+        terms = with_ends(hamiltonian.terms, hamiltonian._ends, hamiltonian._had_ends)
+        h = dataclasses.replace(h, terms=tuple(cast(term, real_dtype()) for term in terms))
         result = _of_sites(h, block, range)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)

@@ -3,16 +3,14 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from .._description.assembly import require_terms
 from .._description.blocking import blocking_of, sites_in_block
 from .._description.hamiltonian import Hamiltonian, most_terms
-from .._description.lattice import Geometry
-from .._kernel.memory import require_room
+from .._description.lattice import Geometry, require_shapes
+from .._kernel.memory import count_states, require_room
 from .choices import DensityMatrix, Given, InSectors
 from .scheme import Scheme
 from .solver import require_solvable, solver_bytes
-
-_COUNTED_SITES = 10_000
-"""Larger clusters are sized as this one, since even their number of states is costly."""
 
 
 class _Stage(NamedTuple):
@@ -28,7 +26,7 @@ class _Stage(NamedTuple):
         return sites_in_block(self.geometry.lattice, self.scheme.block)
 
     def states(self, blocks: int) -> int:
-        return self.dimension ** min(self.block * blocks, _COUNTED_SITES)
+        return count_states(self.dimension, self.block * blocks)
 
     @property
     def cluster(self) -> tuple[str, int, int, int]:
@@ -36,7 +34,7 @@ class _Stage(NamedTuple):
         s = self.scheme
         shifts = sum(self.dimension ** len(shape) for shape in self.geometry.first(self.terms))
         entries = self.block * s.range * shifts // (4 * len(self.geometry.lattice.basis))
-        kept = s.keep ** min(s.range, _COUNTED_SITES)
+        kept = count_states(s.keep, s.range)
         return "dense" if s.time else s.solver, self.states(s.range), kept, entries
 
     @property
@@ -68,6 +66,7 @@ def check_scheme(h: Hamiltonian, scheme: Any, iterated: bool) -> None:
         what = f"A cluster of {stage.block * stage.scheme.range} sites"
         require_solvable(*stage.cluster, h.terms[0].dtype, what, "Lower block, range or keep.")
         require_room(stage.states(1), h.terms[0].dtype, "A block", "Use a smaller one.")
+        _check_clusters(stage)
         _check_terms(stage)
         if iterated and stage.scheme is scheme and scheme.keep > 1:
             _check_repeatable(stage)
@@ -91,13 +90,20 @@ def _stages(h: Hamiltonian, scheme: Scheme, iterated: bool) -> Iterator[_Stage]:
         lattice = stage.coarse, one.keep, len(stage.coarse.shapes(one.range))
 
 
+def _check_clusters(stage: _Stage) -> None:
+    scheme, remedy = stage.scheme, "Lower range or keep."
+    if not stage.geometry.is_chain:
+        require_shapes(stage.coarse, scheme.range, str(scheme), "Lower range, or set a diameter.")
+    require_terms(stage.coarse, scheme.keep, scheme.range, "The longest new term", remedy)
+
+
 def _check_terms(stage: _Stage) -> None:
     scheme, lattice = stage.scheme, stage.geometry.lattice
     if stage.geometry.is_chain:
         return check_reach(stage.terms, stage.block, scheme.range)
     blocking, clusters = blocking_of(lattice, scheme.block), set(stage.coarse.shapes(scheme.range))
     for shape in stage.geometry.first(stage.terms) if scheme.range > 1 else ():
-        if missing := blocking.touched(shape) - clusters:
+        if missing := set(blocking.touched(shape)) - clusters:
             needed = max(map(len, missing))
             remedy = f"range={needed}" if needed > scheme.range else "a larger diameter"
             raise ValueError(

@@ -8,15 +8,24 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._description.hamiltonian import Hamiltonian
+from .._description.ends import Ends
+from .._description.hamiltonian import Hamiltonian, labelled
 from .._description.lattice import Geometry
 from .._description.names import named_couplings
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.status import MESSAGES, Reported, Status, is_traced, names_of
-from .._kernel.tables import Columns, as_html, columns_of
+from .._kernel.tables import Columns, as_html, columns_of, free_name
 from .fixed_point import FixedPoint
 from .scheme import Scheme
 from .state import History
+
+
+def by_name(energy: Any, gap: Any, observables: dict[str, Any]) -> dict[str, Any]:
+    """All in one dict. An observable whose name is taken there gets "observables." before it."""
+    values = {"energy": energy, "gap": gap}
+    for name, value in observables.items():
+        values[free_name(name, "observables.", values)] = value
+    return values
 
 
 def _status_text(status: int, whole: list[int]) -> str:
@@ -43,6 +52,12 @@ class Renormalization(Reported):
     _whole: Array = dataclasses.field(repr=False)
     scheme: Scheme = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
+    _ends: Ends | None = dataclasses.field(default=None, repr=False)
+    """Those of the Hamiltonian, whose own pytree does not hold them."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self._ends, Ends) and isinstance(self.hamiltonian, Hamiltonian):
+            object.__setattr__(self, "hamiltonian", labelled(self.hamiltonian, _ends=self._ends))
 
     def _columns(self) -> Columns:
         couplings = columns_of("coupling", self.hamiltonian.couplings(), self.status.shape)

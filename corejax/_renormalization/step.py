@@ -41,6 +41,8 @@ class Step(NamedTuple):
     smooth: Array
     """Whether the step has a derivative."""
     diagnostics: Diagnostics
+    moved: Terms
+    """What regrouping has taken from each connected term."""
 
 
 def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
@@ -80,6 +82,7 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
     connected = _connected(expansion, [hermitian_part(p.hamiltonian) for p in parts], parity, None)
     connected = connected[0] - _charge_shift(symmetries, rules, connected[0]), *connected[1:]
     terms = regroup(expansion.geometry, connected, parity, rules.regroup)
+    moved = tuple(before - after for before, after in zip(connected, terms, strict=True))
     observables = {}
     for name in h.observables:
         wholes, wave = [part.observables[name] for part in parts], new_waves.get(name)
@@ -108,6 +111,7 @@ def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
         kept.whole,
         quality.smooth.all() & (kept.status == 0),
         Diagnostics(quality.accepted.min(), quality.refused.max(), kept.spacing, sizes),
+        moved,
     )
 
 
@@ -181,6 +185,6 @@ def _drops_terms(h: Hamiltonian, blocking: Blocking, expansion: Expansion) -> Ar
         jnp.any(term != 0)
         for terms in (h.terms, *h.observables.values())
         for shape, term in zip(h._geometry.first(len(terms)), terms, strict=True)
-        if not blocking.touched(shape) <= clusters
+        if not clusters.issuperset(blocking.touched(shape))
     ]
     return jnp.array(too_long, bool).any()

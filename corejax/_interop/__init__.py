@@ -1,0 +1,1 @@
+"""Hamiltonians handed to QuSpin, TeNPy and NetKet, and chains taken from them."""

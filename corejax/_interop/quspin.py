@@ -1,0 +1,83 @@
+"""A chain from QuSpin's lists of spin couplings."""
+
+import fractions
+import functools
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._description.assembly import Kind, require_length
+from .._description.hamiltonian import Hamiltonian
+from .._description.pieces import Piece
+from .._kernel.checks import positive_integer
+from .chain import infinite_chain
+from .packages import package
+from .source import Source, element_of
+
+
+def from_quspin(
+    static: Sequence[Any], sites: int, *, spin: str | float = "1/2", pauli: int = 1
+) -> Hamiltonian:
+    """The infinite chain of which a QuSpin list of spin couplings is a ring or a piece.
+
+    ``spin`` and ``pauli`` are the ``S`` and ``pauli`` of its basis, with QuSpin's defaults: then
+    "z" is σz, and "+" is σx + iσy, twice the usual σ⁺.
+    """
+    sites, size, bases = positive_integer(sites, "sites"), _spin(spin), package("quspin.basis")
+    kind = Kind(int(2 * size) + 1)
+
+    @functools.cache
+    def matrix(text: str, order: tuple[int, ...]) -> np.ndarray:
+        """As QuSpin builds it, on a chain of the term's own sites."""
+        letters = "Ixyz+-" if kind.size == 2 else "Iz+-"
+        if set(text) - set(letters):
+            raise ValueError(
+                f"{text!r} is not made of {letters!r}, QuSpin's operators for spin {size}. For "
+                "others, use corejax.sites."
+            )
+        require_length(kind.size, count := max(order) + 1)
+        basis = bases.spin_basis_1d(count, S=str(size), pauli=pauli if kind.size == 2 else 0)
+        values, rows, columns = basis.Op(text, list(order), 1.0, np.complex128)
+        result = np.zeros((basis.Ns, basis.Ns), complex)
+        np.add.at(result, (rows, columns), values)
+        return result
+
+    pieces = []
+    for text, value, indices in _couplings(static, sites):
+        where = tuple(sorted(set(indices)))
+        pieces.append(Piece(where, value * matrix(text, tuple(map(where.index, indices)))))
+
+    def elements(*states: np.ndarray) -> list[complex]:
+        return [element_of(pieces, kind.parity, *row)[0] for row in zip(*states, strict=True)]
+
+    return infinite_chain(Source(pieces, 0, sites, kind, elements))
+
+
+def _spin(spin: Any) -> fractions.Fraction:
+    try:
+        size = fractions.Fraction(str(spin))
+    except (ValueError, ZeroDivisionError):
+        size = fractions.Fraction(0)
+    if size <= 0 or size.denominator > 2:
+        raise ValueError(f"spin must be '1/2', 1, '3/2', ...; not {spin!r}.")
+    return size
+
+
+def _couplings(static: Any, sites: int) -> list[tuple[str, complex, list[int]]]:
+    try:
+        found = [(text, complex(c[0]), list(c[1:])) for text, rows in static for c in rows]
+    except (TypeError, ValueError, LookupError) as error:
+        raise TypeError(
+            "static must be QuSpin's list of couplings, as in [['zz', [[J, 0, 1], [J, 1, 2]]]]. "
+            "A built hamiltonian, and terms that depend on time, cannot be read."
+        ) from error
+    for text, _, indices in found:
+        inside = all(isinstance(i, numbers.Number) and i in range(sites) for i in indices)
+        if not isinstance(text, str) or not text or len(text) != len(indices) or not inside:
+            raise ValueError(
+                f"{text!r} acts on sites {indices}, but needs one of 0 to {sites - 1} for each "
+                "letter. Only spins are read; write fermions with corejax.sites."
+            )
+    return [(text, value, [int(i.real) for i in indices]) for text, value, indices in found]
