@@ -24,6 +24,7 @@ from ._studies.critical import CriticalPoint, critical_point
 from ._studies.detection import find_symmetries
 from ._studies.extrapolation import Extrapolation, extrapolate
 from ._studies.inverse import CouplingFit, fit_couplings
+from ._studies.points import Points
 from ._studies.power_law import PowerLaw, fit_power_law
 from ._studies.scan import Scan, scan
 from ._version import __version__
@@ -43,6 +44,7 @@ __all__ = [
     "Flow",
     "Hamiltonian",
     "Modulated",
+    "Points",
     "PowerLaw",
     "Renormalization",
     "Scan",

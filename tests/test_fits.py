@@ -73,6 +73,25 @@ def test_couplings_are_recovered_and_an_unreachable_target_is_flagged():
     assert fit(gap, jnp.float64(1.2)).status == cj.Status.NOT_CONVERGED
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_fit_that_is_cut_short_describes_the_couplings_that_it_returns():
+    """The observable is named like the gap, and must not stand in for it."""
+
+    def named(couplings):
+        h = family(couplings)
+        return cj.Hamiltonian.chain(h.terms, observables={"gap": h.observables["magnetization"]})
+
+    def values(couplings):
+        return np.array(numbers(cj.flow(family(couplings), QUICK))[1:])
+
+    goal = values({"field": 0.6, "bond": 1.3})
+    targets = dict(zip(("gap", "observables.gap"), goal, strict=True))
+    fit = cj.fit_couplings(named, GUESS, targets, QUICK, max_steps=3)
+    missed = values(fit.couplings) - goal
+    assert fit.status == cj.Status.NOT_CONVERGED and np.abs(missed).max() > 1e-6
+    assert_allclose([fit.residuals[name] for name in targets], missed, atol=1e-10)
+
+
 def test_a_curve_with_errors_agrees_with_scipy():
     fields = np.array([0.1, 0.3, 0.5, 0.7])
 

@@ -120,6 +120,20 @@ def test_options_that_cannot_be_met_raise(tmp_path):
         jax.jit(lambda grid: cj.scan(cj.models.ising, grid, QUICK, checkpoint=tmp_path))(GRID)
 
 
+def test_a_chunk_that_is_not_full_reaches_every_device(tmp_path):
+    code = """
+from corejax._studies import chunks
+found = []
+place = lambda shared, row: (row, jax.lax.axis_index(chunks._AXIS))
+plan = chunks.Plan(tuple(jax.devices()), 4, 1)
+chunks.map_chunks(place, (), (), [(0, np.arange(12))], lambda _, rows: found.extend(rows), plan)
+cj.save("found.zip", found)
+"""
+    assert start(code, tmp_path, JAX_NUM_CPU_DEVICES="3").wait(99) == 0
+    rows, devices = cj.load(tmp_path / "found.zip")
+    assert rows.tolist() == list(range(12)) and devices.tolist() == 4 * [0, 1, 2]
+
+
 def test_two_processes_of_three_devices_give_the_numbers_of_one(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

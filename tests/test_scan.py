@@ -1,4 +1,5 @@
 import logging
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +73,12 @@ def test_bad_points_and_zero_couplings_spare_the_rest():
     assert_allclose([result.energy, result.gap], [[0, np.nan, -1], [0, np.nan, 2]])
 
 
-def test_the_progress_bar_counts_points(capsys):
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(capsys, monkeypatch, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     cj.scan(cj.models.ising, np.linspace(0, 1, 7), QUICK, progress=True)
-    assert "7/7" in capsys.readouterr().err
+    text = capsys.readouterr().err
+    assert "7/7" in text and ("\r" in text) == terminal
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._renormalization.fixed_point import FixedPoint
-from .._renormalization.results import Flow
+from .._renormalization.results import Flow, by_name
 from .._studies.scan import Scan
 
 _MOST_COUPLINGS = 8
@@ -101,12 +101,12 @@ def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) 
 
 
 def quantities(result: Flow) -> dict[str, np.ndarray]:
-    values = {"energy": result.energy, "gap": result.gap, **result.observables}
+    values = by_name(result.energy, result.gap, result.observables)
     return {name: np.asarray(value) + 0.0 for name, value in values.items()}
 
 
 def quantity_label(name: str) -> str:
-    return name if name == "gap" else f"{name} per site"
+    return name if name == "gap" else f"{name.removeprefix('observables.')} per site"
 
 
 def _quantity(result: Flow, name: str) -> np.ndarray:
@@ -120,6 +120,9 @@ def _axes_of(result: Scan, counts: tuple[int, ...]) -> list[tuple[str, np.ndarra
     if not isinstance(result, Scan):
         raise TypeError(f"Expected the result of scan, not {type(result).__name__}.")
     axes = [(name, np.asarray(values)) for name, values in result.grid.items() if np.ndim(values)]
+    if result._is_list():
+        # A list of points is one path, which is drawn against a coupling that changes along it.
+        axes = [next((axis for axis in axes if np.ptp(axis[1])), axes[0])]
     if len(axes) not in counts or any(values.ndim > 1 for _, values in axes):
         raise ValueError(
             f"This plot needs a scan over {' or '.join(map(str, counts))} coupling(s), each with a "

@@ -20,6 +20,8 @@ _CPU_CHUNK = 4
 _CPU_CHUNK_BYTES = 2**26
 """Heavier points go one at a time, so that even a short grid reaches every core."""
 _ACCELERATOR_CHUNK = 256
+_MANY_CALLS = 8
+"""From here on the last call's padding matters little, and all grids share one compiled size."""
 _AXIS = "points"
 
 
@@ -51,7 +53,11 @@ def plan(
     budget = memory or (available_bytes(devices[0]) or 2**32) // 2
     room = max(1, int(budget // point_bytes))
     if devices[0].platform != "cpu":
-        return Plan(tuple(devices), chunk or min(room, _ACCELERATOR_CHUNK), 1)
+        devices, points = devices[: max(points, 1)], max(points, 1)
+        share, widest = -(-points // len(devices)), min(room, _ACCELERATOR_CHUNK)
+        calls = -(-share // widest)
+        even = -(-share // calls) if calls < _MANY_CALLS else widest
+        return Plan(tuple(devices), chunk or even, 1)
     # A CPU takes the points of a chunk one by one, and all CPU devices share one memory.
     chunk = chunk or max(1, min(_CPU_CHUNK, _CPU_CHUNK_BYTES // point_bytes))
     workers = min(cpu_cores(), room, -(-points // chunk)) // len(devices)
@@ -75,14 +81,18 @@ def map_chunks(
     places = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(_AXIS))
     shared = jax.device_put(shared, places[0])
 
+    # Rows are dealt to the devices in turn, so that a chunk that is not full reaches them all.
+    dealt = np.arange(plan.width).reshape(plan.chunk, -1).T.ravel()
+    back = np.argsort(dealt)
+
     def run(program: Callable[..., Any], label: Any, points: Any) -> None:
-        deliver(label, jax.tree.map(np.asarray, program(shared, points)))
+        deliver(label, jax.tree.map(lambda x: np.asarray(x)[back], program(shared, points)))
 
     pending: collections.deque[Future[None]] = collections.deque()
     with _blas_threads(plan.workers * len(plan.devices)), ThreadPoolExecutor(plan.workers) as pool:
         try:
             for label, points in chunks:
-                points = jax.device_put(points, places[1])
+                points = jax.device_put(jax.tree.map(lambda x: x[dealt], points), places[1])
                 leaves, structure = jax.tree.flatten((shared, points))
                 types = tuple(
                     jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves

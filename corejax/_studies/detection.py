@@ -28,7 +28,8 @@ def find_symmetries(model: Hamiltonian | Family, grid: Any = None) -> dict[str, 
     if grid is None:
         h = jax.tree.map(lambda x: x[None], prepared(model, None, real))
     else:
-        points, family = as_grid(grid), cast(Family, model)
+        family = cast(Family, model)
+        points = as_grid(grid, family)
         h = jax.vmap(lambda point: prepared(points.call(family, point), None, real))(
             points.points(np.arange(points.size))
         )

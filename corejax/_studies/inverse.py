@@ -10,13 +10,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._description.hamiltonian import Hamiltonian, Observables, input_status
-from .._description.operators import spread
+from .._description.operators import Terms, spread
 from .._kernel.checks import positive_integer, raise_if_bad_input
 from .._kernel.derivatives import distrust
 from .._kernel.diagnostics import Diagnostics
 from .._kernel.precision import full_precision, real_dtype
 from .._kernel.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._renormalization.flow import DEFAULT_MAX_STEPS, admissible
+from .._renormalization.results import by_name
 from .._renormalization.rules import schedule_of
 from .._renormalization.scheme import Scheme
 from .grid import Family, call_family
@@ -69,7 +70,8 @@ def fit_couplings(
     Args:
         family: a function from a pytree of couplings to a `Hamiltonian`.
         guess: the couplings to start from, in the phase of the targets.
-        targets: values by name: "energy", "gap" or an observable.
+        targets: values by name: "energy", "gap" or an observable. One that is itself named
+            "gap" is "observables.gap" here.
         at: (n,), for data taken at several settings of a known coupling. The family is then
             called as ``family(couplings, setting)``, and each target has n values.
         errors: the standard error of each target. Without them, a target counts relative
@@ -94,7 +96,7 @@ def fit_couplings(
     origin = jnp.zeros_like(start)
     first = jax.vmap(model, (None, 0))(origin, settings)
     raise_if_bad_input(jax.vmap(input_status)(first).max(), "At the guess")
-    goal = _by_name(targets, "targets", ["energy", "gap", *first.observables], shape)
+    goal = _checked(targets, "targets", list(_operators(first)), shape)
     if len(goal) * len(settings) < len(start):
         raise ValueError(
             f"{len(goal) * len(settings)} target value(s) cannot determine {len(start)} "
@@ -140,10 +142,14 @@ def fit_couplings(
 
 
 def _get(numbers: Any, name: str) -> Array:
-    return getattr(numbers, name) if name in ("energy", "gap") else numbers.observables[name]
+    return by_name(numbers.energy, numbers.gap, numbers.observables)[name]
 
 
-def _by_name(data: Any, what: str, known: list[str], shape: tuple[int, ...]) -> dict[str, Array]:
+def _operators(h: Hamiltonian) -> dict[str, Terms]:
+    return by_name(h.terms, h.terms, h.observables)
+
+
+def _checked(data: Any, what: str, known: list[str], shape: tuple[int, ...]) -> dict[str, Array]:
     if not isinstance(data, Mapping) or not data or not set(data) <= set(known):
         raise ValueError(f"{what} must be a dict with keys among {known}, not {data!r}.")
     arrays = {}
@@ -164,10 +170,9 @@ def _weights(
     errors: Any, goal: dict[str, Array], h: Hamiltonian, shape: tuple[int, ...]
 ) -> dict[str, Array]:
     if errors is None:
-        operators = {name: h.observables.get(name, h.terms) for name in goal}
-        sizes = {n: jax.vmap(spread)(t).max() for n, t in operators.items()}
+        sizes = {name: jax.vmap(spread)(_operators(h)[name]).max() for name in goal}
         errors = {name: jnp.where(size > 0, size, 1) for name, size in sizes.items()}
-    errors = lax.stop_gradient(_by_name(errors, "errors", list(goal), shape))
+    errors = lax.stop_gradient(_checked(errors, "errors", list(goal), shape))
     if len(errors) < len(goal) or not (
         is_traced(errors) or all((e > 0).all() for e in errors.values())
     ):

@@ -45,7 +45,8 @@ def least_squares(
     solution: Any = optx.least_squares(
         function, solver, guess, has_aux=True, max_steps=max_steps, throw=False
     )
-    values, jacobian, *extra = solution.aux
+    # The solution's own aux belongs to the step before its value.
+    values, jacobian, *extra = solution.state.aux
     spare = len(values) - len(guess)
     variance = 1.0 if weighted else jnp.sum(values**2) / spare if spare else jnp.nan
     norms = jnp.linalg.norm(jacobian, axis=0)

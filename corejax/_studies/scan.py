@@ -48,7 +48,7 @@ class Scan(Flow):
 
     @property
     def grid(self) -> dict[str, Any]:
-        """The values of each coupling, by name, in the order of the axes."""
+        """The values of each coupling, by name, in the order of the axes; or at each point."""
         if self._axes is None:
             raise ValueError(
                 "This scan has lost its grid, by passing through jit or jax.tree.map. "
@@ -73,9 +73,14 @@ class Scan(Flow):
             raise ValueError("Second derivatives were not computed. Pass derivatives=2.")
         return self._second
 
+    def _is_list(self) -> bool:
+        """Whether several couplings share the one axis of a list of points."""
+        return sum(map(np.ndim, (self._axes or {}).values())) > self.status.ndim
+
     def _columns(self) -> Columns:
         axes, shape = self._axes or {}, self.status.shape
-        points = np.meshgrid(*map(np.ravel, axes.values()), indexing="ij")
+        points: Any = map(np.ravel, axes.values())
+        points = points if self._is_list() else np.meshgrid(*points, indexing="ij")
         columns = {name: values.ravel() for name, values in zip(axes, points, strict=True)}
         # A coupling may share its name with a result.
         own = super()._columns() | columns_of(
@@ -110,9 +115,10 @@ def scan(
         family: a function from couplings to a `Hamiltonian`, written with ``jax.numpy``.
         grid: the values of one coupling, as an array or a list. For several couplings, a
             tuple (by position) or a dict (by keyword) of those: every combination is run.
+            For a list of points, a `Points` or a table whose columns are the family's arguments.
         derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well.
         chunk: points in one compiled call on a device. By default it suits ``memory``.
-        progress: show a progress bar.
+        progress: show a progress bar, or plain lines in a log.
         device: one device to use. By default the grid is spread over all the local ones.
         memory: the bytes that the points under way may take on a device; by default half of all.
         checkpoint: a folder that gets each point as it is finished. The same call resumes from it.
@@ -121,7 +127,7 @@ def scan(
 
     The other arguments are those of `flow`.
     """
-    grid, real = as_grid(grid), real_dtype(precision)
+    grid, real = as_grid(grid, family), real_dtype(precision)
     static = (bool(history), positive_integer(max_steps, "max_steps"), grid.single)
     _check_options(grid, derivatives, memory)
     chunk = None if chunk is None else positive_integer(chunk, "chunk")
@@ -198,7 +204,7 @@ def _identity(grid: Grid, scheme: Scheme, sample: Jet, static: tuple[Any, ...]) 
     axes = [(x.shape, zlib.crc32(x.astype("<c16").tobytes())) for x in map(np.asarray, grid.axes)]
     return {
         "scheme": repr(scheme),
-        "grid": axes,
+        "grid": [axes, "points"] if grid.paired else axes,
         "model": (shapes, symmetries, h.shapes, h.lattice and h.lattice.bonds, h._cell, h._waves),
         "set of options": (*static, len(sample) - 1, h.terms[0].real.dtype.name),
     }

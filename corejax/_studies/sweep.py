@@ -11,6 +11,7 @@ import numpy as np
 
 from .checkpoint import Checkpoint, named_leaves
 from .chunks import Plan, map_chunks
+from .progress import reporting
 
 _BUILD_BYTES = 2**20
 _BUILD_POINTS = 128
@@ -39,8 +40,6 @@ def run_sweep(
     progress: bool,
 ) -> Any:
     """NumPy arrays over the whole grid, of which the ``wanted`` rows are filled."""
-    from tqdm.auto import tqdm
-
     one = functools.partial(sweep.function, *sweep.static, sweep.shared)
     shapes = jax.eval_shape(one, jax.tree.map(lambda x: x[0], sweep.sample))
     results = jax.tree.map(lambda s: np.zeros((sweep.size, *s.shape), s.dtype), shapes)
@@ -50,10 +49,7 @@ def run_sweep(
             store = stack.enter_context(Checkpoint(folder, identity, sweep.sample, results))
             missing = np.setdiff1d(wanted, _restore(store, sweep, results, plan.width))
         done = len(wanted) - len(missing)
-        bar = tqdm(
-            total=len(wanted), initial=done, desc="compiling", unit="point", disable=not progress
-        )
-        stack.enter_context(bar)
+        report = stack.enter_context(reporting(len(wanted), done, progress))
 
         def deliver(label: tuple[np.ndarray, Any], part: Any) -> None:
             numbers, inputs = label
@@ -62,8 +58,7 @@ def run_sweep(
             with lock:
                 for whole, piece in zip(*map(jax.tree.leaves, (results, part)), strict=True):
                     whole[numbers] = piece[: len(numbers)]
-                bar.set_description("scanning", refresh=False)
-                bar.update(len(numbers))
+                report(len(numbers))
 
         chunks = ((chunk, chunk[1]) for chunk in _chunks(sweep, missing, plan.width))
         map_chunks(sweep.function, sweep.static, sweep.shared, chunks, deliver, plan)
