@@ -1,4 +1,6 @@
 import csv
+import os
+import subprocess
 import sys
 
 import jax
@@ -26,7 +28,8 @@ def read(path):
 def test_scan_writes_a_table_and_a_plot(tmp_path, capsys):
     assert main(SCAN) == 0
     output = capsys.readouterr()
-    assert "5/5" in output.err and "cpu in float64" in output.out
+    assert "\r" not in output.err and output.err.endswith("scanning: 5/5 points\n")
+    assert "cpu in float64" in output.out
     assert sorted(path.name for path in tmp_path.iterdir()) == ["ising.csv", "ising.png"]
     row = read("ising.csv")[3]
     assert (row["lambda"], row["fixed_point"], row["status"]) == ("0.75", "ordered", "ok")
@@ -94,6 +97,15 @@ def model(field, bond=BOND):
 def two(a, b): return model(a, b)
 def misspelt(x): return modle(x)
 def matrix(x): return x
+def imports(x): import no_such_module
+def leaves(x): raise SystemExit
+def wordy(x): raise AssertionError("first\\nsecond")
+
+def named(steps, r=1):
+    p = cj.sites.Pauli()
+    names = "energy", "gap", "status", "=1+1"
+    h = -p.Z(0) - steps * p.X(0) * p.X(r)
+    return cj.Hamiltonian.chain(h, observables=dict.fromkeys(names, 7 + 0 * p.Z(0)))
 """
 
 
@@ -124,6 +136,9 @@ def test_a_users_own_model(users_file, capsys):
         (["src/my.py:model", "--set", "bond=0,5"], "with a number"),
         (["src/my.py:model", "--set", "j=1"], "unexpected keyword"),
         (["src/my.py:misspelt"], "NameError"),
+        (["src/my.py:imports"], "ModuleNotFoundError"),
+        (["src/my.py:leaves"], "SystemExit"),
+        (["src/my.py:wordy"], "first second"),
         (["src/my.py:matrix"], "Expected a Hamiltonian"),
     ],
 )
@@ -131,3 +146,43 @@ def test_a_model_that_cannot_be_used_gives_one_line(users_file, arguments, messa
     assert main([*SCAN, *arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.parametrize("position", ["2", "-2", "+2"])
+def test_no_name_hides_a_column_or_becomes_a_formula(users_file, position):
+    span = ["--start", "-1e-3", "--stop", "-.1E0", "--set", f"r={position}"]
+    assert main([*SCAN, "src/my.py:named", *span, "--no-plot"]) == 0
+    row = read("named.csv")[0]
+    assert_allclose([float(row[name]) for name in ("grid.steps", "energy")], [-1e-3, -1], atol=1e-6)
+    assert row["status"] == "ok" and row["steps"].isdecimal()
+    for name in ("observables.energy", "observables.gap", "observables.status", "'=1+1"):
+        assert_allclose(float(row[name]), 7)
+
+
+def command(*arguments, **options):
+    line = [sys.executable, "-m", "corejax", *arguments]
+    env = os.environ | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"} | options.pop("env", {})
+    return subprocess.run(line, env=env, text=True, **options)
+
+
+def test_a_first_and_a_second_run_print_their_own_lines_alone(tmp_path):
+    env = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    for _ in range(2):
+        lines = command(*SCAN, "--no-plot", env=env, capture_output=True).stderr.splitlines()
+        assert lines and all(line.startswith(("compiling: ", "scanning: ")) for line in lines)
+        assert any((tmp_path / "cache").rglob("*-cache"))
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_a_reader_that_has_left_costs_no_file_and_no_message(tmp_path, unbuffered):
+    reader, writer = os.pipe()
+    os.close(reader)
+    # With its errors in the pipe too, only the exit code could show a complaint.
+    errors = writer if unbuffered else subprocess.PIPE
+    env = {"PYTHONUNBUFFERED": unbuffered}
+    result = command(
+        *SCAN, *[] if unbuffered else ["--quiet"], env=env, stdout=writer, stderr=errors
+    )
+    os.close(writer)
+    assert result.returncode == 0 and not result.stderr
+    assert len(read("ising.csv")) == 5 and (tmp_path / "ising.png").exists()

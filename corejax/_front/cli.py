@@ -1,7 +1,6 @@
 """The ``corejax`` command."""
 
 import argparse
-import contextlib
 import importlib.metadata
 import importlib.util
 import math
@@ -24,6 +23,8 @@ from .._studies.chunks import cpu_cores
 from .._studies.critical import critical_point
 from .._studies.scan import scan
 from .._version import __version__
+from .cache import keep_compiled_programs
+from .console import one_line, patient_streams, with_negative_numbers
 from .families import Model, find_model
 from .figures import write_figures
 from .paper import comparisons, disagreements, solve_ising
@@ -32,31 +33,20 @@ from .report import write_plot, write_table
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The exit code is 1 if a result is flagged, and 2 for bad input."""
-    options = _parser().parse_args(arguments)
-    _keep_compiled_programs()
-    with warnings.catch_warnings():
+    arguments = with_negative_numbers(sys.argv[1:] if arguments is None else arguments)
+    with patient_streams(), warnings.catch_warnings():
+        options = _parser().parse_args(arguments)
+        keep_compiled_programs()
         warnings.simplefilter("always", RuntimeWarning)
         warnings.showwarning = lambda message, *_, **__: print(message, file=sys.stderr)
         try:
             return options.run(options)
         except (ValueError, TypeError, MemoryError, OSError, RuntimeError) as error:
-            print(f"corejax: error: {error}", file=sys.stderr)
+            print(f"corejax: error: {one_line(error)}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             print("corejax: interrupted", file=sys.stderr)
             return 130
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's compile cache, unless the user has chosen its folder or ours is read-only."""
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "corejax")
-        # JAX runs what it finds there, so nobody else may write to it.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -79,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--no-plot", action="store_true", help="write the table alone")
     text = "keep finished points in this folder; the same command resumes from it"
     sub.add_argument("--checkpoint", metavar="FOLDER", help=text)
-    sub.add_argument("--quiet", action="store_true", help="show no progress bar")
+    sub.add_argument("--quiet", action="store_true", help="show no progress")
     _add_shared_options(sub)
 
     sub = command("critical", _critical, "find a model's critical coupling and exponents")
@@ -170,8 +160,9 @@ def _output_paths(out: str) -> tuple[Path, Path]:
     table, plot = Path(stem + ".csv").expanduser(), Path(stem + ".png").expanduser()
     if not os.path.basename(stem) or table.is_dir() or plot.is_dir():
         raise ValueError(f"--out {out} names a folder. Give a file name, as in results/ising.")
-    if not table.parent.is_dir() or not os.access(table.parent, os.W_OK):
-        raise ValueError(f"Cannot write to the folder {table.parent}. Create it, or change --out.")
+    for folder in (Path(os.path.realpath(path)).parent for path in (table, plot)):
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"Cannot write to the folder {folder}. Create it, or change --out.")
     return table, plot
 
 

@@ -1,5 +1,6 @@
 """The model that a command runs: a built-in one by name, or a function in the user's file."""
 
+import contextlib
 import functools
 import inspect
 import runpy
@@ -63,9 +64,9 @@ def find_model(text: str, settings: Sequence[str]) -> Model:
 def _call(function: Family, coupling: str, fixed: dict[str, float], value: Any) -> Any:
     try:
         return function(**{coupling: value}, **fixed)
-    except (ArithmeticError, AttributeError, LookupError, NameError) as error:
-        if type(error).__module__.startswith("jax"):
-            raise
+    except (TypeError, ValueError, MemoryError):
+        raise
+    except (Exception, SystemExit) as error:
         raise ValueError(f"The model raised {type(error).__name__}: {error}") from error
 
 
@@ -76,7 +77,7 @@ def _function_in(path: Path, name: str) -> Family:
     sys.path.insert(0, str(path.resolve().parent))
     try:
         names = runpy.run_path(str(path), run_name=path.stem + "_model")
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         hint = " The file must be Python source, saved as UTF-8." * isinstance(error, SyntaxError)
         raise ValueError(f"Running {path} raised {type(error).__name__}: {error}.{hint}") from error
     if not callable(names.get(name)):
@@ -87,9 +88,8 @@ def _function_in(path: Path, name: str) -> Family:
 
 def _setting(text: str) -> tuple[str, float]:
     name, _, value = text.partition("=")
-    try:
-        return name.strip(), int(value) if value.strip().isdecimal() else float(value)
-    except ValueError:
-        raise ValueError(
-            f"--set takes NAME=VALUE with a number, as in j2=0.5; not {text!r}."
-        ) from None
+    # A whole number stays one, since it may be a position or a number of states.
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return name.strip(), kind(value)
+    raise ValueError(f"--set takes NAME=VALUE with a number, as in j2=0.5; not {text!r}.")

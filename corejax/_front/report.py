@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._kernel.files import replacing
+from .._kernel.tables import free_name
 from .._renormalization.results import Flow
 from .export import write_columns
 from .plots import quantities, quantity_label
@@ -14,17 +15,16 @@ Columns = Mapping[str, np.ndarray]
 
 
 def write_table(path: Path, coupling: str, grid: np.ndarray, result: Flow, exact: Columns) -> None:
-    columns, results = {coupling: grid}, quantities(result)
-    if coupling in results:
-        columns = {f"grid.{coupling}": grid}
-    for name, values in results.items():
-        columns[name] = values
+    every = result._columns()
+    last = {name: every[name] for name in ("fixed_point", "steps", "status")}
+    taken = {*last, *(f"exact_{name}" for name in exact)}
+    columns: dict[str, np.ndarray] = {}
+    for name, values in quantities(result).items():
+        columns[free_name(name, "observables.", {*taken, *columns})] = values
         if name in exact:
             columns[f"exact_{name}"] = exact[name]
-    every = result._columns()
-    write_columns(
-        path, columns | {name: every[name] for name in ("fixed_point", "steps", "status")}
-    )
+    columns |= last
+    write_columns(path, {free_name(coupling, "grid.", columns): grid} | columns)
 
 
 def write_plot(
