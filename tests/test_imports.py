@@ -5,7 +5,7 @@ import types
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -70,6 +70,7 @@ def test_from_quspin_with_each_of_its_conventions(spin, name, pauli):
     ),
     st.booleans(),
 )
+@example(products=[([("I", 0), ("+", 1)], 1.0), ([("-", 0)], 1.0)], ring=False)
 def test_random_quspin_lists_on_rings_and_open_chains(products, ring):
     static = [["z", copies(0.37, (0,), 7, ring)]]
     for factors, value in products:

@@ -1,5 +1,6 @@
 """The infinite chain of which a finite sum of local terms is a ring or an open piece."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Iterable
@@ -47,7 +48,10 @@ def infinite_chain(source: Source, cell: Cell | None = None) -> Hamiltonian:
     ends = [a - b for a, b in zip(written, regrouped, strict=True)]
     if max(np.abs(end).max() for end in ends) <= chain.allowed / 100:
         return h
-    ends = [jnp.asarray(e if jnp.iscomplexobj(h.terms[0]) else e.real) for e in ends]
+    if any(np.imag(end).any() for end in ends):
+        # The ends can be complex though the infinite chain is real.
+        h = dataclasses.replace(h, terms=tuple(term + 0j for term in h.terms))
+    ends = [jnp.asarray(e + 0j if jnp.iscomplexobj(h.terms[0]) else e.real) for e in ends]
     return labelled(h, _ends=Ends(tuple(ends), jnp.asarray(True)))
 
 
