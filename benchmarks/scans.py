@@ -137,7 +137,7 @@ def speed() -> None:
             "--out",
             os.path.join(folder, "a"),
         ]
-        code = f"from corejax._front.cli import main; main({arguments})"
+        code = f"from corejax._cli.commands import main; main({arguments})"
         first, second = (fresh(code, XDG_CACHE_HOME=folder)[0] for _ in range(2))
     report("NumPy loop / first corejax scan", baseline / first)
     report("NumPy loop / second corejax scan, from the compile cache", baseline / second)

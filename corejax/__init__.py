@@ -5,28 +5,29 @@ import os as _os
 import jax as _jax
 
 from . import bosons, interop, kept, lattices, models, plot, sites
-from ._description.hamiltonian import Hamiltonian
-from ._description.symmetry import Symmetry
-from ._description.waves import Modulated
-from ._front.export import save_csv
-from ._front.storage import load, save
-from ._kernel.contraction import Contraction, contract
-from ._kernel.diagnostics import Diagnostics
-from ._kernel.status import Status
-from ._renormalization.cluster_sum import ClusterSum, cluster_sum
-from ._renormalization.fixed_point import FixedPoint
-from ._renormalization.flow import flow
-from ._renormalization.renormalize import renormalize
-from ._renormalization.results import Flow, Renormalization
-from ._renormalization.scheme import Scheme
-from ._studies.convergence import Convergence, converge
-from ._studies.critical import CriticalPoint, critical_point
-from ._studies.detection import find_symmetries
-from ._studies.extrapolation import Extrapolation, extrapolate
-from ._studies.inverse import CouplingFit, fit_couplings
-from ._studies.points import Points
-from ._studies.power_law import PowerLaw, fit_power_law
-from ._studies.scan import Scan, scan
+from ._expansion.cluster_sum import ClusterSum, cluster_sum
+from ._files.csv_table import save_csv
+from ._files.storage import load, save
+from ._fits.convergence import Convergence, converge
+from ._fits.critical import CriticalPoint, critical_point
+from ._fits.extrapolation import Extrapolation, extrapolate
+from ._fits.inverse import CouplingFit, fit_couplings
+from ._fits.power_law import PowerLaw, fit_power_law
+from ._flow.fixed_point import FixedPoint
+from ._flow.flow import flow
+from ._flow.result import Flow
+from ._operators.hamiltonian import Hamiltonian
+from ._operators.symmetry import Symmetry
+from ._operators.waves import Modulated
+from ._runtime.diagnostics import Diagnostics
+from ._runtime.status import Status
+from ._scans.find_symmetries import find_symmetries
+from ._scans.points import Points
+from ._scans.scan import Scan, scan
+from ._step.contract import Contraction, contract
+from ._step.renormalize import renormalize
+from ._step.result import Renormalization
+from ._step.scheme import Scheme
 from ._version import __version__
 
 if "JAX_ENABLE_X64" not in _os.environ:

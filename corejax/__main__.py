@@ -1,5 +1,5 @@
 """``python -m corejax``."""
 
-from ._front.cli import main
+from ._cli.commands import main
 
 raise SystemExit(main())

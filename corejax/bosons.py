@@ -1,8 +1,8 @@
 """Quadratic boson chains, renormalized and contracted on their normal modes."""
 
-from ._description.bosons import BosonChain, chain
-from ._renormalization.gaussian import BestTime, best_time, contracted_energy, contracted_frequency
-from ._renormalization.normal_modes import BosonRenormalization, renormalize
+from ._free_fields.boson_chain import BosonChain, chain
+from ._free_fields.gaussian import BestTime, best_time, contracted_energy, contracted_frequency
+from ._free_fields.normal_modes import BosonRenormalization, renormalize
 
 __all__ = [
     "BestTime",

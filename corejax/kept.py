@@ -1,5 +1,5 @@
 """Choices of the states that a block keeps, for ``Scheme(states=...)``."""
 
-from ._renormalization.choices import DensityMatrix, Given, InSectors
+from ._step.kept_options import DensityMatrix, Given, InSectors
 
 __all__ = ["DensityMatrix", "Given", "InSectors"]

@@ -1,7 +1,7 @@
 """Two-dimensional lattices, and blocks that tile them."""
 
-from ._description.blocking import Tile
-from ._description.lattice import Lattice
+from ._lattices.blocking import Tile
+from ._lattices.lattice import Lattice
 
 __all__ = ["Lattice", "Tile", "honeycomb", "kagome", "square", "triangular"]
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._front.cli import main
+from corejax._cli.commands import main
 from helpers import QUICK
 
 SCAN = ["scan", "--range", "2", "--points", "5"]

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._kernel import batching
+from corejax._runtime import batching
 from helpers import PAPER, QUICK, numbers
 
 MISSING = "tpu:99"

@@ -10,8 +10,8 @@ import jax
 import pytest
 
 import corejax as cj
-from corejax._kernel import host_memory, memory
-from corejax._studies import chunks
+from corejax._runtime import host_memory, memory
+from corejax._scans import chunks
 from corejax.sites import Boson, Clock, Pauli, Rotor, Spin
 
 chain, p, SQUARE = cj.Hamiltonian.chain, Pauli(), cj.lattices.square()

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._studies.checkpoint import Checkpoint
+from corejax._scans.checkpoint import Checkpoint
 from helpers import QUICK, numbers
 
 GRID = np.linspace(0, 1, 11)
@@ -122,7 +122,7 @@ def test_options_that_cannot_be_met_raise(tmp_path):
 
 def test_a_chunk_that_is_not_full_reaches_every_device(tmp_path):
     code = """
-from corejax._studies import chunks
+from corejax._scans import chunks
 found = []
 place = lambda shared, row: (row, jax.lax.axis_index(chunks._AXIS))
 plan = chunks.Plan(tuple(jax.devices()), 4, 1)
@@ -141,7 +141,7 @@ def test_two_processes_of_three_devices_give_the_numbers_of_one(tmp_path):
     code = """
 jax.distributed.initialize("{address}", 2, {index}, local_device_ids=[0, 1, 2],
     coordinator_bind_address="{address}", cluster_detection_method="deactivate")
-from corejax._studies import chunks
+from corejax._scans import chunks
 compiled, meshes = chunks._compiled, set()
 chunks._compiled = lambda *arguments: meshes.add(arguments[-1].size) or compiled(*arguments)
 results = [

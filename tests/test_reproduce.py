@@ -3,7 +3,9 @@ import functools
 import matplotlib.image
 import pytest
 
-from corejax._front import cli, paper, published
+from corejax._cli import commands as cli
+from corejax._paper import comparison as paper
+from corejax._paper import published
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._front import manifest, storage
+from corejax._files import manifest, storage
 from helpers import QUICK, XX, chain
 from reference import X, Z
 

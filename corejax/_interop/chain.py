@@ -8,12 +8,13 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 import numpy as np
 
-from .._description.assembly import LONGEST_TERM, Cell, require_length
-from .._description.ends import Ends
-from .._description.hamiltonian import Hamiltonian, from_matrices, labelled
-from .._description.lattice import CHAIN
-from .._description.pieces import Piece, dense_on, pieces_of, split_off
-from .._kernel.precision import tolerances
+from .._lattices.lattice import CHAIN
+from .._operators.assembly import LONGEST_TERM, require_length
+from .._operators.cells import Cell
+from .._operators.ends import Ends
+from .._operators.hamiltonian import Hamiltonian, from_matrices, labelled
+from .._operators.pieces import Piece, dense_on, pieces_of, split_off
+from .._runtime.precision import tolerances
 from .source import Source, require_same_elements
 from .tables import Offsets, Table, tabled, traceless_parts, usual_copy, window_of
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._description.boxes import Periodic, Size, box_of, closed_directions
-from .._description.hamiltonian import Hamiltonian, on_patch, require_one
-from .._description.operators import digits
-from .._description.pieces import Piece, pieces_of
-from .._kernel.status import is_traced
+from .._lattices.boxes import Periodic, Size, box_of, closed_directions
+from .._operators.hamiltonian import Hamiltonian, on_patch, require_one
+from .._operators.pieces import Piece, pieces_of
+from .._operators.terms import digits
+from .._runtime.status import is_traced
 from .packages import package
 
 _NEGLIGIBLE = 1e-14

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._description.assembly import Kind, require_length, summed
-from .._description.expression import Operator
-from .._description.hamiltonian import Hamiltonian
-from .._description.pieces import Piece
-from .._description.sites import Boson, Electron, Fermion, Pauli
+from .._operators.assembly import require_length
+from .._operators.cells import Kind, summed
+from .._operators.expression import Operator
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.pieces import Piece
+from .._operators.sites import Boson, Electron, Fermion, Pauli
 from .chain import infinite_chain
 from .packages import package
 from .source import CHECKED_STATES, Source

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._description.assembly import Kind, require_length
-from .._description.hamiltonian import Hamiltonian
-from .._description.pieces import Piece
-from .._kernel.checks import positive_integer
+from .._operators.assembly import require_length
+from .._operators.cells import Kind
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.pieces import Piece
+from .._runtime.checks import positive_integer
 from .chain import infinite_chain
 from .packages import package
 from .source import Source, element_of

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._description.assembly import Kind
-from .._description.pieces import Piece, dense_on
+from .._operators.cells import Kind
+from .._operators.pieces import Piece, dense_on
 
 CHECKED_STATES = 12
 

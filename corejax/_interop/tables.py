@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from .._description.pieces import Piece, dense_on, split_off
+from .._operators.pieces import Piece, dense_on, split_off
 
 Offsets = tuple[int, ...]
 """The sites of a term, counted from its first."""

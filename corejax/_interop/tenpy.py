@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._description.assembly import Kind, require_length
-from .._description.hamiltonian import Hamiltonian
-from .._description.pieces import Piece
+from .._operators.assembly import require_length
+from .._operators.cells import Kind
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.pieces import Piece
 from .chain import NotUniform, infinite_chain
 from .source import Source
 from .tables import window_of

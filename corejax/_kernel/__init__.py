@@ -1,1 +1,1 @@
-"""Linear algebra on plain arrays: eigensolvers, triangulation, contraction, derivatives."""
+"""Linear algebra alone: eigensolvers, the triangulation, contractors and their derivatives."""

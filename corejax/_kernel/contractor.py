@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .batching import only_if
-from .checks import hermitian_part
+from .._runtime.batching import only_if
+from .._runtime.checks import hermitian_part
+from .._runtime.precision import tolerances
 from .derivatives import follow, lowest_levels, orient
 from .eigensolver import solve_dense
 from .polar import graded_polar
-from .precision import tolerances
 from .triangulation import triangulate
 
 _ORDER = 4

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .checks import hermitian_part
+from .._runtime.checks import hermitian_part
+from .._runtime.precision import full_precision
 from .eigensolver import Spectrum, level_numbers, solve_dense
-from .precision import full_precision
 
 Apply = Callable[[Any, Array], Array]
 """``apply(h, states)``: a Hermitian operator on columns, linear in the pytree ``h``."""

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .batching import only_if
+from .._runtime.batching import only_if
+from .._runtime.precision import tolerances
 from .derivatives import Levels
 from .eigensolver import level_numbers
 from .lanczos import Ritz, in_each_sector
-from .precision import tolerances
 from .remnants import Remnants
 from .sectors import Sectors
 from .sparse import norm_bound

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .batching import lazy_switch
+from .._runtime.batching import lazy_switch
+from .._runtime.precision import tolerances
 from .eigensolver import solve_dense
-from .precision import tolerances
 from .sectors import Sectors
 from .sparse import SparseRows, multiply, norm_bound
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .precision import full_precision
+from .._runtime.precision import full_precision
 
 _MOST_SWEEPS = 40
 

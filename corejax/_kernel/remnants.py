@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._runtime.precision import tolerances
 from .derivatives import Apply, Levels, SpectralResolvent, follow, orient
 from .eigensolver import Spectrum, level_numbers
-from .precision import tolerances
 from .triangulation import triangulate
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .precision import tolerances
+from .._runtime.precision import tolerances
 from .sparse import SparseRows, pick
 
 

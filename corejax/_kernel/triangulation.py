@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .precision import tolerances
+from .._runtime.precision import tolerances
 
 _FEW_STATES = 16
 """For more kept states, it pays to spare levels of one state their SVD."""

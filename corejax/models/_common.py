@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._description.expression import Operator
-from .._description.hamiltonian import Hamiltonian
-from .._description.lattice import Lattice
+from .._lattices.lattice import Lattice
+from .._operators.expression import Operator
+from .._operators.hamiltonian import Hamiltonian
 
 PAULI_X = np.array([[0.0, 1.0], [1.0, 0.0]])
 PAULI_Z = np.diag([1.0, -1.0])

@@ -2,7 +2,7 @@
 
 from jax.typing import ArrayLike
 
-from .._description.bosons import BosonChain, chain
+from .._free_fields.boson_chain import BosonChain, chain
 from ._common import coupling
 
 

@@ -6,9 +6,9 @@ Every state of those variables is gauge invariant.
 
 from jax.typing import ArrayLike
 
-from .._description.hamiltonian import Hamiltonian
-from .._description.lattice import Lattice
-from .._description.sites import Pauli, Rotor
+from .._lattices.lattice import Lattice
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.sites import Pauli, Rotor
 from ._common import coupling, sites_and_bonds, summed_over, total
 
 

@@ -2,11 +2,11 @@
 
 from jax.typing import ArrayLike
 
-from .._description.expression import Operator
-from .._description.hamiltonian import Hamiltonian
-from .._description.lattice import Lattice
-from .._description.sites import Electron
-from .._description.symmetry import Symmetry
+from .._lattices.lattice import Lattice
+from .._operators.expression import Operator
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.sites import Electron
+from .._operators.symmetry import Symmetry
 from ._common import coupling, sites_and_bonds, summed_over, total
 
 

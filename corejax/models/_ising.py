@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._description.hamiltonian import Hamiltonian
+from .._operators.hamiltonian import Hamiltonian
 from ._common import PAULI_X, PAULI_Z, XX, coupling
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._description.hamiltonian import Hamiltonian
-from .._description.sites import Boson
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.sites import Boson
 from ._common import coupling
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._description.hamiltonian import Hamiltonian
-from .._description.sites import Clock, Site
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.sites import Clock, Site
 from ._common import coupling, total
 
 

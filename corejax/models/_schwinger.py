@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from .._description.hamiltonian import Hamiltonian
-from .._description.sites import Site
-from .._kernel.checks import positive_integer
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.sites import Site
+from .._runtime.checks import positive_integer
 from ._common import coupling
 
 _PENALTY = 20

@@ -2,7 +2,7 @@
 
 from jax.typing import ArrayLike
 
-from .._description.hamiltonian import Hamiltonian
+from .._operators.hamiltonian import Hamiltonian
 from ._common import XX, YY, ZZ, coupling
 
 

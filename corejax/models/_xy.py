@@ -2,8 +2,8 @@
 
 from jax.typing import ArrayLike
 
-from .._description.hamiltonian import Hamiltonian
-from .._description.sites import Pauli
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.sites import Pauli
 from ._common import coupling
 
 

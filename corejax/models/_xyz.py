@@ -2,8 +2,8 @@
 
 from jax.typing import ArrayLike
 
-from .._description.hamiltonian import Hamiltonian
-from .._description.sites import Spin
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.sites import Spin
 from ._common import coupling
 
 

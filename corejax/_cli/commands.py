@@ -1,0 +1,222 @@
+"""The ``corejax`` command."""
+
+import argparse
+import importlib.metadata
+import importlib.util
+import math
+import os
+import platform
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._fits.critical import critical_point
+from .._paper.comparison import comparisons, disagreements, solve_ising
+from .._paper.figures import write_figures
+from .._runtime.cache import keep_compiled_programs
+from .._runtime.devices import choose_device, current_device
+from .._runtime.memory import available_bytes, format_bytes
+from .._runtime.precision import real_dtype
+from .._scans.chunks import cpu_cores
+from .._scans.scan import scan
+from .._step.scheme import Scheme
+from .._version import __version__
+from .console import one_line, patient_streams, with_negative_numbers
+from .families import Model, find_model
+from .report import write_plot, write_table
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. The exit code is 1 if a result is flagged, and 2 for bad input."""
+    arguments = with_negative_numbers(sys.argv[1:] if arguments is None else arguments)
+    with patient_streams(), warnings.catch_warnings():
+        options = _parser().parse_args(arguments)
+        keep_compiled_programs()
+        warnings.simplefilter("always", RuntimeWarning)
+        warnings.showwarning = lambda message, *_, **__: print(message, file=sys.stderr)
+        try:
+            return options.run(options)
+        except (ValueError, TypeError, MemoryError, OSError, RuntimeError) as error:
+            print(f"corejax: error: {one_line(error)}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("corejax: interrupted", file=sys.stderr)
+            return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="corejax", description="The contractor renormalization group.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"corejax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    def command(name: str, run: Callable[[argparse.Namespace], int], text: str) -> Any:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub
+
+    sub = command("scan", _scan, "scan a model over its coupling; write a table and a plot")
+    sub.add_argument("--start", type=float, help="the first coupling (default: 0)")
+    sub.add_argument("--stop", type=float, help="the last coupling (default: 1; xxz: 2)")
+    sub.add_argument("--points", type=int, default=201, help="how many (default: 201)")
+    sub.add_argument("--out", help="write OUT.csv and OUT.png (default: the model's name)")
+    sub.add_argument("--no-plot", action="store_true", help="write the table alone")
+    text = "keep finished points in this folder; the same command resumes from it"
+    sub.add_argument("--checkpoint", metavar="FOLDER", help=text)
+    sub.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_shared_options(sub)
+
+    sub = command("critical", _critical, "find a model's critical coupling and exponents")
+    text = "a coupling in each phase (ising: 0.4 0.6, xxz: 0.5 2)"
+    sub.add_argument("--bracket", type=float, nargs=2, metavar=("LOW", "HIGH"), help=text)
+    _add_shared_options(sub)
+
+    sub = command("reproduce", _reproduce, "compute the paper's tables and figures, and compare")
+    text = "the folder for the figures (default: %(default)s)"
+    sub.add_argument("--out", default="paper", help=text)
+    sub.add_argument("--no-plot", action="store_true", help="compare the numbers alone")
+
+    command("info", _info, "show versions, devices and precision")
+    return parser
+
+
+def _add_shared_options(sub: argparse.ArgumentParser) -> None:
+    text = "ising (the default), xxz, or FILE.py:FUNCTION from a coupling to a Hamiltonian"
+    sub.add_argument("model", nargs="?", default="ising", help=text)
+    text = "fix an argument of that function; the first one left is varied"
+    sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=text)
+    default = Scheme()
+    for name, kind, text in (
+        ("block", int, "sites in a block"),
+        ("keep", int, "states kept in a block"),
+        ("range", int, "blocks in the largest cluster"),
+        ("min_overlap", float, "the smallest overlap of a remnant state"),
+    ):
+        flag, text = "--" + name.replace("_", "-"), text + " (default: %(default)s)"
+        sub.add_argument(flag, type=kind, default=getattr(default, name), help=text)
+    sub.add_argument("--no-regroup", action="store_true", help="leave terms as the paper does")
+    sub.add_argument("--precision", choices=["float32", "float64"], help="default: float64")
+    sub.add_argument("--device", help="cpu, gpu, gpu:1, ... (default: the GPU if there is one)")
+    sub.add_argument("--no-fallback", action="store_true", help="fail if the device is missing")
+
+
+def _problem(options: argparse.Namespace) -> tuple[Model, Scheme, str]:
+    model = find_model(options.model, options.set)
+    sizes = options.block, options.keep, options.range
+    scheme = Scheme(*sizes, regroup=not options.no_regroup, min_overlap=options.min_overlap)
+    text = "{}: block {}, keep {}, range {}".format(model.title, *sizes)
+    return model, scheme, text + (", not regrouped" if options.no_regroup else "")
+
+
+def _scan(options: argparse.Namespace) -> int:
+    model, scheme, title = _problem(options)
+    start = model.interval[0] if options.start is None else options.start
+    stop = model.interval[1] if options.stop is None else options.stop
+    if options.points < 1 or not math.isfinite(start + stop):
+        raise ValueError("The grid needs --points of 1 or more, and a finite --start and --stop.")
+    table, plot = _output_paths(options.out or model.name)
+    plotting = _plotting(options)
+
+    grid = np.linspace(start, stop, options.points)
+    result = scan(
+        model.family,
+        grid,
+        scheme,
+        precision=options.precision,
+        device=options.device,
+        fallback=not options.no_fallback,
+        progress=not options.quiet,
+        checkpoint=options.checkpoint,
+    )
+    exact = model.exact(grid)._asdict() if model.exact else {}
+    write_table(table, model.coupling, grid, result, exact)
+    print(f"{title}, on the {result.device} in {result.precision}\n{result.message}")
+    if exact:
+        error = np.abs(np.asarray(result.energy) / exact["energy"] - 1).max()
+        print(f"largest relative error of the energy: {error:.1e}")
+    print(f"wrote {table}")
+    if plotting:
+        write_plot(plot, title, model.symbol, grid, result, exact)
+        print(f"wrote {plot}")
+    return 0 if result.ok.all() else 1
+
+
+def _plotting(options: argparse.Namespace) -> bool:
+    if not options.no_plot and importlib.util.find_spec("matplotlib") is None:
+        print("corejax: no plot without matplotlib; install the 'plot' extra.", file=sys.stderr)
+        return False
+    return not options.no_plot
+
+
+def _output_paths(out: str) -> tuple[Path, Path]:
+    """Checked before the scan, so that no result is lost to a mistyped folder."""
+    stem = out.removesuffix(".csv").removesuffix(".png")
+    table, plot = Path(stem + ".csv").expanduser(), Path(stem + ".png").expanduser()
+    if not os.path.basename(stem) or table.is_dir() or plot.is_dir():
+        raise ValueError(f"--out {out} names a folder. Give a file name, as in results/ising.")
+    for folder in (Path(os.path.realpath(path)).parent for path in (table, plot)):
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"Cannot write to the folder {folder}. Create it, or change --out.")
+    return table, plot
+
+
+def _critical(options: argparse.Namespace) -> int:
+    model, scheme, title = _problem(options)
+    bracket = options.bracket or model.bracket
+    if bracket is None:
+        raise ValueError("Give --bracket LOW HIGH: a value of the coupling in each phase.")
+    with jax.default_device(choose_device(options.device, not options.no_fallback)):
+        found = critical_point(model.family, bracket, scheme, precision=options.precision)
+    print(f"{title}, on the {found.device} in {found.precision}")
+    print(f"critical {model.coupling} = {found.value:.7f} +- {found.uncertainty:.1e}")
+    print(f"nu = {found.nu:.3f} +- {found.nu_uncertainty:.3f}")
+    print(f"z = {found.z:.3f} +- {found.z_uncertainty:.3f}")
+    print(f"{found.flows} flows: {found.message}")
+    print("The uncertainties hold within this scheme. Change --range to see its own error.")
+    return 0 if found.ok else 1
+
+
+def _reproduce(options: argparse.Namespace) -> int:
+    real_dtype("float64")
+    folder, plotting = Path(options.out).expanduser(), _plotting(options)
+    if plotting:
+        if folder.is_file():
+            raise ValueError(f"--out {folder} is a file. Name a folder for the figures.")
+        folder.mkdir(parents=True, exist_ok=True)
+    ising, agreed = solve_ising(), []
+    for title, rows in comparisons(ising):
+        print(f"\n{title}\n{'':36}{'paper':>12}{'corejax':>14}{'difference':>12}{'allowed':>9}")
+        for row in rows:
+            numbers = f"{row.published:>12}{row.ours:14.9f}{row.difference:12.1e}{row.allowed:9.0e}"
+            print(f"{row.name:36}{numbers}{'' if row.agrees else '  MISS'}", flush=True)
+            agreed.append(row.agrees)
+    print("\nStatements that we do not find, and that do not count as misses")
+    for subject, theirs, ours in disagreements(ising):
+        print(f"{subject}: paper {theirs}; corejax {ours}")
+    print(f"\n{sum(agreed)} of {len(agreed)} published numbers are reproduced.")
+    if plotting:
+        print(f"wrote {len(list(write_figures(folder, ising)))} figures to {folder}")
+    return 0 if all(agreed) and ising.result.ok.all() else 1
+
+
+def _info(options: argparse.Namespace) -> int:
+    print(f"corejax {__version__}\npython {platform.python_version()}")
+    for package in ("jax", "jaxlib", "numpy", "scipy", "optimistix", "matplotlib"):
+        try:
+            print(package, importlib.metadata.version(package))
+        except importlib.metadata.PackageNotFoundError:
+            print(package, "is not installed")
+    device = current_device()
+    memory = available_bytes(device)
+    print("devices:", ", ".join(f"{d.platform}:{d.id}" for d in jax.local_devices()))
+    print(
+        f"default device: {device.platform}, {format_bytes(memory) if memory else 'size unknown'}"
+    )
+    print(f"cpu cores: {cpu_cores()}\ndefault precision: {real_dtype().name}")
+    return 0

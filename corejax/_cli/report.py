@@ -1,0 +1,59 @@
+"""The table and the plot of a one-coupling scan."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from .._files.csv_table import write_columns
+from .._flow.result import Flow
+from .._plots.results import quantities, quantity_label
+from .._runtime.drafts import replacing
+from .._runtime.tables import free_name
+
+Columns = Mapping[str, np.ndarray]
+
+
+def write_table(path: Path, coupling: str, grid: np.ndarray, result: Flow, exact: Columns) -> None:
+    every = result._columns()
+    last = {name: every[name] for name in ("fixed_point", "steps", "status")}
+    taken = {*last, *(f"exact_{name}" for name in exact)}
+    columns: dict[str, np.ndarray] = {}
+    for name, values in quantities(result).items():
+        columns[free_name(name, "observables.", {*taken, *columns})] = values
+        if name in exact:
+            columns[f"exact_{name}"] = exact[name]
+    columns |= last
+    write_columns(path, {free_name(coupling, "grid.", columns): grid} | columns)
+
+
+def write_plot(
+    path: Path, title: str, symbol: str, grid: np.ndarray, result: Flow, exact: Columns
+) -> None:
+    """A panel for each quantity, with the difference from the exact curve below it."""
+    from matplotlib.figure import Figure
+
+    values, ok = quantities(result), np.asarray(result.ok)
+    heights = [2, 1] if exact else [1]
+    figure = Figure(figsize=(4.2 * len(values), 2.6 + 1.3 * len(heights)), layout="constrained")
+    axes = figure.subplots(
+        len(heights), len(values), sharex=True, squeeze=False, height_ratios=heights
+    )
+    for panels, (name, value) in zip(axes.T, values.items(), strict=True):
+        top = panels[0]
+        if name in exact:
+            top.plot(grid, exact[name], color="0.3", linewidth=0.8, zorder=3, label="exact")
+            panels[1].axhline(0, color="0.3", linewidth=1)
+            panels[1].plot(
+                grid[ok], (value - exact[name])[ok], ".", color="tab:orange", markersize=3
+            )
+            panels[1].set_ylabel("CORE − exact")
+        top.plot(grid[ok], value[ok], ".", color="tab:orange", markersize=6, label="CORE")
+        if not ok.all():
+            top.plot(grid[~ok], value[~ok], "x", color="tab:red", label="flagged")
+        top.set_ylabel(quantity_label(name))
+        panels[-1].set_xlabel(symbol)
+    axes[0, 0].legend()
+    figure.suptitle(title)
+    with replacing(path) as draft:
+        figure.savefig(draft, format="png", dpi=120)

@@ -1,1 +1,0 @@
-"""What is solved: operators, symmetries, lattices and their clusters."""

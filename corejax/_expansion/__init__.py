@@ -1,0 +1,1 @@
+"""Sums over open clusters, with one state kept."""

@@ -1,0 +1,132 @@
+"""The single-state truncation: an energy density from the ground states of open clusters."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._free_fields.boson_chain import BosonChain, chain_status, checked, potential_matrix
+from .._free_fields.normal_modes import zero_point_energy
+from .._kernel.derivatives import distrust
+from .._operators.ends import with_ends
+from .._operators.hamiltonian import Hamiltonian, input_status, prepared, sites_in_cell, with_only
+from .._operators.terms import between, sparse_rows
+from .._runtime.checks import positive_integer, raise_if_bad_input
+from .._runtime.memory import require_room
+from .._runtime.precision import cast, full_precision, real_dtype
+from .._runtime.status import Reported, Status, first_problem, flag, warn_unless_ok
+from .._step.cluster_solver import ground_state
+from .._step.cutoff import cutoff_status
+from .._step.feasibility import check_reach, check_scheme
+from .._step.inputs import scaled
+from .._step.scheme import Scheme
+from .._step.subtraction import connected_terms
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ClusterSum(Reported):
+    """The result of `cluster_sum`. Entry r - 1 of each array belongs to r blocks.
+
+    Attributes:
+        partial_sums: the energy per site from the clusters of up to r blocks.
+        connected: the connected term of r blocks.
+        cluster_energies: the ground-state energy of r blocks with open ends.
+        status: a `Status` value.
+    """
+
+    partial_sums: Array
+    connected: Array
+    cluster_energies: Array
+    status: Array
+
+    @property
+    def energy(self) -> Array:
+        """The last partial sum."""
+        return self.partial_sums[..., -1]
+
+
+def cluster_sum(hamiltonian: Hamiltonian | BosonChain, block: int, range: int) -> ClusterSum:
+    """Sum the connected ground-state energies of clusters of 1 to ``range`` blocks.
+
+    Unlike a flow with ``keep=1``, it gives every partial sum, and takes each cluster's ground
+    state whether or not that of a block is degenerate.
+    """
+    block, range = positive_integer(block, "block"), positive_integer(range, "range")
+    if isinstance(hamiltonian, BosonChain):
+        field = checked(hamiltonian)
+        check_reach(len(field.couplings), block, range)
+        require_room(block * range, field.couplings.dtype, "The cluster", "Lower block or range.")
+        result = _of_bosons(field, block, range)
+    else:
+        h = with_only(prepared(hamiltonian, None, real_dtype()))
+        if h.lattice is not None:
+            raise ValueError("cluster_sum is for chains. In a plane, use flow with keep=1.")
+        check_scheme(h, Scheme(block, 1, range), iterated=False)
+        terms = with_ends(hamiltonian.terms, hamiltonian._ends, hamiltonian._had_ends)
+        h = dataclasses.replace(h, terms=tuple(cast(term, real_dtype()) for term in terms))
+        result = _of_sites(h, block, range)
+    raise_if_bad_input(result.status, "hamiltonian")
+    warn_unless_ok(result)
+    return result
+
+
+@jax.jit(static_argnums=(1, 2))
+@full_precision
+def _of_sites(given: Hamiltonian, block: int, reach: int) -> ClusterSum:
+    status = input_status(given)
+    constant, scale, h = scaled(
+        Hamiltonian(tuple(jnp.where(status == 0, t, 0) for t in given.terms), {})
+    )
+    energies = []
+    for sites in range(block, block * reach + 1, block):
+        rows = sparse_rows(h._geometry.box([sites], len(h.terms)), h.terms)
+        state, converged = ground_state(rows)
+        energy = between(rows, state)[0, 0].real
+        # A constant that was written into a longer term has fewer copies than there are sites.
+        absent = sum(
+            min(k, sites) * jnp.trace(term).real / len(term) for k, term in enumerate(given.terms)
+        )
+        energies.append(scale * energy + sites * constant - absent)
+        status = first_problem(status, flag(~converged, Status.SOLVER_FAILED))
+    unusable = status != 0
+    values = distrust(jnp.where(unusable, jnp.nan, jnp.stack(energies)), given, unusable)
+    status = first_problem(status, cutoff_status(given, [jnp.abs(lax.stop_gradient(state)) ** 2]))
+    return _summed(values, block * sites_in_cell(given), status, len(h.terms))
+
+
+@jax.jit(static_argnums=(1, 2))
+@full_precision
+def _of_bosons(field: BosonChain, block: int, reach: int) -> ClusterSum:
+    whole = potential_matrix(field.couplings, block * reach)
+
+    def energy(sites: Array) -> Array:
+        # All clusters get one shape: the sites beyond the end become lone oscillators.
+        inside = jnp.arange(len(whole)) < sites
+        matrix = jnp.where((inside[:, None] & inside) | np.eye(len(whole), dtype=bool), whole, 0)
+        spare = (len(whole) - sites) * jnp.sqrt(whole[0, 0]) / 2
+        return zero_point_energy(matrix) - spare + sites * field.constant
+
+    energies = lax.map(energy, block * jnp.arange(1, reach + 1, dtype=jnp.int32))
+    return _summed(energies, block, chain_status(field), len(field.couplings))
+
+
+def _summed(energies: Array, sites: int, status: Array, longest: int) -> ClusterSum:
+    terms = _subtraction(len(energies)).astype(energies.dtype)
+    dropped = flag(len(energies) == 1 and longest > 1, Status.TERMS_DROPPED)
+    sums = terms.cumsum(axis=0) @ energies / sites
+    return ClusterSum(sums, terms @ energies, energies, first_problem(status, dropped))
+
+
+@functools.cache
+def _subtraction(reach: int) -> np.ndarray:
+    """The connected terms as a matrix on the clusters' energies, since they are linear in those."""
+
+    def embed(blocks: int, terms: Any) -> Any:
+        return sum((blocks - k) * term for k, term in enumerate(terms))
+
+    return np.array(connected_terms(range(1, reach + 1), list(np.eye(reach)), embed))

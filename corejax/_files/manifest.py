@@ -1,0 +1,134 @@
+"""Objects as a tree of JSON, with their arrays set apart. Nothing in one is ever executed."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._expansion.cluster_sum import ClusterSum
+from .._fits.convergence import Convergence
+from .._fits.critical import CriticalPoint
+from .._fits.extrapolation import Extrapolation
+from .._fits.inverse import CouplingFit
+from .._fits.power_law import PowerLaw
+from .._flow.result import Flow
+from .._flow.state import History
+from .._free_fields.boson_chain import BosonChain
+from .._free_fields.gaussian import BestTime
+from .._free_fields.normal_modes import BosonRenormalization
+from .._lattices.blocking import Tile
+from .._lattices.lattice import Geometry, Lattice
+from .._operators.cells import Kind
+from .._operators.ends import Ends, HadEnds
+from .._operators.hamiltonian import LABELS, Hamiltonian
+from .._operators.symmetry import Symmetry
+from .._runtime.diagnostics import Diagnostics
+from .._scans.scan import Derivatives, Scan
+from .._step.contract import Contraction
+from .._step.kept_options import DensityMatrix, Given, InSectors
+from .._step.result import Renormalization
+from .._step.scheme import Scheme
+
+FORMAT = 2
+"""The names of these types and of their fields are the format. To change one, raise the number,
+and convert older entries in `_upgraded`."""
+TYPES: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(BestTime, BosonChain, BosonRenormalization, ClusterSum, Contraction, Convergence),
+        *(CouplingFit, CriticalPoint, DensityMatrix, Derivatives, Diagnostics, Extrapolation),
+        *(Flow, Given, Hamiltonian, History, InSectors, PowerLaw, Renormalization, Scan, Scheme),
+        *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
+    )
+}
+_LABELS = {Hamiltonian: LABELS, Scan: ("_axes",)}
+"""What an object knows beside its fields."""
+
+
+def encoded(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Its arrays are appended to ``arrays``."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError("A traced value cannot be saved. Return it from jit first.")
+    if isinstance(value, np.ma.MaskedArray):
+        parts = np.asarray(value.data), np.ma.getmaskarray(value)
+        return {"masked": [encoded(part, arrays) for part in parts]}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if isinstance(value.dtype, np.dtype) and value.dtype.kind in "biufc":
+            arrays.append(np.asarray(value))
+            return {"array": len(arrays) - 1}
+        if not isinstance(value, str):
+            raise TypeError(f"An array of {value.dtype} cannot be saved. Use numbers, or a list.")
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, complex):
+        return {"complex": [value.real, value.imag]}
+    kind = type(value)
+    if kind in (dict, list, tuple):
+        items = map(list, value.items()) if kind is dict else value
+        return {kind.__name__: [encoded(item, arrays) for item in items]}
+    if TYPES.get(kind.__name__) is not kind:
+        raise TypeError(
+            f"A {kind.__name__} cannot be saved. Use corejax's own types, arrays, numbers and "
+            "strings, in dicts, lists and tuples."
+        )
+    fields = {name: encoded(getattr(value, name), arrays) for name in _names(kind)}
+    return {"type": kind.__name__, "fields": fields}
+
+
+def decoded(content: Any, version: int, array: Callable[[int], Any]) -> Any:
+    """The inverse of `encoded`, in any format so far. ``array`` gives one by its number."""
+
+    def build(entry: Any, key: bool = False) -> Any:
+        if not isinstance(entry, dict):
+            return entry
+        if "type" in entry:
+            kind = TYPES[entry["type"]]
+            fields = {name: build(field, key) for name, field in entry["fields"].items()}
+            return _instance(kind, _upgraded(kind, fields, version))
+        ((name, items),) = entry.items()
+        if name == "array":
+            # The key of a dict must be hashable, which a NumPy number is and an array is not.
+            return np.asarray(array(items))[()] if key else array(items)
+        if name == "dict":
+            return {build(k, True): build(v) for k, v in (item["list"] for item in items)}
+        parts = [build(item, key) for item in items]
+        if name == "masked":
+            return np.ma.MaskedArray(np.array(parts[0]), np.array(parts[1]))
+        return complex(*parts) if name == "complex" else {"list": list, "tuple": tuple}[name](parts)
+
+    return build(content)
+
+
+def for_jax(array: np.ndarray) -> Any:
+    """A JAX array, unless JAX would round the numbers or does not know their type."""
+    known = array.dtype.isnative and array.dtype.char not in "gG"
+    exact = known and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jnp.asarray(array) if exact else array
+
+
+def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]:
+    """Format 1 has no open ends. Those of a step were lost, and an open patch now says so."""
+    if version < 2 and kind is Hamiltonian:
+        return fields | {"_had_ends": HadEnds(), "_species": None, "_ends": None}
+    if version < 2 and kind is Renormalization:
+        object.__setattr__(fields["hamiltonian"], "_had_ends", HadEnds(fields["scheme"].regroup))
+        return fields | {"_ends": None}
+    return fields
+
+
+def _instance(kind: Any, fields: dict[str, Any]) -> Any:
+    if issubclass(kind, tuple):
+        return kind(**fields)
+    # Past the constructor, which takes what users write.
+    value = object.__new__(kind)
+    for name in _names(kind):
+        object.__setattr__(value, name, fields[name])
+    return value
+
+
+def _names(kind: Any) -> list[str]:
+    names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+    return [*names, *_LABELS.get(kind, ())]

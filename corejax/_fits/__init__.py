@@ -1,0 +1,1 @@
+"""Critical points, fits, convergence and extrapolation."""

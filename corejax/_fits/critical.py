@@ -1,0 +1,255 @@
+"""The coupling at which a flow changes its destination."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._flow.fixed_point import FixedPoint
+from .._flow.flow import DEFAULT_MAX_STEPS, admissible
+from .._flow.jets import Jet, detached, flow_jet, model_jet
+from .._kernel.derivatives import distrust
+from .._lattices.blocking import blocking_of
+from .._operators.hamiltonian import Hamiltonian, Observables, with_only
+from .._operators.terms import spread
+from .._runtime.checks import raise_if_bad_input
+from .._runtime.diagnostics import Diagnostics
+from .._runtime.precision import full_precision, real_dtype, tolerances
+from .._runtime.status import (
+    MESSAGES,
+    Reported,
+    Status,
+    first_problem,
+    flag,
+    is_traced,
+    warn_unless_ok,
+)
+from .._scans.grid import Family, call_family
+from .._step.scheme import Scheme
+from .._step.traced_scheme import Schedule, schedule_of
+from .boundary import boundary_shift
+from .bracketing import Probe, Search, search
+from .scaling import scaling
+
+_SMALL_GAP = 0.1
+"""Relative to the largest coupling."""
+_ORDER_THRESHOLD = 1e-3
+"""An order parameter below this, relative to its operator, counts as zero."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CriticalPoint(Reported):
+    """The result of `critical_point`.
+
+    Its uncertainties are those within the scheme. To see the error of the scheme itself,
+    compare with another.
+
+    Attributes:
+        value: the critical coupling. It has a first derivative by the family's other couplings.
+        uncertainty: how far the flow leaves ``value`` open.
+        nu: the exponent of the correlation length: the mean over the well-behaved steps.
+        nu_uncertainty: its drift over those steps.
+        z: the dynamical exponent, likewise.
+        z_uncertainty: its drift.
+        continuous: whether the gap closes. If it does not, the exponents are NaN.
+        flows: how many flows the search took.
+        status: a `Status` value.
+        scheme: the scheme that was used.
+        diagnostics: those of the flow next to the transition; see `Diagnostics`.
+    """
+
+    value: Array
+    uncertainty: Array
+    nu: Array
+    nu_uncertainty: Array
+    z: Array
+    z_uncertainty: Array
+    continuous: Array
+    flows: Array
+    status: Array
+    scheme: Scheme = dataclasses.field(metadata={"static": True})
+    diagnostics: Diagnostics = dataclasses.field(repr=False)
+
+    def _describe(self, pick: Callable[[Array], Any]) -> str:
+        text = super()._describe(pick)
+        if pick(self.status) or not math.isnan(pick(self.nu)):
+            return text
+        reason = (
+            "fewer than two steps are well behaved"
+            if pick(self.continuous)
+            else "the gap stays open"
+        )
+        return f"{text} (the exponents are NaN, as {reason})"
+
+
+def critical_point(
+    family: Family,
+    bracket: Any,
+    scheme: Scheme,
+    *,
+    order_parameter: str | None = None,
+    observables: Observables | None = None,
+    tolerance: float | None = None,
+    precision: str | None = None,
+) -> CriticalPoint:
+    """Find the transition between the phases at the two ends of a bracket.
+
+    Args:
+        family: a function from one coupling to a `Hamiltonian`. It may close over other
+            couplings; ``jax.vmap`` and ``jax.grad`` reach them.
+        bracket: two values of the coupling, one in each phase.
+        order_parameter: the name of an observable. Phases are then told apart by its being
+            zero, positive or negative, and not by their kind of fixed point.
+        observables: more observables, as in `Hamiltonian.chain`.
+        tolerance: where to stop, relative to the width of the bracket. By default 1e-6, or
+            4e-4 in float32.
+        precision: "float32" or "float64"; by default the widest that JAX allows.
+    """
+    real = real_dtype(precision)
+    ends = _checked_bracket(bracket, real)
+    tolerance = 2 * tolerances(real).resolution if tolerance is None else tolerance
+    if not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
+
+    def model(x: Array) -> Hamiltonian:
+        h = admissible(call_family(family, x[0]), scheme, observables, real)
+        return _with_only(h, order_parameter)
+
+    fixed_model = detached(model, ends[:1])
+    if scheme.keep == 1 or scheme.range == 1:
+        raise ValueError("A transition needs a flow that lasts: keep and range of 2 or more.")
+
+    schedule = schedule_of(scheme, real)
+
+    def probe(x: Array) -> Probe:
+        return _probe(schedule, x, model_jet(fixed_model, x[None], 1))
+
+    low, high = probe(ends[0]), probe(ends[1])
+    status = first_problem(low.status, high.status)
+    status = first_problem(status, flag(low.phase == high.phase, Status.NO_TRANSITION))
+    _raise_if_unusable(status, low, high, order_parameter)
+    round_off = 4 * jnp.finfo(real).eps * jnp.abs(ends).max()
+    step = jnp.maximum(tolerance * (ends[1] - ends[0]) / 2, round_off)
+    found = search(probe, low, high, step, status == 0)
+    result = _summary(found, status, jnp.fmax(low.gap, high.gap))
+
+    beside = result.value + jnp.array([-2, 2], real) * result.uncertainty
+    points = jnp.where(result.continuous, found.best.x, beside)[:, None]
+    along = jax.vmap(lambda x: model_jet(fixed_model, x, 1)[1])(points)
+    h = jax.vmap(model)(points)
+    value = result.value + boundary_shift(schedule, h, along, result.continuous)
+    rest = ("uncertainty", "nu", "nu_uncertainty", "z", "z_uncertainty")
+    result = dataclasses.replace(
+        result,
+        scheme=scheme,
+        value=distrust(distrust(value, h, ~result.ok), h, True, order=2),
+        **distrust({name: getattr(result, name) for name in rest}, h, True),
+    )
+    warn_unless_ok(result)
+    return result
+
+
+def _checked_bracket(bracket: Any, real: Any) -> Array:
+    try:
+        ends = lax.stop_gradient(jnp.asarray(bracket, real))
+    except (TypeError, ValueError):
+        ends = jnp.zeros(0)
+    if ends.shape != (2,) or not (
+        is_traced(ends) or (jnp.isfinite(ends).all() and ends[0] != ends[1])
+    ):
+        raise ValueError(f"bracket must be two different finite numbers, not {bracket!r}.")
+    return jnp.sort(ends)
+
+
+def _with_only(h: Hamiltonian, name: str | None) -> Hamiltonian:
+    if name is not None and name not in h.observables:
+        raise ValueError(
+            f"order_parameter={name!r} is none of the observables {list(h.observables)}. "
+            "Define it in the model, or pass it in observables."
+        )
+    return with_only(h) if name is None else with_only(h, name)
+
+
+@jax.jit
+@full_precision
+def _probe(schedule: Schedule, x: Array, jet: Jet) -> Probe:
+    result, first = flow_jet(schedule, True, DEFAULT_MAX_STEPS, jet)
+    first = jax.tree.map(lambda slope: slope[..., 0], first)
+    phase = result.fixed_point
+    for name, terms in jet[0].observables.items():
+        value = result.observables[name]
+        size = _ORDER_THRESHOLD * spread(terms)
+        phase = (value > size).astype(phase.dtype) - (value < -size)
+    reach = result.gap / first.gap
+    # The first steps of any flow can look critical. Only those of a nearly gapless one are.
+    terms, slopes = jax.tree.map(
+        lambda term: term[len(schedule) - 1 :], (result._history.terms, first.history.terms)
+    )
+    lattice = result._geometry.lattice
+    factor = blocking_of(lattice, schedule[-1].block).cells ** (1 / len(lattice.vectors))
+    found = scaling(terms, slopes, result._geometry, factor)
+    gapped = result.gap > _SMALL_GAP * spread(jet[0].terms)
+    found = found._replace(distance=jnp.where(gapped, jnp.inf, found.distance))
+    return Probe(
+        x=x,
+        phase=phase,
+        status=result.status,
+        energy=result.energy,
+        slope=first.energy,
+        gap=result.gap,
+        reach=jnp.where(result.ok & jnp.isfinite(reach), reach, jnp.inf),
+        scaling=found,
+        diagnostics=result.diagnostics,
+    )
+
+
+def _raise_if_unusable(status: Array, low: Probe, high: Probe, name: str | None) -> None:
+    if is_traced(status) or not int(status):
+        return
+    raise_if_bad_input(status, "At an end of the bracket")
+    problem = MESSAGES[Status(int(status))]
+    if status != Status.NO_TRANSITION:
+        end = float(low.x if low.status else high.x)
+        raise ValueError(f"The flow at the bracket's end {end:g} cannot be used: {problem}.")
+    signs = {-1: "negative", 0: "zero", 1: "positive"}
+    phase = f"{name} {signs[int(low.phase)]}" if name else FixedPoint(int(low.phase)).name.lower()
+    raise ValueError(
+        f"No transition in [{float(low.x):g}, {float(high.x):g}] ({phase}): {problem}."
+    )
+
+
+@jax.jit
+def _summary(s: Search, status: Array, first_gap: Array) -> CriticalPoint:
+    reach = jnp.abs(s.best.reach)
+    extrapolates = reach <= 10 * (jnp.abs(s.best.x - s.estimate) + s.resolution)
+    vanishes = s.best.gap <= tolerances(reach.dtype).resolution ** 0.5 * first_gap
+    continuous = jnp.isfinite(reach) & (extrapolates | vanishes)
+    drift = jnp.where(jnp.isfinite(s.scaling.distance), s.scaling.distance, reach)
+    # Next to a flow that resolved no gap, the gap may close some way beyond the bracket.
+    for end, other in ((s.low.end, s.high.end), (s.high.end, s.low.end)):
+        beyond = (other.gap == 0) & jnp.isfinite(end.reach)
+        drift = jnp.maximum(drift, jnp.where(beyond, jnp.abs(end.reach), 0))
+    # Destinations alternate up to one drift to either side; the search may end anywhere there.
+    uncertainty = 2 * jnp.maximum(s.resolution, jnp.where(continuous, drift, 0))
+    # Bisection against flows that failed finds the edge of the failure, not a transition.
+    failed = jnp.where(continuous, 0, first_problem(s.low.end.status, s.high.end.status))
+    usable = status == 0
+    nu, nu_drift, z, z_drift = (jnp.where(usable & continuous, e, jnp.nan) for e in s.scaling[:4])
+    return CriticalPoint(
+        value=jnp.where(usable, s.estimate, jnp.nan),
+        uncertainty=jnp.where(usable, uncertainty, jnp.nan),
+        nu=nu,
+        nu_uncertainty=nu_drift,
+        z=z,
+        z_uncertainty=z_drift,
+        continuous=usable & continuous,
+        flows=s.flows,
+        status=first_problem(status, failed, flag(~s.closed, Status.NOT_CONVERGED)),
+        scheme=Scheme(),
+        diagnostics=s.best.diagnostics,
+    )

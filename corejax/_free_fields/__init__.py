@@ -1,0 +1,1 @@
+"""Free bosons, solved on their normal modes."""

@@ -1,0 +1,1 @@
+"""Lattices, their blocks and their clusters."""

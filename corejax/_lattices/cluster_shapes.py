@@ -1,0 +1,99 @@
+"""Clusters of blocks, and the subtraction that leaves their connected terms."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .blocking import Blocking
+from .lattice import Geometry
+from .motions import Motion, is_closed, landing
+from .patch import Patch
+from .points import Point, moved
+
+
+class Image(NamedTuple):
+    """A cluster, as what a motion makes of the first one of its class."""
+
+    number: int
+    """Its place among the shapes of the coarse lattice."""
+    motion: Motion
+    blocks: tuple[int, ...]
+    """Where each block lands in it."""
+    cells: tuple[tuple[int, ...], ...]
+    """The cell in which each site lands."""
+
+
+class Cluster(NamedTuple):
+    """Connected blocks, which stand for all those that a motion of the lattice makes of them."""
+
+    patch: Patch
+    """The sites, numbered block after block, with the terms of the old lattice."""
+    reflection: Motion | None
+    """The motion that is the patch's mirror."""
+    images: tuple[Image, ...]
+    """The first is the cluster itself."""
+
+
+class Expansion(NamedTuple):
+    clusters: tuple[Cluster, ...]
+    """From the single block upwards."""
+    geometry: Geometry
+    """Of the new lattice."""
+    coarse: tuple[Patch, ...]
+    """Each of its shapes, with the embeddings of the earlier ones."""
+    motions: dict[Motion, Motion]
+    """Those that are used, with what they do to the new lattice."""
+
+
+@functools.lru_cache(maxsize=64)
+def expansion_of(
+    fine: Geometry, count: int, blocking: Blocking, reach: int, diameter: float | None
+) -> Expansion:
+    """The clusters of up to ``reach`` blocks, for operators of up to ``count`` terms."""
+    geometry = Geometry(blocking.coarse, diameter)
+    shapes = geometry.shapes(reach)
+    motions = {
+        motion: coarse
+        for motion, coarse in blocking.motions.items()
+        if is_closed(fine.first(count), motion) and is_closed(geometry.first(len(shapes)), coarse)
+    }
+    clusters, seen = [], set()
+    for shape in shapes:
+        if shape in seen:
+            continue
+        points, images, mirrors = blocking.points(shape), [], []
+        for motion, coarse in motions.items():
+            image, blocks = landing(shape, coarse)
+            start = blocking.points([min(map(coarse, shape))])[0]
+            shift = [a - b for a, b in zip(blocking.tile[0][:-1], start, strict=False)]
+            landed = [moved(motion(point), shift) for point in points]
+            if image not in seen:
+                seen.add(image)
+                images.append(
+                    Image(shapes.index(image), motion, blocks, tuple(p[:-1] for p in landed))
+                )
+            elif image == shape:
+                mirrors.append((tuple(map(points.index, landed)), motion))
+        mirror, reflection = _best_mirror(mirrors, len(points))
+        patch = dataclasses.replace(fine.patch(points, count), mirror=mirror)
+        clusters.append(Cluster(patch, reflection, tuple(images)))
+    coarse_patches = tuple(geometry.patch(shape, i) for i, shape in enumerate(shapes))
+    return Expansion(tuple(clusters), geometry, coarse_patches, motions)
+
+
+def tile_order(tile: Sequence[Point], motion: Motion) -> tuple[int, ...]:
+    """Where each site of the block lands."""
+    return tuple(tile.index(motion(point)) for point in tile)
+
+
+def _best_mirror(
+    candidates: list[tuple[tuple[int, ...], Motion]], sites: int
+) -> tuple[tuple[int, ...], Motion | None]:
+    """The involution that moves the most sites, since it halves the sectors most evenly."""
+    involutions = [(m, g) for m, g in candidates if all(m[j] == i for i, j in enumerate(m))]
+    return max(
+        involutions,
+        key=lambda pair: sum(i != j for i, j in enumerate(pair[0])),
+        default=(tuple(range(sites)), None),
+    )

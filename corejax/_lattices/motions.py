@@ -1,0 +1,69 @@
+"""The rotations and reflections of a lattice, and what they do to terms."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .points import Point, Shape, moved, shape_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Motion:
+    """A map of the lattice on itself that keeps its bonds."""
+
+    matrix: tuple[tuple[int, ...], ...]
+    """The image of each of the lattice's vectors."""
+    origins: tuple[Point, ...]
+    """The image of each site of cell zero."""
+
+    def __call__(self, point: Point) -> Point:
+        return moved(self.origins[point[-1]], np.array(point[:-1]) @ self.matrix)
+
+    def then_moved(self, cells: Iterable[int]) -> "Motion":
+        return Motion(self.matrix, tuple(moved(origin, cells) for origin in self.origins))
+
+
+Action = tuple[tuple[int, tuple[int, ...]], ...]
+"""For each shape: the number of its image, and where each of its sites lands in that."""
+
+
+def find_motions(vectors: Any, basis: Any, links: set[Shape]) -> tuple[Motion, ...]:
+    """One for each class under translations; the identity first."""
+    n = len(vectors)
+    fractions = np.array(basis) @ np.linalg.inv(vectors)
+    found = []
+    for entries in itertools.product((1, 0, -1), repeat=n * n):
+        matrix = np.reshape(entries, (n, n))
+        for target in fractions if round(abs(np.linalg.det(matrix))) == 1 else ():
+            apart = ((fractions - fractions[0]) @ matrix + target)[:, None] - fractions
+            hits = np.argwhere(np.abs(apart - apart.round()).max(axis=-1) < 1e-6)
+            origins = tuple((*apart[a, b].round().astype(int).tolist(), int(b)) for a, b in hits)
+            motion = Motion(tuple(map(tuple, matrix.tolist())), origins)
+            if len(hits) == len(fractions) and {shape_of(map(motion, s)) for s in links} == links:
+                found.append(motion)
+    return tuple(sorted(found, key=lambda motion: not np.array_equal(motion.matrix, np.eye(n))))
+
+
+def class_of(shape: Shape, motions: Sequence[Motion]) -> Shape:
+    return min(shape_of(map(motion, shape)) for motion in motions)
+
+
+def landing(points: Sequence[Point], motion: Motion) -> tuple[Shape, tuple[int, ...]]:
+    """The image's shape, and where each point lands in it."""
+    images = [motion(point) for point in points]
+    return shape_of(images), tuple(map(sorted(images).index, images))
+
+
+@functools.cache
+def action_of(shapes: tuple[Shape, ...], motion: Motion) -> Action:
+    landings = (landing(shape, motion) for shape in shapes)
+    return tuple((shapes.index(image), order) for image, order in landings)
+
+
+def is_closed(shapes: tuple[Shape, ...], motion: Motion) -> bool:
+    """Whether the shapes are mapped on each other, which a stretched lattice's need not be."""
+    return {shape_of(map(motion, shape)) for shape in shapes} == set(shapes)

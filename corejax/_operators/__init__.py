@@ -1,0 +1,1 @@
+"""Sites, expressions, Hamiltonians and symmetries."""

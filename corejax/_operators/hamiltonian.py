@@ -1,0 +1,310 @@
+"""A translation-invariant Hamiltonian, with the observables that go with it."""
+
+import dataclasses
+import functools
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._lattices.boxes import Periodic, Size, box_of, closed_directions, states_in, unwrapped
+from .._lattices.lattice import CHAIN, Geometry, Lattice
+from .._lattices.patch import Patch
+from .._runtime.checks import hermitian_statuses
+from .._runtime.memory import require_bytes, require_room
+from .._runtime.precision import cast, full_precision, tolerances
+from .._runtime.status import Status, first_problem, flag, is_traced
+from .assembly import checked_terms, matrices_of
+from .cells import Cell, Kind, Species, cell_of, species_of
+from .coupling_names import named_couplings
+from .ends import Ends, HadEnds, with_ends
+from .expression import Operator, formula
+from .pieces import sparse_sum
+from .printing import in_site_operators, wrapped
+from .regrouping import regroup
+from .symmetry import Symmetry, resolved, violation
+from .terms import Terms, largest_entry, matrix, spread
+from .waves import Modulated, Wave, Waves, as_fractions
+
+Observables = Mapping[str, Any]
+_STATIC = {"static": True}
+LABELS = "_formula", "_species", "_ends"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Hamiltonian:
+    """A sum of local terms over an infinite lattice, as a pytree. Build it with `chain` or `on`.
+
+    Attributes:
+        terms: a matrix for each of the `shapes`. On a chain, ``terms[k - 1]``, (d^k, d^k), acts
+            on every k neighbouring sites.
+        observables: sums of the same form, by name.
+        symmetries: the declared ones, by name.
+    """
+
+    terms: Terms
+    observables: dict[str, Terms]
+    symmetries: dict[str, Symmetry] = dataclasses.field(default_factory=dict)
+    _parity: Array | None = None
+    """(d,): -1 for the states with an odd number of fermions."""
+    _geometry: Geometry = dataclasses.field(default=CHAIN, metadata=_STATIC)
+    _cell: Cell = dataclasses.field(default=(), metadata=_STATIC)
+    """Empty for one plain site."""
+    _waves: tuple[tuple[str, tuple[int, ...], int], ...] = dataclasses.field(
+        default=(), metadata=_STATIC
+    )
+    """(name, turns, period) of each modulated observable. Past period 2 it is not Hermitian."""
+    _had_ends: HadEnds = dataclasses.field(default=HadEnds(), metadata=_STATIC)
+
+    # These labels are no fields: they stay out of the pytree, and never outlive its terms.
+    _formula: ClassVar[str | None] = None
+    """As it was written."""
+    _species: ClassVar[Species | None] = None
+    _ends: ClassVar[Ends | None] = None
+
+    @classmethod
+    def chain(
+        cls, terms: Operator | Sequence[Any], *, observables: Observables | None = None
+    ) -> "Hamiltonian":
+        """The sum of an operator, or of a list of matrices, over all positions on a chain.
+
+        Args:
+            terms: an `Operator`, such as ``-p.X(0) * p.X(1) - field * p.Z(0)``. Or Hermitian
+                matrices of d, d^2, d^3, ... rows: the k-th acts on every k neighbouring sites, with
+                the leftmost as the first factor of ``kron``, and None skips a length.
+            observables: by name, each in one of those forms, or `Modulated`. A flow gives their
+                value per site.
+        """
+        if isinstance(terms, Operator):
+            return _from_operator(terms, CHAIN, observables)
+        return _with_observables(cls(checked_terms(terms, "terms"), {}), observables)
+
+    @classmethod
+    def on(
+        cls, lattice: Lattice, operator: Operator, *, observables: Observables | None = None
+    ) -> "Hamiltonian":
+        """The sum of an operator over all cells of a two-dimensional lattice, as in `chain`."""
+        if not isinstance(lattice, Lattice) or not isinstance(operator, Operator):
+            raise TypeError(
+                "Hamiltonian.on takes a Lattice and an Operator, as in "
+                "on(lattices.square(), sum(p.X(*a) * p.X(*b) for a, b in lattice.bonds))."
+            )
+        return _from_operator(operator, Geometry(lattice), observables)
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """None for a chain."""
+        return None if self._geometry.is_chain else self._geometry.lattice
+
+    @property
+    def shapes(self) -> tuple[tuple[tuple[int, ...], ...], ...]:
+        """For each term, the positions that it acts on, in the order of ``kron``."""
+        position = self._geometry.lattice.position
+        return tuple(tuple(map(position, shape)) for shape in self._geometry.first(len(self.terms)))
+
+    def with_symmetries(self, symmetries: Mapping[str, Symmetry]) -> "Hamiltonian":
+        """The same Hamiltonian, with these symmetries declared as well, by name.
+
+        Each is checked against the terms, and every step carries it to the new sites.
+        """
+        if not isinstance(symmetries, Mapping) or not all(isinstance(n, str) for n in symmetries):
+            raise TypeError("symmetries must map names to symmetries: {'Sz': Symmetry.u1(charge)}.")
+        place = self._geometry, cell_in(self)
+        for symmetry in symmetries.values():
+            if isinstance(operator := getattr(symmetry, "matrix", None), Operator):
+                species_of(operator._products, self._geometry, self._species)
+        new = {name: resolved(s, f"symmetries[{name!r}]", *place) for name, s in symmetries.items()}
+        for name, symmetry in new.items():
+            broken = _breaks(self._geometry, symmetry, self.terms, self._parity)
+            if not is_traced(broken) and broken:
+                raise ValueError(
+                    f"The terms break the symmetry {name!r}. Remove the coupling that does, or do "
+                    "not declare it; find_symmetries lists those that hold."
+                )
+        return labelled(
+            dataclasses.replace(self, symmetries=self.symmetries | new),
+            **{label: getattr(self, label) for label in LABELS},
+        )
+
+    def couplings(self) -> dict[str, Array]:
+        """The coefficient of each product of site operators: "1", "z", "xx", "x1x", ...
+
+        For two states a site the letters are Pauli matrices. For more they are generalized
+        Gell-Mann matrices, set apart by spaces, as in "x0_2 z1". In a plane each has its position,
+        as in "x(0,0) x(1,0)".
+        """
+        return named_couplings(self._geometry, self.terms, self._parity is not None)
+
+    def matrix(self, sites: Size, *, periodic: Periodic = False) -> Array:
+        """The dense matrix on a chain of that many cells, or on a patch of (cells, cells).
+
+        The first site is the first factor of ``kron``; in a patch, y runs faster than x.
+        ``periodic`` closes every direction, or each on its own: (False, True) is a cylinder.
+        """
+        n = states_in(self._geometry, len(self.terms[0]), sites)
+        require_room(n, self.terms[0].dtype, "That patch", "Use fewer sites.")
+        return matrix(*on_patch(self, sites, periodic), self._parity)
+
+    def sparse(self, sites: Size, *, periodic: Periodic = False) -> Any:
+        """`matrix` as a SciPy ``csr_array``."""
+        n = states_in(self._geometry, len(self.terms[0]), sites)
+        require_bytes(8 * n, n, "That patch", "Use fewer sites.")
+        parity = np.ones(len(self.terms[0])) if self._parity is None else np.asarray(self._parity)
+        return sparse_sum(*on_patch(self, sites, periodic), parity)
+
+    def __repr__(self) -> str:
+        concrete = not is_traced(self) and all(getattr(t, "ndim", 0) == 2 for t in self.terms)
+        text = self._formula or (
+            in_site_operators(self._geometry, self.terms, self._parity is not None)
+            if concrete
+            else None
+        )
+        shapes = [getattr(term, "shape", None) for term in self.terms]
+        index = "j" if self._geometry.is_chain else "xy"
+        lines = [wrapped(text, index) if text else f"Hamiltonian with terms of shapes {shapes}"]
+        for title, names in (("observables", self.observables), ("symmetries", self.symmetries)):
+            lines += [f"{title}: {', '.join(names)}"] if names else []
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def labelled(h: Hamiltonian, **labels: Any) -> Hamiltonian:
+    """A copy of ``h`` with those of its `LABELS`."""
+    had_ends = HadEnds(h._had_ends.value or labels.get("_ends") is not None)
+    h = dataclasses.replace(h, _had_ends=had_ends)
+    for name, value in labels.items():
+        object.__setattr__(h, name, value)
+    return h
+
+
+def prepared(h: Any, observables: Observables | None, real: np.dtype) -> Hamiltonian:
+    """``h`` as a calculation takes it: with the call's observables, in its precision."""
+    require_one(h)
+    h = dataclasses.replace(_with_observables(h, observables), _had_ends=HadEnds())
+    return jax.tree.map(lambda term: cast(term, real), h)
+
+
+def require_one(h: Any) -> None:
+    if not isinstance(h, Hamiltonian):
+        hint = "Call the model with its couplings" if callable(h) else "Use Hamiltonian.chain"
+        if type(h).__name__ == "BosonChain":
+            hint = "Use bosons.renormalize or cluster_sum for that"
+        raise TypeError(f"Expected a Hamiltonian, not {type(h).__name__}. {hint}.")
+    if jnp.ndim(h.terms[0]) != 2:
+        raise ValueError("This Hamiltonian is a batch. Use jax.vmap or scan to go over it.")
+
+
+def input_status(h: Hamiltonian) -> Array:
+    statuses, waves = hermitian_statuses(h.terms), waves_of(h)
+    for name, terms in h.observables.items():
+        found = hermitian_statuses(terms)
+        if not is_hermitian(waves, name):
+            found = [flag(status == Status.NOT_FINITE, Status.NOT_FINITE) for status in found]
+        statuses += found
+    for symmetry in h.symmetries.values():
+        statuses.append(
+            flag(_breaks(h._geometry, symmetry, h.terms, h._parity), Status.BROKEN_SYMMETRY)
+        )
+    return first_problem(*statuses)
+
+
+def on_patch(h: Hamiltonian, size: Any, periodic: Any) -> tuple[Patch, Terms]:
+    """The patch that a user asks for, and the terms to sum over it."""
+    patch = box_of(h._geometry, len(h.terms), size, periodic)
+    closed = all(closed_directions(h._geometry, periodic))
+    terms = h.terms if closed else with_ends(h.terms, h._ends, h._had_ends)
+    return unwrapped(patch, terms), terms
+
+
+def most_terms(h: Hamiltonian) -> int:
+    return max(len(terms) for terms in (h.terms, *h.observables.values()))
+
+
+def cell_in(h: Hamiltonian) -> Cell:
+    return h._cell or (Kind(h.terms[0].shape[-1]),)
+
+
+def sites_in_cell(h: Hamiltonian) -> int:
+    return len(cell_in(h)) * len(h._geometry.lattice.basis)
+
+
+def states_at_cutoff(h: Hamiltonian) -> np.ndarray:
+    """(d,)"""
+    return functools.reduce(np.logical_or.outer, (k.marks(k.edge) for k in cell_in(h))).ravel()
+
+
+def waves_of(h: Hamiltonian) -> Waves:
+    return {name: Wave(np.array(turns, np.int32), period) for name, turns, period in h._waves}
+
+
+def is_hermitian(waves: Waves, name: str) -> bool:
+    return name not in waves or waves[name].period <= 2
+
+
+def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
+    """``h`` without its other observables."""
+    observables = {name: h.observables[name] for name in names}
+    waves = tuple(wave for wave in h._waves if wave[0] in names)
+    return dataclasses.replace(h, observables=observables, _waves=waves)
+
+
+@jax.jit(static_argnums=0)
+@full_precision
+def _breaks(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array | None) -> Array:
+    terms = jax.lax.stop_gradient(terms)
+    round_off = 16 * jnp.finfo(terms[0].dtype).eps * largest_entry(terms)
+    allowed = tolerances(terms[0].dtype).input * spread(terms) + round_off
+    return violation(symmetry, regroup(geometry, terms, parity)) > allowed
+
+
+def from_matrices(matrices: Sequence[Any], geometry: Geometry, cell: Cell) -> Hamiltonian:
+    parity = functools.reduce(np.kron, (kind.parity for kind in cell))
+    return Hamiltonian(
+        checked_terms(matrices, "terms", geometry, len(parity)),
+        {},
+        _parity=jnp.asarray(parity) if parity.min() < 0 else None,
+        _geometry=geometry,
+        _cell=() if cell == (Kind(len(parity)),) else cell,
+    )
+
+
+def _from_operator(
+    operator: Operator, geometry: Geometry, observables: Observables | None
+) -> Hamiltonian:
+    cell = cell_of(operator._products, geometry)
+    h = from_matrices(matrices_of(operator, geometry, cell), geometry, cell)
+    species = species_of(operator._products, geometry)
+    return labelled(
+        _with_observables(labelled(h, _species=species), observables),
+        _formula=formula(operator, "j" if geometry.is_chain else "xy"),
+        _species=species,
+    )
+
+
+def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamiltonian:
+    if observables is None:
+        return h
+    if not isinstance(observables, Mapping) or not all(isinstance(n, str) for n in observables):
+        raise TypeError("observables must map names to lists of terms, as in {'m': [sigma_x]}.")
+    new, waves = dict(h.observables), [wave for wave in h._waves if wave[0] not in observables]
+    for name, terms in observables.items():
+        wave = None
+        if isinstance(terms, Modulated):
+            turns, period = as_fractions(terms.wavevector, len(h._geometry.lattice.vectors))
+            waves.append((name, turns, period))
+            terms, wave = terms.terms, Wave(turns, period)
+        if isinstance(terms, Operator):
+            cell = cell_of(terms._products, h._geometry, cell_in(h))
+            species_of(terms._products, h._geometry, h._species)
+            terms = matrices_of(terms, h._geometry, cell, wave)
+        hermitian = wave is None or wave.period <= 2
+        what = f"observables[{name!r}]"
+        new[name] = checked_terms(terms, what, h._geometry, len(h.terms[0]), hermitian)
+    return dataclasses.replace(h, observables=new, _waves=tuple(sorted(waves)))

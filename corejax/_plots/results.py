@@ -1,0 +1,141 @@
+"""Plots that draw on the matplotlib axes they are given, or else on the current ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._flow.fixed_point import FixedPoint
+from .._flow.result import Flow, by_name
+from .._scans.scan import Scan
+
+_MOST_COUPLINGS = 8
+_PHASE_COLOURS = {
+    FixedPoint.NONE: "#ffffff",
+    FixedPoint.DISORDERED: "#a6cee3",
+    FixedPoint.ORDERED: "#fdbf6f",
+    FixedPoint.GAPLESS: "#6a3d9a",
+    FixedPoint.SINGLE_STATE: "#cccccc",
+    FixedPoint.ENTANGLED: "#33a02c",
+}
+_FLAGGED = {"marker": "x", "linestyle": "none", "color": "tab:red", "label": "flagged"}
+
+
+def scan(result: Scan, quantity: str = "energy", *, ax: Any = None, **style: Any) -> Any:
+    """Draw "energy", "gap" or an observable against the first coupling, and return the axes.
+
+    A second coupling gives a line for each of its values. Flagged points are crosses, apart from
+    the lines. ``style`` goes to ``ax.plot``.
+    """
+    (name, x), *others = _axes_of(result, (1, 2))
+    values, ok = (
+        a.reshape(len(x), -1) for a in (_quantity(result, quantity), np.asarray(result.ok))
+    )
+    ax = current_axes() if ax is None else ax
+    labels = [f"{other} = {value:.4g}" for other, axis in others for value in axis] or ["_"]
+    for label, column in zip(labels, np.where(ok, values, np.nan).T, strict=True):
+        ax.plot(x, column, **{"marker": ".", "label": label, **style})
+    if not ok.all():
+        ax.plot(x[np.nonzero(~ok)[0]], values[~ok], **_FLAGGED)
+    if others or not ok.all():
+        ax.legend()
+    ax.set(xlabel=name, ylabel=quantity_label(quantity))
+    return ax
+
+
+def couplings(result: Flow, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """Draw the size of each coupling against the step, and return the axes.
+
+    Args:
+        result: of one `flow` with ``history=True``.
+        names: as in `Hamiltonian.couplings`; by default the largest.
+    """
+    if not isinstance(result, Flow) or result.status.ndim:
+        raise ValueError("Pass one flow, as in cj.flow(h, scheme, history=True).")
+    sizes = {name: np.abs(values) for name, values in result.couplings.items()}
+    if names is None:
+        peaks = {name: np.nan_to_num(size).max() for name, size in sizes.items() if name != "1"}
+        ranked = sorted(peaks, key=lambda name: -peaks[name])[:_MOST_COUPLINGS]
+        names = [name for name in ranked if peaks[name] > 1e-9 * peaks[ranked[0]]]
+    if isinstance(names, str) or not set(names) <= set(sizes):
+        raise ValueError(f"names must be a list of couplings, such as {list(sizes)[1:4]}.")
+    ax = current_axes() if ax is None else ax
+    for name in names:
+        ax.semilogy(np.where(sizes[name] > 0, sizes[name], np.nan), ".-", label=name)
+    top = ax.get_ylim()[1]
+    ax.set(xlabel="step", ylabel="|coupling|", ylim=(max(ax.get_ylim()[0], 1e-9 * top), top))
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    if names:
+        ax.legend()
+    return ax
+
+
+def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) -> Any:
+    """Colour the plane of two couplings by fixed point, or by a quantity; return the axes.
+
+    Flagged points are crossed.
+    """
+    (x_name, x), (y_name, y) = _axes_of(result, (2,))
+    values = np.asarray(result.fixed_point) if quantity is None else _quantity(result, quantity)
+    ax = current_axes() if ax is None else ax
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    rising = np.ix_(np.argsort(x), np.argsort(y))
+    mesh, handles = (np.sort(x), np.sort(y), values[rising].T), []
+    if quantity is None:
+        colours = ListedColormap(list(_PHASE_COLOURS.values()))
+        ax.pcolormesh(*mesh, shading="nearest", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5)
+        for kind in map(FixedPoint, np.unique(values)):
+            handles.append(Patch(color=_PHASE_COLOURS[kind], label=kind.name.lower()))
+    else:
+        image = ax.pcolormesh(*mesh, shading="nearest")
+        ax.figure.colorbar(image, ax=ax, label=quantity_label(quantity))
+    rows, columns = np.nonzero(~np.asarray(result.ok))
+    if rows.size:
+        handles += ax.plot(x[rows], y[columns], **_FLAGGED)
+    if handles:
+        ax.legend(handles=handles, loc="best", fontsize="small")
+    ax.set(xlabel=x_name, ylabel=y_name)
+    return ax
+
+
+def quantities(result: Flow) -> dict[str, np.ndarray]:
+    values = by_name(result.energy, result.gap, result.observables)
+    return {name: np.asarray(value) + 0.0 for name, value in values.items()}
+
+
+def quantity_label(name: str) -> str:
+    return name if name == "gap" else f"{name.removeprefix('observables.')} per site"
+
+
+def _quantity(result: Flow, name: str) -> np.ndarray:
+    known = quantities(result)
+    if name not in known:
+        raise ValueError(f"quantity must be one of {list(known)}, not {name!r}.")
+    return known[name]
+
+
+def _axes_of(result: Scan, counts: tuple[int, ...]) -> list[tuple[str, np.ndarray]]:
+    if not isinstance(result, Scan):
+        raise TypeError(f"Expected the result of scan, not {type(result).__name__}.")
+    axes = [(name, np.asarray(values)) for name, values in result.grid.items() if np.ndim(values)]
+    if result._is_list():
+        # A list of points is one path, which is drawn against a coupling that changes along it.
+        axes = [next((axis for axis in axes if np.ptp(axis[1])), axes[0])]
+    if len(axes) not in counts or any(values.ndim > 1 for _, values in axes):
+        raise ValueError(
+            f"This plot needs a scan over {' or '.join(map(str, counts))} coupling(s), each with a "
+            f"1D list of values; this one has shape {result.status.shape}."
+        )
+    return axes
+
+
+def current_axes() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install corejax with its 'plot' extra."
+        ) from error
+    return plt.gca()

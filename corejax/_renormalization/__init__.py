@@ -1,1 +1,0 @@
-"""Kept states, the cluster expansion, one step and the flow."""

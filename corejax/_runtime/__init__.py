@@ -1,0 +1,1 @@
+"""Devices, precision, memory, compiling, progress, statuses and input checks."""

@@ -1,0 +1,1 @@
+"""Flows over grids: chunks, devices, hosts and checkpoints."""

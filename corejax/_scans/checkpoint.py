@@ -1,0 +1,136 @@
+"""The finished points of a scan, on disk.
+
+A checkpoint is a folder. ``scan.json`` says what is scanned, and how a record is laid out. Each
+run appends records to a file of its own, so no crash can touch what was written before.
+"""
+
+import json
+import os
+import threading
+import time
+import uuid
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import jax
+import numpy as np
+
+from .._runtime.drafts import replacing
+from .._version import __version__
+
+FORMAT = 1
+_SYNC_SECONDS = 2
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    paths = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in paths}
+
+
+def fingerprints(inputs: Any) -> np.ndarray:
+    """(points, leaves, 2): a weighted sum of each matrix, and the sum of its entries' sizes.
+
+    A hash would tell apart one model as two machines round it.
+    """
+    prints = []
+    for leaf in jax.tree.leaves(inputs):
+        entries = np.ascontiguousarray(leaf, complex).reshape(len(leaf), -1).view(float)
+        weights = 1 + np.sqrt(np.arange(2, entries.shape[1] + 2) * np.pi) % 1
+        prints.append(np.stack([entries @ weights, np.abs(entries).sum(axis=1)], axis=1))
+    return np.stack(prints, axis=1)
+
+
+class Checkpoint:
+    """Open it with ``with``. ``identity`` holds, by name, whatever a resumed scan must share."""
+
+    def __init__(self, folder: Any, identity: dict[str, Any], inputs: Any, results: Any) -> None:
+        self.folder = Path(folder).expanduser()
+        self._resolution = 256 * np.finfo(jax.tree.leaves(inputs)[0].dtype).eps
+        fields = [
+            ("number", "<i8", []),
+            ("fingerprint", "<f8", list(fingerprints(inputs).shape[1:])),
+        ]
+        for name, leaf in named_leaves(results).items():
+            fields.append((name, leaf.dtype.newbyteorder("<").str, list(leaf.shape[1:])))
+        fields.append(("checksum", "<u4", []))
+        self._record = np.dtype([(name, kind, tuple(shape)) for name, kind, shape in fields])
+        self._begin(json.loads(json.dumps(identity | {"set of results": fields})))
+        self._file: BinaryIO | None = None
+        self._lock, self._synced = threading.Lock(), time.monotonic()
+
+    def __enter__(self) -> "Checkpoint":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._file is not None:
+            os.fsync(self._file.fileno())
+            self._file.close()
+
+    def records(self) -> np.ndarray:
+        """Every whole record. One that a kill cut short is left out."""
+        found = [np.zeros(0, self._record)]
+        for path in sorted(self.folder.glob("*.points")):
+            data = path.read_bytes()
+            records = np.frombuffer(data, self._record, len(data) // self._record.itemsize)
+            sound = records["checksum"] == _checksums(records)
+            if not sound.all():
+                text = (
+                    f"corejax: {(~sound).sum()} point(s) in {path} are damaged, and do not count."
+                )
+                warnings.warn(text, RuntimeWarning, stacklevel=4)
+            found.append(records[sound])
+        return np.concatenate(found)
+
+    def require_same_model(self, records: np.ndarray, inputs: Any) -> None:
+        old, new = records["fingerprint"], fingerprints(inputs)[: len(records)]
+        close = np.abs(old - new) <= self._resolution * old[..., 1:]
+        if not (close | ~(np.isfinite(old) | np.isfinite(new))).all():
+            self._refuse("model")
+
+    def append(self, numbers: np.ndarray, inputs: Any, results: Any) -> None:
+        records = np.zeros(len(numbers), self._record)
+        records["number"], records["fingerprint"] = numbers, fingerprints(inputs)[: len(numbers)]
+        for name, leaf in named_leaves(results).items():
+            records[name] = leaf[: len(numbers)]
+        records["checksum"] = _checksums(records)
+        with self._lock:
+            self._file = self._file or (self.folder / f"{uuid.uuid4().hex}.points").open("xb")
+            self._file.write(records.tobytes())
+            self._file.flush()
+            if time.monotonic() - self._synced > _SYNC_SECONDS:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+
+    def _begin(self, identity: dict[str, Any]) -> None:
+        path = self.folder / "scan.json"
+        if self.folder.is_file():
+            raise ValueError(f"checkpoint={str(self.folder)!r} is a file. Name a folder.")
+        if not any(self.folder.glob("*.points")) and not path.exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with replacing(path) as draft:
+                draft.write_text(json.dumps({"format": FORMAT, "corejax": __version__, **identity}))
+        try:
+            stored = json.loads(path.read_text("utf-8-sig"))
+            newer = stored["format"] > FORMAT
+        except (FileNotFoundError, LookupError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{path} is damaged or missing. Restore it, or use a new folder."
+            ) from error
+        if newer:
+            raise ValueError(f"{self.folder} was written by a newer corejax. Upgrade to resume it.")
+        for name, value in identity.items():
+            if stored.get(name) != value:
+                self._refuse(name)
+
+    def _refuse(self, what: str) -> None:
+        raise ValueError(
+            f"The checkpoint in {self.folder} belongs to a scan with another {what}. It is left as "
+            "it is: repeat the call that began it, or use a new folder."
+        )
+
+
+def _checksums(records: np.ndarray) -> np.ndarray:
+    rows = records.view(np.uint8).reshape(len(records), records.itemsize)
+    return np.array([zlib.crc32(row[:-4].tobytes()) for row in rows], np.uint32)

@@ -1,0 +1,89 @@
+"""Compute the points of a grid outside any trace: in chunks, and with a checkpoint if asked."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._runtime.progress import reporting
+from .checkpoint import Checkpoint, named_leaves
+from .chunks import Plan, map_chunks
+
+_BUILD_BYTES = 2**20
+_BUILD_POINTS = 128
+"""Inputs are built this many at a time, or as many as fill _BUILD_BYTES."""
+
+
+class Sweep(NamedTuple):
+    """Point n is ``function(*static, shared, its input)``."""
+
+    function: Callable[..., Any]
+    static: tuple[Any, ...]
+    shared: Any
+    inputs: Callable[[np.ndarray], Any]
+    """The inputs of the points with these numbers, as a batch."""
+    sample: Any
+    """The inputs of one point, as a batch."""
+    size: int
+
+
+def run_sweep(
+    sweep: Sweep,
+    wanted: np.ndarray,
+    plan: Plan,
+    folder: Any,
+    identity: dict[str, Any],
+    progress: bool,
+) -> Any:
+    """NumPy arrays over the whole grid, of which the ``wanted`` rows are filled."""
+    one = functools.partial(sweep.function, *sweep.static, sweep.shared)
+    shapes = jax.eval_shape(one, jax.tree.map(lambda x: x[0], sweep.sample))
+    results = jax.tree.map(lambda s: np.zeros((sweep.size, *s.shape), s.dtype), shapes)
+    with contextlib.ExitStack() as stack:
+        store, missing, lock = None, wanted, threading.Lock()
+        if folder is not None:
+            store = stack.enter_context(Checkpoint(folder, identity, sweep.sample, results))
+            missing = np.setdiff1d(wanted, _restore(store, sweep, results, plan.width))
+        done = len(wanted) - len(missing)
+        report = stack.enter_context(reporting(len(wanted), done, progress))
+
+        def deliver(label: tuple[np.ndarray, Any], part: Any) -> None:
+            numbers, inputs = label
+            if store is not None:
+                store.append(numbers, inputs, part)
+            with lock:
+                for whole, piece in zip(*map(jax.tree.leaves, (results, part)), strict=True):
+                    whole[numbers] = piece[: len(numbers)]
+                report(len(numbers))
+
+        chunks = ((chunk, chunk[1]) for chunk in _chunks(sweep, missing, plan.width))
+        map_chunks(sweep.function, sweep.static, sweep.shared, chunks, deliver, plan)
+    return results
+
+
+def _restore(store: Checkpoint, sweep: Sweep, results: Any, width: int) -> np.ndarray:
+    """Fill in the checkpoint's points, and return their numbers."""
+    records = store.records()
+    for i, (numbers, inputs) in enumerate(_chunks(sweep, records["number"], width)):
+        store.require_same_model(records[i * width : i * width + len(numbers)], inputs)
+    for name, whole in named_leaves(results).items():
+        whole[records["number"]] = records[name]
+    return records["number"]
+
+
+def _chunks(sweep: Sweep, numbers: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, Any]]:
+    """Numbers and inputs. All inputs have one size, so that no shape depends on the grid."""
+    each = min(_BUILD_POINTS, _BUILD_BYTES // sum(x.nbytes for x in jax.tree.leaves(sweep.sample)))
+    batch = width * max(1, each // width)
+    for start in range(0, len(numbers), batch):
+        real = numbers[start : start + batch]
+        built = jax.tree.map(np.array, sweep.inputs(np.resize(real, batch)))
+        for leaf in jax.tree.leaves(built):
+            leaf[len(real) :] = np.nan  # The flow spends nothing on bad input.
+        for first in range(0, len(real), width):
+            part = functools.partial(np.take, indices=np.arange(first, first + width), axis=0)
+            yield real[first : first + width], jax.tree.map(part, built)

@@ -1,0 +1,1 @@
+"""One renormalization step: the scheme, kept states, clusters and connected terms."""

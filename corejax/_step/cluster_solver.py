@@ -1,0 +1,142 @@
+"""Solve a cluster with the cheapest solver that its size and symmetry allow."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._kernel.derivatives import follow
+from .._kernel.eigensolver import Spectrum, solve_dense, solve_in_sectors
+from .._kernel.krylov import search_remnants
+from .._kernel.lanczos import largest_space
+from .._kernel.remnants import Remnants, find_remnants
+from .._kernel.sectors import Sectors, components, one_sector, sectors_of, shared_sectors
+from .._kernel.sparse import SparseRows, densify, multiply
+from .._lattices.patch import Patch
+from .._operators.mirror import Mirror, sector_capacities
+from .._runtime.batching import only_if
+from .._runtime.memory import dense_bytes, require_bytes, require_room
+from .._runtime.precision import tolerances
+
+_SMALL = 64
+"""Up to this many states, sectors save less time than they take to compile."""
+_LARGE = 2048
+"""Above this many states, the Krylov solver takes over."""
+_HUGE = 2**15
+_STATES_A_KEPT_STATE = 16
+"""With fewer, a Krylov space would fill the cluster."""
+
+
+class Problem(NamedTuple):
+    """A cluster's Hamiltonian, of order one, with what is known of its symmetry."""
+
+    rows: SparseRows
+    mirror: Mirror
+    symmetric: Array
+    """Whether to use sectors at all."""
+
+
+def uses_krylov(solver: str, states: int, kept: int) -> bool:
+    if solver == "auto":
+        return states > _LARGE and states >= _STATES_A_KEPT_STATE * kept
+    return solver == "krylov" and states > 1
+
+
+def solver_bytes(solver: str, states: int, kept: int, entries: int, dtype: Any) -> int:
+    """About what a cluster needs, if it has ``entries`` in a row."""
+    if not uses_krylov(solver, states, kept):
+        return dense_bytes(states, dtype)
+    space = largest_space(states, kept, dtype)
+    numbers = states * (space + 8 * entries + 12 * kept) + 4 * space**2
+    return numbers * np.dtype(dtype).itemsize
+
+
+def require_solvable(
+    solver: str, states: int, kept: int, entries: int, dtype: Any, what: str, remedy: str
+) -> None:
+    if uses_krylov(solver, states, kept):
+        require_bytes(solver_bytes(solver, states, kept, entries, dtype), states, what, remedy)
+    else:
+        require_room(states, dtype, what, remedy)
+
+
+def diagonalize(patch: Patch, problem: Problem, active: Array) -> Spectrum:
+    """The whole spectrum, without derivatives. Each eigenvector lies in one sector."""
+
+    def solve(problem: Problem) -> Spectrum:
+        return _in_sectors(patch, problem, _labels(patch, problem))
+
+    return only_if(active, solve, problem)
+
+
+def solve_cluster(
+    patch: Patch, solver: str, problem: Problem, kept: Array, min_overlap: Array, active: Array
+) -> tuple[Remnants, Array]:
+    """The remnants of the ``kept`` states, and (m, m): which of those the symmetries let couple.
+
+    ``problem.mirror`` must map the span of the kept states on itself.
+    """
+    return only_if(
+        active, functools.partial(_remnants, patch, solver), (problem, kept, min_overlap)
+    )
+
+
+def coupled_states(patch: Patch, problem: Problem, kept: Array) -> Array:
+    """The second result of `solve_cluster` alone."""
+    problem, kept = lax.stop_gradient((problem, kept))
+    return shared_sectors(_labels(patch, problem), kept)[0]
+
+
+def ground_state(rows: SparseRows) -> tuple[Array, Array]:
+    """(N, 1): a lowest state of any sector, with its derivatives; and whether it has converged."""
+    n, dtype = rows.values.shape[1], rows.values.dtype
+    # Every level overlaps with a vector that has no structure.
+    generic = np.random.default_rng(0).normal(size=(n, 1))
+    start = jnp.asarray(generic / np.linalg.norm(generic), dtype)
+    faint = tolerances(dtype).resolution / 10
+    fixed = rows._replace(values=lax.stop_gradient(rows.values))
+    if n <= _LARGE // 4:
+        found = find_remnants(solve_dense(densify(fixed)), start, faint)
+    else:
+        found = search_remnants(one_sector(fixed), start, faint, (n,))
+    state = follow(functools.partial(multiply, rows.columns), rows.values, found.levels)
+    return state, found.converged
+
+
+def _remnants(
+    patch: Patch, solver: str, operand: tuple[Problem, Array, Array]
+) -> tuple[Remnants, Array]:
+    problem, kept, min_overlap = operand
+    labels = _labels(patch, problem)
+    coupled, pure = shared_sectors(labels, kept)
+    if uses_krylov(solver, *kept.shape):
+        sectors = _sectors(patch, problem, jnp.where(pure, labels, 0))
+        capacities = sector_capacities(len(problem.mirror.signs), patch)
+        # Each capacity compiles a solver, and a sector costs only in proportion to its own.
+        capacities = capacities[:3:2] + (capacities[-1:] if len(kept) > _HUGE else ())
+        return search_remnants(
+            sectors, kept, min_overlap, tuple(dict.fromkeys(capacities))
+        ), coupled
+    if len(kept) <= _SMALL:
+        spectrum = solve_dense(densify(problem.rows))
+    else:
+        spectrum = _in_sectors(patch, problem, labels)
+    return find_remnants(spectrum, kept, min_overlap), coupled
+
+
+def _labels(patch: Patch, problem: Problem) -> Array:
+    labels = components(problem.rows, problem.mirror.on(patch.mirror).images)
+    return jnp.where(problem.symmetric, labels, 0)
+
+
+def _sectors(patch: Patch, problem: Problem, labels: Array) -> Sectors:
+    return sectors_of(problem.rows, labels, problem.mirror.on(patch.mirror))
+
+
+def _in_sectors(patch: Patch, problem: Problem, labels: Array) -> Spectrum:
+    capacities = sector_capacities(len(problem.mirror.signs), patch)
+    return solve_in_sectors(
+        _sectors(patch, problem, labels), capacities if len(labels) > _SMALL else capacities[:1]
+    )

@@ -1,0 +1,26 @@
+"""Whether the sites have enough states, where a cutoff has made them finite."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._operators.hamiltonian import Hamiltonian, states_at_cutoff
+from .._operators.terms import digits
+from .._runtime.status import Status, flag
+
+_LARGEST_WEIGHT = 1e-3
+
+
+def cutoff_status(h: Hamiltonian, weights: Sequence[Array]) -> Array:
+    """Flag a state, a column of weights, in which a site is at its cutoff too often."""
+    edge = states_at_cutoff(h)
+    if not edge.any():
+        return jnp.int32(0)
+    worst = []
+    for columns in weights:
+        at_edge = edge[digits(len(edge), round(math.log(len(columns), len(edge))))]
+        worst.append((np.transpose(at_edge).astype(columns.dtype) @ columns).max())
+    return flag(jnp.stack(worst).max() > _LARGEST_WEIGHT, Status.CUTOFF_TOO_LOW)

@@ -1,0 +1,153 @@
+"""Whether a scheme can renormalize a Hamiltonian, and what memory that takes."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from .._lattices.blocking import blocking_of, sites_in_block
+from .._lattices.lattice import Geometry, require_shapes
+from .._operators.assembly import require_terms
+from .._operators.hamiltonian import Hamiltonian, most_terms
+from .._runtime.memory import count_states, require_room
+from .cluster_solver import require_solvable, solver_bytes
+from .kept_options import DensityMatrix, Given, InSectors
+from .scheme import Scheme
+
+
+class _Stage(NamedTuple):
+    """A scheme, and the lattice that it meets."""
+
+    scheme: Scheme
+    geometry: Geometry
+    dimension: int
+    terms: int
+
+    @property
+    def block(self) -> int:
+        return sites_in_block(self.geometry.lattice, self.scheme.block)
+
+    def states(self, blocks: int) -> int:
+        return count_states(self.dimension, self.block * blocks)
+
+    @property
+    def cluster(self) -> tuple[str, int, int, int]:
+        """The largest cluster's solver, states, kept states and entries in a row."""
+        s = self.scheme
+        shifts = sum(self.dimension ** len(shape) for shape in self.geometry.first(self.terms))
+        entries = self.block * s.range * shifts // (4 * len(self.geometry.lattice.basis))
+        kept = count_states(s.keep, s.range)
+        return "dense" if s.time else s.solver, self.states(s.range), kept, entries
+
+    @property
+    def coarse(self) -> Geometry:
+        return Geometry(
+            blocking_of(self.geometry.lattice, self.scheme.block).coarse, self.scheme.diameter
+        )
+
+
+def flow_bytes(h: Hamiltonian, scheme: Scheme) -> int:
+    """About how much memory one flow needs."""
+    return max(solver_bytes(*stage.cluster, h.terms[0].dtype) for stage in _stages(h, scheme, True))
+
+
+def check_scheme(h: Hamiltonian, scheme: Any, iterated: bool) -> None:
+    """Raise unless ``scheme`` can renormalize ``h``, once or again and again."""
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"Expected a Scheme(block, keep, range), not {type(scheme).__name__}.")
+    if scheme.first and not iterated:
+        raise ValueError("A single step cannot use first. Pass the scheme of that step alone.")
+    for stage in _stages(h, scheme, iterated):
+        _check_block(stage)
+        if iterated and stage.scheme is scheme and stage.block == 1 and scheme.keep > 1:
+            raise ValueError(
+                "With block=1 the lattice never gets coarser, so a flow cannot end. "
+                "Use a block of 2 or more, or take a single step with renormalize or first."
+            )
+        _check_choice(stage, h)
+        what = f"A cluster of {stage.block * stage.scheme.range} sites"
+        require_solvable(*stage.cluster, h.terms[0].dtype, what, "Lower block, range or keep.")
+        require_room(stage.states(1), h.terms[0].dtype, "A block", "Use a smaller one.")
+        _check_clusters(stage)
+        _check_terms(stage)
+        if iterated and stage.scheme is scheme and scheme.keep > 1:
+            _check_repeatable(stage)
+
+
+def check_reach(longest: int, block: int, reach: int) -> None:
+    # Range 1 asks for isolated blocks outright. It is computed, and flagged.
+    needed = 1 + -(-(longest - 1) // block)
+    if 1 < reach < needed:
+        raise ValueError(
+            f"A term on {longest} sites can touch {needed} blocks of {block}, so "
+            f"range={reach} would drop it. Use range={needed}, or a larger block."
+        )
+
+
+def _stages(h: Hamiltonian, scheme: Scheme, iterated: bool) -> Iterator[_Stage]:
+    lattice = h._geometry, h.terms[0].shape[-1], most_terms(h)
+    # The last scheme meets what came before it, and then its own result.
+    for one in (*scheme.first, *(1 + (iterated and scheme.keep > 1)) * [scheme]):
+        yield (stage := _Stage(one, *lattice))
+        lattice = stage.coarse, one.keep, len(stage.coarse.shapes(one.range))
+
+
+def _check_clusters(stage: _Stage) -> None:
+    scheme, remedy = stage.scheme, "Lower range or keep."
+    if not stage.geometry.is_chain:
+        require_shapes(stage.coarse, scheme.range, str(scheme), "Lower range, or set a diameter.")
+    require_terms(stage.coarse, scheme.keep, scheme.range, "The longest new term", remedy)
+
+
+def _check_terms(stage: _Stage) -> None:
+    scheme, lattice = stage.scheme, stage.geometry.lattice
+    if stage.geometry.is_chain:
+        return check_reach(stage.terms, stage.block, scheme.range)
+    blocking, clusters = blocking_of(lattice, scheme.block), set(stage.coarse.shapes(scheme.range))
+    for shape in stage.geometry.first(stage.terms) if scheme.range > 1 else ():
+        if missing := set(blocking.touched(shape)) - clusters:
+            needed = max(map(len, missing))
+            remedy = f"range={needed}" if needed > scheme.range else "a larger diameter"
+            raise ValueError(
+                f"A term on {list(map(lattice.position, shape))} can touch {needed} blocks that "
+                f"form no cluster of this scheme, which would drop it. Use {remedy}."
+            )
+
+
+def _check_repeatable(stage: _Stage) -> None:
+    if stage.coarse.lattice != stage.geometry.lattice:
+        raise ValueError(
+            "These blocks form a lattice of another kind or shape, so the step cannot be repeated. "
+            "Use renormalize or keep=1, or put this scheme in the first of one for the new lattice."
+        )
+
+
+def _check_block(stage: _Stage) -> None:
+    if stage.scheme.keep > stage.states(1):
+        raise ValueError(
+            f"keep={stage.scheme.keep} is more than the {stage.states(1)} states of a block of "
+            f"{stage.block} site(s). Lower keep, or enlarge the block."
+        )
+
+
+def _check_choice(stage: _Stage, h: Hamiltonian) -> None:
+    choice = stage.scheme.states
+    if isinstance(choice, Given) and len(choice.vectors) != stage.states(1):
+        raise ValueError(
+            f"The given vectors have {len(choice.vectors)} entries, but a block has "
+            f"{stage.states(1)} states. To use them in one step alone, put their scheme in first."
+        )
+    if isinstance(choice, DensityMatrix):
+        if not stage.geometry.is_chain:
+            raise ValueError("DensityMatrix is for chains. In a plane, pass its states as Given.")
+        what = "The cluster of the density matrix"
+        require_room(stage.states(choice.blocks), h.terms[0].dtype, what, "Use fewer blocks.")
+    if isinstance(choice, InSectors):
+        for name, charges in choice.charges:
+            if name not in h.symmetries:
+                raise ValueError(
+                    f"{name!r} is none of the declared symmetries {list(h.symmetries)}. "
+                    "Declare it with Hamiltonian.with_symmetries."
+                )
+            if h.symmetries[name].order and any(charge % 1 for charge in charges):
+                raise ValueError(
+                    f"The charges under {name!r} must be whole numbers, not {charges}."
+                )

@@ -1,0 +1,61 @@
+"""A scheme as compiled code takes it: what fixes no shape is traced, and costs no compilation."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._lattices.blocking import Block
+from .kept_options import Choice
+from .scheme import Scheme
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    """The settings of one step. The fields are those of `Scheme`."""
+
+    min_overlap: Any
+    regroup: Any
+    symmetry: Any
+    time: Any
+    """In the units of the Hamiltonian that the step is given."""
+    trotter: Any
+    contractor: str = dataclasses.field(metadata={"static": True})
+    """One of limit, none, exact and sliced."""
+    diameter: float | None = dataclasses.field(metadata={"static": True})
+    block: Block = dataclasses.field(metadata={"static": True})
+    keep: int = dataclasses.field(metadata={"static": True})
+    range: int = dataclasses.field(metadata={"static": True})
+    states: Choice | None = dataclasses.field(metadata={"static": True})
+    solver: str = dataclasses.field(metadata={"static": True})
+
+    def in_units_of(self, scale: Any) -> "Rules":
+        return dataclasses.replace(self, time=self.time * scale)
+
+
+Schedule = tuple[Rules, ...]
+"""The rules of the first steps, then those of all the others."""
+
+
+def schedule_of(scheme: Scheme, real: np.dtype) -> Schedule:
+    return tuple(_rules(one, real) for one in (*scheme.first, scheme))
+
+
+def _rules(scheme: Scheme, real: np.dtype) -> Rules:
+    finite = "sliced" if scheme.trotter else "exact"
+    return Rules(
+        min_overlap=real.type(scheme.min_overlap),
+        regroup=np.bool_(scheme.regroup),
+        symmetry=np.bool_(scheme.symmetry),
+        time=real.type(scheme.time or 0),
+        trotter=real.type(scheme.trotter or 1),
+        contractor="limit" if scheme.time is None else finite if scheme.time else "none",
+        diameter=scheme.diameter,
+        block=scheme.block,
+        keep=scheme.keep,
+        range=scheme.range,
+        states=scheme.states,
+        solver=scheme.solver,
+    )

@@ -1,1 +1,0 @@
-"""Calculations made of many flows."""

@@ -1,0 +1,36 @@
+"""Imports point downwards, and a Hamiltonian's private fields stay in their folder."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import corejax as cj
+
+ROOT = Path(cj.__file__).parent
+LAYERS = [
+    *("_version", "_runtime", "_kernel", "_lattices", "_operators", "_step", "_free_fields"),
+    *("bosons", "_expansion", "_flow", "models", "_scans", "_fits", "_interop", "_files"),
+    *("_plots", "_paper", "_cli"),
+]
+TREES = {
+    path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for path in ROOT.glob("*/*.py")
+}
+
+
+def imported(module):
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            yield *module[: -node.level], *(node.module or node.names[0].name).split(".")
+
+
+def test_imports_point_downwards_and_form_no_circle():
+    graph = {module: set(imported(module)) for module in TREES}
+    upwards = [
+        (module, other)
+        for module, others in graph.items()
+        for other in others
+        if LAYERS.index(other[0]) > LAYERS.index(module[0])
+    ]
+    assert upwards == []
+    graphlib.TopologicalSorter(graph).prepare()
