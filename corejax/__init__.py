@@ -19,6 +19,7 @@ from ._flow.result import Flow
 from ._operators.hamiltonian import Hamiltonian
 from ._operators.symmetry import Symmetry
 from ._operators.waves import Modulated
+from ._runtime.cache import cache_programs
 from ._runtime.diagnostics import Diagnostics
 from ._runtime.status import Status
 from ._scans.find_symmetries import find_symmetries
@@ -54,6 +55,7 @@ __all__ = [
     "Symmetry",
     "__version__",
     "bosons",
+    "cache_programs",
     "cluster_sum",
     "contract",
     "converge",

@@ -1,6 +1,7 @@
 """The ``corejax`` command."""
 
 import argparse
+import contextlib
 import importlib.metadata
 import importlib.util
 import math
@@ -18,11 +19,11 @@ import numpy as np
 from .._fits.critical import critical_point
 from .._paper.comparison import comparisons, disagreements, solve_ising
 from .._paper.figures import write_figures
-from .._runtime.cache import keep_compiled_programs
+from .._runtime.cache import cache_programs
 from .._runtime.devices import choose_device, current_device
 from .._runtime.memory import available_bytes, format_bytes
 from .._runtime.precision import real_dtype
-from .._scans.chunks import cpu_cores
+from .._runtime.threads import cpu_cores
 from .._scans.scan import scan
 from .._step.scheme import Scheme
 from .._version import __version__
@@ -36,7 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = with_negative_numbers(sys.argv[1:] if arguments is None else arguments)
     with patient_streams(), warnings.catch_warnings():
         options = _parser().parse_args(arguments)
-        keep_compiled_programs()
+        # Without a folder that it can write to, the command is only slower.
+        with contextlib.suppress(OSError, RuntimeError):
+            cache_programs(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
         warnings.simplefilter("always", RuntimeWarning)
         warnings.showwarning = lambda message, *_, **__: print(message, file=sys.stderr)
         try:

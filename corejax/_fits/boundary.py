@@ -8,10 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._flow.flow import DEFAULT_MAX_STEPS, run_flow
+from .._flow.flow import DEFAULT_MAX_STEPS
+from .._flow.loop import run_flow
 from .._operators.hamiltonian import Hamiltonian, with_only
+from .._runtime.programs import driver, program
 from .._step.traced_scheme import Schedule
 
 
@@ -38,17 +41,21 @@ def _boundary_shift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return boundary_shift(*primals), -change(tangents[1]) / change(along)
 
 
-@jax.jit
+@driver()
 def _level_gradient(schedule: Schedule, h: Hamiltonian, continuous: Array) -> Hamiltonian:
     def level(h: Hamiltonian, side: Array) -> Array:
-        r = run_flow(h, schedule, False, DEFAULT_MAX_STEPS)
+        r = run_flow(False, DEFAULT_MAX_STEPS, h, schedule)
         return jnp.where(continuous, r.gap, side * r.energy)
 
-    def gradient(point: tuple[Hamiltonian, Array]) -> Hamiltonian:
-        h, side = point
+    def gradient(h: Hamiltonian, side: Any) -> Hamiltonian:
         # One gap is enough. The flow spends nothing on NaN.
         spare = continuous & (side > 0)
-        found = jax.grad(level)(jax.tree.map(lambda t: jnp.where(spare, jnp.nan, t), h), side)
-        return jax.tree.map(lambda t: jnp.where(spare, 0, t), found)
+        found = jax.grad(level)(_filled(h, spare, np.nan), side)
+        return _filled(found, spare, 0.0)
 
-    return lax.map(gradient, (with_only(h), jnp.array([-1, 1])))
+    return jax.vmap(gradient)(with_only(h), np.array([-1, 1]))
+
+
+@program()
+def _filled(h: Hamiltonian, where: Array, value: float) -> Hamiltonian:
+    return jax.tree.map(lambda term: jnp.where(where, value, term).astype(term.dtype), h)

@@ -5,16 +5,17 @@ which gives a Newton step. At a first-order one the tangents of the energy cross
 A step that leaves the bracket, or makes no progress, gives way to bisection.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._runtime.batching import any_in_batch, select
+from .._runtime.batching import possibly, select
 from .._runtime.diagnostics import Diagnostics
-from .._runtime.status import is_traced
+from .._runtime.programs import is_staged, program
+from .._runtime.progress import doing
 from .scaling import Scaling
 
 _MOST_FLOWS = 80
@@ -83,19 +84,22 @@ def search(
     probe: Callable[[Array], Probe], low: Probe, high: Probe, tolerance: Array, usable: Array
 ) -> Search:
     """Narrow the bracket between two probes until it is closed, if it is ``usable``."""
-    first_jump = jnp.abs(high.slope - low.slope)
 
     def advance(s: Search) -> Search:
-        # Stepping just past an estimate that has converged closes the bracket from behind.
-        margin = jnp.minimum(1.9 * s.resolution, (s.high.end.x - s.low.end.x) / 2)
-        x = jnp.clip(s.estimate, s.low.end.x + margin, s.high.end.x - margin)
-        # In a batch, a finished search probes NaN, on which the flow spends nothing.
-        new = probe(jnp.where(unfinished(s), x, jnp.nan))
-        return select(unfinished(s), _recorded(s, new, low.phase, high.phase, first_jump), s)
+        x, wanted = _next_point(s, usable)
+        return select(wanted, _recorded(s, probe(x), low, high), s)
 
-    def unfinished(s: Search) -> Array:
-        return usable & ~s.closed & (s.flows < _MOST_FLOWS)
+    state, numbers = _begun(low, high, tolerance), itertools.count(3)
+    if is_staged():
+        return lax.while_loop(lambda s: _next_point(s, usable)[1], advance, state)
+    while possibly(_next_point(state, usable)[1]):
+        with doing(f"flow {next(numbers)}"):
+            state = advance(state)
+    return state
 
+
+@program(derivative=False)
+def _begun(low: Probe, high: Probe, tolerance: Array) -> Search:
     start = Search(
         low=_side(low, -1),
         high=_side(high, 1),
@@ -106,13 +110,18 @@ def search(
         strides=jnp.int32(0),
         flows=jnp.int32(2),
     )
-    state = _proposed(start, first_jump, False)
-    if is_traced(any_in_batch(unfinished(state))):
-        return lax.while_loop(unfinished, advance, state)
-    # Outside jit, a Python loop reuses the flow that was compiled for the ends.
-    while any_in_batch(unfinished(state)):
-        state = advance(state)
-    return state
+    return _proposed(start, jnp.abs(high.slope - low.slope), False)
+
+
+@program(derivative=False)
+def _next_point(s: Search, usable: Array) -> tuple[Array, Array]:
+    """And whether the search needs one."""
+    unfinished = usable & ~s.closed & (s.flows < _MOST_FLOWS)
+    # Stepping just past an estimate that has converged closes the bracket from behind.
+    margin = jnp.minimum(1.9 * s.resolution, (s.high.end.x - s.low.end.x) / 2)
+    x = jnp.clip(s.estimate, s.low.end.x + margin, s.high.end.x - margin)
+    # In a batch, a finished search probes NaN, on which the flow spends nothing.
+    return jnp.where(unfinished, x, jnp.nan), unfinished
 
 
 def _side(end: Probe, sign: int) -> Side:
@@ -120,28 +129,26 @@ def _side(end: Probe, sign: int) -> Side:
     return Side(end, near, near)
 
 
-@jax.jit
-def _recorded(s: Search, new: Probe, low: Array, high: Array, first_jump: Array) -> Search:
-    """The search after one more probe; ``low`` and ``high`` are the phases it began with."""
+@program(derivative=False)
+def _recorded(s: Search, new: Probe, low: Probe, high: Probe) -> Search:
+    """The search after one more probe; ``low`` and ``high`` are those it began with."""
 
     def moved(side: Side, sign: int) -> Side:
         closes = (sign * new.reach > 0) & jnp.isfinite(new.reach)
         return select(closes, Side(new, new, side.near), side._replace(end=new))
 
     # A third destination ends the phase that the search is coming from.
-    is_low = (new.phase == low) | ((new.phase != high) & (s.best.x >= new.x))
+    is_low = (new.phase == low.phase) | ((new.phase != high.phase) & (s.best.x >= new.x))
     after = s._replace(
         low=select(is_low, moved(s.low, -1), s.low),
         high=select(is_low, s.high, moved(s.high, 1)),
         scaling=_closer(new.scaling, s.scaling),
         flows=s.flows + 1,
     )
-    return _proposed(
-        after, first_jump, jnp.abs(after.best.reach) < _PROGRESS * jnp.abs(s.best.reach)
-    )
+    closer = jnp.abs(after.best.reach) < _PROGRESS * jnp.abs(s.best.reach)
+    return _proposed(after, jnp.abs(high.slope - low.slope), closer)
 
 
-@jax.jit
 def _proposed(s: Search, first_jump: Array, closer: Any) -> Search:
     """``s`` with a new estimate; ``closer`` says that the last probe shortened the reach."""
     low, high = s.low.end, s.high.end

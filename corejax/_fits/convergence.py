@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._flow.flow import admissible, checked_flow
+from .._flow.flow import checked_flow
 from .._flow.result import Flow
 from .._kernel.derivatives import distrust
 from .._operators.hamiltonian import Hamiltonian, Observables, prepared
@@ -16,7 +16,10 @@ from .._operators.terms import spread
 from .._runtime.checks import raise_if_bad_input
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.precision import real_dtype, tolerances
+from .._runtime.programs import program
+from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, warn_unless_ok
+from .._step.feasibility import check_scheme
 from .._step.scheme import Scheme
 
 _DEFAULT_LADDER = tuple(Scheme(3, 2, reach) for reach in (2, 3, 4))
@@ -81,15 +84,17 @@ def converge(
             "schemes must be a list of two or more different ones, as in [Scheme(2, 4, 2), "
             "Scheme(2, 4, 3)]. There is a default only for sites of two states."
         )
-    inputs = [admissible(h, scheme, None, real_dtype()) for scheme in schemes]
-    flows = tuple(map(checked_flow, inputs, schemes))
+    for scheme in schemes:
+        check_scheme(h, scheme, iterated=True)
+    with doing("converge"):
+        flows = tuple(doing(str(scheme))(checked_flow)(h, scheme) for scheme in schemes)
     raise_if_bad_input(flows[0].status, "hamiltonian")
     result = _summary(flows, h)
     warn_unless_ok(result)
     return result
 
 
-@jax.jit
+@program()
 def _summary(flows: tuple[Flow, ...], h: Hamiltonian) -> Convergence:
     last, tolerance = flows[-1], tolerances(flows[-1].energy.dtype)
 

@@ -3,22 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._flow.fixed_point import FixedPoint
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
-from .._flow.jets import Jet, detached, flow_jet, model_jet
+from .._flow.jets import Numbers, detached, flow_jet, model_jet
+from .._flow.result import Flow
+from .._flow.state import History
 from .._kernel.derivatives import distrust
-from .._lattices.blocking import blocking_of
+from .._lattices.blocking import Block, blocking_of
 from .._operators.hamiltonian import Hamiltonian, Observables, with_only
 from .._operators.terms import spread
 from .._runtime.checks import raise_if_bad_input
 from .._runtime.diagnostics import Diagnostics
-from .._runtime.precision import full_precision, real_dtype, tolerances
+from .._runtime.precision import real_dtype, tolerances
+from .._runtime.programs import program
+from .._runtime.progress import doing
 from .._runtime.status import (
     MESSAGES,
     Reported,
@@ -30,7 +35,7 @@ from .._runtime.status import (
 )
 from .._scans.grid import Family, call_family
 from .._step.scheme import Scheme
-from .._step.traced_scheme import Schedule, schedule_of
+from .._step.traced_scheme import schedule_of
 from .boundary import boundary_shift
 from .bracketing import Probe, Search, search
 from .scaling import scaling
@@ -127,43 +132,53 @@ def critical_point(
     schedule = schedule_of(scheme, real)
 
     def probe(x: Array) -> Probe:
-        return _probe(schedule, x, model_jet(fixed_model, x[None], 1))
+        jet = model_jet(fixed_model, x[None], 1)
+        result, first = flow_jet(True, DEFAULT_MAX_STEPS, schedule, jet)
+        return _probe(len(scheme.first), scheme.block, x, jet[0], result, first)
 
-    low, high = probe(ends[0]), probe(ends[1])
-    status = first_problem(low.status, high.status)
-    status = first_problem(status, flag(low.phase == high.phase, Status.NO_TRANSITION))
-    _raise_if_unusable(status, low, high, order_parameter)
-    round_off = 4 * jnp.finfo(real).eps * jnp.abs(ends).max()
-    step = jnp.maximum(tolerance * (ends[1] - ends[0]) / 2, round_off)
-    found = search(probe, low, high, step, status == 0)
-    result = _summary(found, status, jnp.fmax(low.gap, high.gap))
+    with doing("critical_point"):
+        low, high = (doing(f"flow {i + 1}")(probe)(ends[i]) for i in range(2))
+        status, step, usable = _judged_ends(low, high, real.type(tolerance))
+        _raise_if_unusable(status, low, high, order_parameter)
+        result, points = _summary(search(probe, low, high, step, usable), status, low, high)
+    result = dataclasses.replace(result, scheme=scheme)
 
-    beside = result.value + jnp.array([-2, 2], real) * result.uncertainty
-    points = jnp.where(result.continuous, found.best.x, beside)[:, None]
-    along = jax.vmap(lambda x: model_jet(fixed_model, x, 1)[1])(points)
-    h = jax.vmap(model)(points)
-    value = result.value + boundary_shift(schedule, h, along, result.continuous)
-    rest = ("uncertainty", "nu", "nu_uncertainty", "z", "z_uncertainty")
-    result = dataclasses.replace(
-        result,
-        scheme=scheme,
-        value=distrust(distrust(value, h, ~result.ok), h, True, order=2),
-        **distrust({name: getattr(result, name) for name in rest}, h, True),
-    )
+    if is_traced(h := jax.vmap(model)(points)):
+        along = jax.vmap(lambda x: model_jet(fixed_model, x, 1)[1])(points)
+        result = _with_slope(result, h, boundary_shift(schedule, h, along, result.continuous))
     warn_unless_ok(result)
     return result
 
 
-def _checked_bracket(bracket: Any, real: Any) -> Array:
+@program(derivative=False)
+def _judged_ends(low: Probe, high: Probe, tolerance: Any) -> tuple[Array, Array, Array]:
+    """The status, the step at which the search ends, and whether there is anything to search."""
+    same = flag(low.phase == high.phase, Status.NO_TRANSITION)
+    status = first_problem(low.status, high.status, same)
+    round_off = 4 * jnp.finfo(low.x.dtype).eps * jnp.maximum(jnp.abs(low.x), jnp.abs(high.x))
+    return status, jnp.maximum(tolerance * (high.x - low.x) / 2, round_off), status == 0
+
+
+@program()
+def _with_slope(result: CriticalPoint, h: Hamiltonian, shift: Array) -> CriticalPoint:
+    """The critical coupling has a first derivative, and nothing else has any."""
+    rest = ("uncertainty", "nu", "nu_uncertainty", "z", "z_uncertainty")
+    return dataclasses.replace(
+        result,
+        value=distrust(distrust(result.value + shift, h, ~result.ok), h, True, order=2),
+        **distrust({name: getattr(result, name) for name in rest}, h, True),
+    )
+
+
+def _checked_bracket(bracket: Any, real: Any) -> Any:
+    xp: Any = jnp if is_traced(bracket) else np
     try:
-        ends = lax.stop_gradient(jnp.asarray(bracket, real))
+        ends = xp.asarray(bracket, real)
     except (TypeError, ValueError):
-        ends = jnp.zeros(0)
-    if ends.shape != (2,) or not (
-        is_traced(ends) or (jnp.isfinite(ends).all() and ends[0] != ends[1])
-    ):
+        ends = np.zeros(0)
+    if ends.shape != (2,) or not (xp is jnp or (np.isfinite(ends).all() and ends[0] != ends[1])):
         raise ValueError(f"bracket must be two different finite numbers, not {bracket!r}.")
-    return jnp.sort(ends)
+    return lax.stop_gradient(jnp.sort(ends)) if xp is jnp else jnp.asarray(np.sort(ends))
 
 
 def _with_only(h: Hamiltonian, name: str | None) -> Hamiltonian:
@@ -175,25 +190,27 @@ def _with_only(h: Hamiltonian, name: str | None) -> Hamiltonian:
     return with_only(h) if name is None else with_only(h, name)
 
 
-@jax.jit
-@full_precision
-def _probe(schedule: Schedule, x: Array, jet: Jet) -> Probe:
-    result, first = flow_jet(schedule, True, DEFAULT_MAX_STEPS, jet)
+@program(static=2, derivative=False)
+def _probe(
+    skipped: int, block: Block, x: Array, h: Hamiltonian, result: Flow, first: Numbers
+) -> Probe:
+    """What a flow says of the transition. The ``skipped`` first steps have other schemes."""
     first = jax.tree.map(lambda slope: slope[..., 0], first)
     phase = result.fixed_point
-    for name, terms in jet[0].observables.items():
+    for name, terms in h.observables.items():
         value = result.observables[name]
         size = _ORDER_THRESHOLD * spread(terms)
         phase = (value > size).astype(phase.dtype) - (value < -size)
     reach = result.gap / first.gap
     # The first steps of any flow can look critical. Only those of a nearly gapless one are.
     terms, slopes = jax.tree.map(
-        lambda term: term[len(schedule) - 1 :], (result._history.terms, first.history.terms)
+        lambda term: term[skipped:],
+        (cast(History, result._history).terms, cast(History, first.history).terms),
     )
     lattice = result._geometry.lattice
-    factor = blocking_of(lattice, schedule[-1].block).cells ** (1 / len(lattice.vectors))
+    factor = blocking_of(lattice, block).cells ** (1 / len(lattice.vectors))
     found = scaling(terms, slopes, result._geometry, factor)
-    gapped = result.gap > _SMALL_GAP * spread(jet[0].terms)
+    gapped = result.gap > _SMALL_GAP * spread(h.terms)
     found = found._replace(distance=jnp.where(gapped, jnp.inf, found.distance))
     return Probe(
         x=x,
@@ -223,8 +240,10 @@ def _raise_if_unusable(status: Array, low: Probe, high: Probe, name: str | None)
     )
 
 
-@jax.jit
-def _summary(s: Search, status: Array, first_gap: Array) -> CriticalPoint:
+@program(derivative=False)
+def _summary(s: Search, status: Array, low: Probe, high: Probe) -> tuple[CriticalPoint, Array]:
+    """The result, and (2, 1): the two couplings from which its slope is taken."""
+    first_gap = jnp.fmax(low.gap, high.gap)
     reach = jnp.abs(s.best.reach)
     extrapolates = reach <= 10 * (jnp.abs(s.best.x - s.estimate) + s.resolution)
     vanishes = s.best.gap <= tolerances(reach.dtype).resolution ** 0.5 * first_gap
@@ -240,7 +259,7 @@ def _summary(s: Search, status: Array, first_gap: Array) -> CriticalPoint:
     failed = jnp.where(continuous, 0, first_problem(s.low.end.status, s.high.end.status))
     usable = status == 0
     nu, nu_drift, z, z_drift = (jnp.where(usable & continuous, e, jnp.nan) for e in s.scaling[:4])
-    return CriticalPoint(
+    result = CriticalPoint(
         value=jnp.where(usable, s.estimate, jnp.nan),
         uncertainty=jnp.where(usable, uncertainty, jnp.nan),
         nu=nu,
@@ -253,3 +272,5 @@ def _summary(s: Search, status: Array, first_gap: Array) -> CriticalPoint:
         scheme=Scheme(),
         diagnostics=s.best.diagnostics,
     )
+    beside = result.value + jnp.array([-2, 2], reach.dtype) * result.uncertainty
+    return result, jnp.where(result.continuous, s.best.x, beside)[:, None]

@@ -111,7 +111,7 @@ def fit_couplings(
 
         def at_setting(setting: Array) -> tuple[dict[str, Array], dict[str, Array], Diagnostics]:
             jet = model_jet(lambda q: fixed_model(q, setting), here, 1)
-            result, slopes = flow_jet(schedule_of(scheme, real), False, DEFAULT_MAX_STEPS, jet)
+            result, slopes = flow_jet(False, DEFAULT_MAX_STEPS, schedule_of(scheme, real), jet)
             values = {n: jnp.where(result.ok, _get(result, n), jnp.nan) for n in goal}
             return values, {name: _get(slopes, name) for name in goal}, result.diagnostics
 

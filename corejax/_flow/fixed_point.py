@@ -35,7 +35,6 @@ class Reading(NamedTuple):
     kind: Array
     energy: Array
     gap: Array
-    observables: dict[str, Array]
     splitting: Array
     """The energy of one ground state less that of another. It is zero, but if its
     derivative is not, the energy has a kink."""

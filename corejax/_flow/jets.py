@@ -3,17 +3,22 @@
 A family enters only through its jet: the Hamiltonian and its derivatives at one point.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._operators.hamiltonian import Hamiltonian
-from .._runtime.precision import full_precision, tolerances
+from .._operators.terms import Terms
+from .._runtime.precision import tolerances
+from .._runtime.programs import driver, is_staged, program
+from .._runtime.status import is_traced
 from .._step.traced_scheme import Schedule
-from .flow import run_flow
+from .loop import run_flow
 from .result import Flow
 from .state import History
 
@@ -32,53 +37,81 @@ class Numbers(NamedTuple):
 
 
 def model_jet(model: Callable[[Array], Hamiltonian], couplings: Array, order: int) -> Jet:
-    jet = [model(couplings)]
-    for _ in range(order):
-        model = jax.jacfwd(model)
-        jet.append(model(couplings))
-    return tuple(jet)
+    return _jet(lambda x: (model(x), None), couplings, order)[0]
 
 
-@jax.jit(static_argnums=(1, 2))
-@full_precision
-def flow_jet(schedule: Schedule, history: bool, max_steps: int, jet: Jet) -> tuple[Any, ...]:
+@driver(static=2)
+def flow_jet(history: bool, max_steps: int, schedule: Schedule, jet: Jet) -> tuple[Any, ...]:
     """The `Flow`, then its derivatives as `Numbers`, to the order of the jet.
 
     Along a coupling that splits degenerate ground states, the derivatives are NaN.
     """
     if len(jet) == 1:
-        return (run_flow(jet[0], schedule, history, max_steps),)
+        return (run_flow(history, max_steps, jet[0], schedule),)
 
     def near(shift: Array) -> tuple[Numbers, Flow]:
-        def taylor(h: Array, first: Array, *second: Array) -> Array:
-            return h + (first + sum(s @ shift / 2 for s in second)) @ shift
-
-        r = run_flow(jax.tree.map(taylor, *jet), schedule, history, max_steps)
+        r = run_flow(history, max_steps, _taylor(jet, shift), schedule)
         return Numbers(r.energy, r.gap, r.observables, r._splitting, r._history), r
 
-    def slopes(shift: Array) -> tuple[Numbers, tuple[Flow, Numbers]]:
-        first, result = jax.jacfwd(near, has_aux=True)(shift)
-        return first, (result, first)
-
-    sizes = jnp.stack([jnp.abs(term).max(axis=(0, 1)) for term in jet[1].terms]).max(axis=0)
-    origin = jnp.zeros_like(sizes)
-    if len(jet) == 2:
-        _, (result, first) = slopes(origin)
-    else:
-        second, (result, first) = jax.jacfwd(slopes, has_aux=True)(origin)
-    kink = jnp.abs(first.splitting) > tolerances(sizes.dtype).resolution * sizes
-    if len(jet) == 2:
-        return result, _blanked(first, kink)
-    return result, _blanked(first, kink), _blanked(second, kink | kink[:, None])
+    like = jet[1].terms[0]
+    (_, *derivatives), result = _jet(
+        near, np.zeros(like.shape[-1], np.finfo(like.dtype).dtype), len(jet) - 1
+    )
+    return result, *_without_kinks(jet[1].terms, derivatives)
 
 
 def detached(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     """``function``, cut off from the derivatives of whatever it closes over."""
+
+    def stopped(*args: Any) -> Any:
+        return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, function(*args))
+
+    if not is_staged():
+        return stopped
     converted, captured = jax.closure_convert(lambda *args: function(*args), *example)
     captured = lax.stop_gradient(captured)
     return lambda *args: converted(*args, *captured)
 
 
-def _blanked(numbers: Numbers, where: Array) -> Numbers:
-    blank = jax.tree.map(lambda x: jnp.where(where, jnp.nan, x), numbers)
-    return blank._replace(history=numbers.history)
+def _jet(
+    function: Callable[[Array], tuple[Any, Any]], point: Any, order: int
+) -> tuple[tuple[Any, ...], Any]:
+    """The first result and its derivatives, from one evaluation; and the second result."""
+    if not order:
+        value, extra = function(point)
+        return (value,), extra
+
+    def along(direction: Any) -> tuple[Any, Any, Any]:
+        lower = functools.partial(_jet, function, order=order - 1)
+        jet, slopes, extra = jax.jvp(lower, (point,), (direction,), has_aux=True)
+        return jet, slopes[-1], extra
+
+    directions = np.eye(len(point), dtype=point.dtype)
+    if len(point) == 1:
+        jet, slopes, extra = along(directions[0])
+    else:
+        jet, slopes, extra = jax.vmap(along, out_axes=(None, 0, None))(directions)
+    return (*jet, _axis_last(len(point) > 1, slopes)), extra
+
+
+@program(static=1)
+def _axis_last(batched: bool, tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x if batched else x[None], 0, -1), tree)
+
+
+@program()
+def _taylor(jet: Jet, shift: Array) -> Hamiltonian:
+    def series(h: Array, first: Array, *second: Array) -> Array:
+        return h + (first + sum(s @ shift / 2 for s in second)) @ shift
+
+    return jax.tree.map(series, *jet)
+
+
+@program()
+def _without_kinks(slopes: Terms, derivatives: list[Numbers]) -> list[Numbers]:
+    sizes = jnp.stack([jnp.abs(term).max(axis=(0, 1)) for term in slopes]).max(axis=0)
+    kink = jnp.abs(derivatives[0].splitting) > tolerances(sizes.dtype).resolution * sizes
+    return [
+        jax.tree.map(lambda x, w=where: jnp.where(w, jnp.nan, x), own)._replace(history=own.history)
+        for own, where in zip(derivatives, (kink, kink | kink[:, None]), strict=False)
+    ]

@@ -11,13 +11,43 @@ from .._lattices.lattice import CHAIN
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.regrouping import padded, regroup
 from .._operators.terms import Terms, digits
-from .._operators.waves import Wave, Waves
+from .._operators.waves import Wave
 from .._runtime.precision import tolerances
 from .classical_chain import largest_modulus, least_mean, solve_classical
 from .fixed_point import Deviation, FixedPoint, Reading, deviation, product_basis
 
 
-def read_chain(h: Hamiltonian, waves: Waves, length: int) -> tuple[Reading, Deviation]:
+class ChainGround(NamedTuple):
+    """The classical ground states, with their first-order correction."""
+
+    basis: Array
+    """(d^L, d^L): the product basis on L sites."""
+    edges: Array
+    """(d^L,): the states of L sites that a ground state holds."""
+    flips: "_Flips"
+    admixture: Array
+    """(nodes, d^L): the amplitude of each flip."""
+
+    def value(self, terms: Terms, wave: Wave | None) -> Array:
+        """An observable's largest value in any ground state; its modulus if it has a wave."""
+        d, length = len(terms[0]), self.flips.after.shape[-1] // 2 + 1
+        operator = self.basis.conj().T @ _window(terms, length) @ self.basis
+        if wave is None:
+            return -self.lowest(-operator, d, 2)
+        phases = wave.phase(np.arange(2 * length - 1)[:, None], operator)
+        shift = self.admixture.conj() * _amplitudes(operator, self.flips, phases)
+        shift += self.admixture * _amplitudes(operator.T, self.flips, phases)
+        values = jnp.diagonal(operator) + jnp.repeat(shift.sum(axis=1), d)
+        return largest_modulus(values, self.edges, d, wave)
+
+    def lowest(self, operator: Array, d: int, order: int) -> Array:
+        """The least value in any ground state. The correction counts once in H, and else twice."""
+        shift = order * (self.admixture.conj() * _amplitudes(operator, self.flips)).real.sum(axis=1)
+        values = jnp.diagonal(operator).real + jnp.repeat(shift, d)
+        return least_mean(jnp.where(self.edges, values, jnp.inf), d)
+
+
+def read_chain(h: Hamiltonian, length: int) -> tuple[Reading, Deviation, ChainGround]:
     d, real = len(h.terms[0]), h.terms[0].real.dtype
     tolerance = tolerances(real)
     # Even a real H can order along σy, whose eigenstates are complex.
@@ -25,44 +55,24 @@ def read_chain(h: Hamiltonian, waves: Waves, length: int) -> tuple[Reading, Devi
     basis = functools.reduce(jnp.kron, [product_basis([window], d)] * length)
     window = basis.conj().T @ window @ basis
     energies = jnp.diagonal(window).real
-    _, gap, ground = solve_classical(energies, d, tolerance.resolution)
+    _, gap, edges = solve_classical(energies, d, tolerance.resolution)
 
-    choices = ground.reshape(-1, d).sum(axis=1)
+    choices = edges.reshape(-1, d).sum(axis=1)
     frustrated = choices.max() > 1
     gapped = jnp.where(choices.sum() > 1, FixedPoint.ORDERED, FixedPoint.DISORDERED)
     kind = jnp.where(frustrated, FixedPoint.GAPLESS, gapped).astype(jnp.int32)
 
-    flips = _flips(ground, d, length)
+    flips = _flips(edges, d, length)
     cost = (energies[flips.after] - energies[flips.before]).sum(axis=-1)
     allowed = flips.changes & (cost > tolerance.resolution)
     admixture = jnp.where(allowed, -_amplitudes(window, flips) / jnp.where(allowed, cost, 1), 0)
+    ground = ChainGround(basis, edges, flips, admixture)
 
-    def lowest(operator: Array, order: int) -> Array:
-        """Its least value in any ground state, with the state's first-order correction."""
-        shift = order * (admixture.conj() * _amplitudes(operator, flips)).real.sum(axis=1)
-        values = jnp.diagonal(operator).real + jnp.repeat(shift, d)
-        return least_mean(jnp.where(ground, values, jnp.inf), d)
-
-    def modulated(operator: Array, wave: Wave) -> Array:
-        """Its largest modulus in any ground state, likewise."""
-        phases = wave.phase(np.arange(2 * length - 1)[:, None], operator)
-        shift = admixture.conj() * _amplitudes(operator, flips, phases)
-        shift += admixture * _amplitudes(operator.T, flips, phases)
-        values = jnp.diagonal(operator) + jnp.repeat(shift.sum(axis=1), d)
-        return largest_modulus(values, ground, d, wave)
-
-    observables = {}
-    for name, terms in h.observables.items():
-        operator = basis.conj().T @ _window(terms, length) @ basis
-        observables[name] = (
-            modulated(operator, waves[name]) if name in waves else -lowest(-operator, 2)
-        )
-    bias = jnp.where(ground, np.sqrt(np.arange(len(ground))).astype(real), jnp.inf)
-    first, last = (least_mean(energies + b, d) for b in (bias, jnp.where(ground, -bias, jnp.inf)))
+    bias = np.sqrt(np.arange(len(edges))).astype(real)
+    first, last = (least_mean(jnp.where(edges, energies + b, jnp.inf), d) for b in (bias, -bias))
     splitting = (first - last) - lax.stop_gradient(first - last)
-    return Reading(kind, lowest(window, 1), gap, observables, splitting), deviation(
-        [window], gap, frustrated
-    )
+    reading = Reading(kind, ground.lowest(window, d, 1), gap, splitting)
+    return reading, deviation([window], gap, frustrated), ground
 
 
 def _window(terms: Terms, length: int) -> Array:

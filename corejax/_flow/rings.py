@@ -6,21 +6,20 @@ cannot see itself, such as an excitation that is bound to the open ends of its c
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._lattices.lattice import CHAIN, motions_of
 from .._lattices.motions import action_of
-from .._operators.hamiltonian import Hamiltonian
+from .._operators.hamiltonian import Hamiltonian, has_cell, parity_of
 from .._operators.mirror import find_mirror
 from .._operators.regrouping import regroup
 from .._operators.terms import Terms, sparse_rows
-from .._runtime.precision import full_precision
+from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
 from .._step.cluster_solver import Problem, diagonalize
 from .._step.inputs import scaled
-from .._step.traced_scheme import Rules
+from .._step.traced_scheme import TracedScheme
 from .fixed_point import FixedPoint
 from .result import Flow
 
@@ -37,19 +36,23 @@ Slow is for the energy and the gap, which at a critical point have 1.3 and 3.
 """
 
 
-def cross_checked(result: Flow, h: Hamiltonian, first: Rules) -> Flow:
+def cross_checked(result: Flow, h: Hamiltonian, first: TracedScheme) -> Flow:
     """``result``, flagged where the rings contradict it, if its scheme should be that accurate."""
-    if not isinstance(first.block, int) or h._parity is not None or h._cell or len(h.terms[0]) != 2:
+    if (
+        not isinstance(first.block, int)
+        or parity_of(h) is not None
+        or has_cell(h)
+        or len(h.terms[0]) != 2
+    ):
         return result
     accurate = first.range >= 3 and first.block * first.range > _SITES[-1] and first.keep > 1
     if not accurate or first.contractor != "limit" or 2 * len(h.terms) > _SITES[0]:
         return result
     numbers = h.terms, result.energy, result.gap, result.fixed_point, result.status
-    return dataclasses.replace(result, status=_status(*lax.stop_gradient(numbers)))
+    return dataclasses.replace(result, status=_status(*numbers))
 
 
-@jax.jit
-@full_precision
+@program(derivative=False)
 def _status(terms: Terms, energy: Array, gap: Array, kind: Array, status: Array) -> Array:
     ordered = kind == FixedPoint.ORDERED
     active = (status == 0) & (ordered | (kind == FixedPoint.DISORDERED))

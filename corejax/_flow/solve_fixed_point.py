@@ -1,67 +1,85 @@
 """Recognise a Hamiltonian that the flow can stop at, and read the answer off it."""
 
+import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from .._operators.hamiltonian import Hamiltonian, most_terms
+from .._lattices.lattice import Geometry
+from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of
 from .._operators.regrouping import regroup
 from .._operators.terms import Terms
-from .._operators.waves import Waves
+from .._operators.waves import Wave
 from .._runtime.precision import tolerances
 from .classical_plane import is_solvable, periodic_means, solve_plane
 from .fixed_point import Deviation, FixedPoint, Reading, deviation, sharp_product_basis
-from .perturbed_chain import read_chain
+from .perturbed_chain import ChainGround, read_chain
 
 _MOST_NODES = 64
 """The classical solver costs nodes^4. Only long terms before the first step have more."""
 
 
-def read_classical(h: Hamiltonian, waves: Waves) -> tuple[Reading, Deviation]:
-    """Solve the part of ``h``, of order one, that is diagonal in its best product basis."""
-    d, real = len(h.terms[0]), h.terms[0].real.dtype
-    length = max(most_terms(h), 2)
-    chain = h._geometry.is_chain
-    if d == 1 or not (
-        d ** (length - 1) <= _MOST_NODES if chain else is_solvable(h._geometry, d, most_terms(h))
-    ):
-        zero = jnp.zeros((), real)
-        observables = dict.fromkeys(h.observables, zero)
-        return Reading(jnp.int32(FixedPoint.NONE), zero, zero, observables, zero), Deviation(
-            zero + jnp.inf, zero
-        )
-    return read_chain(h, waves, length) if chain else _read_plane(h, waves)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PlaneGround:
+    site: Array
+    """(d, d): the basis of a site in which they are products."""
+    ground: Array
+    """Which periodic configurations are ground states."""
+    geometry: Geometry = dataclasses.field(metadata={"static": True})
+
+    def value(self, terms: Terms, wave: Wave | None) -> Array:
+        """An observable's largest value in any ground state; its modulus if it has a wave."""
+        diagonals = tuple(map(jnp.diagonal, _turned(self.geometry, terms, self.site)))
+        values = periodic_means(self.geometry, diagonals, wave)
+        return jnp.where(self.ground, values, -jnp.inf).max()
 
 
-def _read_plane(h: Hamiltonian, waves: Waves) -> tuple[Reading, Deviation]:
+Ground = ChainGround | PlaneGround | None
+
+
+def read_classical(h: Hamiltonian, count: int) -> tuple[Reading, Deviation, Ground]:
+    """Solve the part of ``h``, of order one, that is diagonal in its best product basis.
+
+    The ground states serve observables of up to ``count`` terms.
+    """
+    d, length = len(h.terms[0]), max(count, 2)
+    if d > 1 and geometry_of(h).is_chain and d ** (length - 1) <= _MOST_NODES:
+        return read_chain(h, length)
+    if d > 1 and not geometry_of(h).is_chain and is_solvable(geometry_of(h), d, count):
+        return _read_plane(h)
+    zero = jnp.zeros((), h.terms[0].real.dtype)
+    return (
+        Reading(jnp.int32(FixedPoint.NONE), zero, zero, zero),
+        Deviation(zero + jnp.inf, zero),
+        None,
+    )
+
+
+def _read_plane(h: Hamiltonian) -> tuple[Reading, Deviation, PlaneGround]:
     """Without corrections. An ordered phase has lost its excitations, so its gap is NaN."""
-    d, geometry, tolerance = len(h.terms[0]), h._geometry, tolerances(h.terms[0].dtype)
-    terms, site = regroup(geometry, h.terms, h._parity), jnp.eye(d, dtype=h.terms[0].dtype)
+    d, geometry, tolerance = len(h.terms[0]), geometry_of(h), tolerances(h.terms[0].dtype)
+    terms, site = regroup(geometry, h.terms, parity_of(h)), jnp.eye(d, dtype=h.terms[0].dtype)
     # Another basis for fermions would mix their parities.
-    if h._parity is None:
+    if parity_of(h) is None:
         site = sharp_product_basis([term + 0j for term in terms], d)
-
-    def turned(terms: Terms) -> Terms:
-        shapes = geometry.first(len(terms))
-        frames = (functools.reduce(jnp.kron, len(shape) * [site]) for shape in shapes)
-        return tuple(frame.conj().T @ t @ frame for frame, t in zip(frames, terms, strict=True))
-
-    terms = turned(terms)
+    terms = _turned(geometry, terms, site)
     found = solve_plane(geometry, tuple(jnp.diagonal(t).real for t in terms), tolerance.resolution)
     frustrated = found.gap <= tolerance.resolution
     gapped = jnp.where(found.unique, FixedPoint.DISORDERED, FixedPoint.ORDERED)
     kind = jnp.where(frustrated, FixedPoint.GAPLESS, gapped).astype(jnp.int32)
 
-    observables = {}
-    for name, own in h.observables.items():
-        values = periodic_means(geometry, tuple(map(jnp.diagonal, turned(own))), waves.get(name))
-        observables[name] = jnp.where(found.ground, values, -jnp.inf).max()
     first, last = jnp.argmax(found.ground), -1 - jnp.argmax(found.ground[::-1])
     splitting = found.energies[first] - found.energies[last]
     gap = jnp.where(found.unique, found.gap, jnp.nan)
-    reading = Reading(
-        kind, found.energies.min(), gap, observables, splitting - lax.stop_gradient(splitting)
-    )
+    reading = Reading(kind, found.energies.min(), gap, splitting - lax.stop_gradient(splitting))
     error, norm = deviation(terms, found.gap, frustrated)
-    return reading, Deviation(jnp.where(found.proven, error, jnp.inf), norm)
+    error = jnp.where(found.proven, error, jnp.inf)
+    return reading, Deviation(error, norm), PlaneGround(site, found.ground, geometry)
+
+
+def _turned(geometry: Geometry, terms: Terms, site: Array) -> Terms:
+    frames = (functools.reduce(jnp.kron, len(s) * [site]) for s in geometry.first(len(terms)))
+    return tuple(frame.conj().T @ t @ frame for frame, t in zip(frames, terms, strict=True))

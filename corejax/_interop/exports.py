@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._lattices.boxes import Periodic, Size, box_of, closed_directions
-from .._operators.hamiltonian import Hamiltonian, on_patch, require_one
+from .._operators.hamiltonian import Hamiltonian, geometry_of, on_patch, parity_of, require_one
 from .._operators.pieces import Piece, pieces_of
 from .._operators.terms import digits
 from .._runtime.status import is_traced
@@ -26,7 +26,7 @@ def to_quspin(h: Hamiltonian, sites: Size, *, periodic: Periodic = False) -> Any
     bases, operators = package("quspin.basis"), package("quspin.operators")
     # As a matrix: strings of ladder operators would need weights so small that QuSpin drops them.
     matrix = h.sparse(sites, periodic=periodic)
-    count = box_of(h._geometry, 1, sites, False).sites
+    count = box_of(geometry_of(h), 1, sites, False).sites
     basis = bases.spin_basis_general(count, S=str(fractions.Fraction(d - 1, 2)), pauli=0)
     dtype = np.result_type(float, matrix.dtype).type
     return operators.hamiltonian([matrix], [], basis=basis, dtype=dtype)
@@ -41,10 +41,10 @@ def to_tenpy(h: Hamiltonian, sites: Size | None = None, *, periodic: Periodic = 
     if sites is not None:
         patch, terms = on_patch(h, sites, periodic)
         pieces, count = pieces_of(patch, terms), patch.sites
-    elif h.lattice is not None or any(closed_directions(h._geometry, periodic)):
+    elif h.lattice is not None or any(closed_directions(geometry_of(h), periodic)):
         raise ValueError("Only a chain can be infinite in TeNPy. Give sites for a finite patch.")
     else:
-        pieces = pieces_of(h._geometry.box([len(h.terms) + 1], len(h.terms)), h.terms)
+        pieces = pieces_of(geometry_of(h).box([len(h.terms) + 1], len(h.terms)), h.terms)
         pieces, count = [piece for piece in pieces if piece.sites[0] < 2], 2
     units = {f"e{i}_{j}": np.outer(np.eye(d)[i], np.eye(d)[j]) for i, j in np.ndindex(d, d)}
     leg = tenpy.linalg.np_conserved.LegCharge.from_trivial(d)
@@ -92,8 +92,8 @@ def _states(h: Hamiltonian, periodic: Periodic) -> int:
         )
     if not all(np.isfinite(term).all() for term in h.terms):
         raise ValueError("This Hamiltonian holds NaN or infinity. See the status of its step.")
-    closed = any(closed_directions(h._geometry, periodic))
-    if h._parity is not None and (closed or h.lattice is not None):
+    closed = any(closed_directions(geometry_of(h), periodic))
+    if parity_of(h) is not None and (closed or h.lattice is not None):
         raise ValueError(
             "Fermions go over as spins, which needs an open chain. Use Hamiltonian.sparse."
         )

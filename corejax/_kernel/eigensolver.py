@@ -55,14 +55,12 @@ def solve_in_sectors(sectors: Sectors, capacities: Sequence[int]) -> Spectrum:
     """
     n = len(sectors.sizes)
     ceiling = 2 * norm_bound(sectors.rows) + 1
-    numbers = jnp.append(sectors.numbers, -1)
     sizes = jnp.append(sectors.sizes, 0)
 
     def solve(capacity: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Overwrite the next blocks of the matrix with their eigenvectors."""
         first, energies, matrix = carry
-        beyond = numbers[jnp.minimum(first + capacity, n)]
-        end = jnp.sum((jnp.arange(n) < first + capacity) & (numbers[:n] != beyond), dtype=jnp.int32)
+        end = next_window(sectors, first, capacity)
         corner = jnp.minimum(first, n - capacity)
         position = corner + jnp.arange(capacity)
         inside = (position >= first) & (position < end)
@@ -97,6 +95,15 @@ def solve_in_sectors(sectors: Sectors, capacities: Sequence[int]) -> Spectrum:
         )
     energies, order = lax.sort_key_val(carry[1], jnp.arange(n, dtype=jnp.int32))
     return Spectrum(energies, carry[2], (sectors.into, sectors.out, order))
+
+
+def next_window(sectors: Sectors, first: Array, capacity: int) -> Array:
+    """Where the whole sectors end that fit in ``capacity`` basis states from the ``first``."""
+    n = len(sectors.numbers)
+    beyond = jnp.append(sectors.numbers, -1)[jnp.minimum(first + capacity, n)]
+    return jnp.sum(
+        (jnp.arange(n) < first + capacity) & (sectors.numbers != beyond), dtype=jnp.int32
+    )
 
 
 def level_numbers(energies: Array, tolerance: Any, width: Array | None = None) -> Array:

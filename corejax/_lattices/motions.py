@@ -11,7 +11,7 @@ import numpy as np
 from .points import Point, Shape, moved, shape_of
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, order=True)
 class Motion:
     """A map of the lattice on itself that keeps its bonds."""
 

@@ -5,7 +5,6 @@ import itertools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,7 +20,8 @@ from .._runtime.checks import (
 )
 from .._runtime.memory import count_states, dense_bytes, require_bytes, require_room
 from .._runtime.precision import cast, real_dtype
-from .._runtime.status import Status, flag
+from .._runtime.programs import program
+from .._runtime.status import Status, is_traced
 from .cells import Cell, summed
 from .expression import Operator
 from .factors import Factor, Product
@@ -111,11 +111,10 @@ def checked_terms(
         )
         require_square(term, f"{name}[{k}]", d ** sizes[k], reason)
 
-    matrices, statuses = _tidied(list(given.values()), real_dtype())
+    matrices, statuses = _tidied(real_dtype(), list(given.values()))
     for k, status in zip(given, statuses, strict=True):
-        if not hermitian:
-            status = flag(status == Status.NOT_FINITE, Status.NOT_FINITE)
-        raise_if_bad_input(status, f"{name}[{k}]")
+        if not is_traced(status) and (hermitian or int(status) == Status.NOT_FINITE):
+            raise_if_bad_input(status, f"{name}[{k}]")
     tidy = dict(zip(given, matrices, strict=True))
     return tuple(
         tidy[k] if k in tidy else jnp.zeros(2 * [d**size], matrices[0].dtype)
@@ -123,8 +122,8 @@ def checked_terms(
     )
 
 
-@jax.jit(static_argnums=1)
-def _tidied(matrices: list[Array], real: np.dtype) -> tuple[list[Array], list[Array]]:
+@program(static=1)
+def _tidied(real: np.dtype, matrices: list[Array]) -> tuple[list[Array], list[Array]]:
     """Matrices of one type, without the asymmetry that their own precision explains.
 
     Any larger asymmetry stays, for the calculation to flag.

@@ -9,7 +9,6 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._runtime.status import is_traced
 from .terms import Terms
@@ -18,7 +17,7 @@ from .terms import Terms
 class Ends(NamedTuple):
     terms: tuple[Any, ...]
     """To add on an open patch. They cancel everywhere but at its ends."""
-    exact: Array
+    exact: Any
     """Whether they are all that was moved."""
 
 

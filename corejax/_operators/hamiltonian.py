@@ -16,7 +16,8 @@ from .._lattices.lattice import CHAIN, Geometry, Lattice
 from .._lattices.patch import Patch
 from .._runtime.checks import hermitian_statuses
 from .._runtime.memory import require_bytes, require_room
-from .._runtime.precision import cast, full_precision, tolerances
+from .._runtime.precision import cast, tolerances
+from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .assembly import checked_terms, matrices_of
 from .cells import Cell, Kind, Species, cell_of, species_of
@@ -223,6 +224,15 @@ def on_patch(h: Hamiltonian, size: Any, periodic: Any) -> tuple[Patch, Terms]:
     return unwrapped(patch, terms), terms
 
 
+def geometry_of(h: Hamiltonian) -> Geometry:
+    return h._geometry
+
+
+def parity_of(h: Hamiltonian) -> Array | None:
+    """(d,): -1 for the states with an odd number of fermions; None without fermions."""
+    return h._parity
+
+
 def most_terms(h: Hamiltonian) -> int:
     return max(len(terms) for terms in (h.terms, *h.observables.values()))
 
@@ -248,6 +258,36 @@ def is_hermitian(waves: Waves, name: str) -> bool:
     return name not in waves or waves[name].period <= 2
 
 
+def with_exact_parity(h: Hamiltonian) -> Hamiltonian:
+    """Arithmetic on the pytree, as for a derivative, must not scale or move the parity."""
+    parity = None if h._parity is None else jnp.sign(jax.lax.stop_gradient(h._parity))
+    return dataclasses.replace(h, _parity=parity)
+
+
+def with_waves(h: Hamiltonian, waves: Waves) -> Hamiltonian:
+    listed = ((name, tuple(wave.turns.tolist()), wave.period) for name, wave in waves.items())
+    return dataclasses.replace(h, _waves=tuple(listed))
+
+
+def without_cell(h: Hamiltonian) -> Hamiltonian:
+    """With its cell as one plain site, unless that would hide a cutoff."""
+    return h if states_at_cutoff(h).any() else dataclasses.replace(h, _cell=())
+
+
+def has_cell(h: Hamiltonian) -> bool:
+    """Whether a site of the terms is made of several, of fermions, or has a cutoff."""
+    return bool(h._cell)
+
+
+def sites_and_waves(h: Hamiltonian) -> tuple[Any, Any]:
+    """As plain values, by which a checkpoint knows its model."""
+    return h._cell, h._waves
+
+
+def ends_of(h: Hamiltonian) -> tuple[Ends | None, HadEnds]:
+    return h._ends, h._had_ends
+
+
 def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
     """``h`` without its other observables."""
     observables = {name: h.observables[name] for name in names}
@@ -255,8 +295,7 @@ def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
     return dataclasses.replace(h, observables=observables, _waves=waves)
 
 
-@jax.jit(static_argnums=0)
-@full_precision
+@program(static=1)
 def _breaks(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array | None) -> Array:
     terms = jax.lax.stop_gradient(terms)
     round_off = 16 * jnp.finfo(terms[0].dtype).eps * largest_entry(terms)
@@ -273,6 +312,13 @@ def from_matrices(matrices: Sequence[Any], geometry: Geometry, cell: Cell) -> Ha
         _geometry=geometry,
         _cell=() if cell == (Kind(len(parity)),) else cell,
     )
+
+
+def on_new_sites(
+    geometry: Geometry, terms: Terms, symmetries: dict[str, Symmetry], parity: Array | None
+) -> Hamiltonian:
+    """What a step makes, unchecked."""
+    return Hamiltonian(terms, {}, symmetries, parity, geometry)
 
 
 def _from_operator(

@@ -3,6 +3,7 @@
 import collections
 import itertools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +43,8 @@ def padded(geometry: Geometry, terms: Terms, size: int) -> Terms:
     """The same operator, with zero terms on the shapes of up to ``size`` sites."""
     d = len(terms[0])
     missing = geometry.shapes(size)[len(terms) :]
-    return *terms, *(jnp.zeros(2 * [d ** len(shape)], terms[0].dtype) for shape in missing)
+    zeros: Any = (np.zeros(2 * [d ** len(shape)], terms[0].dtype) for shape in missing)
+    return *terms, *zeros
 
 
 def _split(

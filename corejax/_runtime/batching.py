@@ -11,6 +11,8 @@ from jax.custom_batching import custom_vmap
 
 from .devices import current_device
 from .precision import full_precision
+from .programs import is_staged, program
+from .status import is_traced
 
 _GROUPS_A_BATCH = 8
 
@@ -26,9 +28,22 @@ def _any_in_batch_rule(size: int, batched: Any, condition: Array) -> tuple[Array
     return any_in_batch(condition), False
 
 
-@jax.jit
+def possibly(condition: Array) -> bool:
+    """False only if ``condition`` is known to fail, for every member of any batch."""
+    if is_traced(condition) and not is_staged():
+        condition = any_in_batch(condition)
+    return is_traced(condition) or bool(condition)
+
+
 def select(condition: Array, first: Any, second: Any) -> Any:
     """``jnp.where`` for pytrees."""
+    if is_traced(condition):
+        return _select(condition, first, second)
+    return first if condition else second
+
+
+@program()
+def _select(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 

@@ -1,25 +1,104 @@
-"""Compiled programs, kept on disk from one command to the next."""
+"""Compiled programs, kept on disk from one process to the next.
+
+JAX's own cache finds a program by its traced text, and tracing is half of the wait. This one finds
+it by its name and its shapes, in a folder for each state of the source, of JAX and of the machine.
+"""
 
 import contextlib
+import functools
+import hashlib
 import os
+import pickle
 import platform
+import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from .devices import current_device
+from .drafts import replacing
+
+T = TypeVar("T")
+_folder: Path | None = None
 
 
-def keep_compiled_programs() -> None:
-    """Turn on JAX's compile cache, unless the user has chosen its folder or ours is read-only."""
-    _quieten_xla()
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError, RuntimeError):
+def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled programs on disk from now on, and use those that are there. Returns the folder.
+
+    The default is ``corejax`` in ``XDG_CACHE_HOME``, or in ``~/.cache``. What lies there is run as
+    code, so nobody else may be able to write to it. It can be deleted at any time.
+    """
+    global _folder
+    if folder is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "corejax")
-        # JAX runs what it finds there, so nobody else may write to it.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder / _processor()))
+    root = Path(folder).expanduser().absolute()
+    root.mkdir(mode=0o700, parents=True, exist_ok=True)
+    own = root / _processor()
+    own.mkdir(mode=0o700, exist_ok=True)
+    status = own.stat()
+    private = os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+    if not private or not os.access(own, os.W_OK):
+        raise PermissionError(
+            f"Programs in {own} are run as code, so you and nobody else must be able to write to "
+            "it. Pass a folder of your own."
+        )
+    _quieten_xla()
+    _folder = own
+    # This serves what users compile with jax.jit.
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        jax.config.update("jax_compilation_cache_dir", str(own))
+    return root
+
+
+def value(key: Any, make: Callable[[], T]) -> T:
+    return _remembered(("value", key, current_device().platform), make, lambda x: x, lambda x: x)
+
+
+def executable(key: Any, device: Any, make: Callable[[], Any]) -> Any:
+    def load(parts: Any) -> Any:
+        text, inputs, outputs = parts
+        return deserialize_and_load(text, inputs, outputs, device.client, [device])
+
+    where = device.client.platform_version, device.device_kind, device.id
+    return _remembered(("executable", key, where), make, serialize, load)
+
+
+def _remembered(
+    key: Any, make: Callable[[], T], pack: Callable[[T], Any], unpack: Callable[[Any], T]
+) -> T:
+    """A file that is missing, damaged or cannot be written only costs the time of ``make``."""
+    config: Any = jax.config
+    if _folder is None or not config.jax_enable_compilation_cache:
+        return make()
+    key = key, config.jax_enable_x64, os.environ.get("XLA_FLAGS")
+    text = re.sub(r" at 0x\w+", "", repr(key))
+    path = _folder / _versions() / hashlib.sha256(text.encode()).hexdigest()[:32]
+    with contextlib.suppress(Exception):
+        stored, content = pickle.loads(zlib.decompress(path.read_bytes()))
+        # Two keys may print alike.
+        if stored == key:
+            return unpack(content)
+    made = make()
+    with contextlib.suppress(Exception):
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        with replacing(path) as draft:
+            draft.write_bytes(zlib.compress(pickle.dumps((key, pack(made))), 1))
+    return made
+
+
+@functools.cache
+def _versions() -> str:
+    """A name for our source, to its last letter, and for what turns it into programs."""
+    versions = jax.__version__, jax.lib.__version__, np.__version__, platform.python_version()
+    digest = hashlib.sha256(repr(versions).encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
 
 
 def _processor() -> str:

@@ -1,20 +1,23 @@
 """Run one compiled function over a long batch, a chunk at a time, on every core or device."""
 
 import collections
-import contextlib
 import functools
-import os
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import threadpoolctl
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._runtime.compiling import compile_lowered
+from .._runtime.devices import current_device
 from .._runtime.memory import available_bytes, format_bytes
+from .._runtime.programs import program
+from .._runtime.progress import doing
+from .._runtime.threads import blas_threads, cpu_cores
 
 _CPU_CHUNK = 4
 _CPU_CHUNK_BYTES = 2**26
@@ -22,7 +25,10 @@ _CPU_CHUNK_BYTES = 2**26
 _ACCELERATOR_CHUNK = 256
 _MANY_CALLS = 8
 """From here on the last call's padding matters little, and all grids share one compiled size."""
+_FEW_POINTS = 64
+"""On a CPU, fewer take longer to compile as one program than to run step by step."""
 _AXIS = "points"
+_SPECS = PartitionSpec(), PartitionSpec(_AXIS)
 
 
 class Plan(NamedTuple):
@@ -31,14 +37,12 @@ class Plan(NamedTuple):
     """Points in one compiled call, on each device."""
     workers: int
     """Calls under way at once."""
+    fused: bool = True
+    """Whether a chunk is one optimized program, or uses the programs of a single flow."""
 
     @property
     def width(self) -> int:
         return self.chunk * len(self.devices)
-
-
-def cpu_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def plan(
@@ -64,6 +68,10 @@ def plan(
     return Plan(tuple(devices[:room]), chunk, max(1, workers))
 
 
+def repays_fusing(plan: Plan, points: int) -> bool:
+    return points >= _FEW_POINTS or len(plan.devices) > 1 or plan.devices[0].platform != "cpu"
+
+
 def map_chunks(
     function: Callable[..., Any],
     static: tuple[Any, ...],
@@ -77,28 +85,16 @@ def map_chunks(
     The points are pytrees of NumPy arrays with ``plan.width`` rows, and so are the results. They
     are delivered from other threads, as soon as they are done.
     """
-    mesh = Mesh(np.array(plan.devices), (_AXIS,))
-    places = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(_AXIS))
-    shared = jax.device_put(shared, places[0])
-
-    # Rows are dealt to the devices in turn, so that a chunk that is not full reaches them all.
-    dealt = np.arange(plan.width).reshape(plan.chunk, -1).T.ravel()
-    back = np.argsort(dealt)
-
-    def run(program: Callable[..., Any], label: Any, points: Any) -> None:
-        deliver(label, jax.tree.map(lambda x: np.asarray(x)[back], program(shared, points)))
-
+    run = _runner(function, static, shared, plan)
     pending: collections.deque[Future[None]] = collections.deque()
-    with _blas_threads(plan.workers * len(plan.devices)), ThreadPoolExecutor(plan.workers) as pool:
+    pool = ThreadPoolExecutor(plan.workers)
+    # The workers fill the cores, and BLAS threads on top of them only compete.
+    with blas_threads(cpu_cores() // (plan.workers * len(plan.devices))):
         try:
             for label, points in chunks:
-                points = jax.device_put(jax.tree.map(lambda x: x[dealt], points), places[1])
-                leaves, structure = jax.tree.flatten((shared, points))
-                types = tuple(
-                    jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves
+                pending.append(
+                    pool.submit(lambda own, rows: deliver(own, run(rows)), label, points)
                 )
-                program = _compiled(function, static, structure, types, mesh)
-                pending.append(pool.submit(run, program, label, points))
                 # A queue deep enough that one slow point leaves no core idle.
                 if len(pending) > 4 * plan.workers:
                     pending.popleft().result()
@@ -106,6 +102,54 @@ def map_chunks(
                 pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def result_types(
+    function: Callable[..., Any], static: tuple[Any, ...], shared: Any, sample: Any, plan: Plan
+) -> Any:
+    """Of one point. It runs a chunk of NaN, on which a flow spends nothing but its compiling."""
+    blank = jax.tree.map(lambda x: np.full((plan.width, *x.shape[1:]), np.nan, x.dtype), sample)
+    found = _runner(function, static, shared, plan)(blank)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), found)
+
+
+def _runner(
+    function: Callable[..., Any], static: tuple[Any, ...], shared: Any, plan: Plan
+) -> Callable[[Any], Any]:
+    """From the points of a chunk to their results, in any thread."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(points: Any) -> Any:
+        with jax.default_device(plan.devices[0]), jax.enable_x64(x64):
+            if len(plan.devices) > 1:
+                return _sharded(function, static, shared, points, plan)
+            if plan.fused:
+                return jax.tree.map(np.asarray, _chunk(function, static, shared, points))
+            rows = (jax.tree.map(operator.itemgetter(i), points) for i in range(plan.width))
+            results = [function(*static, shared, row) for row in rows]
+            return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+    return run
+
+
+@program(static=2, derivative=False, optimize=True)
+def _chunk(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, points: Any) -> Any:
+    one = functools.partial(function, *static, shared)
+    return lax.map(one, points) if current_device().platform == "cpu" else jax.vmap(one)(points)
+
+
+def _sharded(
+    function: Callable[..., Any], static: tuple[Any, ...], shared: Any, points: Any, plan: Plan
+) -> Any:
+    """Rows are dealt to the devices in turn, so that a chunk that is not full reaches them all."""
+    mesh = Mesh(np.array(plan.devices), (_AXIS,))
+    dealt = np.arange(plan.width).reshape(plan.chunk, -1).T.ravel()
+    places = tuple(NamedSharding(mesh, spec) for spec in _SPECS)
+    inputs = jax.device_put((shared, jax.tree.map(lambda x: x[dealt], points)), places)
+    leaves, structure = jax.tree.flatten(inputs)
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
+    found = _compiled(function, static, structure, types, mesh)(*inputs)
+    return jax.tree.map(lambda x: np.asarray(x)[np.argsort(dealt)], found)
 
 
 @functools.lru_cache(maxsize=32)
@@ -116,27 +160,8 @@ def _compiled(
     types: tuple[Any, ...],
     mesh: Mesh,
 ) -> Callable[..., Any]:
-    on_cpu = mesh.devices[0].platform == "cpu"
-
-    def batched(shared: Any, points: Any) -> Any:
-        one = functools.partial(function, *static, shared)
-        return lax.map(one, points) if on_cpu else jax.vmap(one)(points)
-
-    specs = PartitionSpec(), PartitionSpec(_AXIS)
-    spread = jax.shard_map(batched, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-    lowered = jax.jit(spread if mesh.size > 1 else batched).lower(
-        *jax.tree.unflatten(structure, types)
-    )
-    # The older code generator of jaxlib 0.10 takes half the time, for a program as fast.
-    older = on_cpu and jax.lib.__version__.startswith("0.10.")
-    return lowered.compile({"xla_cpu_use_fusion_emitters": False} if older else None)
-
-
-def _blas_threads(workers: int) -> contextlib.AbstractContextManager[Any]:
-    """Share the cores among the workers: BLAS threads on top of them only compete."""
-    if workers == 1:
-        return contextlib.nullcontext()
-    # JAX calls SciPy's LAPACK, and only a loaded library can be limited.
-    import scipy.linalg  # noqa: F401
-
-    return threadpoolctl.threadpool_limits(max(1, cpu_cores() // workers), user_api="blas")
+    chunk = functools.partial(_chunk, function, static)
+    spread = jax.shard_map(chunk, mesh=mesh, in_specs=_SPECS, out_specs=_SPECS[1], check_vma=False)
+    with doing("compiling", anywhere=True):
+        lowered = jax.jit(spread).lower(*jax.tree.unflatten(structure, types))
+        return compile_lowered(lowered, mesh.devices[0], optimize=True)

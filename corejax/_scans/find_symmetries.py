@@ -5,7 +5,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from .._operators.hamiltonian import Hamiltonian, cell_in, prepared
+from .._operators.hamiltonian import Hamiltonian, cell_in, geometry_of, parity_of, prepared
 from .._operators.mirror import candidate_signs
 from .._operators.regrouping import regroup
 from .._operators.symmetry import Symmetry, violation
@@ -39,7 +39,7 @@ def find_symmetries(model: Hamiltonian | Family, grid: Any = None) -> dict[str, 
         )
 
     def tidy(h: Hamiltonian) -> Terms:
-        return regroup(h._geometry, without_constant(h.terms)[1], h._parity)
+        return regroup(geometry_of(h), without_constant(h.terms)[1], parity_of(h))
 
     terms = [np.array(t) for t in jax.vmap(tidy)(h)]
     sizes = np.max([np.abs(term).max(axis=(1, 2)) for term in terms], axis=0)
@@ -51,7 +51,7 @@ def find_symmetries(model: Hamiltonian | Family, grid: Any = None) -> dict[str, 
     if h.lattice is not None:
         del tried["reflection"]
     # For fermions the others would have to respect the signs between sites.
-    for name, candidates in tried.items() if h._parity is None else ():
+    for name, candidates in tried.items() if parity_of(h) is None else ():
         for candidate in candidates:
             if _violations(candidate, tuple(terms)).max() <= noise:
                 found[name] = candidate

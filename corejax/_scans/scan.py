@@ -14,17 +14,19 @@ from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, flow_jet, model_jet
 from .._flow.result import Flow
 from .._flow.rings import cross_checked
-from .._operators.hamiltonian import Hamiltonian, Observables
+from .._operators.hamiltonian import Hamiltonian, Observables, sites_and_waves
 from .._runtime.checks import positive_integer
 from .._runtime.devices import all_devices, choose_device
 from .._runtime.precision import real_dtype
+from .._runtime.programs import driver
+from .._runtime.progress import doing
 from .._runtime.status import MESSAGES, Status, is_bad_input, is_traced, warn_unless_ok
 from .._runtime.tables import Columns, columns_of
 from .._step.feasibility import flow_bytes
 from .._step.scheme import Scheme
-from .._step.traced_scheme import Schedule, schedule_of
+from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
 from .checkpoint import named_leaves
-from .chunks import plan
+from .chunks import plan, repays_fusing
 from .grid import Family, Grid, as_grid
 from .hosts import gathered, own_points
 from .sweep import Sweep, run_sweep
@@ -102,7 +104,7 @@ def scan(
     device: Any = None,
     fallback: bool = True,
     chunk: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     memory: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     distributed: bool = False,
@@ -118,7 +120,8 @@ def scan(
             For a list of points, a `Points` or a table whose columns are the family's arguments.
         derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well.
         chunk: points in one compiled call on a device. By default it suits ``memory``.
-        progress: show a progress bar, or plain lines in a log.
+        progress: True for a bar, or plain lines in a log; False for silence. By default a long
+            scan shows one line on a terminal, like any long call.
         device: one device to use. By default the grid is spread over all the local ones.
         memory: the bytes that the points under way may take on a device; by default half of all.
         checkpoint: a folder that gets each point as it is finished. The same call resumes from it.
@@ -161,9 +164,13 @@ def scan(
 
         identity = _identity(grid, scheme, sample, static)
         wanted = own_points(grid.size, str(identity)) if distributed else np.arange(grid.size)
-        sweep = Sweep(_point, static, schedule, inputs, sample, grid.size)
         layout = plan(devices, len(wanted), point_bytes, chunk, memory)
-        result = run_sweep(sweep, wanted, layout, checkpoint, identity, progress)
+        layout = layout._replace(fused=repays_fusing(layout, grid.size))
+        if layout.fused and not derivatives and devices[0].platform == "cpu":
+            schedule = for_values_alone(schedule)
+        sweep = Sweep(_point, static, schedule, inputs, sample, grid.size)
+        with doing("scan", shown=progress is None):
+            result = run_sweep(sweep, wanted, layout, checkpoint, identity, progress)
     result = gathered(result) if distributed else result
 
     if is_bad_input(result.status).all():
@@ -184,9 +191,9 @@ def _check_options(grid: Grid, derivatives: Any, memory: Any) -> None:
         raise ValueError(f"memory must be a number of bytes, such as 4e9; not {memory!r}.")
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@driver(static=3)
 def _point(history: bool, max_steps: int, single: bool, schedule: Schedule, jet: Jet) -> Scan:
-    result, *derivatives = flow_jet(schedule, history, max_steps, jet)
+    result, *derivatives = flow_jet(history, max_steps, schedule, jet)
     result = cross_checked(result, jet[0], schedule[0])
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     tensors = [Derivatives(d.energy, d.gap, d.observables) for d in derivatives]
@@ -205,7 +212,7 @@ def _identity(grid: Grid, scheme: Scheme, sample: Jet, static: tuple[Any, ...]) 
     return {
         "scheme": repr(scheme),
         "grid": [axes, "points"] if grid.paired else axes,
-        "model": (shapes, symmetries, h.shapes, h.lattice and h.lattice.bonds, h._cell, h._waves),
+        "model": (shapes, symmetries, h.shapes, h.lattice and h.lattice.bonds, *sites_and_waves(h)),
         "set of options": (*static, len(sample) - 1, h.terms[0].real.dtype.name),
     }
 

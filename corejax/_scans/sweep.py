@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._runtime.progress import reporting
+from .._runtime.progress import counting
 from .checkpoint import Checkpoint, named_leaves
-from .chunks import Plan, map_chunks
+from .chunks import Plan, map_chunks, result_types
 
 _BUILD_BYTES = 2**20
 _BUILD_POINTS = 128
@@ -37,11 +37,10 @@ def run_sweep(
     plan: Plan,
     folder: Any,
     identity: dict[str, Any],
-    progress: bool,
+    progress: bool | None,
 ) -> Any:
     """NumPy arrays over the whole grid, of which the ``wanted`` rows are filled."""
-    one = functools.partial(sweep.function, *sweep.static, sweep.shared)
-    shapes = jax.eval_shape(one, jax.tree.map(lambda x: x[0], sweep.sample))
+    shapes = result_types(sweep.function, sweep.static, sweep.shared, sweep.sample, plan)
     results = jax.tree.map(lambda s: np.zeros((sweep.size, *s.shape), s.dtype), shapes)
     with contextlib.ExitStack() as stack:
         store, missing, lock = None, wanted, threading.Lock()
@@ -49,7 +48,7 @@ def run_sweep(
             store = stack.enter_context(Checkpoint(folder, identity, sweep.sample, results))
             missing = np.setdiff1d(wanted, _restore(store, sweep, results, plan.width))
         done = len(wanted) - len(missing)
-        report = stack.enter_context(reporting(len(wanted), done, progress))
+        report = stack.enter_context(counting(len(wanted), done, progress))
 
         def deliver(label: tuple[np.ndarray, Any], part: Any) -> None:
             numbers, inputs = label

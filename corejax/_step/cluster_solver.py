@@ -3,17 +3,18 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernel.derivatives import follow
 from .._kernel.eigensolver import Spectrum, solve_dense, solve_in_sectors
 from .._kernel.krylov import search_remnants
 from .._kernel.lanczos import largest_space
+from .._kernel.low_remnants import SMALLEST, find_low_remnants
 from .._kernel.remnants import Remnants, find_remnants
 from .._kernel.sectors import Sectors, components, one_sector, sectors_of, shared_sectors
-from .._kernel.sparse import SparseRows, densify, multiply
+from .._kernel.sparse import SparseRows, densify
 from .._lattices.patch import Patch
 from .._operators.mirror import Mirror, sector_capacities
 from .._runtime.batching import only_if
@@ -27,6 +28,10 @@ _LARGE = 2048
 _HUGE = 2**15
 _STATES_A_KEPT_STATE = 16
 """With fewer, a Krylov space would fill the cluster."""
+_STATES_A_LOW_REMNANT = 64
+"""With fewer, the remnant states reach too far up the spectrum for its lowest part to do."""
+VALUES_ALONE = "auto, without derivatives"
+"""A solver for long scans on a CPU. It takes longer to compile, and less time to run."""
 
 
 class Problem(NamedTuple):
@@ -39,7 +44,7 @@ class Problem(NamedTuple):
 
 
 def uses_krylov(solver: str, states: int, kept: int) -> bool:
-    if solver == "auto":
+    if solver in ("auto", VALUES_ALONE):
         return states > _LARGE and states >= _STATES_A_KEPT_STATE * kept
     return solver == "krylov" and states > 1
 
@@ -89,20 +94,16 @@ def coupled_states(patch: Patch, problem: Problem, kept: Array) -> Array:
     return shared_sectors(_labels(patch, problem), kept)[0]
 
 
-def ground_state(rows: SparseRows) -> tuple[Array, Array]:
-    """(N, 1): a lowest state of any sector, with its derivatives; and whether it has converged."""
+def ground_state(rows: SparseRows) -> Remnants:
+    """A lowest state of any sector."""
     n, dtype = rows.values.shape[1], rows.values.dtype
     # Every level overlaps with a vector that has no structure.
     generic = np.random.default_rng(0).normal(size=(n, 1))
     start = jnp.asarray(generic / np.linalg.norm(generic), dtype)
     faint = tolerances(dtype).resolution / 10
-    fixed = rows._replace(values=lax.stop_gradient(rows.values))
     if n <= _LARGE // 4:
-        found = find_remnants(solve_dense(densify(fixed)), start, faint)
-    else:
-        found = search_remnants(one_sector(fixed), start, faint, (n,))
-    state = follow(functools.partial(multiply, rows.columns), rows.values, found.levels)
-    return state, found.converged
+        return find_remnants(solve_dense(densify(rows)), start, faint)
+    return search_remnants(one_sector(rows), start, faint, (n,))
 
 
 def _remnants(
@@ -121,9 +122,38 @@ def _remnants(
         ), coupled
     if len(kept) <= _SMALL:
         spectrum = solve_dense(densify(problem.rows))
+    elif solver == VALUES_ALONE and _may_lie_low(kept):
+        return _low_first(
+            patch, _sectors(patch, problem, labels), problem, kept, min_overlap
+        ), coupled
     else:
         spectrum = _in_sectors(patch, problem, labels)
     return find_remnants(spectrum, kept, min_overlap), coupled
+
+
+def _may_lie_low(kept: Array) -> bool:
+    """Single precision cannot tell the close levels apart that inverse iteration meets."""
+    states, count = kept.shape
+    return states >= max(2 * SMALLEST, _STATES_A_LOW_REMNANT * count) and kept.real.itemsize == 8
+
+
+def _low_first(
+    patch: Patch, sectors: Sectors, problem: Problem, kept: Array, min_overlap: Array
+) -> Remnants:
+    """From the lowest levels of each sector if those prove enough, and else from all."""
+    capacities = sector_capacities(len(problem.mirror.signs), patch)
+    large = [capacity for capacity in capacities[:3] if capacity >= SMALLEST]
+
+    def whole() -> Remnants:
+        found = find_remnants(solve_in_sectors(sectors, capacities), kept, min_overlap)
+        return found._replace(levels=found.levels._replace(resolvent=None))
+
+    def low(_: Any) -> tuple[Remnants, Array]:
+        return find_low_remnants(sectors, kept, min_overlap, large)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(whole)), jnp.asarray(False)
+    found, proven = lax.cond(sectors.sizes[0] >= SMALLEST, low, lambda _: blank, None)
+    return lax.cond(proven, lambda: found, whole)
 
 
 def _labels(patch: Patch, problem: Problem) -> Array:

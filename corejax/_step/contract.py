@@ -21,7 +21,8 @@ from .._runtime.checks import (
 )
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.memory import require_room
-from .._runtime.precision import cast, full_precision, real_dtype, tolerances
+from .._runtime.precision import cast, real_dtype, tolerances
+from .._runtime.programs import program
 from .._runtime.status import Reported, Status, first_problem, flag, is_bad_input, warn_unless_ok
 
 DEFAULT_MIN_OVERLAP = 0.2
@@ -104,14 +105,13 @@ def contract(
         jnp.asarray(kept, dtype),
         tuple(cast(o, real) for o in operators),
         first_problem(*statuses),
-        float(min_overlap),
+        real.type(min_overlap),
     )
     warn_unless_ok(result)
     return result
 
 
-@jax.jit
-@full_precision
+@program(derivative=False)
 def _input_statuses(h: Array, kept: Array, operators: list[Array]) -> tuple[Array, Array, Array]:
     error = jnp.abs(kept.conj().T @ kept - jnp.eye(kept.shape[1], dtype=kept.dtype)).max()
     kept_status = first_problem(
@@ -122,10 +122,9 @@ def _input_statuses(h: Array, kept: Array, operators: list[Array]) -> tuple[Arra
     return hermitian_statuses([h])[0], kept_status, flag(~finite, Status.NOT_FINITE)
 
 
-@jax.jit
-@full_precision
+@program()
 def contract_checked(
-    h: Array, kept: Array, operators: tuple[Array, ...], status: Array, min_overlap: float
+    h: Array, kept: Array, operators: tuple[Array, ...], status: Array, min_overlap: Any
 ) -> Contraction:
     n, m = kept.shape
     inputs, bad = (h, kept, operators), is_bad_input(status)

@@ -1,78 +1,81 @@
-"""The clusters of one class, each turned to lie on the first."""
+"""Clusters that a rotation or a reflection maps on each other, each turned to lie on the first.
 
-import functools
-from typing import NamedTuple
+One program then serves them all. If the Hamiltonian and the kept states look the same from both,
+so does the solution, and it is reused.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._lattices.blocking import Blocking
 from .._lattices.cluster_shapes import Cluster, Image, tile_order
-from .._lattices.motions import Motion, action_of
 from .._lattices.patch import Patch
-from .._operators.hamiltonian import Hamiltonian, most_terms
 from .._operators.mirror import Mirror, plain_mirror, pulled_matrix, pulled_states
-from .._operators.waves import Wave, Waves
-from .cluster_operators import Contracted, View, contracted
-from .traced_scheme import Rules
+from .._operators.terms import Terms
+from .._operators.waves import Wave
+from .blocks import Blocks
+from .tiling import Tiling
 
 
-class Blocks(NamedTuple):
-    """What all the clusters of a step share."""
+class View(NamedTuple):
+    """A cluster, turned to lie on the first of its class."""
 
-    h: Hamiltonian
-    waves: Waves
-    blocking: Blocking
+    terms: Terms
     kept: Array
-    parity: Array | None
-    """Of the kept states."""
-    old: dict[Motion, Mirror]
-    new: dict[Motion, Mirror]
-    """Each motion but the identity, on the old sites and on the new."""
+    mirror: Mirror
+    alike: Array
+    """Whether it equals the first, once each kept state is multiplied by its entry of ``signs``."""
+    signs: Array
 
 
-def solve_class(
-    blocks: Blocks, cluster: Cluster, rules: Rules, exact: bool, active: Array
-) -> dict[int, Contracted]:
-    """By the number of each cluster of the class, in its own order of the blocks."""
-    views = [_view(blocks, cluster, image) for image in cluster.images]
-    results = contracted(cluster.patch, len(cluster.images[0].blocks), views, rules, exact, active)
-    found = {cluster.images[0].number: results[0]}
-    for image, result in zip(cluster.images[1:], results[1:], strict=True):
-        back = plain_mirror(result.hamiltonian[: rules.keep], blocks.parity).moving(
-            np.argsort(image.blocks).tolist()
-        )
-        whole, observables = jax.tree.map(functools.partial(pulled_matrix, move=back), result[:2])
-        found[image.number] = result._replace(hamiltonian=whole, observables=observables)
+def views_of(
+    tiling: Tiling, cluster: Cluster, blocks: Blocks, terms: Terms, parity: Array | None
+) -> list[View]:
+    def view(image: Image) -> View:
+        mirror, kept = plain_mirror(terms[0], parity), blocks.kept.states
+        alike, signs = jnp.asarray(False), jnp.ones(kept.shape[1], mirror.signs.dtype)
+        if image.motion in blocks.old:
+            old, new = blocks.old[image.motion], blocks.new[image.motion]
+            kept = pulled_states(kept, old.moving(tile_order(tiling.blocking.tile, image.motion)))
+            alike, signs = new.holds, jnp.where(new.holds, new.signs, signs)
+        elif cluster.reflection is not None:
+            # The sectors must split the kept states too.
+            holds = blocks.new[cluster.reflection].holds
+            mirror = blocks.old[cluster.reflection]._replace(holds=holds)
+        return View(turned(tiling, image, blocks, terms), kept, mirror, alike, signs)
+
+    return list(map(view, cluster.images))
+
+
+def turned(tiling: Tiling, image: Image, blocks: Blocks, terms: Terms) -> Terms:
+    if image.motion not in blocks.old:
+        return terms
+    return blocks.old[image.motion].pulled(terms, tiling.action(image.motion))
+
+
+def turned_back(cluster: Cluster, blocks: Blocks, matrices: Sequence[Array]) -> dict[int, Array]:
+    """By the number of each cluster of the class, its matrix in its own order of the blocks."""
+    found = {cluster.images[0].number: matrices[0]}
+    for image, matrix in zip(cluster.images[1:], matrices[1:], strict=True):
+        site = plain_mirror(blocks.kept.states.T, blocks.parity)
+        found[image.number] = pulled_matrix(matrix, site.moving(np.argsort(image.blocks).tolist()))
     return found
 
 
-def _view(blocks: Blocks, cluster: Cluster, image: Image) -> View:
-    h, motion = blocks.h, image.motion
-    action = action_of(h._geometry.first(most_terms(h)), motion)
-    mirror = plain_mirror(h.terms[0], h._parity)
-    alike, signs = jnp.asarray(False), jnp.ones(blocks.kept.shape[1], mirror.signs.dtype)
-    terms, observables, kept = h.terms, h.observables, blocks.kept
-    if motion in blocks.old:
-        old, new = blocks.old[motion], blocks.new[motion]
-        terms = old.pulled(terms, action)
-        observables = {name: old.pulled(own, action) for name, own in observables.items()}
-        kept = pulled_states(kept, old.moving(tile_order(blocks.blocking.tile, motion)))
-        alike, signs = new.holds, jnp.where(new.holds, new.signs, signs)
-    elif cluster.reflection is not None:
-        # The sectors must split the kept states too.
-        mirror = blocks.old[cluster.reflection]._replace(holds=blocks.new[cluster.reflection].holds)
+def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """``function`` of each item, compiled once for all."""
+    if len(items) == 1:
+        return [function(items[0])]
+    results = lax.map(function, stacked(items))
+    return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(items))]
 
-    def phases(name: str) -> list[Array] | None:
-        firsts = [order.index(0) for _, order in action]
-        wave = blocks.waves.get(name)
-        return copy_phases(cluster.patch, image.cells, firsts, wave, h.terms[0])
 
-    return View(
-        terms, {n: (t, phases(n)) for n, t in observables.items()}, kept, mirror, alike, signs
-    )
+def stacked(items: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *items)
 
 
 def copy_phases(

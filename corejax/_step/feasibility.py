@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from .._lattices.blocking import blocking_of, sites_in_block
 from .._lattices.lattice import Geometry, require_shapes
 from .._operators.assembly import require_terms
-from .._operators.hamiltonian import Hamiltonian, most_terms
+from .._operators.hamiltonian import Hamiltonian, geometry_of, most_terms
 from .._runtime.memory import count_states, require_room
 from .cluster_solver import require_solvable, solver_bytes
 from .kept_options import DensityMatrix, Given, InSectors
@@ -83,7 +83,7 @@ def check_reach(longest: int, block: int, reach: int) -> None:
 
 
 def _stages(h: Hamiltonian, scheme: Scheme, iterated: bool) -> Iterator[_Stage]:
-    lattice = h._geometry, h.terms[0].shape[-1], most_terms(h)
+    lattice = geometry_of(h), h.terms[0].shape[-1], most_terms(h)
     # The last scheme meets what came before it, and then its own result.
     for one in (*scheme.first, *(1 + (iterated and scheme.keep > 1)) * [scheme]):
         yield (stage := _Stage(one, *lattice))

@@ -7,12 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._operators.hamiltonian import Hamiltonian, input_status, is_hermitian, waves_of
+from .._operators.hamiltonian import (
+    Hamiltonian,
+    geometry_of,
+    input_status,
+    is_hermitian,
+    parity_of,
+    waves_of,
+    with_exact_parity,
+)
 from .._operators.regrouping import regroup
 from .._operators.terms import Terms, largest_entry, without_constant
 from .._runtime.checks import hermitian_part
 from .kept_options import Given, InSectors
-from .traced_scheme import Rules, Schedule
+from .traced_scheme import Schedule, TracedScheme
 
 
 class Scaled(NamedTuple):
@@ -39,17 +47,17 @@ def scaled(h: Hamiltonian) -> Scaled:
 def admitted(h: Hamiltonian, schedule: Schedule) -> tuple[Hamiltonian, Array]:
     """``h`` with the types that its steps will give it, and its status. Bad input becomes zeros."""
     status, waves = input_status(h), waves_of(h)
-    base = jnp.result_type(h.terms[0], *(1j for rules in schedule if _complex_states(h, rules)))
-    parity = None if h._parity is None else jnp.sign(lax.stop_gradient(h._parity))
+    base = jnp.result_type(h.terms[0], *(1j for scheme in schedule if _complex_states(h, scheme)))
+    h = with_exact_parity(h)
 
     def tidy(terms: Terms, name: str | None = None, hermitian: bool = True) -> Terms:
         kind = jnp.result_type(terms[0], base, 1 if hermitian else 1j)
         terms = tuple(map(hermitian_part, terms)) if hermitian else terms
         terms = tuple(jnp.where(status == 0, term, 0).astype(kind) for term in terms)
         return regroup(
-            h._geometry,
+            geometry_of(h),
             terms,
-            parity,
+            parity_of(h),
             schedule[0].regroup,
             None if name is None else waves.get(name),
         )
@@ -61,14 +69,13 @@ def admitted(h: Hamiltonian, schedule: Schedule) -> tuple[Hamiltonian, Array]:
             n: tidy(terms, n, is_hermitian(waves, n)) for n, terms in h.observables.items()
         },
         symmetries=jax.tree.map(lambda m: m.astype(jnp.result_type(m, base)), h.symmetries),
-        _parity=parity,
     )
     return new, status
 
 
-def _complex_states(h: Hamiltonian, rules: Rules) -> bool:
+def _complex_states(h: Hamiltonian, scheme: TracedScheme) -> bool:
     """Whether a real Hamiltonian would keep complex states."""
-    if isinstance(rules.states, InSectors):
-        used = [h.symmetries[name] for name, _ in rules.states.charges]
+    if isinstance(scheme.states, InSectors):
+        used = [h.symmetries[name] for name, _ in scheme.states.charges]
         return any(symmetry.order > 2 or jnp.iscomplexobj(symmetry.matrix) for symmetry in used)
-    return isinstance(rules.states, Given) and isinstance(rules.states.vectors[0][0], complex)
+    return isinstance(scheme.states, Given) and isinstance(scheme.states.vectors[0][0], complex)

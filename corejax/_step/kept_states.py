@@ -12,7 +12,7 @@ from .._kernel.derivatives import eigenbasis, follow, lowest_levels
 from .._kernel.eigensolver import Spectrum, level_numbers, solve_dense
 from .._kernel.sparse import SparseRows, densify, multiply, norm_bound
 from .._lattices.patch import Patch
-from .._operators.hamiltonian import Hamiltonian
+from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of
 from .._operators.symmetry import projector
 from .._operators.terms import between, digits, moved_states, sparse_rows
 from .._runtime.batching import only_if
@@ -20,7 +20,7 @@ from .._runtime.precision import tolerances
 from .._runtime.status import Status, first_problem, flag
 from .cluster_solver import Problem, diagonalize
 from .kept_options import DensityMatrix, Given, InSectors
-from .traced_scheme import Rules
+from .traced_scheme import TracedScheme
 
 _SPARE_TARGETS = 8
 """Room for a density matrix's targets to complete their multiplet."""
@@ -37,10 +37,10 @@ class Kept(NamedTuple):
 
 
 def kept_states(
-    h: Hamiltonian, block: Patch, problem: Problem, rules: Rules, active: Array
+    h: Hamiltonian, block: Patch, problem: Problem, scheme: TracedScheme, active: Array
 ) -> Kept:
-    """The states that the rules choose; unless they are given, by rising energy."""
-    choice, dtype = rules.states, h.terms[0].dtype
+    """The states that the scheme chooses; unless they are given, by rising energy."""
+    choice, dtype = scheme.states, h.terms[0].dtype
     if isinstance(choice, Given):
         unknown = jnp.full((), jnp.nan, h.terms[0].real.dtype)
         return Kept(
@@ -49,12 +49,12 @@ def kept_states(
     if isinstance(choice, InSectors):
         kept, groups = _in_sectors(h, block, problem.rows, choice, active)
     elif isinstance(choice, DensityMatrix):
-        kept, groups = _heaviest(h, block, problem, choice, rules, active)
+        kept, groups = _heaviest(h, block, problem, choice, scheme, active)
     else:
         spectrum = diagonalize(block, problem, active)
         groups = level_numbers(spectrum.energies, tolerances(dtype).resolution)
-        states = _followed(problem.rows, spectrum, groups.at[rules.keep :].set(-1), rules.keep)
-        kept, groups = _cut_at(rules.keep, spectrum.energies, states), groups[: rules.keep]
+        states = _followed(problem.rows, spectrum, groups.at[scheme.keep :].set(-1), scheme.keep)
+        kept, groups = _cut_at(scheme.keep, spectrum.energies, states), groups[: scheme.keep]
     return kept._replace(states=_in_gauge(len(h.terms[0]), block, kept.states, groups))
 
 
@@ -132,11 +132,11 @@ def _heaviest(
     block: Patch,
     problem: Problem,
     choice: DensityMatrix,
-    rules: Rules,
+    scheme: TracedScheme,
     active: Array,
 ) -> tuple[Kept, Array]:
-    patch = h._geometry.box([choice.blocks * block.sites], len(h.terms))
-    rows = sparse_rows(patch, h.terms, h._parity)
+    patch = geometry_of(h).box([choice.blocks * block.sites], len(h.terms))
+    rows = sparse_rows(patch, h.terms, parity_of(h))
     spectrum = diagonalize(patch, problem._replace(rows=rows), active)
     tolerance = tolerances(rows.values.dtype)
     level = level_numbers(spectrum.energies, tolerance.degeneracy)
@@ -152,15 +152,15 @@ def _heaviest(
         amplitudes = targets.reshape(size**middle, size, -1).swapaxes(0, 1).reshape(size, -1)
         density -= amplitudes @ amplitudes.conj().T
     weights = only_if(active, solve_dense, density)
-    inside = (jnp.arange(size) < rules.keep).astype(jnp.int32)
-    states = follow(jnp.matmul, density, lowest_levels(weights, inside, rules.keep))
+    inside = (jnp.arange(size) < scheme.keep).astype(jnp.int32)
+    states = follow(jnp.matmul, density, lowest_levels(weights, inside, scheme.keep))
 
     projected = between(problem.rows, states)
     inner = solve_dense(lax.stop_gradient(projected))
     width = lax.stop_gradient(norm_bound(problem.rows))
     groups = level_numbers(inner.energies, tolerance.resolution, width)
-    states = states @ follow(jnp.matmul, projected, lowest_levels(inner, groups, rules.keep))
-    kept = _cut_at(rules.keep, weights.energies, states)
+    states = states @ follow(jnp.matmul, projected, lowest_levels(inner, groups, scheme.keep))
+    kept = _cut_at(scheme.keep, weights.energies, states)
     status = first_problem(kept.status, flag(target.sum() > count, Status.CUT_MULTIPLET))
     return kept._replace(status=status), groups
 

@@ -1,6 +1,7 @@
 """A single step, for users."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,20 +9,32 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernel.derivatives import distrust
-from .._lattices.blocking import Blocking, blocking_of
+from .._lattices.blocking import Block, Blocking, blocking_of
 from .._lattices.lattice import Geometry
 from .._operators.ends import Ends
-from .._operators.hamiltonian import Hamiltonian, Observables, prepared, waves_of
+from .._operators.hamiltonian import (
+    Hamiltonian,
+    Observables,
+    ends_of,
+    geometry_of,
+    prepared,
+    waves_of,
+    with_only,
+    with_waves,
+)
 from .._operators.terms import Terms, largest_entry, spread, with_constant
 from .._runtime.checks import raise_if_bad_input
-from .._runtime.precision import full_precision, real_dtype, tolerances
+from .._runtime.precision import real_dtype, tolerances
+from .._runtime.programs import driver, program
+from .._runtime.progress import doing
 from .._runtime.status import first_problem, warn_unless_ok
 from .feasibility import check_scheme
-from .inputs import admitted, scaled
+from .inputs import Scaled, admitted, scaled
+from .observables import Observable, observables_of
 from .result import Renormalization
 from .scheme import Scheme
-from .step import step
-from .traced_scheme import Rules, schedule_of
+from .step import Step, step
+from .traced_scheme import TracedScheme, schedule_of
 
 
 def renormalize(
@@ -43,7 +56,8 @@ def renormalize(
     real = real_dtype(precision)
     h = prepared(hamiltonian, observables, real)
     check_scheme(h, scheme, iterated=False)
-    result = _renormalize(h, _ends_of(hamiltonian, h), *schedule_of(scheme, real))
+    with doing("renormalize"):
+        result = _renormalize(h, _ends_of(hamiltonian, h), *schedule_of(scheme, real))
     result = dataclasses.replace(result, scheme=scheme)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
@@ -51,49 +65,72 @@ def renormalize(
 
 
 def _ends_of(given: Hamiltonian, h: Hamiltonian) -> Ends:
-    """In one form for every input, so that all share a compiled step."""
-    if given._ends is None:
+    """In one form for every input, so that all share their programs."""
+    ends, had = ends_of(given)
+    if ends is None:
         zeros = tuple(np.zeros(term.shape, term.dtype) for term in h.terms)
-        return Ends(zeros, jnp.asarray(not given._had_ends.value))
-    pairs = zip(given._ends.terms, h.terms, strict=True)
-    return given._ends._replace(terms=tuple(end.astype(term.dtype) for end, term in pairs))
+        return Ends(zeros, np.bool_(not had.value))
+    pairs = zip(ends.terms, h.terms, strict=True)
+    return ends._replace(terms=tuple(end.astype(term.dtype) for end, term in pairs))
 
 
-@jax.jit
-@full_precision
-def _renormalize(given: Hamiltonian, ends: Ends, rules: Rules) -> Renormalization:
-    h, status = admitted(given, (rules,))
-    valid = status == 0
-    regrouped = h.terms
-    constant, scale, h = scaled(h)
-    new = step(h, waves_of(h), rules.in_units_of(scale), valid)
-    blocking = blocking_of(h._geometry.lattice, rules.block)
-    terms = with_constant(blocking.cells * constant, tuple(scale * t for t in new.h.terms))
-    coarse = {name: wave.on_blocks(blocking.vectors) for name, wave in waves_of(h).items()}
-    waves = tuple((name, tuple(w.turns.tolist()), w.period) for name, w in coarse.items())
-    sizes = scale * new.diagnostics.term_sizes
-    written = tuple(term + end for term, end in zip(given.terms, ends.terms, strict=True))
-    moved = _moved_constants(h._geometry, written, blocking, new.h)
-    moved = tuple(scale * own + more for own, more in zip(new.moved, moved, strict=True))
-    exact = ends.exact & _differ_by_constants(written, regrouped)
-    h, moved, diagnostics = jax.tree.map(
-        lambda x: jnp.where(valid, x, jnp.nan),
-        (
-            dataclasses.replace(new.h, terms=terms, _waves=waves),
-            moved,
-            dataclasses.replace(new.diagnostics, term_sizes=sizes),
-        ),
+class _Start(NamedTuple):
+    scaled: Scaled
+    observables: dict[str, Observable]
+    regrouped: Terms
+    status: Array
+    valid: Array
+
+
+@driver()
+def _renormalize(given: Hamiltonian, ends: Ends, scheme: TracedScheme) -> Renormalization:
+    start = _started(given, scheme)
+    _, scale, h = start.scaled
+    new, observables = step(h, start.observables, scheme, scale, start.valid)
+    return _finished(scheme.block, given, ends, start, new, observables)
+
+
+@program()
+def _started(given: Hamiltonian, scheme: TracedScheme) -> _Start:
+    h, status = admitted(given, (scheme,))
+    return _Start(scaled(with_only(h)), observables_of(h), h.terms, status, status == 0)
+
+
+@program(static=1)
+def _finished(
+    block: Block,
+    given: Hamiltonian,
+    ends: Ends,
+    start: _Start,
+    new: Step,
+    observables: dict[str, Observable],
+) -> Renormalization:
+    """In the units of the input, and with its constant."""
+    constant, scale = start.scaled.constant, lax.stop_gradient(start.scaled.scale)
+    blocking = blocking_of(geometry_of(given).lattice, block)
+    h = dataclasses.replace(
+        new.h,
+        terms=with_constant(blocking.cells * constant, tuple(scale * t for t in new.h.terms)),
+        observables={n: tuple(blocking.cells * t for t in o.terms) for n, o in observables.items()},
     )
-    h, moved = distrust((h, moved), given, ~(valid & new.smooth))
-    status = first_problem(status, new.status)
-    return Renormalization(h, status, new.whole, Scheme(), diagnostics, Ends(moved, exact))
+    h = with_waves(h, {n: wave.on_blocks(blocking.vectors) for n, wave in waves_of(given).items()})
+    written = tuple(term + end for term, end in zip(given.terms, ends.terms, strict=True))
+    moved = _moved_constants(geometry_of(given), written, blocking, h)
+    moved = tuple(scale * own + more for own, more in zip(new.moved, moved, strict=True))
+    exact = ends.exact & _differ_by_constants(written, start.regrouped)
+    seen = lax.stop_gradient(new.diagnostics)
+    seen = dataclasses.replace(seen, term_sizes=scale * seen.term_sizes)
+    h, moved, seen = jax.tree.map(lambda x: jnp.where(start.valid, x, jnp.nan), (h, moved, seen))
+    h, moved = distrust((h, moved), given, ~(start.valid & new.smooth))
+    status = first_problem(start.status, new.status)
+    return Renormalization(h, status, new.whole, Scheme(), seen, Ends(moved, exact))
 
 
 def _moved_constants(
     geometry: Geometry, written: Terms, blocking: Blocking, new: Hamiltonian
 ) -> Terms:
     """The constant of each term, back on the blocks that it touches from the single block."""
-    shapes = new._geometry.first(len(new.terms))
+    shapes = geometry_of(new).first(len(new.terms))
     copies = np.zeros((len(shapes), len(written)), new.terms[0].real.dtype)
     for number, shape in enumerate(geometry.first(len(written))):
         for blocks in filter(shapes.__contains__, blocking.touched(shape)):

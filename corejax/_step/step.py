@@ -1,42 +1,45 @@
-"""One renormalization step of a Hamiltonian and its observables, on any lattice."""
+"""One renormalization step of a Hamiltonian and its observables, on any lattice.
 
-import dataclasses
-import math
-from typing import Any, NamedTuple
+It is a few programs in a row: choose the kept states, solve each cluster, assemble the new
+Hamiltonian, and carry each observable over.
+"""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernel.derivatives import cleaned
-from .._lattices.blocking import Blocking, blocking_of
-from .._lattices.cluster_shapes import Expansion, expansion_of, tile_order
-from .._lattices.motions import Motion, action_of
-from .._lattices.patch import Patch
-from .._operators.hamiltonian import Hamiltonian, is_hermitian, most_terms
-from .._operators.mirror import Mirror, find_mirror, inherited_mirror, plain_mirror
+from .._kernel.derivatives import cleaned, freeze
+from .._lattices.cluster_shapes import Expansion
+from .._lattices.motions import action_of
+from .._operators.hamiltonian import Hamiltonian, geometry_of, on_new_sites, parity_of
 from .._operators.regrouping import regroup
-from .._operators.symmetry import Symmetry, carried, invariant_part
-from .._operators.terms import Terms, digits, matrix, sparse_rows
-from .._operators.waves import Wave, Waves
+from .._operators.symmetry import invariant_part
+from .._operators.terms import Terms
 from .._runtime.batching import select
 from .._runtime.checks import hermitian_part
 from .._runtime.diagnostics import Diagnostics
+from .._runtime.programs import program
+from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag
-from .cluster_operators import Contracted
-from .cluster_solver import Problem
+from .._runtime.threads import blas_threads, cpu_cores
+from .blocks import Blocks, blocks_of, charge_shift
+from .cluster_operators import Solution, contracted, solved
 from .cutoff import cutoff_status
-from .equivalent_clusters import Blocks, copy_phases, solve_class
-from .kept_options import DensityMatrix, Given, InSectors
-from .kept_states import kept_states
-from .subtraction import connected_terms
-from .traced_scheme import Rules
+from .equivalent_clusters import View, stacked, turned_back, views_of
+from .kept_options import DensityMatrix, Given
+from .observables import Dressing, Observable, drops_terms, renormalized
+from .subtraction import connected_operator
+from .tiling import Tiling
+from .traced_scheme import TracedScheme
+
+_ONE_THREAD = 1024
+"""Up to this many states, more BLAS threads slow a cluster down."""
 
 
 class Step(NamedTuple):
     h: Hamiltonian
-    waves: Waves
     status: Array
     whole: Array
     """(2,): the nearest values of keep that cut no level of the block."""
@@ -47,146 +50,125 @@ class Step(NamedTuple):
     """What regrouping has taken from each connected term."""
 
 
-def step(h: Hamiltonian, waves: Waves, rules: Rules, active: Array) -> Step:
-    """Renormalize ``h``, whose entries are of order one. Unless ``active``, nothing is solved."""
-    blocking, count = blocking_of(h._geometry.lattice, rules.block), most_terms(h)
-    expansion = expansion_of(h._geometry, count, blocking, rules.range, rules.diameter)
-    old = {
-        motion: find_mirror(
-            h.terms, action_of(h._geometry.first(count), motion), h._parity, rules.symmetry
-        )
-        for motion in list(expansion.motions)[1:]
-    }
-    block, reflection, _ = expansion.clusters[0]
-    mirror = plain_mirror(h.terms[0], h._parity) if reflection is None else old[reflection]
-    problem = Problem(sparse_rows(block, h.terms, h._parity), mirror, rules.symmetry)
-    kept = kept_states(h, block, problem, rules, active)
-    symmetries, parity, holds = _carried(h, block.sites, kept.states)
-    new = {
-        m: inherited_mirror(old[m], tile_order(blocking.tile, m), kept.states, parity) for m in old
-    }
-    shift = _charge_shift(h.symmetries, rules, h.terms[0])
-    shifted = tuple(
-        t + shift if i < len(h._geometry.lattice.basis) else t for i, t in enumerate(h.terms)
-    )
-    blocks = Blocks(
-        dataclasses.replace(h, terms=shifted), waves, blocking, kept.states, parity, old, new
-    )
+def step(
+    h: Hamiltonian,
+    observables: dict[str, Observable],
+    scheme: TracedScheme,
+    unit: Array,
+    active: Array,
+) -> tuple[Step, dict[str, Observable]]:
+    """Renormalize ``unit * h``, in that unit. Unless ``active``, nothing is solved.
 
-    # Eigenstates of the block are their own remnants.
-    eigenstates = not isinstance(rules.states, Given | DensityMatrix)
-    found: dict[int, Contracted] = {}
-    for cluster in expansion.clusters:
-        found |= solve_class(blocks, cluster, rules, eigenstates and not found, active)
-    parts = [found[number] for number in sorted(found)]
+    The entries of ``h`` are of order one, and it has no observables of its own.
+    """
+    count = most_terms(h, observables)
+    tiling = Tiling(geometry_of(h), count, scheme.block, scheme.range, scheme.diameter)
+    blocks, views = _cut(tiling, h, scheme, active)
+    solutions: list[Solution | None] = []
+    for number, (cluster, own) in enumerate(zip(tiling.expansion.clusters, views, strict=True)):
+        if scheme.contractor != "limit" or _is_exact(number, scheme):
+            solutions.append(None)
+            continue
+        shape = cluster.patch, len(cluster.images[0].blocks), scheme.solver
+        small = len(h.terms[0]) ** cluster.patch.sites <= _ONE_THREAD
+        text = f"cluster {number + 1}/{len(views)} of {cluster.patch.sites} sites"
+        with doing(text), blas_threads(1 if small else cpu_cores()):
+            solutions.append(solved(*shape, own, scheme.symmetry, scheme.min_overlap, active))
+    new, dressed = _assembled(tiling, h, blocks, views, solutions, scheme, unit, active)
 
-    new_waves = {name: wave.on_blocks(blocking.vectors) for name, wave in waves.items()}
-    connected = _connected(expansion, [hermitian_part(p.hamiltonian) for p in parts], parity, None)
-    connected = connected[0] - _charge_shift(symmetries, rules, connected[0]), *connected[1:]
-    terms = regroup(expansion.geometry, connected, parity, rules.regroup)
+    dressing, carried = Dressing(blocks, dressed, parity_of(h), scheme.regroup), {}
+    for name, observable in observables.items():
+        carried[name], dropped = renormalized(tiling, observable, dressing, active)
+        new = new._replace(status=select(dropped, np.int32(Status.TERMS_DROPPED), new.status))
+    return new, carried
+
+
+def most_terms(h: Hamiltonian, observables: dict[str, Observable]) -> int:
+    return max([len(h.terms), *(len(own.terms) for own in observables.values())])
+
+
+def _is_exact(number: int, scheme: TracedScheme) -> bool:
+    """Eigenstates of the block are their own remnants."""
+    return number == 0 and not isinstance(scheme.states, Given | DensityMatrix)
+
+
+@program(static=1)
+def _cut(
+    tiling: Tiling, h: Hamiltonian, scheme: TracedScheme, active: Array
+) -> tuple[Blocks, list[list[View]]]:
+    h = freeze(h, ~active)
+    blocks = blocks_of(tiling, h, scheme, active)
+    shift, sites = (
+        charge_shift(h.symmetries, scheme, h.terms[0]),
+        len(tiling.geometry.lattice.basis),
+    )
+    terms = tuple(term + shift if i < sites else term for i, term in enumerate(h.terms))
+    clusters = tiling.expansion.clusters
+    return blocks, [views_of(tiling, cluster, blocks, terms, parity_of(h)) for cluster in clusters]
+
+
+@program(static=1)
+def _assembled(
+    tiling: Tiling,
+    h: Hamiltonian,
+    blocks: Blocks,
+    views: list[list[View]],
+    solutions: list[Solution | None],
+    scheme: TracedScheme,
+    unit: Array,
+    active: Array,
+) -> tuple[Step, list[list[Array]]]:
+    """The step, and the dressed states. Derivatives enter through the ``views`` alone."""
+    h, blocks, scheme = lax.stop_gradient((h, blocks, scheme.in_units_of(unit)))
+    expansion, kept, classes = tiling.expansion, blocks.kept, []
+    wholes: dict[int, Array] = {}
+    for number, (cluster, own) in enumerate(zip(expansion.clusters, views, strict=True)):
+        shape, exact = (cluster.patch, len(cluster.images[0].blocks)), _is_exact(number, scheme)
+        classes.append(contracted(*shape, own, solutions[number], scheme, exact, active))
+        wholes |= turned_back(cluster, blocks, [hermitian_part(c.hamiltonian) for c in classes[-1]])
+
+    connected = connected_operator(expansion, wholes, blocks.parity, None)
+    connected = connected[0] - charge_shift(blocks.symmetries, scheme, connected[0]), *connected[1:]
+    terms = regroup(expansion.geometry, connected, blocks.parity, scheme.regroup)
     moved = tuple(before - after for before, after in zip(connected, terms, strict=True))
-    observables = {}
-    for name in h.observables:
-        wholes, wave = [part.observables[name] for part in parts], new_waves.get(name)
-        wholes = list(map(hermitian_part, wholes)) if is_hermitian(waves, name) else wholes
-        own = _connected(expansion, wholes, parity, wave)
-        observables[name] = regroup(expansion.geometry, own, parity, rules.regroup, wave)
-    terms = cleaned(terms, _symmetric(terms, expansion, new, symmetries, holds, rules))
+    terms = cleaned(terms, _symmetric(lax.stop_gradient(terms), expansion, blocks, scheme))
 
-    quality = jax.tree.map(lambda *values: jnp.stack(values), *(part.quality for part in parts))
-    weights = [jnp.abs(lax.stop_gradient(kept.states)) ** 2, parts[-1].vacuum[:, None]]
+    quality = lax.stop_gradient(stacked([c.quality for own in classes for c in own]))
+    lowest = lax.stop_gradient(classes[-1][-1].dressed[:, :1])
     status = first_problem(
-        flag(_drops_terms(h, blocking, expansion), Status.TERMS_DROPPED),
+        flag(drops_terms(tiling, h.terms), Status.TERMS_DROPPED),
         kept.status,
-        flag(~holds, Status.BROKEN_SYMMETRY),
+        flag(~blocks.symmetric, Status.BROKEN_SYMMETRY),
         quality.status.max(),
-        flag(quality.accepted.min() < rules.min_overlap, Status.WEAK_OVERLAP),
-        cutoff_status(h, weights),
+        flag(quality.accepted.min() < scheme.min_overlap, Status.WEAK_OVERLAP),
+        cutoff_status(h, [jnp.abs(kept.states) ** 2, jnp.abs(lowest) ** 2]),
     )
     sizes = jnp.stack([jnp.linalg.norm(t) / len(t) ** 0.5 for t in lax.stop_gradient(connected)])
-    of_size = np.arange(1, rules.range + 1)[:, None] == [patch.sites for patch in expansion.coarse]
+    of_size = np.arange(1, scheme.range + 1)[:, None] == [patch.sites for patch in expansion.coarse]
     sizes = jnp.where(of_size, sizes, 0).max(axis=1)
-    return Step(
-        Hamiltonian(terms, observables, symmetries, parity, expansion.geometry, _waves=h._waves),
-        new_waves,
+    new = Step(
+        on_new_sites(expansion.geometry, terms, blocks.symmetries, blocks.parity),
         status,
         kept.whole,
         quality.smooth.all() & (kept.status == 0),
         Diagnostics(quality.accepted.min(), quality.refused.max(), kept.spacing, sizes),
         moved,
     )
+    return new, [[c.dressed for c in own] for own in classes]
 
 
-def _carried(
-    h: Hamiltonian, sites: int, kept: Array
-) -> tuple[dict[str, Symmetry], Array | None, Array]:
-    """The symmetries and the fermion parity of the kept states, and whether they have them."""
-    symmetries, parity, holds = {}, None, jnp.asarray(True)
-    for name, symmetry in h.symmetries.items():
-        symmetries[name], closed = carried(symmetry, sites, kept)
-        holds &= closed
-    if h._parity is not None:
-        signs = h._parity[digits(len(h._parity), sites)].prod(axis=1)
-        mean = signs @ jnp.abs(lax.stop_gradient(kept)) ** 2
-        parity, holds = jnp.sign(mean), holds & (jnp.abs(mean).min() > 1 - 1e-4)
-    return symmetries, parity, holds
-
-
-def _charge_shift(symmetries: dict[str, Symmetry], rules: Rules, like: Array) -> Any:
-    """A multiple of the charges that choose the kept states, to add to a site while it is solved.
-
-    It changes no eigenstate, and parts the levels of other charges that would seem to interfere.
-    """
-    names = (
-        [name for name, _ in rules.states.charges] if isinstance(rules.states, InSectors) else []
-    )
-    charges = [symmetries[name].matrix.real for name in names if not symmetries[name].order]
-    return sum(
-        lax.stop_gradient(q).astype(like.dtype) / math.exp(k) for k, q in enumerate(charges, 4)
-    )
-
-
-def _connected(
-    expansion: Expansion, wholes: list[Array], parity: Array | None, wave: Wave | None
-) -> Terms:
-    def embed(patch: Patch, terms: Terms) -> Array:
-        return matrix(
-            patch, terms, parity, copy_phases(patch, patch.cells, len(terms) * [0], wave, terms[0])
-        )
-
-    return connected_terms(expansion.coarse, wholes, embed)
-
-
-def _symmetric(
-    terms: Terms,
-    expansion: Expansion,
-    mirrors: dict[Motion, Mirror],
-    symmetries: dict[str, Symmetry],
-    holds: Array,
-    rules: Rules,
-) -> Terms:
+def _symmetric(terms: Terms, expansion: Expansion, blocks: Blocks, scheme: TracedScheme) -> Terms:
     """The mean of the terms over the symmetries that the step has kept."""
     total, count = terms, jnp.ones((), terms[0].real.dtype)
-    for motion, mirror in mirrors.items():
+    for motion, mirror in blocks.new.items():
         image = mirror.pulled(
             terms, action_of(expansion.geometry.first(len(terms)), expansion.motions[motion])
         )
         total = tuple(t + jnp.where(mirror.holds, i, 0) for t, i in zip(total, image, strict=True))
         count += mirror.holds
     terms = tuple(term / count for term in total)
-    for symmetry in symmetries.values():
+    for symmetry in blocks.symmetries.values():
         # Without regrouping, the terms need not be their own images though their sum is.
-        usable = holds & (rules.regroup | (not symmetry.reflects))
+        usable = blocks.symmetric & (scheme.regroup | (not symmetry.reflects))
         terms = select(usable, invariant_part(symmetry, terms), terms)
     return terms
-
-
-def _drops_terms(h: Hamiltonian, blocking: Blocking, expansion: Expansion) -> Array:
-    clusters = set(expansion.geometry.first(len(expansion.coarse)))
-    too_long = [
-        jnp.any(term != 0)
-        for terms in (h.terms, *h.observables.values())
-        for shape, term in zip(h._geometry.first(len(terms)), terms, strict=True)
-        if not clusters.issuperset(blocking.touched(shape))
-    ]
-    return jnp.array(too_long, bool).any()

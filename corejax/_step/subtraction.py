@@ -3,7 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._operators.terms import Terms
+from jax import Array
+
+from .._lattices.cluster_shapes import Expansion
+from .._lattices.patch import Patch
+from .._operators.terms import Terms, matrix
+from .._operators.waves import Wave
+from .equivalent_clusters import copy_phases
 
 
 def connected_terms(
@@ -17,3 +23,16 @@ def connected_terms(
     for cluster, whole in zip(clusters[1:], wholes[1:], strict=True):
         terms += (whole - embed(cluster, terms),)
     return terms
+
+
+def connected_operator(
+    expansion: Expansion, wholes: dict[int, Array], parity: Array | None, wave: Wave | None
+) -> Terms:
+    """From an operator's matrix on each cluster, by the cluster's number."""
+
+    def embed(patch: Patch, terms: Terms) -> Array:
+        return matrix(
+            patch, terms, parity, copy_phases(patch, patch.cells, len(terms) * [0], wave, terms[0])
+        )
+
+    return connected_terms(expansion.coarse, [wholes[n] for n in sorted(wholes)], embed)

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from .._lattices.blocking import Block
+from .cluster_solver import VALUES_ALONE
 from .kept_options import Choice
 from .scheme import Scheme
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Rules:
+class TracedScheme:
     """The settings of one step. The fields are those of `Scheme`."""
 
     min_overlap: Any
@@ -31,21 +32,29 @@ class Rules:
     states: Choice | None = dataclasses.field(metadata={"static": True})
     solver: str = dataclasses.field(metadata={"static": True})
 
-    def in_units_of(self, scale: Any) -> "Rules":
+    def in_units_of(self, scale: Any) -> "TracedScheme":
         return dataclasses.replace(self, time=self.time * scale)
 
 
-Schedule = tuple[Rules, ...]
-"""The rules of the first steps, then those of all the others."""
+Schedule = tuple[TracedScheme, ...]
+"""The schemes of the first steps, then those of all the others."""
 
 
 def schedule_of(scheme: Scheme, real: np.dtype) -> Schedule:
-    return tuple(_rules(one, real) for one in (*scheme.first, scheme))
+    return tuple(_traced(one, real) for one in (*scheme.first, scheme))
 
 
-def _rules(scheme: Scheme, real: np.dtype) -> Rules:
+def for_values_alone(schedule: Schedule) -> Schedule:
+    """The same results, by a solver that cannot be differentiated, where the choice is ours."""
+    return tuple(
+        dataclasses.replace(one, solver=VALUES_ALONE) if one.solver == "auto" else one
+        for one in schedule
+    )
+
+
+def _traced(scheme: Scheme, real: np.dtype) -> TracedScheme:
     finite = "sliced" if scheme.trotter else "exact"
-    return Rules(
+    return TracedScheme(
         min_overlap=real.type(scheme.min_overlap),
         regroup=np.bool_(scheme.regroup),
         symmetry=np.bool_(scheme.symmetry),

@@ -1,0 +1,139 @@
+"""Functions that are compiled once for each shape, whatever they are called from.
+
+``jax.jit`` compiles a function again inside each ``grad``, ``jvp`` or ``vmap``. Here those call the
+one compiled function for its value, and add one program each for its two kinds of derivative.
+Inside a user's ``jit``, a program is an ordinary jitted function.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.extend
+import numpy as np
+from jax import lax
+from jax.interpreters import ad, batching, mlir
+
+from .calls import Batched, Call, Cotangent, Plain, Tangent, has_derivative, traced
+from .compiling import run, shapes_of, type_of
+from .precision import full_precision
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def program(
+    static: int = 0, *, derivative: bool = True, optimize: bool = False
+) -> Callable[[F], F]:
+    """As ``jax.jit``, for a function whose first ``static`` arguments are hashable.
+
+    Its other arguments are pytrees of arrays. Without a ``derivative``, its results are constants.
+    To ``optimize`` it takes longer, and is otherwise done only for large arrays.
+    """
+
+    def decorate(function: Any) -> Any:
+        @functools.wraps(function)
+        def exact(*args: Any) -> Any:
+            arrays = args[static:] if derivative else lax.stop_gradient(args[static:])
+            return full_precision(function)(*args[:static], *arrays)
+
+        name = f"{function.__module__}.{function.__qualname__}"
+        traced[name] = jax.jit(exact, static_argnums=range(static))
+
+        @functools.wraps(function)
+        def wrapped(*args: Any) -> Any:
+            if is_staged():
+                return traced[name](*args)
+            leaves, tree = jax.tree.flatten(args[static:])
+            call = Plain(name, args[:static], tree, derivative, optimize)
+            structure, _ = shapes_of(call, tuple(map(type_of, leaves)))
+            return jax.tree.unflatten(structure, _bound(call, leaves))
+
+        return wrapped
+
+    return decorate
+
+
+def driver(static: int = 0) -> Callable[[F], F]:
+    """For a function that calls programs from Python. Inside ``jit``, its trace is reused."""
+
+    def decorate(function: F) -> F:
+        jitted = jax.jit(full_precision(function), static_argnums=range(static))
+        return cast(
+            F, functools.wraps(function)(lambda *a: (jitted if is_staged() else function)(*a))
+        )
+
+    return decorate
+
+
+def is_staged() -> bool:
+    """Whether operations are being collected, as in ``jit``, rather than run."""
+    return isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
+
+
+def _bound(call: Call, args: Sequence[Any]) -> list[Any]:
+    """Plain arrays skip JAX's dispatch, which would take longer than many programs do."""
+    if any(isinstance(x, jax.core.Tracer) for x in args):
+        return _program.bind(*args, call=call)
+    return list(run(call, args))
+
+
+def _abstract(*args: Any, call: Call) -> Sequence[Any]:
+    return [jax.core.ShapedArray(*t) for t in _results(call, tuple(map(type_of, args)))]
+
+
+def _results(call: Call, types: tuple[Any, ...]) -> Sequence[Any]:
+    return call.results(types, lambda plain, own: shapes_of(plain, own)[1])
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, call: Call) -> tuple[Any, Any]:
+    values = _bound(call, primals)
+    found = [_zero(*type_of(value)) for value in values]
+    if call.derivative and not all(isinstance(t, ad.Zero) for t in tangents):
+        slopes = _bound(Tangent(call, len(primals)), [*primals, *_dense(tangents)])
+        found = _filled(found, values, slopes)
+    return values, found
+
+
+def _transpose(cotangents: Sequence[Any], *args: Any, call: Call) -> Sequence[Any]:
+    if all(isinstance(cotangent, ad.Zero) for cotangent in cotangents):
+        return len(args) * [None]
+    # Any other linear call is its own tangent at zero.
+    inner, count = (call.inner, call.count) if isinstance(call, Tangent) else (call, len(args))
+    point = [np.zeros(*type_of(x.aval)) if ad.is_undefined_primal(x) else x for x in args[:count]]
+    found = _bound(Cotangent(inner, count), [*point, *_dense(cotangents)])
+    found = count * [None] + found if isinstance(call, Tangent) else _filled(args, point, found)
+    return [x if ad.is_undefined_primal(arg) else None for x, arg in zip(found, args, strict=True)]
+
+
+def _batch(args: Sequence[Any], axes: Sequence[int | None], *, call: Call) -> tuple[Any, Any]:
+    values = _bound(Batched(call, tuple(axes)), args)
+    return values, len(values) * [0]
+
+
+@functools.cache
+def _zero(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    return ad.Zero(jax.core.ShapedArray(shape, dtype).to_tangent_aval())
+
+
+def _dense(tangents: Sequence[Any]) -> list[Any]:
+    """Zeros are written out, so that one program serves whichever inputs have a derivative."""
+    floats = (
+        t for t in tangents if has_derivative(type_of(t.aval if isinstance(t, ad.Zero) else t)[1])
+    )
+    return [np.zeros(*type_of(t.aval)) if isinstance(t, ad.Zero) else t for t in floats]
+
+
+def _filled(blanks: Sequence[Any], values: Sequence[Any], derivatives: Sequence[Any]) -> list[Any]:
+    rest, pairs = iter(derivatives), zip(blanks, values, strict=True)
+    return [next(rest) if has_derivative(type_of(x)[1]) else blank for blank, x in pairs]
+
+
+_program = jax.extend.core.Primitive("corejax_program")
+_program.multiple_results = True
+_program.def_impl(lambda *args, call: run(call, args))
+_program.def_abstract_eval(_abstract)
+ad.primitive_jvps[_program] = _jvp
+ad.primitive_transposes[_program] = _transpose
+batching.primitive_batchers[_program] = _batch
+mlir.register_lowering(_program, mlir.lower_fun(lambda *args, call: call(*args)))

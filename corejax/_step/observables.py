@@ -1,0 +1,79 @@
+"""An observable in a step: it is taken between the dressed states, and subtracted like H."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._kernel.derivatives import freeze
+from .._operators.hamiltonian import Hamiltonian, waves_of
+from .._operators.regrouping import regroup
+from .._operators.terms import Terms, between, sparse_rows
+from .._operators.waves import Wave
+from .._runtime.checks import hermitian_part
+from .._runtime.programs import program
+from .blocks import Blocks
+from .equivalent_clusters import copy_phases, each, turned, turned_back
+from .subtraction import connected_operator
+from .tiling import Tiling
+
+
+class Observable(NamedTuple):
+    terms: Terms
+    wave: Wave | None
+
+
+def observables_of(h: Hamiltonian) -> dict[str, Observable]:
+    waves = waves_of(h)
+    return {name: Observable(terms, waves.get(name)) for name, terms in h.observables.items()}
+
+
+class Dressing(NamedTuple):
+    """What a step hands to the observables."""
+
+    blocks: Blocks
+    states: list[list[Array]]
+    """The dressed states of each cluster, class by class."""
+    parity: Array | None
+    """Of the old sites."""
+    regroup: Array
+
+
+@program(static=1)
+def renormalized(
+    tiling: Tiling, observable: Observable, dressing: Dressing, active: Array
+) -> tuple[Observable, Array]:
+    """The observable per old cell, and whether one of its terms fits in no cluster."""
+    terms, wave = freeze(observable.terms, ~active), observable.wave
+    blocks, parity = lax.stop_gradient((dressing.blocks, dressing.parity))
+    wholes: dict[int, Array] = {}
+    for cluster, states in zip(tiling.expansion.clusters, dressing.states, strict=True):
+
+        def element(view: tuple[Any, ...], patch: Any = cluster.patch) -> Array:
+            own, phases, dressed = view
+            whole = between(sparse_rows(patch, own, parity, phases), dressed)
+            return hermitian_part(whole) if wave is None or wave.period <= 2 else whole
+
+        views = []
+        for image, dressed in zip(cluster.images, states, strict=True):
+            firsts = [order.index(0) for _, order in tiling.action(image.motion)]
+            phases = copy_phases(cluster.patch, image.cells, firsts, wave, dressed)
+            views.append((turned(tiling, image, blocks, terms), phases, dressed))
+        wholes |= turned_back(cluster, blocks, each(element, views))
+
+    coarse = None if wave is None else wave.on_blocks(tiling.blocking.vectors)
+    new = connected_operator(tiling.expansion, wholes, blocks.parity, coarse)
+    new = regroup(tiling.expansion.geometry, new, blocks.parity, dressing.regroup, coarse)
+    new = tuple(term / tiling.blocking.cells for term in new)
+    return Observable(new, coarse), drops_terms(tiling, terms)
+
+
+def drops_terms(tiling: Tiling, terms: Terms) -> Array:
+    expansion = tiling.expansion
+    clusters = set(expansion.geometry.first(len(expansion.coarse)))
+    too_long = [
+        jnp.any(term != 0)
+        for shape, term in zip(tiling.geometry.first(len(terms)), terms, strict=True)
+        if not clusters.issuperset(tiling.blocking.touched(shape))
+    ]
+    return jnp.array(too_long, bool).any()
