@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._flow.fixed_point import FixedPoint
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
-from .._flow.jets import Numbers, detached, flow_jet, model_jet
+from .._flow.jets import Jet, Numbers, detached, flow_jet, model_jet
 from .._flow.result import Flow
 from .._flow.state import History
 from .._kernel.derivatives import distrust
@@ -22,7 +22,7 @@ from .._operators.terms import spread
 from .._runtime.checks import raise_if_bad_input
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.precision import real_dtype, tolerances
-from .._runtime.programs import program
+from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import (
     MESSAGES,
@@ -125,14 +125,19 @@ def critical_point(
         h = admissible(call_family(family, x[0]), scheme, observables, real)
         return _with_only(h, order_parameter)
 
-    fixed_model = detached(model, ends[:1])
+    # The search has no derivative by what the family closes over.
+    fixed_model = detached(model, ends[:1]) if is_staged() else model
+
+    def jet_at(x: Array) -> Jet:
+        return _constant(model_jet(fixed_model, x, 1))
+
     if scheme.keep == 1 or scheme.range == 1:
         raise ValueError("A transition needs a flow that lasts: keep and range of 2 or more.")
 
     schedule = schedule_of(scheme, real)
 
     def probe(x: Array) -> Probe:
-        jet = model_jet(fixed_model, x[None], 1)
+        jet = jet_at(x[None])
         result, first = flow_jet(True, DEFAULT_MAX_STEPS, schedule, jet)
         return _probe(len(scheme.first), scheme.block, x, jet[0], result, first)
 
@@ -144,10 +149,15 @@ def critical_point(
     result = dataclasses.replace(result, scheme=scheme)
 
     if is_traced(h := jax.vmap(model)(points)):
-        along = jax.vmap(lambda x: model_jet(fixed_model, x, 1)[1])(points)
+        along = jax.vmap(lambda x: jet_at(x)[1])(points)
         result = _with_slope(result, h, boundary_shift(schedule, h, along, result.continuous))
     warn_unless_ok(result)
     return result
+
+
+@program(derivative=False)
+def _constant(jet: Jet) -> Jet:
+    return jet
 
 
 @program(derivative=False)

@@ -15,8 +15,7 @@ from jax import Array, lax
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.terms import Terms
 from .._runtime.precision import tolerances
-from .._runtime.programs import driver, is_staged, program
-from .._runtime.status import is_traced
+from .._runtime.programs import driver, program
 from .._step.traced_scheme import Schedule
 from .loop import run_flow
 from .result import Flow
@@ -62,12 +61,6 @@ def flow_jet(history: bool, max_steps: int, schedule: Schedule, jet: Jet) -> tup
 
 def detached(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     """``function``, cut off from the derivatives of whatever it closes over."""
-
-    def stopped(*args: Any) -> Any:
-        return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, function(*args))
-
-    if not is_staged():
-        return stopped
     converted, captured = jax.closure_convert(lambda *args: function(*args), *example)
     captured = lax.stop_gradient(captured)
     return lambda *args: converted(*args, *captured)

@@ -11,16 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernel.derivatives import distrust
-from .._lattices.blocking import blocking_of
+from .._lattices.blocking import blocking_of, sites_in_block
 from .._lattices.lattice import Geometry
 from .._operators.hamiltonian import Hamiltonian, geometry_of, has_cell, parity_of
 from .._operators.regrouping import padded
 from .._runtime.batching import any_in_batch, possibly
+from .._runtime.compiling import rehearse
 from .._runtime.programs import driver, is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag
+from .._runtime.threads import blas_threads, cpu_cores
 from .._step.scheme import Scheme
-from .._step.step import most_terms
+from .._step.step import is_small, most_terms
 from .._step.traced_scheme import Schedule, TracedScheme
 from .fixed_point import FixedPoint
 from .result import Flow
@@ -48,9 +50,14 @@ def run_flow(history: bool, max_steps: int, given: Hamiltonian, schedule: Schedu
         if records is not None and state is not None:
             records = recorded(records, np.int32(number), state)
     numbers = range(len(early), max(max_steps, len(early)) + 1)
-    loop = _compiled_loop if is_staged() else _python_loop
-    carry, records = loop(functools.partial(visit, scheme, limit), numbers, carry, records)
-    return _result(given, carry, records)
+    go = functools.partial(visit, scheme, limit)
+    if is_staged():
+        return _result(given, *_compiled_loop(go, numbers, carry, records))
+    h = carry.state.h
+    small = is_small(h, scheme.range * sites_in_block(geometry_of(h).lattice, scheme.block))
+    with blas_threads(1 if small else cpu_cores()):
+        rehearse(visit, scheme, limit, carry._replace(observables={}, resolutions={}, values={}))
+        return _result(given, *_python_loop(go, numbers, carry, records))
 
 
 def _python_loop(

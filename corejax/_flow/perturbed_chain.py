@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,17 +34,20 @@ class ChainGround(NamedTuple):
         d, length = len(terms[0]), self.flips.after.shape[-1] // 2 + 1
         operator = self.basis.conj().T @ _window(terms, length) @ self.basis
         if wave is None:
-            return -self.lowest(-operator, d, 2)
+            return -self.least(-self.corrected(operator, d, 2), d)
         phases = wave.phase(np.arange(2 * length - 1)[:, None], operator)
         shift = self.admixture.conj() * _amplitudes(operator, self.flips, phases)
         shift += self.admixture * _amplitudes(operator.T, self.flips, phases)
         values = jnp.diagonal(operator) + jnp.repeat(shift.sum(axis=1), d)
         return largest_modulus(values, self.edges, d, wave)
 
-    def lowest(self, operator: Array, d: int, order: int) -> Array:
-        """The least value in any ground state. The correction counts once in H, and else twice."""
+    def corrected(self, operator: Array, d: int, order: int) -> Array:
+        """Its value on each edge. The correction counts once in H, and else twice."""
         shift = order * (self.admixture.conj() * _amplitudes(operator, self.flips)).real.sum(axis=1)
-        values = jnp.diagonal(operator).real + jnp.repeat(shift, d)
+        return jnp.diagonal(operator).real + jnp.repeat(shift, d)
+
+    def least(self, values: Array, d: int) -> Array:
+        """The least mean in any ground state."""
         return least_mean(jnp.where(self.edges, values, jnp.inf), d)
 
 
@@ -69,9 +73,10 @@ def read_chain(h: Hamiltonian, length: int) -> tuple[Reading, Deviation, ChainGr
     ground = ChainGround(basis, edges, flips, admixture)
 
     bias = np.sqrt(np.arange(len(edges))).astype(real)
-    first, last = (least_mean(jnp.where(edges, energies + b, jnp.inf), d) for b in (bias, -bias))
+    options = jnp.stack([ground.corrected(window, d, 1), energies + bias, energies - bias])
+    energy, first, last = jax.vmap(ground.least, (0, None))(options, d)
     splitting = (first - last) - lax.stop_gradient(first - last)
-    reading = Reading(kind, ground.lowest(window, d, 1), gap, splitting)
+    reading = Reading(kind, energy, gap, splitting)
     return reading, deviation([window], gap, frustrated), ground
 
 

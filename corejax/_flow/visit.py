@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._kernel.derivatives import freeze
@@ -26,36 +27,39 @@ class _Verdict(NamedTuple):
     """Whether the classical reading is the answer."""
     stationary: Array
     running: Array
+    ended: Array
+    """In this very turn."""
 
 
 def visit(scheme: TracedScheme, max_steps: Any, carry: Carry, reshapes: bool = False) -> Carry:
     """A step that ``reshapes`` the lattice is taken even after the end, on nothing."""
     state, observables, resolutions, answer, values = carry
     old, least = [*observables.values()], [resolutions[name] for name in observables]
-    constant = stopping.observables_are_constant(old, least)
+    constant = stopping.observables_are_constant(old, least) if old else np.True_
     count = most_terms(state.h, observables)
     state, reading, error, ground, verdict = _read(count, state, constant, max_steps)
 
     after, carried = state._replace(running=verdict.running), observables
     if len(state.h.terms[0]) > 1 and (reshapes or possibly(verdict.running)):
         new, carried = step(state.h, observables, scheme, state.scale, verdict.running)
-        stalled = stopping.observables_have_stalled(old, [carried[n] for n in observables], least)
+        now = [carried[name] for name in observables]
+        stalled = stopping.observables_have_stalled(old, now, least) if old else np.True_
         cells = blocking_of(geometry_of(state.h).lattice, scheme.block).cells
         after, verdict = _judged(cells, state, new, error, verdict, stalled)
 
-    if possibly(ended := _has_ended(state.running, verdict.running)):
+    if possibly(verdict.ended):
         found = _answer(state, reading, verdict)
         own = {
             name: _value(observables[name], resolutions[name], ground, found.kind, state.running)
             for name in values
         }
-        answer, values = select(ended, (found, own), (answer, values))
+        answer, values = select(verdict.ended, (found, own), (answer, values))
     return Carry(after, carried, resolutions, answer, values)
 
 
 @program(static=1)
 def _read(
-    count: int, state: State, constant: Array, max_steps: Array
+    count: int, state: State, constant: Any, max_steps: Array
 ) -> tuple[State, Reading, Array, Ground, _Verdict]:
     """The reading has its gap in the original units. The verdict says whether to try a step."""
     state = fixed_units(state)
@@ -67,13 +71,13 @@ def _read(
     nothing_left = stopping.couplings_have_vanished(state) & constant
     running = state.running & ~classical & ~nothing_left & (state.steps < max_steps)
     reading = reading._replace(gap=gap + jnp.where(summed, rest, 0))
-    verdict = _Verdict(classical, jnp.asarray(False), running)
+    verdict = _Verdict(classical, jnp.asarray(False), running, state.running & ~running)
     return state._replace(trend=trend), reading, error, ground, verdict
 
 
 @program(static=1)
 def _judged(
-    cells: int, state: State, new: Step, error: Array, verdict: _Verdict, stalled: Array
+    cells: int, state: State, new: Step, error: Array, verdict: _Verdict, stalled: Any
 ) -> tuple[State, _Verdict]:
     """Accept the step, or find in it a reason to have stopped before."""
     state, tried = fixed_units(state), verdict.running
@@ -84,12 +88,7 @@ def _judged(
     useless = stopping.couplings_have_vanished(state) & (stalled | ~stopping.step_is_sound(new))
     running = tried & ~classical & ~stationary & ~useless
     after = select(running, stepped, state._replace(h=stepped.h))._replace(running=running)
-    return after, _Verdict(classical, stationary, running)
-
-
-@program(derivative=False)
-def _has_ended(before: Array, after: Array) -> Array:
-    return before & ~after
+    return after, _Verdict(classical, stationary, running, state.running & ~running)
 
 
 @program()

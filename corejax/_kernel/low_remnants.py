@@ -1,4 +1,4 @@
-"""The remnant states from the lowest eighth of each sector, with a proof that it was enough.
+"""The remnant states from the lowest levels of each sector, with a proof that it was enough.
 
 Remnants can lie anywhere in the spectrum, but mostly lie low. This gives no derivatives.
 """
@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._runtime.precision import tolerances
@@ -19,7 +20,6 @@ from .tridiagonal import Tridiagonal, lowest_pairs
 
 SMALLEST = 96
 """A smaller sector is solved whole in about the same time."""
-_SHARE = 8
 _UNTOUCHED = 1e-6
 """An amplitude in a sector that is as good as none, beside any useful ``min_overlap``."""
 
@@ -67,7 +67,13 @@ def _solved(sectors: Sectors, capacities: Sequence[int]) -> _Partial:
     """Sector by sector, each at the smallest capacity that holds it, as in `solve_in_sectors`."""
     n, bound = len(sectors.sizes), norm_bound(sectors.rows) + 1
     # With room past the end, every window can begin at its sector.
-    room, most = n + capacities[0], 3 * n // (2 * _SHARE)
+    smaller = (*capacities[1:], 0)
+    room, most = n + max(np.subtract(capacities, smaller)), n // 7
+
+    def count(capacity: int) -> int:
+        """Of levels. In a sector with a charge, fewer lie below a remnant, as others hold them."""
+        return capacity // (8 if 3 * capacity > n else 13)
+
     columns, values = (jnp.pad(x, ((0, 0), (0, room - n))) for x in sectors.rows)
     sizes = jnp.append(sectors.sizes, 0)
 
@@ -83,7 +89,7 @@ def _solved(sectors: Sectors, capacities: Sequence[int]) -> _Partial:
             jnp.where(inside, entries, 0), mode="promise_in_bounds", wrap_negative_indices=False
         )
         round_off = 32 * jnp.finfo(bound.dtype).eps
-        low = lowest_pairs(matrix, end - p.first, capacity // _SHARE, bound, round_off)
+        low = lowest_pairs(matrix, end - p.first, count(capacity), bound, round_off)
         usable = low.energies < jnp.minimum(low.limit, bound)
 
         def put(whole: Array, piece: Array, *corner: Array) -> Array:
@@ -91,7 +97,7 @@ def _solved(sectors: Sectors, capacities: Sequence[int]) -> _Partial:
 
         return _Partial(
             end,
-            p.rows + capacity // _SHARE,
+            p.rows + count(capacity),
             put(p.energies, jnp.where(usable, low.energies, jnp.inf), p.rows),
             put(p.vectors, jnp.where(usable[:, None], low.vectors, 0), p.rows, p.first),
             put(p.limits, jnp.full(capacity, low.limit), p.first),
@@ -99,14 +105,14 @@ def _solved(sectors: Sectors, capacities: Sequence[int]) -> _Partial:
             Tridiagonal(*(put(*pair, p.first) for pair in zip(p.form, low.form, strict=True))),
         )
 
-    def is_next(capacity: int, smaller: int, p: _Partial) -> Array:
-        fits = (sizes[p.first] > smaller) & (sizes[p.first] <= capacity)
-        return fits & (p.rows + capacity // _SHARE < most)
+    def is_next(capacity: int, below: int, p: _Partial) -> Array:
+        fits = (sizes[p.first] > below) & (sizes[p.first] <= capacity)
+        return fits & (p.rows + count(capacity) < most)
 
     zero, blank = jnp.int32(0), jnp.zeros(room, bound.dtype)
     energies, vectors = jnp.full(most, jnp.inf, bound.dtype), jnp.zeros((most, room), values.dtype)
     part = _Partial(zero, zero, energies, vectors, blank, -bound, Tridiagonal(blank, blank))
-    for capacity, smaller in zip(capacities, (*capacities[1:], 0), strict=True):
-        wanted = functools.partial(is_next, capacity, smaller)
+    for capacity, below in zip(capacities, smaller, strict=True):
+        wanted = functools.partial(is_next, capacity, below)
         part = lax.while_loop(wanted, functools.partial(solve, capacity), part)
     return part

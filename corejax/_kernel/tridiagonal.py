@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from .eigensolver import solve_dense
 
-_CUTS, _ROUNDS = 3, 15
-"""Each round cuts every level's interval in four, which leaves 1e-9 of the first."""
+_CUTS, _ROUNDS = 3, 16
+"""Each round cuts every level's interval in four, which leaves 2e-10 of the first."""
 _ITERATIONS = 3
 
 
@@ -54,7 +54,7 @@ def lowest_pairs(matrix: Array, size: Array, count: int, bound: Array, tolerance
     """Of a matrix whose first ``size`` eigenvalues lie within ``bound``, and the rest above."""
     reflectors, diagonal, beside, taus = lax.linalg.tridiagonal(matrix)
     form = Tridiagonal(diagonal.real, jnp.pad(beside.real, (1, 0)))
-    levels, width = _located(form, jnp.append(jnp.arange(count), size - 1), 2 * bound)
+    levels, width = _located(form, jnp.append(jnp.arange(count), size - 1), bound)
     energies, vectors = _eigenvectors(form, levels[:-1])
     residuals = jnp.linalg.norm(form.times(vectors) - energies[:, None] * vectors, axis=1)
     sound = (residuals <= tolerance * bound) & (jnp.abs(energies - levels[:-1]) <= width)

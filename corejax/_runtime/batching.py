@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from .compiling import is_rehearsing
 from .devices import current_device
 from .precision import full_precision
 from .programs import is_staged, program
@@ -30,6 +31,8 @@ def _any_in_batch_rule(size: int, batched: Any, condition: Array) -> tuple[Array
 
 def possibly(condition: Array) -> bool:
     """False only if ``condition`` is known to fail, for every member of any batch."""
+    if is_rehearsing():
+        return True
     if is_traced(condition) and not is_staged():
         condition = any_in_batch(condition)
     return is_traced(condition) or bool(condition)

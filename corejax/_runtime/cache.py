@@ -13,6 +13,7 @@ import platform
 import re
 import zlib
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -52,43 +53,70 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
     # This serves what users compile with jax.jit.
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(own))
+        # Building a model takes dozens of small programs, and JAX keeps only slow ones by default.
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return root
 
 
 def value(key: Any, make: Callable[[], T]) -> T:
-    return _remembered(("value", key, current_device().platform), make, lambda x: x, lambda x: x)
+    key = "value", key, current_device().platform
+    if (found := _read(key)) is None:
+        _writer(key)(found := make())
+    return found
 
 
-def executable(key: Any, device: Any, make: Callable[[], Any]) -> Any:
-    def load(parts: Any) -> Any:
-        text, inputs, outputs = parts
-        return deserialize_and_load(text, inputs, outputs, device.client, [device])
+def executable(key: Any, device: Any, start: Callable[[], Future[Any]]) -> Future[Any]:
+    """The compiled program from its file, or else from the job that ``start`` returns."""
+    key = "executable", key, device.client.platform_version, device.device_kind, device.id
+    job: Future[Any] = Future()
+    if (found := _read(key)) is not None:
+        with contextlib.suppress(Exception):
+            _link_lapack(device)
+            text, inputs, outputs = found
+            job.set_result(deserialize_and_load(text, inputs, outputs, device.client, [device]))
+            return job
+    write, job = _writer(key, lambda done: serialize(done.result())), start()
+    job.add_done_callback(write)
+    return job
 
-    where = device.client.platform_version, device.device_kind, device.id
-    return _remembered(("executable", key, where), make, serialize, load)
+
+def _read(key: Any) -> Any:
+    """None if the file is missing or damaged, which only costs time."""
+    if path := _path(key):
+        with contextlib.suppress(Exception):
+            stored, content = pickle.loads(zlib.decompress(path.read_bytes()))
+            # Two keys may print alike.
+            return content if stored == key else None
+    return None
 
 
-def _remembered(
-    key: Any, make: Callable[[], T], pack: Callable[[T], Any], unpack: Callable[[Any], T]
-) -> T:
-    """A file that is missing, damaged or cannot be written only costs the time of ``make``."""
+def _writer(key: Any, pack: Callable[[Any], Any] = lambda x: x) -> Callable[[Any], None]:
+    path = _path(key)
+
+    def write(made: Any) -> None:
+        if path:
+            with contextlib.suppress(Exception):
+                path.parent.mkdir(mode=0o700, exist_ok=True)
+                with replacing(path) as draft:
+                    draft.write_bytes(zlib.compress(pickle.dumps((key, pack(made))), 1))
+
+    return write
+
+
+def _path(key: Any) -> Path | None:
     config: Any = jax.config
     if _folder is None or not config.jax_enable_compilation_cache:
-        return make()
-    key = key, config.jax_enable_x64, os.environ.get("XLA_FLAGS")
-    text = re.sub(r" at 0x\w+", "", repr(key))
-    path = _folder / _versions() / hashlib.sha256(text.encode()).hexdigest()[:32]
-    with contextlib.suppress(Exception):
-        stored, content = pickle.loads(zlib.decompress(path.read_bytes()))
-        # Two keys may print alike.
-        if stored == key:
-            return unpack(content)
-    made = make()
-    with contextlib.suppress(Exception):
-        path.parent.mkdir(mode=0o700, exist_ok=True)
-        with replacing(path) as draft:
-            draft.write_bytes(zlib.compress(pickle.dumps((key, pack(made))), 1))
-    return made
+        return None
+    text = re.sub(r" at 0x\w+", "", repr((key, config.jax_enable_x64, os.environ.get("XLA_FLAGS"))))
+    return _folder / _versions() / hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@functools.cache
+def _link_lapack(device: Any) -> None:
+    """JAX does that when it first lowers a call to it. A loaded program would crash without."""
+    with jax.default_device(device):
+        jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 
 @functools.cache

@@ -1,11 +1,13 @@
 """Compile a call with as much care as its work repays, keep it, and run it."""
 
 import contextlib
+import contextvars
 import functools
+import gc
 import math
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,10 @@ import jax.extend
 import numpy as np
 
 from . import cache
-from .calls import Batched, Call, Plain, Type, Types
+from .calls import Batched, Call, Cotangent, Plain, Type, Types
 from .devices import current_device
 from .progress import doing
+from .threads import cpu_cores
 
 _HEAVY = 2**17
 """With an array of more entries, a program is worth LLVM's optimizer. Without that, it compiles
@@ -26,12 +29,17 @@ _MOST_MAPS = 50_000
 
 _compiled: dict[Any, Any] = {}
 _one_at_a_time = threading.RLock()
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
+_compilers = ThreadPoolExecutor(cpu_cores(), "corejax-compile")
+"""XLA works there while Python traces on. It ignores Ctrl-C, but a waiting thread does not."""
 
 
 def type_of(x: Any) -> Type:
-    if isinstance(x, np.ndarray | np.generic) or not hasattr(x, "dtype"):
-        return np.shape(x), jax.dtypes.canonicalize_dtype(np.result_type(x))
-    return x.shape, x.dtype
+    """Of an array, a number, a tracer or an abstract value."""
+    if (known := getattr(x, "aval", None)) is not None:
+        return known.shape, known.dtype
+    x = x if hasattr(x, "dtype") else np.asarray(x)
+    return x.shape, jax.dtypes.canonicalize_dtype(x.dtype)
 
 
 def run(call: Call, args: Sequence[Any]) -> Sequence[Any]:
@@ -43,8 +51,43 @@ def run(call: Call, args: Sequence[Any]) -> Sequence[Any]:
     on_host = device == default and device.platform == "cpu"
     if on_host and isinstance(call, Batched) and (size := call.size(types)):
         return _member_by_member(call, size, args)
-    compiled = _kept(_executable, call, types, device, device != default)
-    return jax.block_until_ready(compiled(*args))
+    job = _kept(_executable, call, types, device, device != default)
+    if is_rehearsing():
+        return [np.zeros(*t) for t in result_types(call, types)]
+    return finished(job)(*args)
+
+
+def finished(job: Future[Any]) -> Any:
+    if job.done():
+        return job.result()
+    with doing("compiling", anywhere=True):
+        return job.result()
+
+
+def rehearse(function: Callable[..., Any], *args: Any) -> None:
+    """Run it on no numbers, once for each kind of argument, to compile its programs together."""
+    leaves, tree = jax.tree.flatten(args)
+    key = function, tree, tuple((type_of(x), type(x)) for x in leaves), current_device()
+    if key not in _compiled:
+        _compiled[key] = True
+        token = _rehearsing.set(True)
+        try:
+            function(*args)
+        finally:
+            _rehearsing.reset(token)
+
+
+def is_rehearsing() -> bool:
+    return _rehearsing.get()
+
+
+def foresee(call: Call, types: Types) -> None:
+    """Begin to compile a call that is likely to come."""
+    _kept(_executable, call, types, current_device(), False)
+
+
+def result_types(call: Call, types: Types) -> Types:
+    return call.results(types, lambda plain, own: shapes_of(plain, own)[1])
 
 
 def shapes_of(call: Plain, types: Types) -> tuple[Any, Types]:
@@ -58,7 +101,7 @@ def forget() -> None:
     jax.clear_caches()
 
 
-def compile_lowered(lowered: Any, device: Any, optimize: bool) -> Any:
+def compile_lowered(lowered: Any, device: Any, optimize: bool) -> Future[Any]:
     with contextlib.suppress(OSError):
         if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPS:
             forget()
@@ -68,19 +111,25 @@ def compile_lowered(lowered: Any, device: Any, optimize: bool) -> Any:
     # The older code generator of jaxlib 0.10 takes half the time, for a program as fast.
     if device.platform == "cpu" and jax.lib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
-    # XLA does not look for Ctrl-C, but a thread that waits for it does.
-    pool = ThreadPoolExecutor(1)
-    job = pool.submit(lowered.compile, options)
-    pool.shutdown(wait=False)
-    return job.result()
+    return _compilers.submit(lowered.compile, options)
 
 
 def _kept(make: Callable[..., Any], *args: Any) -> Any:
     key = make, *args, jax.config.jax_enable_x64  # type: ignore[attr-defined]
     if (found := _compiled.get(key)) is None:
-        with _one_at_a_time, doing("compiling", anywhere=True):
+        with _one_at_a_time, doing("compiling", anywhere=True), _without_collecting():
             found = _compiled[key] = _compiled.get(key) or make(*args)
     return found
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many lasting objects, through which Python's collector would search in vain."""
+    with contextlib.ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        yield
 
 
 def _shapes(call: Plain, types: Types) -> tuple[Any, Types]:
@@ -92,13 +141,13 @@ def _shapes(call: Plain, types: Types) -> tuple[Any, Types]:
     return cache.value((call, types), trace)
 
 
-def _executable(call: Call, types: Types, device: Any, committed: bool) -> Any:
-    def build() -> Any:
+def _executable(call: Call, types: Types, device: Any, committed: bool) -> Future[Any]:
+    def build() -> Future[Any]:
         place = jax.sharding.SingleDeviceSharding(device) if committed else None
         traced = jax.jit(call).trace(*(jax.ShapeDtypeStruct(*t, sharding=place) for t in types))
-        optimize = (isinstance(call, Plain) and call.optimize) or _largest(
-            traced.jaxpr.jaxpr
-        ) > _HEAVY
+        # A gradient runs back through each step once, where a search or a scan runs many flows.
+        heavy = _largest(traced.jaxpr.jaxpr) > _HEAVY * (8 if isinstance(call, Cotangent) else 1)
+        optimize = heavy or (isinstance(call, Plain) and call.optimize)
         return compile_lowered(traced.lower(), device, optimize)
 
     return cache.executable((call, types, committed), device, build)

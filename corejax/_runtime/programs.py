@@ -16,7 +16,7 @@ from jax import lax
 from jax.interpreters import ad, batching, mlir
 
 from .calls import Batched, Call, Cotangent, Plain, Tangent, has_derivative, traced
-from .compiling import run, shapes_of, type_of
+from .compiling import foresee, is_rehearsing, result_types, run, shapes_of, type_of
 from .precision import full_precision
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -79,11 +79,12 @@ def _bound(call: Call, args: Sequence[Any]) -> list[Any]:
 
 
 def _abstract(*args: Any, call: Call) -> Sequence[Any]:
-    return [jax.core.ShapedArray(*t) for t in _results(call, tuple(map(type_of, args)))]
-
-
-def _results(call: Call, types: tuple[Any, ...]) -> Sequence[Any]:
-    return call.results(types, lambda plain, own: shapes_of(plain, own)[1])
+    types = tuple(map(type_of, args))
+    results = result_types(call, types)
+    # A tangent that is collected and not run is on its way to being transposed.
+    if isinstance(call, Tangent) and is_rehearsing() and not isinstance(call.inner, Batched):
+        foresee(Cotangent(call.inner, call.count), types[: call.count] + results)
+    return [jax.core.ShapedArray(*t) for t in results]
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, call: Call) -> tuple[Any, Any]:
@@ -100,7 +101,7 @@ def _transpose(cotangents: Sequence[Any], *args: Any, call: Call) -> Sequence[An
         return len(args) * [None]
     # Any other linear call is its own tangent at zero.
     inner, count = (call.inner, call.count) if isinstance(call, Tangent) else (call, len(args))
-    point = [np.zeros(*type_of(x.aval)) if ad.is_undefined_primal(x) else x for x in args[:count]]
+    point = [np.zeros(*type_of(x)) if ad.is_undefined_primal(x) else x for x in args[:count]]
     found = _bound(Cotangent(inner, count), [*point, *_dense(cotangents)])
     found = count * [None] + found if isinstance(call, Tangent) else _filled(args, point, found)
     return [x if ad.is_undefined_primal(arg) else None for x, arg in zip(found, args, strict=True)]
@@ -118,10 +119,8 @@ def _zero(shape: tuple[int, ...], dtype: np.dtype) -> Any:
 
 def _dense(tangents: Sequence[Any]) -> list[Any]:
     """Zeros are written out, so that one program serves whichever inputs have a derivative."""
-    floats = (
-        t for t in tangents if has_derivative(type_of(t.aval if isinstance(t, ad.Zero) else t)[1])
-    )
-    return [np.zeros(*type_of(t.aval)) if isinstance(t, ad.Zero) else t for t in floats]
+    floats = (t for t in tangents if has_derivative(type_of(t)[1]))
+    return [np.zeros(*type_of(t)) if isinstance(t, ad.Zero) else t for t in floats]
 
 
 def _filled(blanks: Sequence[Any], values: Sequence[Any], derivatives: Sequence[Any]) -> list[Any]:

@@ -164,4 +164,4 @@ def _compiled(
     spread = jax.shard_map(chunk, mesh=mesh, in_specs=_SPECS, out_specs=_SPECS[1], check_vma=False)
     with doing("compiling", anywhere=True):
         lowered = jax.jit(spread).lower(*jax.tree.unflatten(structure, types))
-        return compile_lowered(lowered, mesh.devices[0], optimize=True)
+        return compile_lowered(lowered, mesh.devices[0], optimize=True).result()

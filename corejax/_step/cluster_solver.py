@@ -120,7 +120,10 @@ def _remnants(
         return search_remnants(
             sectors, kept, min_overlap, tuple(dict.fromkeys(capacities))
         ), coupled
-    if len(kept) <= _SMALL:
+    if len(kept) <= _SMALL and solver == VALUES_ALONE and len(kept) > _SMALL // 2:
+        capacities = sector_capacities(len(problem.mirror.signs), patch)
+        spectrum = solve_in_sectors(_sectors(patch, problem, labels), capacities[:3])
+    elif len(kept) <= _SMALL:
         spectrum = solve_dense(densify(problem.rows))
     elif solver == VALUES_ALONE and _may_lie_low(kept):
         return _low_first(
@@ -142,7 +145,7 @@ def _low_first(
 ) -> Remnants:
     """From the lowest levels of each sector if those prove enough, and else from all."""
     capacities = sector_capacities(len(problem.mirror.signs), patch)
-    large = [capacity for capacity in capacities[:3] if capacity >= SMALLEST]
+    large = [capacity for capacity in capacities if capacity >= SMALLEST]
 
     def whole() -> Remnants:
         found = find_remnants(solve_in_sectors(sectors, capacities), kept, min_overlap)

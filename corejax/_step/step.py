@@ -6,6 +6,7 @@ Hamiltonian, and carry each observable over.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,10 +21,10 @@ from .._operators.terms import Terms
 from .._runtime.batching import select
 from .._runtime.checks import hermitian_part
 from .._runtime.diagnostics import Diagnostics
+from .._runtime.memory import count_states
 from .._runtime.programs import program
 from .._runtime.progress import doing
-from .._runtime.status import Status, first_problem, flag
-from .._runtime.threads import blas_threads, cpu_cores
+from .._runtime.status import Status, first_problem, flag, is_traced
 from .blocks import Blocks, blocks_of, charge_shift
 from .cluster_operators import Solution, contracted, solved
 from .cutoff import cutoff_status
@@ -34,8 +35,7 @@ from .subtraction import connected_operator
 from .tiling import Tiling
 from .traced_scheme import TracedScheme
 
-_ONE_THREAD = 1024
-"""Up to this many states, more BLAS threads slow a cluster down."""
+_SMALL = 1024
 
 
 class Step(NamedTuple):
@@ -70,10 +70,10 @@ def step(
             solutions.append(None)
             continue
         shape = cluster.patch, len(cluster.images[0].blocks), scheme.solver
-        small = len(h.terms[0]) ** cluster.patch.sites <= _ONE_THREAD
-        text = f"cluster {number + 1}/{len(views)} of {cluster.patch.sites} sites"
-        with doing(text), blas_threads(1 if small else cpu_cores()):
+        with doing(f"cluster {number + 1}/{len(views)} of {cluster.patch.sites} sites"):
             solutions.append(solved(*shape, own, scheme.symmetry, scheme.min_overlap, active))
+            if not is_small(h, cluster.patch.sites):
+                jax.block_until_ready([x for x in jax.tree.leaves(solutions) if not is_traced(x)])
     new, dressed = _assembled(tiling, h, blocks, views, solutions, scheme, unit, active)
 
     dressing, carried = Dressing(blocks, dressed, parity_of(h), scheme.regroup), {}
@@ -85,6 +85,11 @@ def step(
 
 def most_terms(h: Hamiltonian, observables: dict[str, Observable]) -> int:
     return max([len(h.terms), *(len(own.terms) for own in observables.values())])
+
+
+def is_small(h: Hamiltonian, sites: int) -> bool:
+    """Such a cluster takes milliseconds: more BLAS threads slow it, and Python need not wait."""
+    return count_states(len(h.terms[0]), sites) <= _SMALL
 
 
 def _is_exact(number: int, scheme: TracedScheme) -> bool:
