@@ -14,12 +14,14 @@ import clusters
 import error_bars
 import jax
 import overlap
+import release
 import scans
 import systems
 
 SECTIONS = {
     section.__name__: section
     for section in (
+        *(release.first_answer, release.warm_scans, release.tests),
         *(scans.speed, scans.growth, clusters.large, clusters.accuracy, clusters.limits),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),

@@ -1,14 +1,10 @@
 """The Ising scan against NumPy and DMRG, from a cold start, and as its grid grows."""
 
-import collections
-import gzip
 import importlib.util
-import json
 import logging
 import os
 import tempfile
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -69,21 +65,6 @@ def dmrg(grid: np.ndarray, bond_dimension: int) -> tuple[float, float]:
     return seconds, np.abs(energies - cj.models.ising_exact(grid).energy).max()
 
 
-def eigensolver_share() -> float:
-    """Of the time in XLA's operations, from JAX's profiler."""
-    with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder, create_perfetto_trace=True):
-            cj.scan(cj.models.ising, GRID[25::50], SCHEME)
-        with gzip.open(next(Path(folder).rglob("*.trace.json.gz"))) as file:
-            events = json.load(file)["traceEvents"]
-    spent: collections.Counter[bool] = collections.Counter()
-    for event in events:
-        name = event.get("args", {}).get("hlo_op", "while")
-        if not name.startswith(("while", "cond", "call")):
-            spent[name.startswith(("eigh", "custom-call"))] += event.get("dur", 0)
-    return spent[True] / (spent.total() or np.nan)
-
-
 def gradient_cost() -> float:
     def energy(lam: float) -> jax.Array:
         return cj.flow(cj.models.ising(lam), SCHEME).energy
@@ -98,7 +79,7 @@ def gradient_cost() -> float:
 
 def speed() -> None:
     """The 200-point Ising scan at block 3, keep 2, range 3"""
-    cj.scan(cj.models.ising, [0.0], SCHEME)
+    cj.scan(cj.models.ising, 0 * GRID, SCHEME)
     runs = [timed(cj.scan, cj.models.ising, GRID, SCHEME) for _ in range(3)]
     warm, result = np.median([seconds for seconds, _ in runs]), runs[0][1]
     baseline, expected = timed(numpy_scan, GRID)
@@ -121,7 +102,6 @@ def speed() -> None:
         np.abs(same - expected)[:, 0].max(),
         most=1e-7,
     )
-    report("share of the eigensolver", eigensolver_share())
     report("value and gradient / value", gradient_cost(), most=3)
 
     cold, gigabytes, _ = fresh("cj.scan(cj.models.ising, np.linspace(0, 1, 200), cj.Scheme())")
@@ -159,7 +139,7 @@ def growth() -> None:
     code = """
 import tempfile
 scheme = cj.Scheme(3, 2, 2)
-cj.scan(cj.models.ising, [0.0], scheme)
+cj.scan(cj.models.ising, np.zeros(200), scheme)
 with tempfile.TemporaryDirectory() as folder:
     grid = np.linspace(0, 1, {})
     result = common.timed(cj.scan, cj.models.ising, grid, scheme, checkpoint=folder)[0]

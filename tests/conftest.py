@@ -1,6 +1,5 @@
 import importlib.metadata
 import os
-from pathlib import Path
 
 import hypothesis
 import pytest
@@ -27,19 +26,17 @@ os.environ.setdefault("XLA_FLAGS", flags)
 @pytest.fixture(scope="session", autouse=True)
 def compile_each_program_once(tmp_path_factory, worker_id):
     """Compiling is most of the suite's time, so the processes of one run share a cache."""
-    import jax
+    import corejax as cj
 
     own = tmp_path_factory.getbasetemp()
     shared = own if worker_id == "master" else own.parent
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
-    jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+    cj.cache_programs()
 
 
 @pytest.fixture(autouse=True)
 def room_for_more_programs():
-    """Each compiled kernel takes memory maps, and XLA crashes at Linux's limit of 65530."""
-    import jax
+    """The library looks before it compiles, but the tests' own calls of jit do not."""
+    from corejax._runtime import compiling
 
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
+    compiling.make_room(40_000)

@@ -41,7 +41,7 @@ def test_the_gradient_lowers_for_cuda():
 def test_the_wide_groups_of_an_accelerator_give_the_same_numbers(monkeypatch):
     monkeypatch.setattr(batching, "group_size", lambda batch: 3)
     grid = np.linspace(0, 1, 7)
-    wide = jax.vmap(lambda lam: cj.flow(cj.models.ising(lam), QUICK, max_steps=30))(grid)
+    wide = jax.jit(jax.vmap(lambda lam: cj.flow(cj.models.ising(lam), QUICK, max_steps=30)))(grid)
     expected = [numbers(cj.flow(cj.models.ising(lam), QUICK)) for lam in grid]
     assert_allclose(np.transpose(numbers(wide)), expected, atol=1e-10)
 

@@ -87,7 +87,7 @@ def test_points_under_way_fit_in_memory(monkeypatch):
         workers = chunks.plan(jax.devices("cpu")[:1], 10_000, point_bytes, None, None).workers
         assert workers * point_bytes == min(64 * point_bytes, 2**29)
     gpus = 3 * [types.SimpleNamespace(platform="gpu")]
-    assert chunks.plan(gpus, 10_000, 2**20, None, 1e8)[1:] == (95, 1)
+    assert chunks.plan(gpus, 10_000, 2**20, None, 1e8)[1:3] == (95, 1)
 
 
 def ring_energies(energies, d, length, sites):

@@ -11,6 +11,7 @@ import os
 import pickle
 import platform
 import re
+import uuid
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -66,8 +67,8 @@ def value(key: Any, make: Callable[[], T]) -> T:
     return found
 
 
-def executable(key: Any, device: Any, start: Callable[[], Future[Any]]) -> Future[Any]:
-    """The compiled program from its file, or else from the job that ``start`` returns."""
+def executable(key: Any, device: Any, start: Callable[[str], Future[Any]]) -> Future[Any]:
+    """The compiled program from its file, or else from the job that ``start`` gives a name."""
     key = "executable", key, device.client.platform_version, device.device_kind, device.id
     job: Future[Any] = Future()
     if (found := _read(key)) is not None:
@@ -76,7 +77,10 @@ def executable(key: Any, device: Any, start: Callable[[], Future[Any]]) -> Futur
             text, inputs, outputs = found
             job.set_result(deserialize_and_load(text, inputs, outputs, device.client, [device]))
             return job
-    write, job = _writer(key, lambda done: serialize(done.result())), start()
+    # A program that JAX has found in its own cache is written without its code, and fails when it
+    # is run. Under a new name, JAX finds nothing.
+    name = f"corejax_{uuid.uuid4().hex}" if _path(key) else "corejax"
+    write, job = _writer(key, lambda done: serialize(done.result())), start(name)
     job.add_done_callback(write)
     return job
 

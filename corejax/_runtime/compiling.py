@@ -95,16 +95,15 @@ def shapes_of(call: Plain, types: Types) -> tuple[Any, Types]:
     return _kept(_shapes, call, types)
 
 
-def forget() -> None:
-    """Free every compiled program, JAX's own among them."""
-    _compiled.clear()
-    jax.clear_caches()
+def make_room(most: int = _MOST_MAPS) -> None:
+    """Free every compiled program, JAX's own among them, if the process has more memory maps."""
+    with contextlib.suppress(OSError):
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > most:
+            _compiled.clear()
+            jax.clear_caches()
 
 
 def compile_lowered(lowered: Any, device: Any, optimize: bool) -> Future[Any]:
-    with contextlib.suppress(OSError):
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPS:
-            forget()
     options: dict[str, Any] = {}
     if device.platform == "cpu" and not optimize:
         options["xla_backend_optimization_level"] = 0
@@ -142,14 +141,19 @@ def _shapes(call: Plain, types: Types) -> tuple[Any, Types]:
 
 
 def _executable(call: Call, types: Types, device: Any, committed: bool) -> Future[Any]:
-    def build() -> Future[Any]:
+    def build(name: str) -> Future[Any]:
+        def function(*args: Any) -> list[Any]:
+            return call(*args)
+
+        function.__name__ = name
         place = jax.sharding.SingleDeviceSharding(device) if committed else None
-        traced = jax.jit(call).trace(*(jax.ShapeDtypeStruct(*t, sharding=place) for t in types))
+        traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(*t, sharding=place) for t in types))
         # A gradient runs back through each step once, where a search or a scan runs many flows.
         heavy = _largest(traced.jaxpr.jaxpr) > _HEAVY * (8 if isinstance(call, Cotangent) else 1)
         optimize = heavy or (isinstance(call, Plain) and call.optimize)
         return compile_lowered(traced.lower(), device, optimize)
 
+    make_room()
     return cache.executable((call, types, committed), device, build)
 
 
