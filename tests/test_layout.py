@@ -34,3 +34,17 @@ def test_imports_point_downwards_and_form_no_circle():
     ]
     assert upwards == []
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_only_its_own_folder_reads_the_private_fields_of_a_hamiltonian():
+    private = {name for name in vars(cj.Hamiltonian) if name.startswith("_") and name[1] != "_"}
+    private -= {"_repr_html_"}
+    readers = {
+        module
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in private
+        # A flow has a geometry of its own.
+        if ast.unparse(node.value) not in ("self", "result")
+    }
+    assert {folder for folder, _ in readers} == {"_operators"}

@@ -19,7 +19,7 @@ import numpy as np
 from .._fits.critical import critical_point
 from .._paper.comparison import comparisons, disagreements, solve_ising
 from .._paper.figures import write_figures
-from .._runtime.cache import cache_programs
+from .._runtime.cache import cache_programs, quieten_xla
 from .._runtime.devices import choose_device, current_device
 from .._runtime.memory import available_bytes, format_bytes
 from .._runtime.precision import real_dtype
@@ -37,9 +37,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = with_negative_numbers(sys.argv[1:] if arguments is None else arguments)
     with patient_streams(), warnings.catch_warnings():
         options = _parser().parse_args(arguments)
+        quieten_xla()
         # Without a folder that it can write to, the command is only slower.
         with contextlib.suppress(OSError, RuntimeError):
-            cache_programs(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+            chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+            cache_programs(Path(chosen, "corejax") if chosen and "://" not in chosen else None)
         warnings.simplefilter("always", RuntimeWarning)
         warnings.showwarning = lambda message, *_, **__: print(message, file=sys.stderr)
         try:

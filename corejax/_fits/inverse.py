@@ -18,6 +18,7 @@ from .._operators.terms import Terms, spread
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.precision import full_precision, real_dtype
+from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._scans.grid import Family, call_family
 from .._step.scheme import Scheme
@@ -122,7 +123,8 @@ def fit_couplings(
         # without a derivative becomes NaN this way, and the solver backs off from it.
         return misfit + jacobian @ (p - here), jacobian, diagnostics
 
-    fit = least_squares(residuals, origin, weighted=errors is not None, max_steps=max_steps)
+    with doing("fit_couplings, compiling and fitting"):
+        fit = least_squares(residuals, origin, weighted=errors is not None, max_steps=max_steps)
     misses = fit.residuals.reshape(len(goal), -1)
     numbers = (
         unravel(start + unit * fit.parameters),

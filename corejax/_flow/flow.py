@@ -52,6 +52,7 @@ def flow(
             h = jax.device_put(h, chosen)
         with doing("flow"):
             result = checked_flow(h, scheme, bool(history), max_steps)
+    result = result if device is None else jax.device_put(result, chosen)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result

@@ -39,17 +39,15 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
     if folder is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "corejax")
     root = Path(folder).expanduser().absolute()
-    root.mkdir(mode=0o700, parents=True, exist_ok=True)
     own = root / _processor()
-    own.mkdir(mode=0o700, exist_ok=True)
-    status = own.stat()
-    private = os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
-    if not private or not os.access(own, os.W_OK):
-        raise PermissionError(
-            f"Programs in {own} are run as code, so you and nobody else must be able to write to "
-            "it. Pass a folder of your own."
-        )
-    _quieten_xla()
+    for path in (root, own):
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(path):
+            raise PermissionError(
+                f"Programs in {path} are run as code, so you and nobody else must be able to "
+                "write to it. Pass a folder of your own, with mode 700."
+            )
+    quieten_xla()
     _folder = own
     # This serves what users compile with jax.jit.
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
@@ -83,6 +81,12 @@ def executable(key: Any, device: Any, start: Callable[[str], Future[Any]]) -> Fu
     write, job = _writer(key, lambda done: serialize(done.result())), start(name)
     job.add_done_callback(write)
     return job
+
+
+def _is_private(folder: Path) -> bool:
+    status = folder.stat()
+    others = os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return not others and os.access(folder, os.W_OK)
 
 
 def _read(key: Any) -> Any:
@@ -142,7 +146,7 @@ def _processor() -> str:
     return f"{zlib.crc32(text.encode()):08x}"
 
 
-def _quieten_xla() -> None:
+def quieten_xla() -> None:
     """Stop XLA's own log, unless the user has set its level. Failures still raise.
 
     On loading a cached program it takes tuning hints for missing CPU features, and logs errors:

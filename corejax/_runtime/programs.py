@@ -42,7 +42,7 @@ def program(
 
         @functools.wraps(function)
         def wrapped(*args: Any) -> Any:
-            if is_staged():
+            if is_staged() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
                 return traced[name](*args)
             leaves, tree = jax.tree.flatten(args[static:])
             call = Plain(name, args[:static], tree, derivative, optimize)

@@ -23,6 +23,7 @@ from .._runtime.diagnostics import Diagnostics
 from .._runtime.memory import require_room
 from .._runtime.precision import cast, real_dtype, tolerances
 from .._runtime.programs import program
+from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, is_bad_input, warn_unless_ok
 
 DEFAULT_MIN_OVERLAP = 0.2
@@ -100,7 +101,7 @@ def contract(
     statuses = _input_statuses(h, kept, operators)
     for name, status in zip(("hamiltonian", "kept", "operators"), statuses, strict=True):
         raise_if_bad_input(status, name)
-    result = contract_checked(
+    result = doing("contract")(contract_checked)(
         jnp.asarray(h, dtype),
         jnp.asarray(kept, dtype),
         tuple(cast(o, real) for o in operators),
