@@ -27,7 +27,10 @@ os.environ.setdefault("XLA_FLAGS", flags)
 def compile_each_program_once(tmp_path_factory, worker_id):
     """Compiling is most of the suite's time, so the processes of one run share a cache."""
     import corejax as cj
+    from corejax._runtime import programs
 
+    # Otherwise what a test compiles would depend on how many came before it.
+    programs._OFTEN = 10**9
     own = tmp_path_factory.getbasetemp()
     shared = own if worker_id == "master" else own.parent
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")

@@ -5,9 +5,10 @@ one compiled function for its value, and add one program each for its two kinds 
 Inside a user's ``jit``, a program is an ordinary jitted function.
 """
 
+import collections
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.extend
@@ -18,8 +19,11 @@ from jax.interpreters import ad, batching, mlir
 from .calls import Batched, Call, Cotangent, Plain, Tangent, has_derivative, traced
 from .compiling import foresee, is_rehearsing, result_types, run, shapes_of, type_of
 from .precision import full_precision
+from .status import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
+_OFTEN = 200
+"""Python adds some 40 ms to a flow, and compiling it whole takes some 8 s."""
 
 
 def program(
@@ -55,13 +59,25 @@ def program(
 
 
 def driver(static: int = 0) -> Callable[[F], F]:
-    """For a function that calls programs from Python. Inside ``jit``, its trace is reused."""
+    """For a function that calls programs from Python. Inside ``jit``, it is one program itself.
 
-    def decorate(function: F) -> F:
-        jitted = jax.jit(full_precision(function), static_argnums=range(static))
-        return cast(
-            F, functools.wraps(function)(lambda *a: (jitted if is_staged() else function)(*a))
-        )
+    So it is once it has been called so often with one kind of argument that this repays compiling.
+    """
+
+    def decorate(function: Any) -> Any:
+        whole, calls = program(static, optimize=True)(function), collections.Counter[Any]()
+
+        @functools.wraps(function)
+        def wrapped(*args: Any) -> Any:
+            if is_staged():
+                return whole(*args)
+            leaves, tree = jax.tree.flatten(args[static:])
+            if is_traced(leaves):
+                return function(*args)
+            calls[kind := (args[:static], tree, tuple(map(type_of, leaves)))] += 1
+            return (whole if calls[kind] > _OFTEN else function)(*args)
+
+        return wrapped
 
     return decorate
 
