@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._runtime import compiling
+from corejax._runtime import compiling, programs
 from corejax._runtime.programs import program
 from helpers import QUICK, XX, chain, numbers
 from reference import Z
@@ -88,16 +88,27 @@ def test_a_second_gradient_compiles_nothing(caplog):
     assert "ompil" not in caplog.text and len(compiling._compiled) == count
 
 
+def test_a_frequent_call_becomes_one_program_with_the_same_result(monkeypatch):
+    h, ran, run = cj.models.ising(0.3), [], programs.run
+    expected = numbers(cj.flow(h, QUICK))
+    monkeypatch.setattr(programs, "_OFTEN", 1)
+    monkeypatch.setattr(programs, "run", lambda call, args: ran.append(call) or run(call, args))
+    assert_allclose(numbers(cj.flow(h, QUICK)), expected, atol=1e-12)
+    assert [call.name for call in ran] == ["corejax._flow.loop.run_flow"]
+
+
 FLOW = """
 import sys, jax, corejax as cj
 from corejax._runtime import compiling
 cj.cache_programs(sys.argv[1])
 built, build = [], compiling.compile_lowered
 compiling.compile_lowered = lambda *args: built.append(1) or build(*args)
-h = cj.Hamiltonian.chain([[[0, 1], [1, 0]], None])
+def energy(field):
+    result = cj.cluster_sum(cj.Hamiltonian.chain([field * jax.numpy.eye(2)[::-1]]), 1, 1)
+    return result.energy, result.status
 with jax.default_device(jax.devices()[-1]):
-    result = cj.cluster_sum(h, 1, 2)
-print(round(float(result.energy), 12), result.status.devices().pop().id, len(built) > 0)
+    slope, status = jax.grad(energy, has_aux=True)(0.5)
+print(round(float(slope), 12), status.devices().pop().id, len(built) > 0)
 """
 
 

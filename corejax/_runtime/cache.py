@@ -5,6 +5,7 @@ it by its name and its shapes, in a folder for each state of the source, of JAX 
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -48,6 +49,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
                 "write to it. Pass a folder of your own, with mode 700."
             )
     quieten_xla()
+    _keep_layout_unique()
     _folder = own
     # This serves what users compile with jax.jit.
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
@@ -125,6 +127,18 @@ def _link_lapack(device: Any) -> None:
     """JAX does that when it first lowers a call to it. A loaded program would crash without."""
     with jax.default_device(device):
         jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _keep_layout_unique() -> None:
+    """JAX 0.12 unpickles its default layout as another, which no cotangent then matches."""
+    if (default := _default_layout()) is not None:
+        copyreg.pickle(
+            type(default), lambda x: (_default_layout, ()) if x is default else x.__reduce_ex__(4)
+        )
+
+
+def _default_layout() -> Any:
+    return getattr(jax.core.ShapedArray((), np.float32), "layout", None)
 
 
 @functools.cache
