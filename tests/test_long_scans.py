@@ -15,6 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
+from corejax._scans import sweep
 from corejax._scans.checkpoint import Checkpoint
 from helpers import QUICK, numbers
 
@@ -45,7 +46,9 @@ def computed(monkeypatch):
 def test_a_killed_scan_resumes_with_nothing_lost_or_computed_twice(tmp_path, computed):
     grid, folder = np.linspace(0, 1, 400), tmp_path / "run"
     process = start(
-        "cj.scan(cj.models.ising, np.linspace(0, 1, 400), scheme, checkpoint='run')", tmp_path
+        "cj.cache_programs()\n"
+        "cj.scan(cj.models.ising, np.linspace(0, 1, 400), scheme, checkpoint='run')",
+        tmp_path,
     )
     while process.poll() is None and sum(p.stat().st_size for p in folder.glob("*.points")) < 5000:
         time.sleep(0.01)
@@ -91,10 +94,13 @@ def test_a_checkpoint_of_the_first_release_still_resumes(tmp_path, computed):
         ({"max_steps": 50}, "set of options"),
     ],
 )
-def test_the_checkpoint_of_another_scan_is_refused_and_left_alone(tmp_path, change, what):
+def test_the_checkpoint_of_another_scan_is_refused_and_left_alone(
+    tmp_path, monkeypatch, change, what
+):
     call = {"family": cj.models.ising, "grid": GRID, "scheme": QUICK, "checkpoint": tmp_path}
     cj.scan(**call)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    monkeypatch.setattr(sweep, "result_types", lambda *_: pytest.fail("It compiled first."))
     with pytest.raises(ValueError, match=f"another {what}"):
         cj.scan(**call | change)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
+from corejax._scans import sweep
 from helpers import QUICK, XX, central_difference, chain, numbers
 from reference import X, Z
 
@@ -76,8 +77,15 @@ def test_bad_points_and_zero_couplings_spare_the_rest():
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(capsys, monkeypatch, terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    shown, compiled = [], sweep.result_types
+    monkeypatch.setattr(
+        sweep,
+        "result_types",
+        lambda *args: shown.append(capsys.readouterr().err) or compiled(*args),
+    )
     cj.scan(cj.models.ising, np.linspace(0, 1, 7), QUICK, progress=True)
     text = capsys.readouterr().err
+    assert "compiling" in shown[0]
     assert "7/7" in text and ("\r" in text) == terminal
 
 

@@ -22,6 +22,7 @@ from .._version import __version__
 
 FORMAT = 1
 _SYNC_SECONDS = 2
+_RESULTS = "set of results"
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -45,18 +46,17 @@ def fingerprints(inputs: Any) -> np.ndarray:
 class Checkpoint:
     """Open it with ``with``. ``identity`` holds, by name, whatever a resumed scan must share."""
 
-    def __init__(self, folder: Any, identity: dict[str, Any], inputs: Any, results: Any) -> None:
-        self.folder = Path(folder).expanduser()
+    def __init__(self, folder: Any, identity: dict[str, Any], inputs: Any) -> None:
+        self.folder, self._identity = Path(folder).expanduser(), identity
+        if self.folder.is_file():
+            raise ValueError(f"checkpoint={str(self.folder)!r} is a file. Name a folder.")
+        self.folder.mkdir(parents=True, exist_ok=True)
         self._resolution = 256 * np.finfo(jax.tree.leaves(inputs)[0].dtype).eps
-        fields = [
+        self._head = [
             ("number", "<i8", []),
             ("fingerprint", "<f8", list(fingerprints(inputs).shape[1:])),
         ]
-        for name, leaf in named_leaves(results).items():
-            fields.append((name, leaf.dtype.newbyteorder("<").str, list(leaf.shape[1:])))
-        fields.append(("checksum", "<u4", []))
-        self._record = np.dtype([(name, kind, tuple(shape)) for name, kind, shape in fields])
-        self._begin(json.loads(json.dumps(identity | {"set of results": fields})))
+        self._record = None if self._is_new() else self._stored_record(identity)
         self._file: BinaryIO | None = None
         self._lock, self._synced = threading.Lock(), time.monotonic()
 
@@ -70,6 +70,8 @@ class Checkpoint:
 
     def records(self) -> np.ndarray:
         """Every whole record. One that a kill cut short is left out."""
+        if self._record is None:
+            return np.zeros(0, _as_dtype(self._head))
         found = [np.zeros(0, self._record)]
         for path in sorted(self.folder.glob("*.points")):
             data = path.read_bytes()
@@ -89,6 +91,16 @@ class Checkpoint:
         if not (close | ~(np.isfinite(old) | np.isfinite(new))).all():
             self._refuse("model")
 
+    def prepare_for(self, results: Any) -> None:
+        """Call it before `append`. The results' layout is known only once the scan is compiled."""
+        leaves = named_leaves(results).items()
+        fields = [(name, x.dtype.newbyteorder("<").str, list(x.shape[1:])) for name, x in leaves]
+        identity = self._identity | {_RESULTS: [*self._head, *fields, ("checksum", "<u4", [])]}
+        if self._is_new():
+            with replacing(self.folder / "scan.json") as draft:
+                draft.write_text(json.dumps({"format": FORMAT, "corejax": __version__, **identity}))
+        self._record = self._stored_record(identity)
+
     def append(self, numbers: np.ndarray, inputs: Any, results: Any) -> None:
         records = np.zeros(len(numbers), self._record)
         records["number"], records["fingerprint"] = numbers, fingerprints(inputs)[: len(numbers)]
@@ -103,32 +115,37 @@ class Checkpoint:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
 
-    def _begin(self, identity: dict[str, Any]) -> None:
+    def _is_new(self) -> bool:
+        return not any(self.folder.glob("*.points")) and not (self.folder / "scan.json").exists()
+
+    def _stored_record(self, identity: dict[str, Any]) -> np.dtype:
+        """The layout of a record, or an error unless the folder holds a scan of that identity."""
         path = self.folder / "scan.json"
-        if self.folder.is_file():
-            raise ValueError(f"checkpoint={str(self.folder)!r} is a file. Name a folder.")
-        if not any(self.folder.glob("*.points")) and not path.exists():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            with replacing(path) as draft:
-                draft.write_text(json.dumps({"format": FORMAT, "corejax": __version__, **identity}))
         try:
             stored = json.loads(path.read_text("utf-8-sig"))
-            newer = stored["format"] > FORMAT
+            record = None if stored["format"] > FORMAT else _as_dtype(stored[_RESULTS])
         except (FileNotFoundError, LookupError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{path} is damaged or missing. Restore it, or use a new folder."
             ) from error
-        if newer:
+        if record is None:
             raise ValueError(f"{self.folder} was written by a newer corejax. Upgrade to resume it.")
-        for name, value in identity.items():
+        for name, value in json.loads(json.dumps(identity)).items():
             if stored.get(name) != value:
                 self._refuse(name)
+        if record.descr[:2] != _as_dtype(self._head).descr or record.descr[-1][0] != "checksum":
+            self._refuse(_RESULTS)
+        return record
 
     def _refuse(self, what: str) -> None:
         raise ValueError(
             f"The checkpoint in {self.folder} belongs to a scan with another {what}. It is left as "
             "it is: repeat the call that began it, or use a new folder."
         )
+
+
+def _as_dtype(fields: Any) -> np.dtype:
+    return np.dtype([(name, kind, tuple(shape)) for name, kind, shape in fields])
 
 
 def _checksums(records: np.ndarray) -> np.ndarray:

@@ -40,15 +40,21 @@ def run_sweep(
     progress: bool | None,
 ) -> Any:
     """NumPy arrays over the whole grid, of which the ``wanted`` rows are filled."""
-    shapes = result_types(sweep.function, sweep.static, sweep.shared, sweep.sample, plan)
-    results = jax.tree.map(lambda s: np.zeros((sweep.size, *s.shape), s.dtype), shapes)
     with contextlib.ExitStack() as stack:
         store, missing, lock = None, wanted, threading.Lock()
         if folder is not None:
-            store = stack.enter_context(Checkpoint(folder, identity, sweep.sample, results))
-            missing = np.setdiff1d(wanted, _restore(store, sweep, results, plan.width))
-        done = len(wanted) - len(missing)
-        report = stack.enter_context(counting(len(wanted), done, progress))
+            store = stack.enter_context(Checkpoint(folder, identity, sweep.sample))
+            records = _records_of(store, sweep, plan.width)
+            missing = np.setdiff1d(wanted, records["number"])
+        report = stack.enter_context(counting(len(wanted), len(wanted) - len(missing), progress))
+
+        # This compiles, so all that can be refused or shown comes before it.
+        shapes = result_types(sweep.function, sweep.static, sweep.shared, sweep.sample, plan)
+        results = jax.tree.map(lambda s: np.zeros((sweep.size, *s.shape), s.dtype), shapes)
+        if store is not None:
+            store.prepare_for(results)
+            for name, whole in named_leaves(results).items() if len(records) else ():
+                whole[records["number"]] = records[name]
 
         def deliver(label: tuple[np.ndarray, Any], part: Any) -> None:
             numbers, inputs = label
@@ -64,14 +70,12 @@ def run_sweep(
     return results
 
 
-def _restore(store: Checkpoint, sweep: Sweep, results: Any, width: int) -> np.ndarray:
-    """Fill in the checkpoint's points, and return their numbers."""
+def _records_of(store: Checkpoint, sweep: Sweep, width: int) -> np.ndarray:
+    """The checkpoint's points, or an error if they are those of another model."""
     records = store.records()
     for i, (numbers, inputs) in enumerate(_chunks(sweep, records["number"], width)):
         store.require_same_model(records[i * width : i * width + len(numbers)], inputs)
-    for name, whole in named_leaves(results).items():
-        whole[records["number"]] = records[name]
-    return records["number"]
+    return records
 
 
 def _chunks(sweep: Sweep, numbers: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, Any]]:
