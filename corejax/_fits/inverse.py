@@ -18,12 +18,13 @@ from .._operators.terms import Terms, spread
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.precision import full_precision, real_dtype
+from .._runtime.programs import is_staged
 from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._scans.grid import Family, call_family
 from .._step.scheme import Scheme
 from .._step.traced_scheme import schedule_of
-from .least_squares import least_squares
+from .least_squares import least_squares, least_squares_in_python
 
 _FIRST_STEP = 0.25
 """The longest first step, relative to the guess."""
@@ -105,7 +106,8 @@ def fit_couplings(
         )
     weights = _weights(errors, goal, first, shape)
     fixed_goal, fixed_settings = lax.stop_gradient((goal, settings))
-    fixed_model = detached(model, origin, settings[0])
+    traced = is_staged() or is_traced((first, goal, weights))
+    fixed_model = detached(model, origin, settings[0]) if traced else model
 
     def residuals(p: Array) -> tuple[Array, Array, Diagnostics]:
         here = lax.stop_gradient(p)
@@ -123,8 +125,9 @@ def fit_couplings(
         # without a derivative becomes NaN this way, and the solver backs off from it.
         return misfit + jacobian @ (p - here), jacobian, diagnostics
 
-    with doing("fit_couplings, compiling and fitting"):
-        fit = least_squares(residuals, origin, weighted=errors is not None, max_steps=max_steps)
+    with doing("fit_couplings"):
+        minimize = least_squares if traced else least_squares_in_python
+        fit = minimize(residuals, origin, errors is not None, max_steps)
     misses = fit.residuals.reshape(len(goal), -1)
     numbers = (
         unravel(start + unit * fit.parameters),

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._runtime.precision import tolerances
+from .._runtime.programs import program
+from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag
 
 
@@ -20,34 +23,79 @@ class Solution(NamedTuple):
     extra: list[Any]
 
 
-def least_squares(
-    residuals: Callable[[Array], tuple[Any, ...]],
-    guess: Array,
-    *,
-    weighted: bool,
-    max_steps: int,
-) -> Solution:
-    """Minimize from ``guess``, whose parameters should be of order one.
+Residuals = Callable[[Array], tuple[Any, ...]]
+"""From the parameters to the residuals and, apart, their Jacobian and anything ``extra``."""
 
-    ``residuals`` returns their values and, apart, their Jacobian and anything ``extra``. If they
-    are ``weighted`` by known errors, those set the uncertainties; otherwise their scatter does.
+
+def least_squares(residuals: Residuals, guess: Array, weighted: bool, max_steps: int) -> Solution:
+    """Minimize from ``guess``, whose parameters should be of order one, in one compiled loop.
+
+    If the residuals are ``weighted`` by known errors, those set the uncertainties; otherwise their
+    scatter does.
     """
-    import lineax
     import optimistix as optx
-
-    tolerance = tolerances(guess.dtype).resolution
-    solver: Any = optx.Dogleg(rtol=tolerance, atol=tolerance, linear_solver=lineax.SVD())
 
     def function(parameters: Array, _: Any) -> Any:
         found = residuals(parameters)
         return found[0], found
 
     solution: Any = optx.least_squares(
-        function, solver, guess, has_aux=True, max_steps=max_steps, throw=False
+        function, _solver(guess), guess, has_aux=True, max_steps=max_steps, throw=False
     )
     # The solution's own aux belongs to the step before its value.
-    values, jacobian, *extra = solution.state.aux
-    spare = len(values) - len(guess)
+    return _judged(weighted, solution.value, solution.stats["num_steps"], solution.state.aux)
+
+
+def least_squares_in_python(
+    residuals: Residuals, guess: Array, weighted: bool, max_steps: int
+) -> Solution:
+    """The same steps, outside any trace. The residuals use the programs of other calls."""
+    import equinox
+
+    turn = equinox.filter_jit(_turn)
+    state: Any = None
+    best = trial = guess
+    for number in range(1, max_steps + 1):
+        with doing(f"try {number}"):
+            found = residuals(trial)
+        state = state or equinox.filter_jit(_first_state)(guess, found)
+        best, state, ended = turn(best, state, found)
+        trial = state.y_eval
+        if ended:
+            break
+    return _judged(weighted, best, jnp.asarray(number), state.aux)
+
+
+def _solver(like: Array) -> Any:
+    import lineax
+    import optimistix as optx
+
+    tolerance = tolerances(like.dtype).resolution
+    return optx.Dogleg(rtol=tolerance, atol=tolerance, linear_solver=lineax.SVD())
+
+
+def _linear(parameters: Array, found: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
+    """Stands for the residuals at the one point where the solver asks for them next."""
+    return found[0] + found[1] @ (parameters - lax.stop_gradient(parameters)), found
+
+
+def _first_state(guess: Array, found: tuple[Any, ...]) -> Any:
+    types = jax.eval_shape(_linear, guess, found)
+    return _solver(guess).init(_linear, guess, found, {}, *types, frozenset())
+
+
+def _turn(best: Array, state: Any, found: tuple[Any, ...]) -> tuple[Array, Any, Array]:
+    import optimistix as optx
+
+    best, state, _ = _solver(best).step(_linear, best, found, {}, state, frozenset())
+    converged, result = _solver(best).terminate(_linear, best, found, {}, state, frozenset())
+    return best, state, converged | (result != optx.RESULTS.successful)
+
+
+@program(static=1)
+def _judged(weighted: bool, best: Array, steps: Array, found: tuple[Any, ...]) -> Solution:
+    values, jacobian, *extra = found
+    tolerance, spare = tolerances(best.dtype).resolution, len(values) - len(best)
     variance = 1.0 if weighted else jnp.sum(values**2) / spare if spare else jnp.nan
     norms = jnp.linalg.norm(jacobian, axis=0)
     _, sigma, axes = jnp.linalg.svd(jacobian / norms, full_matrices=False)
@@ -55,11 +103,10 @@ def least_squares(
     determined = (sigma[-1] > tolerance * sigma[0]) & (norms.min() > tolerance**2)
     # A minimum, by the size of the Gauss-Newton step that is left.
     step = axes.T @ (axes @ ((jacobian / norms).T @ values) / sigma**2) / norms
-    slack = 100 * tolerance * (1 + jnp.abs(solution.value)) + jnp.nan_to_num(uncertainties) / 100
+    slack = 100 * tolerance * (1 + jnp.abs(best)) + jnp.nan_to_num(uncertainties) / 100
     status = first_problem(
         flag(~jnp.isfinite(jacobian).all() | ~jnp.isfinite(values).all(), Status.NOT_CONVERGED),
         flag(~determined, Status.NOT_DETERMINED),
         flag(~jnp.all(jnp.abs(step) <= slack), Status.NOT_CONVERGED),
     )
-    steps = solution.stats["num_steps"]
-    return Solution(solution.value, values, uncertainties, steps, status, extra)
+    return Solution(best, values, uncertainties, steps, status, extra)

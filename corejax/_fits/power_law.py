@@ -10,8 +10,10 @@ from jax import Array, lax
 
 from .._kernel.derivatives import distrust
 from .._runtime.precision import full_precision, real_dtype, tolerances
+from .._runtime.programs import is_staged
+from .._runtime.progress import doing
 from .._runtime.status import Reported, is_traced, warn_unless_ok
-from .least_squares import least_squares
+from .least_squares import least_squares, least_squares_in_python
 
 _MAX_STEPS = 200
 
@@ -87,12 +89,15 @@ def fit_power_law(
 
     line = jnp.polyfit(jnp.log(first), logs, 1) if free else jnp.mean(logs / jnp.log(first))
     start = lax.stop_gradient(jnp.append(jnp.zeros(1, real), jnp.asarray(line)))
-    fit = least_squares(
-        lambda p: (misfit(p), lax.stop_gradient(jax.jacfwd(misfit)(p))),
-        start,
-        weighted=False,
-        max_steps=_MAX_STEPS,
-    )
+    traced = is_staged() or is_traced((x, logs, guess, first))
+    with doing("fit_power_law"):
+        minimize = least_squares if traced else least_squares_in_python
+        fit = minimize(
+            lambda p: (misfit(p), lax.stop_gradient(jax.jacfwd(misfit)(p))),
+            start,
+            False,
+            _MAX_STEPS,
+        )
     p = fit.parameters
     errors = distrust(lax.stop_gradient(fit.uncertainties), p, True)
     critical, offset = origin + unit * p[0], p[2] if free else 0
