@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -17,10 +18,15 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 # The tests spend their time compiling, and these flags cut that to a fifth. `.ci/run` checks an
 # energy with XLA's defaults. An unknown flag is fatal, and newer versions lack the second.
-flags = "--xla_backend_optimization_level=0"
+flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+# A single operation compiles as fast as it is written to the cache.
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+# Traced programs are millions of lasting objects, which the collector would search again and again.
+gc.set_threshold(200_000, 50, 1000)
 
 
 @pytest.fixture(scope="session", autouse=True)

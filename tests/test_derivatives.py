@@ -45,7 +45,7 @@ def gradients(terms):
 
 
 def along(terms, direction):
-    slopes, values = gradients([term + 0j for term in terms])
+    slopes, values = gradients([np.asarray(term, complex) for term in terms])
     return values, sum(
         jnp.sum(g * d, axis=(1, 2)).real for g, d in zip(slopes, direction, strict=True)
     )
@@ -86,8 +86,9 @@ def test_no_derivative_through_a_cut_multiplet():
 
 
 def test_the_su2_point_where_nearly_every_level_is_degenerate():
-    run = jax.jit(jax.value_and_grad(lambda delta: cj.flow(cj.models.xxz(delta), PAPER).energy))
-    energy, slope = run(1.0)
+    energy, slope = jax.value_and_grad(lambda delta: cj.flow(cj.models.xxz(delta), PAPER).energy)(
+        1.0
+    )
     assert_allclose(slope, energy / 3, rtol=0, atol=1e-10)
 
 

@@ -242,13 +242,25 @@ def test_what_tenpy_models_cannot_be_read():
         interop.from_tenpy(model.H_MPO)
 
 
+def dense(theirs):
+    """NetKet's own to_dense compiles dozens of operations for each operator."""
+    states = np.asarray(theirs.hilbert.all_states())
+    number = {tuple(state): i for i, state in enumerate(states.tolist())}
+    matrix = np.zeros(2 * [len(states)], complex)
+    for row, reached, entries in zip(
+        matrix, *map(np.asarray, theirs.get_conn_padded(states)), strict=True
+    ):
+        np.add.at(row, [number[tuple(state)] for state in reached.tolist()], entries)
+    return matrix
+
+
 @pytest.mark.parametrize(("sign_rule", "planar"), [(False, 1), (True, -1)])
 def test_from_netket_with_pauli_matrices_and_its_sign_rule(sign_rule, planar):
     hilbert, graph = nk.hilbert.Spin(1 / 2, 6), nk.graph.Chain(6)
     theirs = nk.operator.Heisenberg(hilbert, graph, sign_rule=sign_rule) + 3
     h = interop.from_netket(theirs)
     assert_allclose(h.terms[1], planar * (kron(X, X) + kron(Y, Y)) + kron(Z, Z), atol=1e-12)
-    same_levels(h.matrix(6, periodic=True), theirs.to_dense())
+    same_levels(h.matrix(6, periodic=True), dense(theirs))
 
 
 def test_a_constraint_is_not_dropped_in_silence():
@@ -276,11 +288,9 @@ def test_the_constant_of_an_open_chain_goes_with_its_terms():
     ):
         h = interop.from_netket(theirs)
         assert_allclose(h.couplings()["1"], constant)
-        assert_allclose(h.matrix(8), theirs.to_dense(), atol=1e-12)
+        assert_allclose(h.matrix(8), dense(theirs), atol=1e-12)
     with pytest.warns(RuntimeWarning, match="which terms the constant 10 belongs to"):
-        assert_allclose(
-            interop.from_netket(walls + 3).matrix(8), (walls + 3).to_dense(), atol=1e-12
-        )
+        assert_allclose(interop.from_netket(walls + 3).matrix(8), dense(walls + 3), atol=1e-12)
 
 
 def netket_spins(ring):
@@ -303,7 +313,7 @@ def netket_spins(ring):
 def test_each_kind_of_netket_operator(ring):
     for theirs in netket_spins(ring):
         found = interop.from_netket(theirs).matrix(6, periodic=ring)
-        assert_allclose(found, theirs.to_dense(), atol=1e-12)
+        assert_allclose(found, dense(theirs), atol=1e-12)
 
 
 @pytest.mark.parametrize("ring", [True, False])
@@ -316,9 +326,7 @@ def test_netket_fermions_keep_their_signs(ring):
                 term = value * a(hilbert, i, dtype=complex) @ b(hilbert, j)
                 theirs = theirs + term + term.H.collect()
             theirs = theirs + 0.7 * f.number(hilbert, i) @ f.number(hilbert, j)
-    assert_allclose(
-        interop.from_netket(theirs).matrix(6, periodic=ring), theirs.to_dense(), atol=1e-12
-    )
+    assert_allclose(interop.from_netket(theirs).matrix(6, periodic=ring), dense(theirs), atol=1e-12)
 
 
 @pytest.mark.parametrize("ring", [True, False])
@@ -338,7 +346,7 @@ def test_netket_electrons_are_our_hubbard_model(ring):
     assert_allclose(
         interop.from_netket(theirs).matrix(4, periodic=ring), expected + field, atol=1e-12
     )
-    same_levels(expected + field, theirs.to_dense())
+    same_levels(expected + field, dense(theirs))
 
     filled = nk.hilbert.SpinOrbitalFermions(4, s=1 / 2, n_fermions_per_spin=(2, 1))
     with pytest.warns(RuntimeWarning, match="constraint"):

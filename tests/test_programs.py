@@ -92,7 +92,7 @@ def test_a_frequent_call_becomes_one_program_with_the_same_result(monkeypatch):
     h, ran, run = cj.models.ising(0.3), [], programs.run
     expected = numbers(cj.flow(h, QUICK))
     monkeypatch.setattr(programs, "_OFTEN", 1)
-    monkeypatch.setattr(programs, "run", lambda call, args: ran.append(call) or run(call, args))
+    monkeypatch.setattr(programs, "run", lambda call, *rest: ran.append(call) or run(call, *rest))
     assert_allclose(numbers(cj.flow(h, QUICK)), expected, atol=1e-12)
     assert [call.name for call in ran] == ["corejax._flow.loop.run_flow"]
 

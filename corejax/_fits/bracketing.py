@@ -85,17 +85,19 @@ def search(
 ) -> Search:
     """Narrow the bracket between two probes until it is closed, if it is ``usable``."""
 
-    def advance(s: Search) -> Search:
-        x, wanted = _next_point(s, usable)
-        return select(wanted, _recorded(s, probe(x), low, high), s)
+    def advance(turn: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+        s, x, wanted = turn
+        s = select(wanted, _recorded(s, probe(x), low, high), s)
+        return s, *_next_point(s, usable)
 
-    state, numbers = _begun(low, high, tolerance), itertools.count(3)
+    start, numbers = _begun(low, high, tolerance), itertools.count(3)
+    turn = start, *_next_point(start, usable)
     if is_staged():
-        return lax.while_loop(lambda s: _next_point(s, usable)[1], advance, state)
-    while possibly(_next_point(state, usable)[1]):
+        return lax.while_loop(lambda turn: turn[2], advance, turn)[0]
+    while possibly(turn[2]):
         with doing(f"flow {next(numbers)}"):
-            state = advance(state)
-    return state
+            turn = advance(turn)
+    return turn[0]
 
 
 @program(derivative=False)

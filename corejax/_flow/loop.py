@@ -22,7 +22,7 @@ from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag
 from .._runtime.threads import blas_threads, cpu_cores
 from .._step.scheme import Scheme
-from .._step.step import is_small, most_terms
+from .._step.step import is_small, shapes_in_use
 from .._step.traced_scheme import Schedule, TracedScheme
 from .fixed_point import FixedPoint
 from .result import Flow
@@ -99,7 +99,7 @@ def _fits(carry: Carry, scheme: TracedScheme) -> bool:
         and not has_cell(h)
         and geometry
         == Geometry(blocking_of(geometry.lattice, scheme.block).coarse, scheme.diameter)
-        and most_terms(h, carry.observables) <= len(geometry.shapes(scheme.range))
+        and shapes_in_use(h, carry.observables) <= len(geometry.shapes(scheme.range))
     )
 
 

@@ -13,7 +13,7 @@ from .._operators.terms import spread, without_constant
 from .._runtime.batching import possibly, select
 from .._runtime.programs import program
 from .._step.observables import Observable
-from .._step.step import Step, most_terms, step
+from .._step.step import Step, shapes_in_use, step
 from .._step.traced_scheme import TracedScheme
 from . import stopping
 from .fixed_point import FixedPoint, Reading
@@ -36,7 +36,7 @@ def visit(scheme: TracedScheme, max_steps: Any, carry: Carry, reshapes: bool = F
     state, observables, resolutions, answer, values = carry
     old, least = [*observables.values()], [resolutions[name] for name in observables]
     constant = stopping.observables_are_constant(old, least) if old else np.True_
-    count = most_terms(state.h, observables)
+    count = shapes_in_use(state.h, observables)
     state, reading, error, ground, verdict = _read(count, state, constant, max_steps)
 
     after, carried = state._replace(running=verdict.running), observables

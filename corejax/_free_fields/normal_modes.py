@@ -16,7 +16,9 @@ from jax import Array, lax
 from .._kernel.derivatives import eigenbasis, square_root
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.memory import require_room
-from .._runtime.precision import full_precision, tolerances
+from .._runtime.precision import tolerances
+from .._runtime.programs import program
+from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, warn_unless_ok
 from .._step.contract import DEFAULT_MIN_OVERLAP, contract_checked
 from .._step.feasibility import check_reach
@@ -63,7 +65,8 @@ def renormalize(
     if not exact:
         check_reach(len(chain.couplings), block, range)
         require_room(block * range, chain.couplings.dtype, "The cluster", "Lower block or range.")
-    result = _renormalize(chain, block, range, steps, bool(exact))
+    with doing("bosons.renormalize"):
+        result = _renormalize(block, range, steps, bool(exact), chain)
     raise_if_bad_input(result.status, "chain")
     warn_unless_ok(result)
     return result
@@ -74,10 +77,9 @@ def zero_point_energy(potential: Array) -> Array:
     return jnp.trace(square_root(potential)) / 2
 
 
-@jax.jit(static_argnums=(1, 2, 3, 4))
-@full_precision
+@program(static=4)
 def _renormalize(
-    chain: BosonChain, block: int, reach: int, steps: int, exact: bool
+    block: int, reach: int, steps: int, exact: bool, chain: BosonChain
 ) -> BosonRenormalization:
     length = max(reach, len(chain.couplings))
 

@@ -1,14 +1,17 @@
 """Couplings by name: the expansion of a term in products of site operators."""
 
 import itertools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._lattices.lattice import Geometry
 from .._lattices.points import Shape, shape_of
-from .._runtime.precision import cast, full_precision
+from .._runtime.precision import full_precision
+from .._runtime.status import is_traced
 from .factors import position_text
 from .terms import Terms
 
@@ -29,22 +32,25 @@ def site_basis(d: int) -> dict[str, np.ndarray]:
 @full_precision
 def named_couplings(geometry: Geometry, terms: Terms, fermions: bool) -> dict[str, Array]:
     """The coefficient of each product on the infinite lattice. Terms may have leading axes."""
+    # There is an operation for each product, and NumPy has none of them to compile.
+    xp: Any = jnp if is_traced(terms) else np
     d, real = terms[0].shape[-1], terms[0].real.dtype
     basis = site_basis(d)
-    dual = cast(np.array([m / np.trace(m @ m) for m in basis.values()]), real)
+    dual = np.array([m / np.trace(m @ m) for m in basis.values()], np.result_type(real, 1j))
     couplings: dict[str, Array] = {}
     for shape, term in zip(geometry.first(len(terms)), terms, strict=True):
         batch = term.shape[:-2]
-        values = term[..., None, :, :]
+        values = xp.asarray(term)[..., None, :, :]
         for rest in (d**k for k in reversed(range(len(shape)))):
             values = values.reshape(*batch, -1, d, rest, d, rest)
-            values = jnp.einsum("aji,...cirjs->...cars", dual, values)
-        columns = jnp.unstack(values.reshape(*batch, -1).real, axis=-1)
+            values = xp.einsum("aji,...cirjs->...cars", dual, values)
+        columns = xp.moveaxis(values.reshape(*batch, -1).real, -1, 0)
         products = itertools.product(basis, repeat=len(shape))
         for factors, value in zip(products, columns, strict=True):
             name = _name(geometry, shape, factors, d, fermions)
             couplings[name] = couplings[name] + value if name in couplings else value
-    return couplings
+    arrays = [*couplings.values()]
+    return dict(zip(couplings, arrays if xp is jnp else jax.device_put(arrays), strict=True))
 
 
 def _name(

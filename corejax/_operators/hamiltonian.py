@@ -29,7 +29,7 @@ from .printing import in_site_operators, wrapped
 from .regrouping import regroup
 from .symmetry import Symmetry, resolved, violation
 from .terms import Terms, largest_entry, matrix, spread
-from .waves import Modulated, Wave, Waves, as_fractions
+from .waves import Modulated, Wave, Waves, as_fractions, is_real
 
 Observables = Mapping[str, Any]
 _STATIC = {"static": True}
@@ -149,7 +149,7 @@ class Hamiltonian:
         """
         n = states_in(self._geometry, len(self.terms[0]), sites)
         require_room(n, self.terms[0].dtype, "That patch", "Use fewer sites.")
-        return matrix(*on_patch(self, sites, periodic), self._parity)
+        return _matrix(*on_patch(self, sites, periodic), self._parity)
 
     def sparse(self, sites: Size, *, periodic: Periodic = False) -> Any:
         """`matrix` as a SciPy ``csr_array``."""
@@ -206,7 +206,7 @@ def input_status(h: Hamiltonian) -> Array:
     statuses, waves = hermitian_statuses(h.terms), waves_of(h)
     for name, terms in h.observables.items():
         found = hermitian_statuses(terms)
-        if not is_hermitian(waves, name):
+        if not is_real(waves.get(name)):
             found = [flag(status == Status.NOT_FINITE, Status.NOT_FINITE) for status in found]
         statuses += found
     for symmetry in h.symmetries.values():
@@ -254,10 +254,6 @@ def waves_of(h: Hamiltonian) -> Waves:
     return {name: Wave(np.array(turns, np.int32), period) for name, turns, period in h._waves}
 
 
-def is_hermitian(waves: Waves, name: str) -> bool:
-    return name not in waves or waves[name].period <= 2
-
-
 def with_exact_parity(h: Hamiltonian) -> Hamiltonian:
     """Arithmetic on the pytree, as for a derivative, must not scale or move the parity."""
     parity = None if h._parity is None else jnp.sign(jax.lax.stop_gradient(h._parity))
@@ -293,6 +289,11 @@ def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
     observables = {name: h.observables[name] for name in names}
     waves = tuple(wave for wave in h._waves if wave[0] in names)
     return dataclasses.replace(h, observables=observables, _waves=waves)
+
+
+@program(static=1)
+def _matrix(patch: Patch, terms: Terms, parity: Array | None) -> Array:
+    return matrix(patch, terms, parity)
 
 
 @program(static=1)
@@ -350,7 +351,6 @@ def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamilt
             cell = cell_of(terms._products, h._geometry, cell_in(h))
             species_of(terms._products, h._geometry, h._species)
             terms = matrices_of(terms, h._geometry, cell, wave)
-        hermitian = wave is None or wave.period <= 2
         what = f"observables[{name!r}]"
-        new[name] = checked_terms(terms, what, h._geometry, len(h.terms[0]), hermitian)
+        new[name] = checked_terms(terms, what, h._geometry, len(h.terms[0]), is_real(wave))
     return dataclasses.replace(h, observables=new, _waves=tuple(sorted(waves)))

@@ -87,3 +87,8 @@ class Wave:
 
 Waves = dict[str, Wave]
 """By name, for the modulated observables alone."""
+
+
+def is_real(wave: Wave | None) -> bool:
+    """Whether its phases are signs at most, so that the observable is Hermitian."""
+    return wave is None or wave.period <= 2

@@ -42,9 +42,10 @@ def type_of(x: Any) -> Type:
     return x.shape, jax.dtypes.canonicalize_dtype(x.dtype)
 
 
-def run(call: Call, args: Sequence[Any]) -> Sequence[Any]:
-    types, default = tuple(map(type_of, args)), current_device()
-    devices = {d for x in args if getattr(x, "committed", False) for d in x.devices()}
+def run(call: Call, args: Sequence[Any], types: Types | None = None) -> Sequence[Any]:
+    types, default = types or tuple(map(type_of, args)), current_device()
+    placed = () if _has_one_device() else args
+    devices = {d for x in placed if getattr(x, "committed", False) for d in x.devices()}
     if len(devices) > 1:
         return _sharded(call)(*args)
     device = devices.pop() if devices else default
@@ -55,6 +56,11 @@ def run(call: Call, args: Sequence[Any]) -> Sequence[Any]:
     if is_rehearsing():
         return [np.zeros(*t) for t in result_types(call, types)]
     return finished(job)(*args)
+
+
+@functools.cache
+def _has_one_device() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def finished(job: Future[Any]) -> Any:
@@ -105,8 +111,11 @@ def make_room(most: int = _MOST_MAPS) -> None:
 
 def compile_lowered(lowered: Any, device: Any, optimize: bool) -> Future[Any]:
     options: dict[str, Any] = {}
-    if device.platform == "cpu" and not optimize:
-        options["xla_backend_optimization_level"] = 0
+    if device.platform == "cpu":
+        # Higher levels take longer and give nothing faster. Programs are compiled side by side, so
+        # to split a small one over threads only costs time and memory maps.
+        options["xla_backend_optimization_level"] = int(optimize)
+        options |= {} if optimize else {"xla_cpu_parallel_codegen_split_count": 1}
     # The older code generator of jaxlib 0.10 takes half the time, for a program as fast.
     if device.platform == "cpu" and jax.lib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.interpreters import ad, batching, mlir
 
-from .calls import Batched, Call, Cotangent, Plain, Tangent, has_derivative, traced
+from .calls import Batched, Call, Cotangent, Plain, Tangent, Types, has_derivative, traced
 from .compiling import foresee, is_rehearsing, result_types, run, shapes_of, type_of
 from .precision import full_precision
 from .status import is_traced
@@ -24,6 +24,7 @@ from .status import is_traced
 F = TypeVar("F", bound=Callable[..., Any])
 _OFTEN = 200
 """Python adds some 40 ms to a flow, and compiling it whole takes some 8 s."""
+_recent = collections.deque[tuple[Any, bool]](maxlen=4)
 
 
 def program(
@@ -50,8 +51,8 @@ def program(
                 return traced[name](*args)
             leaves, tree = jax.tree.flatten(args[static:])
             call = Plain(name, args[:static], tree, derivative, optimize)
-            structure, _ = shapes_of(call, tuple(map(type_of, leaves)))
-            return jax.tree.unflatten(structure, _bound(call, leaves))
+            types = tuple(map(type_of, leaves))
+            return jax.tree.unflatten(shapes_of(call, types)[0], _bound(call, leaves, types))
 
         return wrapped
 
@@ -84,14 +85,21 @@ def driver(static: int = 0) -> Callable[[F], F]:
 
 def is_staged() -> bool:
     """Whether operations are being collected, as in ``jit``, rather than run."""
-    return isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
+    # To run an operation and see takes as long as many a program, so recent answers are kept.
+    config: Any = jax.config
+    state = jax.extend.core.get_opaque_trace_state(), config.eager_constant_folding
+    for known, staged in tuple(_recent):
+        if known == state:
+            return staged
+    _recent.appendleft((state, staged := isinstance(lax.iota(np.int32, 1), jax.core.Tracer)))
+    return staged
 
 
-def _bound(call: Call, args: Sequence[Any]) -> list[Any]:
+def _bound(call: Call, args: Sequence[Any], types: Types | None = None) -> list[Any]:
     """Plain arrays skip JAX's dispatch, which would take longer than many programs do."""
     if any(isinstance(x, jax.core.Tracer) for x in args):
         return _program.bind(*args, call=call)
-    return list(run(call, args))
+    return list(run(call, args, types))
 
 
 def _abstract(*args: Any, call: Call) -> Sequence[Any]:

@@ -11,6 +11,7 @@ from .._operators.regrouping import regroup
 from .._operators.symmetry import Symmetry, violation
 from .._operators.terms import Terms, digits, without_constant
 from .._runtime.precision import real_dtype, tolerances
+from .._runtime.programs import program
 from .._runtime.status import is_traced
 from .grid import Family, as_grid
 
@@ -38,10 +39,7 @@ def find_symmetries(model: Hamiltonian | Family, grid: Any = None) -> dict[str, 
             "Symmetries are found from finite, concrete couplings. Call this outside jit."
         )
 
-    def tidy(h: Hamiltonian) -> Terms:
-        return regroup(geometry_of(h), without_constant(h.terms)[1], parity_of(h))
-
-    terms = [np.array(t) for t in jax.vmap(tidy)(h)]
+    terms = [np.array(t) for t in _tidied(h)]
     sizes = np.max([np.abs(term).max(axis=(1, 2)) for term in terms], axis=0)
     terms = [term / np.where(sizes > 0, sizes, 1)[:, None, None] for term in terms]
     noise = tolerances(real).input
@@ -59,7 +57,17 @@ def find_symmetries(model: Hamiltonian | Family, grid: Any = None) -> dict[str, 
     return found
 
 
-_violations = jax.jit(jax.vmap(violation, (None, 0)))
+@program(derivative=False)
+def _tidied(batch: Hamiltonian) -> Terms:
+    def tidy(h: Hamiltonian) -> Terms:
+        return regroup(geometry_of(h), without_constant(h.terms)[1], parity_of(h))
+
+    return jax.vmap(tidy)(batch)
+
+
+@program(derivative=False)
+def _violations(symmetry: Symmetry, batch: Any) -> jax.Array:
+    return jax.vmap(violation, (None, 0))(symmetry, batch)
 
 
 def _candidates(cell: tuple[int, ...]) -> dict[str, list[Symmetry]]:

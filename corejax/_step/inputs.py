@@ -11,13 +11,13 @@ from .._operators.hamiltonian import (
     Hamiltonian,
     geometry_of,
     input_status,
-    is_hermitian,
     parity_of,
     waves_of,
     with_exact_parity,
 )
 from .._operators.regrouping import regroup
 from .._operators.terms import Terms, largest_entry, without_constant
+from .._operators.waves import is_real
 from .._runtime.checks import hermitian_part
 from .kept_options import Given, InSectors
 from .traced_scheme import Schedule, TracedScheme
@@ -66,7 +66,7 @@ def admitted(h: Hamiltonian, schedule: Schedule) -> tuple[Hamiltonian, Array]:
         h,
         terms=tidy(h.terms),
         observables={
-            n: tidy(terms, n, is_hermitian(waves, n)) for n, terms in h.observables.items()
+            n: tidy(terms, n, is_real(waves.get(n))) for n, terms in h.observables.items()
         },
         symmetries=jax.tree.map(lambda m: m.astype(jnp.result_type(m, base)), h.symmetries),
     )

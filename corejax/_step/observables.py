@@ -9,7 +9,7 @@ from .._kernel.derivatives import freeze
 from .._operators.hamiltonian import Hamiltonian, waves_of
 from .._operators.regrouping import regroup
 from .._operators.terms import Terms, between, sparse_rows
-from .._operators.waves import Wave
+from .._operators.waves import Wave, is_real
 from .._runtime.checks import hermitian_part
 from .._runtime.programs import program
 from .blocks import Blocks
@@ -52,7 +52,7 @@ def renormalized(
         def element(view: tuple[Any, ...], patch: Any = cluster.patch) -> Array:
             own, phases, dressed = view
             whole = between(sparse_rows(patch, own, parity, phases), dressed)
-            return hermitian_part(whole) if wave is None or wave.period <= 2 else whole
+            return hermitian_part(whole) if is_real(wave) else whole
 
         views = []
         for image, dressed in zip(cluster.images, states, strict=True):

@@ -61,7 +61,7 @@ def step(
 
     The entries of ``h`` are of order one, and it has no observables of its own.
     """
-    count = most_terms(h, observables)
+    count = shapes_in_use(h, observables)
     tiling = Tiling(geometry_of(h), count, scheme.block, scheme.range, scheme.diameter)
     blocks, views = _cut(tiling, h, scheme, active)
     solutions: list[Solution | None] = []
@@ -83,7 +83,7 @@ def step(
     return new, carried
 
 
-def most_terms(h: Hamiltonian, observables: dict[str, Observable]) -> int:
+def shapes_in_use(h: Hamiltonian, observables: dict[str, Observable]) -> int:
     return max([len(h.terms), *(len(own.terms) for own in observables.values())])
 
 
