@@ -160,7 +160,6 @@ def test_antiferromagnets_are_the_ferromagnet_with_turned_spins(signs):
 
 
 def test_a_derivative_that_breaks_the_rotation():
-    @jax.jit
     @jax.value_and_grad
     def energy(along_x):
         return cj.flow(ising(5.0, along_x), PLAQUETTES).energy

@@ -5,6 +5,7 @@ import contextvars
 import functools
 import gc
 import math
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -26,8 +27,12 @@ _HEAVY = 2**17
 in a third of the time and runs half as fast."""
 _MOST_MAPS = 50_000
 """Each compiled kernel takes memory maps, and XLA crashes at Linux's limit of 65530."""
+_MAPS_A_PROGRAM = 3000
+"""At most. To count the maps takes as long as to compile a small program, so it is done rarely."""
+_LEVEL = "xla_backend_optimization_level"
 
 _compiled: dict[Any, Any] = {}
+_maps_at_most = _MOST_MAPS
 _one_at_a_time = threading.RLock()
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
 _compilers = ThreadPoolExecutor(cpu_cores(), "corejax-compile")
@@ -103,8 +108,13 @@ def shapes_of(call: Plain, types: Types) -> tuple[Any, Types]:
 
 def make_room(most: int = _MOST_MAPS) -> None:
     """Free every compiled program, JAX's own among them, if the process has more memory maps."""
+    global _maps_at_most
+    _maps_at_most += _MAPS_A_PROGRAM
+    if _maps_at_most <= most:
+        return
     with contextlib.suppress(OSError):
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > most:
+        _maps_at_most = Path("/proc/self/maps").read_bytes().count(b"\n")
+        if _maps_at_most > most:
             _compiled.clear()
             jax.clear_caches()
 
@@ -114,8 +124,10 @@ def compile_lowered(lowered: Any, device: Any, optimize: bool) -> Future[Any]:
     if device.platform == "cpu":
         # Higher levels take longer and give nothing faster. Programs are compiled side by side, so
         # to split a small one over threads only costs time and memory maps.
-        options["xla_backend_optimization_level"] = int(optimize)
+        options[_LEVEL] = int(optimize)
         options |= {} if optimize else {"xla_cpu_parallel_codegen_split_count": 1}
+    if _LEVEL in os.environ.get("XLA_FLAGS", ""):
+        options.pop(_LEVEL, None)
     # The older code generator of jaxlib 0.10 takes half the time, for a program as fast.
     if device.platform == "cpu" and jax.lib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
