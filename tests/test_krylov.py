@@ -105,6 +105,22 @@ def test_a_space_that_is_too_small_is_reported(monkeypatch):
     assert result.status == cj.Status.SOLVER_FAILED
 
 
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_second_pass_stands_in_for_a_stored_basis(transform, monkeypatch):
+    monkeypatch.setattr(lanczos, "_STORED_BYTES", 0)
+    terms, direction = random_chain(2), random_chain(4)
+
+    def jet(scheme):
+        def couplings(x):
+            h = cj.Hamiltonian.chain([t + x * d for t, d in zip(terms, direction, strict=True)])
+            return flat(cj.renormalize(h, scheme))
+
+        return transform(lambda x: jax.jvp(couplings, (x,), (1.0,)))(0.0)
+
+    # No other test has clusters of this shape, whose programs would be there already.
+    assert_allclose(*map(jet, both(5, 2, 2)), atol=1e-8)
+
+
 def test_it_lowers_for_cuda():
     def bond(lam):
         return cj.renormalize(cj.models.ising(lam), both(3, 2, 2)[0]).hamiltonian.terms[1][0, 3]

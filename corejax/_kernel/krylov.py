@@ -1,66 +1,112 @@
 """The remnant states of a large cluster and their derivatives, without its matrix."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._runtime.batching import only_if
 from .._runtime.precision import tolerances
 from .derivatives import Levels
-from .eigensolver import level_numbers
-from .lanczos import Ritz, in_each_sector
+from .eigensolver import level_numbers, solve_dense
+from .lanczos import Ritz, in_each_sector, solve_sector
 from .remnants import Remnants
 from .sectors import Sectors
-from .sparse import norm_bound
+from .sparse import SparseRows, densify, norm_bound
 from .triangulation import triangulate
+
+
+class Found(NamedTuple):
+    """Of each remnant state. Beyond the rank of the kept states, all is zero."""
+
+    triangulated: Array
+    overlaps: Array
+    energies: Array
+    refused: Array
+    """The largest overlap that was passed over in its sector."""
 
 
 def search_remnants(
     sectors: Sectors, kept: Array, min_overlap: Any, capacities: tuple[int, ...]
 ) -> Remnants:
-    """As `find_remnants`. The kept states must span a space that the sectors split too."""
-    m = kept.shape[1]
-    tolerance = tolerances(kept.dtype)
+    """As `find_remnants`. The kept states must span a space that the sectors split too.
+
+    In place of a resolvent it gives the energies, from which a `KrylovResolvent` can be made.
+    """
     width = 2 * norm_bound(sectors.rows)
-
-    def read(ritz: Ritz) -> tuple[Array, Any, Array]:
-        level = level_numbers(ritz.energies, tolerance.degeneracy, width)
-        found = triangulate(level, ritz.amplitudes, min_overlap, ritz.rank)
-        errors = jnp.linalg.norm(ritz.leak @ found.mixing, axis=0)
-        # An unconverged pair stands for several eigenstates, none with much more than its weight.
-        suspect = found.refused[level] > min_overlap / 2
-        doubts = jnp.where(suspect, jnp.linalg.norm(ritz.leak, axis=0), 0)
-        ok = errors.max() <= tolerance.degeneracy * width
-        ok &= doubts.max() <= tolerance.resolution * width
-        energies = ritz.energies @ jnp.abs(found.mixing) ** 2
-        refused = jnp.where(jnp.arange(m) < ritz.rank, found.refused.max(), 0)
-        mixing, *rest = (
-            jnp.roll(x, ritz.before, axis=-1)
-            for x in (found.mixing, found.triangulated, found.overlaps, energies, refused)
-        )
-        return mixing, rest, ok
-
-    states, (triangulated, overlaps, energies, refused), ok = in_each_sector(
-        sectors, kept, 0.5, capacities, read
-    )
-    # One walk over all sectors would have found them pass by pass, and by energy within a pass.
-    by_energy = jnp.argsort(energies)
-    level = level_numbers(energies[by_energy], tolerance.degeneracy, width)
-    passes = jnp.maximum(jnp.ceil(jnp.log2(min_overlap / overlaps[by_energy])), 0)
-    by_pass = jnp.argsort(passes, stable=True)
-    order, groups = by_energy[by_pass], level[by_pass]
-    resolvent = KrylovResolvent(sectors, states[:, order], energies[order], groups, capacities)
+    read = functools.partial(_read, min_overlap, width)
+    states, found, ok = in_each_sector(sectors, kept, 0.5, capacities, read)
+    order, groups, _ = in_order_of_acceptance(found.energies, found.overlaps, min_overlap, width)
     return Remnants(
-        levels=Levels(resolvent.states, groups, resolvent),
-        triangulated=triangulated[:, order],
-        overlaps=overlaps[order],
-        refused=refused.max(),
+        levels=Levels(_polished(states)[:, order], groups, found.energies[order]),
+        triangulated=found.triangulated[:, order],
+        overlaps=found.overlaps[order],
+        refused=found.refused.max(),
         smooth=ok,
-        converged=ok & (overlaps.min() > 0),
+        converged=ok & (found.overlaps.min() > 0),
     )
+
+
+def remnants_in_sector(
+    rows: SparseRows, kept: Array, min_overlap: Any, bound: Array, dense: bool
+) -> tuple[Array, Found, Array]:
+    """The states, what else was found, and whether it has converged.
+
+    The columns of ``kept`` are orthonormal or zero. No eigenvalue exceeds ``bound`` in size.
+    """
+    read = functools.partial(_read, min_overlap, 2 * bound)
+    if not dense:
+        _, states, found, ok = solve_sector(rows, kept, kept.shape[1], 0.5, bound, 0, read)
+        return _polished(states), found, ok
+    spectrum = solve_dense(densify(rows))
+    rank = jnp.rint(jnp.vdot(kept, kept).real).astype(jnp.int32)
+    ritz = Ritz(spectrum.energies, spectrum.project(kept), jnp.zeros_like(kept.T), rank, 0)
+    mixing, found, ok = read(ritz)
+    return spectrum.expand(mixing), found, ok
+
+
+def in_order_of_acceptance(
+    energies: Any, overlaps: Any, min_overlap: Any, width: Any
+) -> tuple[Any, Any, Any]:
+    """One walk over all sectors would have found them pass by pass, and by energy within a pass.
+
+    Gives that order, and in it the level and the pass of each. It takes NumPy's arrays or JAX's.
+    """
+    xp = energies.__array_namespace__()
+    by_energy = xp.argsort(energies)
+    steps = xp.diff(energies[by_energy], prepend=energies[by_energy[:1]])
+    levels = xp.cumsum(steps > tolerances(energies.dtype).degeneracy * width, dtype=np.int32)
+    passes = xp.maximum(xp.ceil(xp.log2(min_overlap / overlaps[by_energy])), 0)
+    by_pass = xp.argsort(passes, stable=True)
+    return by_energy[by_pass], levels[by_pass], passes[by_pass]
+
+
+def _read(min_overlap: Any, width: Array, ritz: Ritz) -> tuple[Array, Found, Array]:
+    tolerance = tolerances(width.dtype)
+    level = level_numbers(ritz.energies, tolerance.degeneracy, width)
+    found = triangulate(level, ritz.amplitudes, min_overlap, ritz.rank)
+    errors = jnp.linalg.norm(ritz.leak @ found.mixing, axis=0)
+    # An unconverged pair stands for several eigenstates, none with much more than its weight.
+    suspect = found.refused[level] > min_overlap / 2
+    doubts = jnp.where(suspect, jnp.linalg.norm(ritz.leak, axis=0), 0)
+    ok = errors.max() <= tolerance.degeneracy * width
+    ok &= doubts.max() <= tolerance.resolution * width
+    energies = ritz.energies @ jnp.abs(found.mixing) ** 2
+    refused = jnp.where(jnp.arange(len(energies)) < ritz.rank, found.refused.max(), 0)
+    mixing, *rest = (
+        jnp.roll(x, ritz.before, axis=-1)
+        for x in (found.mixing, found.triangulated, found.overlaps, energies, refused)
+    )
+    return mixing, Found(*rest), ok
+
+
+def _polished(states: Array) -> Array:
+    """Without a stored basis they are orthonormal only to some digits, which this doubles."""
+    return 1.5 * states - states @ (states.conj().T @ states) / 2
 
 
 @jax.tree_util.register_dataclass

@@ -1,8 +1,9 @@
 """Block Lanczos in each symmetry sector, for matrices too large to diagonalize.
 
 The space grows from given vectors, so it holds every eigenstate that overlaps with them, with
-as many copies of a degenerate level as they reach. It is kept orthogonal throughout, and grows
-until the caller is satisfied with the Ritz pairs.
+as many copies of a degenerate level as they reach. It grows until the caller is satisfied with the
+Ritz pairs. A small basis is stored and kept orthogonal. Of a large one only the last few blocks
+are, and a second pass makes it again to sum the states that were asked for.
 """
 
 import functools
@@ -20,11 +21,12 @@ from .eigensolver import solve_dense
 from .sectors import Sectors
 from .sparse import SparseRows, multiply, norm_bound
 
-_BASIS_BYTES = 1_200_000_000
+_STORED_BYTES = 2**28
 _ALWAYS_SOLVED = 4096
 """In a sector up to this size, the space may grow to the whole sector."""
 _PANEL = 32
 """Basis vectors are read this many at a time, so that the cost follows their number."""
+_WIDEST = 16
 _FIRST_DEGREE = 40
 _GROWTH = 1.4
 
@@ -40,7 +42,7 @@ class Ritz(NamedTuple):
     """(m, K): for a combination x of Ritz vectors, |leak @ x| is what H takes out of the space."""
     rank: Array
     """Of the starting vectors, in this sector."""
-    before: Array
+    before: Any
     """Their rank in the earlier sectors."""
 
 
@@ -50,17 +52,27 @@ Reader = Callable[[Ritz], tuple[Array, Any, Array]]
 
 class _Space(NamedTuple):
     basis: Array
-    """(rows, C), orthonormal; zero from ``size`` on."""
+    """(rows, C), orthonormal; zero from ``size`` on. Or a window that begins at `_band`."""
     projected: Array
     """(rows, rows): the lower triangle of H in that basis, for the first ``done`` columns."""
     done: Array
     size: Array
+    sums: Array | None
+    """(m, C): with a window, the combinations of the vectors so far that were asked for."""
 
 
-def largest_space(capacity: int, m: int, dtype: Any) -> int:
+def largest_space(capacity: int, m: int) -> int:
     """How many basis vectors a sector of ``capacity`` states may get."""
     wanted = max(256 + 120 * m, capacity if capacity <= _ALWAYS_SOLVED else 0)
-    return min(capacity, wanted, 8192, _BASIS_BYTES // (capacity * np.dtype(dtype).itemsize))
+    return min(capacity, wanted, 8192)
+
+
+def stored_vectors(capacity: int, m: int, dtype: Any) -> int:
+    """How many of them are held at once."""
+    limit = largest_space(capacity, m)
+    return (
+        limit if limit * capacity * np.dtype(dtype).itemsize <= _STORED_BYTES else min(5 * m, limit)
+    )
 
 
 def in_each_sector(
@@ -91,7 +103,9 @@ def in_each_sector(
         columns, values = (lax.dynamic_slice_in_dim(x, corner, capacity, 1) for x in sectors.rows)
         rows = SparseRows(jnp.clip(columns - corner, 0, capacity - 1), jnp.where(inside, values, 0))
         part = jnp.where(inside[:, None], lax.dynamic_slice_in_dim(start, corner, capacity), 0)
-        rank, new, rest, ok = _solve_sector(rows, part, floor, bound, before, read)
+        # A sector has only a share of the vectors.
+        width = max(1, 3 * start.shape[1] // 8)
+        rank, new, rest, ok = solve_sector(rows, part, width, floor, bound, before, read)
         states += lax.dynamic_update_slice_in_dim(jnp.zeros_like(states), new, corner, 0)
         sums = jax.tree.map(jnp.add, sums, rest)
         return following(first + sizes[first]), before + rank, states, sums, content & ok
@@ -114,20 +128,24 @@ def _blank(read: Reader, start: Array) -> Any:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(read, example))
 
 
-def _solve_sector(
-    rows: SparseRows, start: Array, floor: float, bound: Array, before: Array, read: Reader
+def solve_sector(
+    rows: SparseRows,
+    start: Array,
+    width: int,
+    floor: float,
+    bound: Array,
+    before: Any,
+    read: Reader,
 ) -> tuple[Array, Array, Any, Array]:
-    capacity, m = start.shape
-    limit = largest_space(capacity, m, start.dtype)
-    noise = tolerances(start.dtype).symmetry
-    width = min(16, max(1, 3 * m // 8))
+    """The rank of ``start``, and what ``read`` gives. H acts on ``width`` vectors at a time."""
+    (capacity, m), width = start.shape, min(width, _WIDEST)
+    limit, noise = largest_space(capacity, m), tolerances(start.dtype).symmetry
+    stored = stored_vectors(capacity, m, start.dtype) == limit
     length = -(-(max(limit, m) + m + width) // _PANEL) * _PANEL
 
     first, rank = _orthonormal(start.T, floor)
     first = jnp.pad(first, ((0, m - len(first)), (0, 0)))
     seeds = first.conj() @ start
-    basis = jnp.zeros((length, capacity), start.dtype).at[:m].set(first)
-    space = _Space(basis, jnp.zeros((length, length), start.dtype), jnp.int32(0), rank)
 
     ladder = [limit]
     while ladder[0] > _GROWTH * _FIRST_DEGREE * max(1, width // 4):
@@ -135,11 +153,11 @@ def _solve_sector(
     solvers = [functools.partial(_diagonalize, size, limit) for size in ladder]
     targets = jnp.array(ladder, jnp.int32)
 
-    def attempt(carry: Any) -> Any:
+    def attempt(weights: Array, carry: Any) -> Any:
         stage, space = carry[:2]
         space = lax.while_loop(
             lambda s: s.done < jnp.minimum(s.size, targets[stage]),
-            lambda s: _extend(rows, s, targets[stage], width, m, noise * bound),
+            lambda s: _extend(rows, s, targets[stage], width, noise * bound, weights),
             space,
         )
         fits = jnp.sum(targets < space.done, dtype=jnp.int32)
@@ -148,42 +166,78 @@ def _solve_sector(
         amplitudes = vectors[:, :m].conj() @ seeds[:limit]
         ritz = Ritz(energies, amplitudes, (vectors @ tail.T).T, rank, before)
         combinations, rest, ok = read(ritz)
-        return stage + 1, space, combinations.T @ vectors, rest, ok
+        weights = jnp.pad(combinations.T @ vectors, ((0, 0), (0, length - limit)))
+        return stage + 1, space, weights, rest, ok
 
     def unfinished(carry: Any) -> Array:
         stage, space, *_, ok = carry
         return ~ok & (stage < len(ladder)) & (space.done < space.size)
 
-    stage = jnp.sum(targets[:-1] < _FIRST_DEGREE * rank, dtype=jnp.int32)
-    nothing = jnp.zeros((m, limit), start.dtype)
-    carry = stage, space, nothing, _blank(read, jnp.zeros((m, m), start.dtype))[1], rank == 0
-    _, space, combinations, rest, ok = lax.while_loop(unfinished, attempt, carry)
-    combinations = jnp.pad(combinations, ((0, 0), (0, length - limit)))
-    return rank, lax.optimization_barrier(combinations @ space.basis).T, rest, ok
+    def one_pass(weights: Array) -> tuple[_Space, Array, Any, Array]:
+        basis = jnp.zeros((length if stored else 2 * (m + width), capacity), start.dtype)
+        projected = jnp.zeros((length, length), start.dtype)
+        sums = None if stored else weights[:, :m] @ first
+        space = _Space(basis.at[:m].set(first), projected, jnp.int32(0), rank, sums)
+        stage = jnp.sum(targets[:-1] < _FIRST_DEGREE * rank, dtype=jnp.int32)
+        carry = stage, space, nothing, blank, rank == 0
+        return lax.while_loop(unfinished, functools.partial(attempt, weights), carry)[1:]
+
+    nothing = jnp.zeros((m, length), start.dtype)
+    blank = _blank(read, jnp.zeros((m, m), start.dtype))[1]
+    if stored:
+        space, weights, rest, ok = one_pass(nothing)
+        return rank, lax.optimization_barrier(weights @ space.basis).T, rest, ok
+
+    def again(_: Any, carry: Any) -> Any:
+        space, weights, rest, ok = one_pass(carry[0])
+        same = jnp.abs(weights - carry[0]).max() <= noise * jnp.abs(weights).max()
+        return weights, space.sums, rest, ok & same
+
+    # Round-off grows in the recursion, so both passes must run the very same code.
+    _, sums, rest, ok = lax.fori_loop(0, 2, again, (nothing, 0 * first, blank, jnp.asarray(False)))
+    return rank, sums.T, rest, ok
 
 
-def _extend(rows: SparseRows, s: _Space, target: Array, width: int, m: int, floor: Array) -> _Space:
+def _extend(
+    rows: SparseRows, s: _Space, target: Array, width: int, floor: Array, weights: Array
+) -> _Space:
     """Apply H to the next ``width`` basis vectors, and append what is new in the result."""
-    count = jnp.minimum(width, jnp.minimum(s.size, target) - s.done)
-    block = lax.dynamic_slice_in_dim(s.basis, s.done, width)
+    count, m = jnp.minimum(width, jnp.minimum(s.size, target) - s.done), len(weights)
+    band = _band(s.done, m, width)
+    forgotten = 0 if s.sums is None else band
+    block = lax.dynamic_slice_in_dim(s.basis, s.done - forgotten, width)
     block = jnp.where(jnp.arange(width)[:, None] < count, block, 0)
     image = lax.optimization_barrier(multiply(*rows, lax.optimization_barrier(block.T)).T)
 
-    # H is banded, so the first pass needs the latest vectors alone. The second pass, over all,
-    # acts on unit vectors: a direction that cancelled to little is as orthogonal as the others.
-    band = jnp.maximum(s.done - m - width, 0)
-    new, known = _without(lax.dynamic_slice_in_dim(s.basis, band, 2 * m + width), image)
+    # H is banded, so the first sweep needs the latest vectors alone. The second, over all, acts on
+    # unit vectors: a direction that cancelled to little is as orthogonal as the others.
+    latest = lax.dynamic_slice_in_dim(s.basis, band - forgotten, 2 * m + width)
+    new, known = _without(latest, image)
 
     def sweep(panel: Array, new: Array) -> Array:
         return _without(lax.dynamic_slice_in_dim(s.basis, panel * _PANEL, _PANEL), new)[0]
 
-    new = lax.fori_loop(0, -(-s.size // _PANEL), sweep, _orthonormal(new, floor)[0])
+    new = _orthonormal(new, floor)[0]
+    if s.sums is None:
+        new = lax.fori_loop(0, -(-s.size // _PANEL), sweep, new)
+    else:
+        new = _without(latest, new)[0]
     new, added = _orthonormal(new, 0.5)
     # Nothing reads the basis after this update, or XLA would copy all of it.
-    basis = lax.dynamic_update_slice_in_dim(s.basis, new, s.size, 0)
+    basis = lax.dynamic_update_slice_in_dim(s.basis, new, s.size - forgotten, 0)
     projected = lax.dynamic_update_slice(s.projected, known, (band, s.done))
     projected = lax.dynamic_update_slice(projected, new.conj() @ image.T, (s.size, s.done))
-    return _Space(basis, projected, s.done + count, s.size + jnp.minimum(added, count))
+    done, sums = s.done + count, None
+    if s.sums is not None:
+        sums = s.sums + lax.dynamic_slice_in_dim(weights, s.size, width, 1) @ new
+        padded = jnp.pad(basis, ((0, width), (0, 0)))
+        basis = lax.dynamic_slice_in_dim(padded, _band(done, m, width) - band, len(basis))
+    return _Space(basis, projected, done, s.size + jnp.minimum(added, count), sums)
+
+
+def _band(done: Array, m: int, width: int) -> Array:
+    """The first basis vector that H links to the next ones."""
+    return jnp.maximum(done - m - width, 0)
 
 
 def _without(basis: Array, vectors: Array) -> tuple[Array, Array]:

@@ -33,11 +33,12 @@ def multiply(columns: Array | np.ndarray, values: Array, states: Array) -> Array
 
 def pick(array: Array | np.ndarray, indices: Array | np.ndarray) -> Array:
     """``array[indices]`` for indices known to be in range, which compiles to less code."""
-    return (
-        jnp.asarray(array)
-        .at[jnp.asarray(indices)]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    rank, rest = np.ndim(indices), array.shape[1:]
+    axes = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(rest))), (0,), (0,))
+    column = (
+        indices[..., None] if isinstance(indices, np.ndarray) else lax.expand_dims(indices, [rank])
     )
+    return lax.gather(array, column, axes, (1, *rest), mode="promise_in_bounds")
 
 
 def densify(rows: SparseRows) -> Array:

@@ -76,7 +76,8 @@ def expansion_of(
             elif image == shape:
                 mirrors.append((tuple(map(points.index, landed)), motion))
         mirror, reflection = _best_mirror(mirrors, len(points))
-        patch = dataclasses.replace(fine.patch(points, count), mirror=mirror)
+        own = tuple(order for order, _ in mirrors)
+        patch = dataclasses.replace(fine.patch(points, count), mirror=mirror, motions=own)
         clusters.append(Cluster(patch, reflection, tuple(images)))
     coarse_patches = tuple(geometry.patch(shape, i) for i, shape in enumerate(shapes))
     return Expansion(tuple(clusters), geometry, coarse_patches, motions)

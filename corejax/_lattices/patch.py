@@ -19,6 +19,8 @@ class Patch:
     """The image of each site under the patch's reflection."""
     cells: tuple[tuple[int, ...], ...]
     """The cell of each site."""
+    motions: tuple[tuple[int, ...], ...] = ()
+    """As ``mirror``, for each rotation and reflection that maps the patch on itself."""
 
 
 def within_blocks(patch: Patch, block: int) -> Patch:

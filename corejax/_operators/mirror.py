@@ -16,7 +16,15 @@ from .._kernel.sparse import pick
 from .._lattices.motions import Action
 from .._lattices.patch import Patch
 from .._runtime.precision import tolerances
-from .terms import Terms, digits, exchange_signs, moved_states
+from .terms import (
+    Terms,
+    digits,
+    exchange_signs,
+    moved_states,
+    over_states,
+    product_over_sites,
+    strides,
+)
 
 _ALL_SIGNS_UP_TO = 8
 """For larger sites, only the constant and the alternating signs are tried."""
@@ -34,15 +42,16 @@ class Mirror(NamedTuple):
     def moving(self, order: Sequence[int]) -> Involution:
         """Its action when site i lands on ``order[i]``."""
         d = len(self.signs)
-        signs = pick(self.signs, digits(d, len(order))).prod(axis=1)
+        signs = product_over_sites(self.signs, len(order))
         if self.parity is not None:
             signs *= exchange_signs(self.parity, [order])[0]
-        return Involution(jnp.asarray(moved_states(d, order)), signs)
+        images = over_states(np.outer(strides(d, len(order))[list(order)], np.arange(d)))
+        return Involution(jnp.asarray(images), signs)
 
     def on(self, mirror: Sequence[int]) -> Involution:
         """The same if it holds, and else the identity."""
         images, signs = self.moving(mirror)
-        states = np.arange(len(images), dtype=np.int32)
+        states = jnp.arange(len(images), dtype=jnp.int32)
         return Involution(jnp.where(self.holds, images, states), jnp.where(self.holds, signs, 1))
 
     def pulled(self, terms: Terms, action: Action) -> Terms:

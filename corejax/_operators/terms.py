@@ -1,7 +1,7 @@
 """Sums of local terms on a finite set of sites, whatever lattice those come from."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,26 +14,69 @@ from .._lattices.patch import Patch, Placements
 
 Terms = tuple[Array, ...]
 """The local matrices of a translation-invariant operator, one for each shape of term."""
+_LISTED = 4096
+"""Up to this many basis states, a table over them is a constant of the program."""
 
 
 @functools.lru_cache(maxsize=32)
 def digits(dimension: int, sites: int) -> np.ndarray:
     """(N, sites): the state of each site in each basis state."""
     states = np.arange(dimension**sites, dtype=np.int32)
-    return states[:, None] // _strides(dimension, sites) % dimension
+    return states[:, None] // strides(dimension, sites) % dimension
 
 
 def moved_states(dimension: int, order: Sequence[int]) -> np.ndarray:
     """(N,): the image of each basis state when site i lands on ``order[i]``."""
-    return digits(dimension, len(order)) @ _strides(dimension, len(order))[list(order)]
+    return digits(dimension, len(order)) @ strides(dimension, len(order))[list(order)]
+
+
+def strides(dimension: int, sites: int) -> np.ndarray:
+    return dimension ** np.arange(sites, dtype=np.int32)[::-1]
+
+
+def halves(table: np.ndarray) -> list[np.ndarray]:
+    """From a value for each site and state, (..., sites, d), the sums over each half of the sites.
+
+    They run over the half's states. The first half has the odd site.
+    """
+    *_, sites, d = table.shape
+    parts = np.split(table, [sites - sites // 2], axis=-2)
+    return [
+        part[..., np.arange(n), digits(d, n)].sum(axis=-1, dtype=table.dtype)
+        for part, n in ((part, part.shape[-2]) for part in parts)
+    ]
+
+
+def over_states(table: np.ndarray) -> Any:
+    """(..., N): its sum over all sites. A long one is left to the program, which stays small."""
+    first, second = halves(table.astype(np.int32))
+    xp: Any = np if first.shape[-1] * second.shape[-1] <= _LISTED else jnp
+    return (xp.asarray(first[..., None]) + second[..., None, :]).reshape(*table.shape[:-2], -1)
+
+
+def product_over_sites(values: Array, sites: int) -> Array:
+    """(N,), from a value for each state of a site."""
+    if len(values) ** sites <= _LISTED or sites == 1:
+        return pick(values, digits(len(values), sites)).prod(axis=1)
+    return jnp.kron(*(product_over_sites(values, n) for n in (sites - sites // 2, sites // 2)))
 
 
 def exchange_signs(parity: Array, orders: Sequence[Any]) -> Array:
     """(orders, N): the sign that each basis state takes from the fermions that pass each other."""
-    landed = np.array(orders)
+    landed, d = np.array(orders), len(parity)
     passing = np.triu(landed[:, :, None] > landed[:, None]).astype(parity.dtype)
-    odd = pick((1 - parity) / 2, digits(len(parity), landed.shape[1]))
-    return 1 - 2 * (jnp.sum((odd @ passing) * odd, axis=-1) % 2)
+    sites = landed.shape[1]
+
+    def within(part: slice) -> tuple[Array, Array]:
+        odd = pick((1 - parity) / 2, digits(d, part.stop - part.start))
+        return odd, jnp.sum((odd @ passing[:, part, part]) * odd, axis=-1)
+
+    if d**sites <= _LISTED:
+        return 1 - 2 * (within(slice(0, sites))[1] % 2)
+    cut = sites // 2
+    (first, early), (second, late) = within(slice(0, cut)), within(slice(cut, sites))
+    counts = first @ passing[:, :cut, cut:] @ second.T + early[:, :, None] + late[:, None]
+    return 1 - 2 * (counts.reshape(len(landed), -1) % 2)
 
 
 def sparse_rows(
@@ -41,12 +84,13 @@ def sparse_rows(
 ) -> SparseRows:
     """The operator on the patch. ``phases`` has a factor for each copy of each term."""
     placements = patch.placements[: len(terms)]
-    columns, tables = _tables(len(terms[0]), patch.sites, placements)
+    shifted, tables = _tables(len(terms[0]), patch.sites, placements)
+    columns = over_states(shifted)
     values = []
     for number, (term, where, table) in enumerate(zip(terms, placements, tables, strict=False)):
         if table is None:
             continue
-        entries = pick(pick(term.ravel(), table.entries), table.own).swapaxes(1, 2)
+        entries = pick(pick(term.ravel(), table.entries), over_states(table.own)).swapaxes(1, 2)
         if phases is not None:
             entries *= phases[number][:, None, None]
         # A term is even, so it passes other fermions freely unless some lie between its sites.
@@ -59,6 +103,12 @@ def sparse_rows(
         merge = table.merge.astype(entries.dtype)
         values.append(merge @ entries.reshape(merge.shape[1], -1))
     return SparseRows(columns, functools.reduce(jnp.add, values))
+
+
+def applying(patch: Patch, terms: Terms) -> Callable[[Array, Array], Array]:
+    """From the values of `sparse_rows` and from states, their product. It holds no traced array."""
+    shifted = _tables(len(terms[0]), patch.sites, patch.placements[: len(terms)])[0]
+    return lambda values, states: multiply(over_states(shifted), values, states)
 
 
 def matrix(
@@ -98,38 +148,35 @@ class _Table(NamedTuple):
     entries: np.ndarray
     """(d^k, d^k): the flat entry of the term, by its row and its shift."""
     own: np.ndarray
-    """(copies, N): the state of each copy's sites in each basis state."""
+    """(copies, sites, d): what each site adds to the state of each copy."""
     merge: np.ndarray
     """(W, copies * d^k): which shift of the whole patch each one is."""
-
-
-def _strides(dimension: int, sites: int) -> np.ndarray:
-    return dimension ** np.arange(sites, dtype=np.int32)[::-1]
 
 
 @functools.lru_cache(maxsize=64)
 def _tables(
     d: int, sites: int, placements: tuple[Placements, ...]
 ) -> tuple[np.ndarray, list[_Table | None]]:
-    """The columns, (W, N), and a table for each term that fits. Equal shifts share an entry."""
-    states, strides = digits(d, sites), _strides(d, sites)
+    """What each site adds to each column, (W, sites, d), and a table for each term that fits.
+
+    Equal shifts share an entry.
+    """
+    steps, states = strides(d, sites), np.arange(d)
     shifts = [
-        np.array([digits(d, len(copy)) @ strides[list(copy)] for copy in where], int).ravel()
+        np.array([digits(d, len(copy)) @ steps[list(copy)] for copy in where], int).ravel()
         for where in placements
     ]
     distinct = np.unique(np.concatenate(shifts))
-    columns = np.tile(np.arange(len(states), dtype=np.int32), (len(distinct), 1))
-    for row, shift in zip(columns, states[distinct], strict=True):
-        for site in np.flatnonzero(shift):
-            row += ((states[:, site] + shift[site]) % d - states[:, site]) * strides[site]
+    shifted = ((distinct[:, None] // steps)[..., None] + states) % d * steps[:, None]
 
     def table(where: Placements, shifts: np.ndarray) -> _Table:
-        local, weights = digits(d, len(where[0])), _strides(d, len(where[0]))
+        local, weights = digits(d, len(where[0])), strides(d, len(where[0]))
         entries = (
             np.arange(len(local))[:, None] * len(local) + (local[:, None] + local) % d @ weights
         )
-        own = np.stack([states[:, list(copy)] @ weights for copy in where])
+        own = np.zeros((len(where), sites, d), int)
+        own[np.arange(len(where))[:, None], where] = np.outer(weights, states)
         return _Table(entries.astype(np.int32), own, distinct[:, None] == shifts)
 
     pairs = zip(placements, shifts, strict=True)
-    return columns, [table(where, shift) if where else None for where, shift in pairs]
+    return shifted, [table(where, shift) if where else None for where, shift in pairs]

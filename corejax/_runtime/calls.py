@@ -33,7 +33,7 @@ class Plain:
     static: tuple[Any, ...]
     tree: Any
     derivative: bool
-    optimize: bool
+    optimize: int
 
     def __call__(self, *args: Any) -> list[Any]:
         return jax.tree.leaves(self.nested(*args))

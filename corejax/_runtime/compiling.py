@@ -119,17 +119,17 @@ def make_room(most: int = _MOST_MAPS) -> None:
             jax.clear_caches()
 
 
-def compile_lowered(lowered: Any, device: Any, optimize: bool) -> Future[Any]:
+def compile_lowered(lowered: Any, device: Any, optimize: int) -> Future[Any]:
     options: dict[str, Any] = {}
     if device.platform == "cpu":
         # Higher levels take longer and give nothing faster. Programs are compiled side by side, so
         # to split a small one over threads only costs time and memory maps.
-        options[_LEVEL] = int(optimize)
+        options[_LEVEL] = min(optimize, 1)
         options |= {} if optimize else {"xla_cpu_parallel_codegen_split_count": 1}
     if _LEVEL in os.environ.get("XLA_FLAGS", ""):
         options.pop(_LEVEL, None)
-    # The older code generator of jaxlib 0.10 takes half the time, for a program as fast.
-    if device.platform == "cpu" and jax.lib.__version__.startswith("0.10."):
+    # The older code generator of jaxlib 0.10 takes half the time, for most programs as fast.
+    if device.platform == "cpu" and optimize < 2 and jax.lib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
     return _compilers.submit(lowered.compile, options)
 
@@ -171,8 +171,8 @@ def _executable(call: Call, types: Types, device: Any, committed: bool) -> Futur
         traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(*t, sharding=place) for t in types))
         # A gradient runs back through each step once, where a search or a scan runs many flows.
         heavy = _largest(traced.jaxpr.jaxpr) > _HEAVY * (8 if isinstance(call, Cotangent) else 1)
-        optimize = heavy or (isinstance(call, Plain) and call.optimize)
-        return compile_lowered(traced.lower(), device, optimize)
+        asked = call.optimize if isinstance(call, Plain) else 0
+        return compile_lowered(traced.lower(), device, max(asked, 1) if heavy else min(asked, 1))
 
     make_room()
     return cache.executable((call, types, committed), device, build)

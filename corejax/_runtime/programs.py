@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jax.interpreters import ad, batching, mlir
 
+from . import values as in_python
 from .calls import Batched, Call, Cotangent, Plain, Tangent, Types, has_derivative, traced
 from .compiling import foresee, is_rehearsing, result_types, run, shapes_of, type_of
 from .precision import full_precision
@@ -27,13 +28,12 @@ _OFTEN = 200
 _recent = collections.deque[tuple[Any, bool]](maxlen=4)
 
 
-def program(
-    static: int = 0, *, derivative: bool = True, optimize: bool = False
-) -> Callable[[F], F]:
+def program(static: int = 0, *, derivative: bool = True, optimize: int = 0) -> Callable[[F], F]:
     """As ``jax.jit``, for a function whose first ``static`` arguments are hashable.
 
     Its other arguments are pytrees of arrays. Without a ``derivative``, its results are constants.
-    To ``optimize`` it takes longer, and is otherwise done only for large arrays.
+    Programs on large arrays are optimized. With ``optimize=1`` all are, and with 2 the large ones
+    get a code generator that is slower, but runs look-ups in tables twice as fast.
     """
 
     def decorate(function: Any) -> Any:
@@ -66,7 +66,7 @@ def driver(static: int = 0) -> Callable[[F], F]:
     """
 
     def decorate(function: Any) -> Any:
-        whole, calls = program(static, optimize=True)(function), collections.Counter[Any]()
+        whole, calls = program(static, optimize=1)(function), collections.Counter[Any]()
 
         @functools.wraps(function)
         def wrapped(*args: Any) -> Any:
@@ -75,8 +75,10 @@ def driver(static: int = 0) -> Callable[[F], F]:
             leaves, tree = jax.tree.flatten(args[static:])
             if is_traced(leaves):
                 return function(*args)
-            calls[kind := (args[:static], tree, tuple(map(type_of, leaves)))] += 1
-            return (whole if calls[kind] > _OFTEN else function)(*args)
+            kind, before = (args[:static], tree, tuple(map(type_of, leaves))), in_python.calls
+            result = (whole if calls[kind] >= _OFTEN else function)(*args)
+            calls[kind] += in_python.calls == before
+            return result
 
         return wrapped
 

@@ -132,7 +132,7 @@ def _runner(
     return run
 
 
-@program(static=2, derivative=False, optimize=True)
+@program(static=2, derivative=False, optimize=1)
 def _chunk(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, points: Any) -> Any:
     one = functools.partial(function, *static, shared)
     return lax.map(one, points) if current_device().platform == "cpu" else jax.vmap(one)(points)
@@ -164,4 +164,4 @@ def _compiled(
     spread = jax.shard_map(chunk, mesh=mesh, in_specs=_SPECS, out_specs=_SPECS[1], check_vma=False)
     with doing("compiling", anywhere=True):
         lowered = jax.jit(spread).lower(*jax.tree.unflatten(structure, types))
-        return compile_lowered(lowered, mesh.devices[0], optimize=True).result()
+        return compile_lowered(lowered, mesh.devices[0], optimize=1).result()

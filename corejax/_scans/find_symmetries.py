@@ -5,6 +5,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from .._operators.charges import conserved
 from .._operators.hamiltonian import Hamiltonian, cell_in, geometry_of, parity_of, prepared
 from .._operators.mirror import candidate_signs
 from .._operators.regrouping import regroup
@@ -91,11 +92,9 @@ def _diagonal(patterns: list[np.ndarray], sizes: list[int]) -> dict[str, Symmetr
         counts = (digits(d, sites)[..., None] == np.arange(1, d)).sum(axis=1)
         rows, columns = np.nonzero(pattern)
         changes |= set(map(tuple, (counts[rows] - counts[columns]).tolist()))
-    orders, charges = _diagonalized(np.array([*sorted(changes), (d - 1) * [0]], object))
+    orders, charges = conserved(np.array([*sorted(changes), (d - 1) * [0]], int))
     found: dict[str, Symmetry] = {}
-    for order, column in zip(orders, charges.T, strict=True):
-        if order == 1:
-            continue
+    for order, column in zip(orders, charges, strict=True):
         charge = np.append(0, column).astype(int)
         stem = f"z{order}" if order else "charge"
         count = sum(symmetry.order == order for symmetry in found.values())
@@ -108,26 +107,3 @@ def _diagonal(patterns: list[np.ndarray], sizes: list[int]) -> dict[str, Symmetr
             centred = (charge.max() + charge.min()) / 2 - charge
             found[name] = Symmetry.u1(np.diag(centred if centred[0] >= centred[-1] else -centred))
     return found
-
-
-def _diagonalized(matrix: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """Integer row and column operations that leave a diagonal; and the columns' transformation."""
-    n = matrix.shape[1]
-    rest, columns, diagonal = matrix.copy(), np.eye(n, dtype=int).astype(object), []
-    for k in range(n):
-        while (entries := np.argwhere(rest[:, k:] != 0)).size:
-            row, column = min(entries + (0, k), key=lambda at: abs(rest[tuple(at)]))
-            for array in (rest, columns):
-                array[:, [k, column]] = array[:, [column, k]]
-            multiples = rest[row] // rest[row, k] * (np.arange(n) > k)
-            for array in (rest, columns):
-                array -= np.outer(array[:, k], multiples)
-            pivot = rest[row].copy()
-            rest -= np.outer(rest[:, k] // pivot[k], pivot)
-            if not rest[:, k].any() and not pivot[k + 1 :].any():
-                diagonal.append(abs(pivot[k]))
-                break
-            rest[row] = pivot
-        else:
-            diagonal.append(0)
-    return diagonal, columns

@@ -5,22 +5,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._kernel.contractor import evolve, evolve_in_slices
 from .._kernel.derivatives import cleaned
 from .._kernel.remnants import Remnants, dress
-from .._kernel.sparse import densify, multiply
+from .._kernel.sparse import densify
 from .._lattices.patch import Patch, within_blocks
-from .._operators.terms import between, digits, matrix, sparse_rows
-from .._runtime.programs import program
+from .._operators.terms import applying, between, digits, matrix, sparse_rows
+from .._runtime.compiling import is_rehearsing
+from .._runtime.programs import is_staged, program
 from .._runtime.status import Status, flag
-from .cluster_solver import Problem, coupled_states, solve_cluster
+from .._runtime.values import on_values
+from .._sectors.remnants import no_remnants, remnants_of
+from .cluster_solver import Problem, Solution, completed, coupled_states, solve_cluster, uses_krylov
 from .equivalent_clusters import View, each, stacked
 from .traced_scheme import TracedScheme
-
-Solution = tuple[Remnants, Array]
-"""As from `solve_cluster`; with a first axis over the views, if there are several."""
 
 
 class Quality(NamedTuple):
@@ -39,8 +40,41 @@ class Contracted(NamedTuple):
     quality: Quality
 
 
-@program(static=3, derivative=False)
 def solved(
+    patch: Patch, blocks: int, views: list[View], scheme: TracedScheme, active: Array
+) -> Solution:
+    """This is the work of a step. With several views, the solution has a first axis over them.
+
+    Outside ``jit`` the entries are known, so a large cluster gets the bases of its own sectors.
+    """
+    sizes = (size**blocks for size in views[0].kept.shape)
+    arguments = views, scheme.symmetry, scheme.min_overlap, active
+    if is_staged() or not uses_krylov(scheme.solver, *sizes):
+        return _in_full_basis(patch, blocks, scheme.solver, *arguments)
+    return on_values(functools.partial(_in_sectors, patch, blocks, scheme.solver), *arguments), None
+
+
+def _in_sectors(
+    patch: Patch,
+    blocks: int,
+    solver: str,
+    views: Any,
+    symmetric: Any,
+    min_overlap: Any,
+    active: Any,
+) -> Remnants:
+    def solve(view: Any) -> Remnants:
+        if view.alike or not active or is_rehearsing():
+            return no_remnants(view.kept, blocks)
+        options = bool(symmetric), min_overlap, solver == "krylov"
+        return remnants_of(patch, view.terms, view.kept, view.mirror.parity, *options)
+
+    found = list(map(solve, views))
+    return found[0] if len(views) == 1 else jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+
+@program(static=3, derivative=False)
+def _in_full_basis(
     patch: Patch,
     blocks: int,
     solver: str,
@@ -49,7 +83,7 @@ def solved(
     min_overlap: Array,
     active: Array,
 ) -> Solution:
-    """This is the work of a step. Values and derivatives of any order share its program."""
+    """Values and derivatives of any order share this program."""
 
     def solve(view: View) -> Solution:
         problem, products = _posed(patch, blocks, view, symmetric)
@@ -76,14 +110,14 @@ def contracted(
         one = jnp.ones((), states.real.dtype)
         quality, coupled = Quality(one, 0 * one, jnp.asarray(True), jnp.int32(0)), jnp.asarray(True)
         if solution is not None:
-            found, coupled = solution
+            found, known = solution
             if len(views) > 1:
                 source = jnp.where(view.alike, 0, number)
-                found, coupled = jax.tree.map(lambda x: x[source], solution)
+                found, known = jax.tree.map(lambda x: x[source], solution)
                 signs = lax.stop_gradient(view.signs)[digits(len(view.signs), blocks)].prod(axis=1)
                 found = found._replace(triangulated=signs[:, None] * found.triangulated)
-            apply = functools.partial(multiply, problem.rows.columns)
-            states = dress(apply, problem.rows.values, states, found).states
+            found, coupled = completed(patch, problem, states, (found, known))
+            states = dress(applying(patch, view.terms), problem.rows.values, states, found).states
             failed = flag(~found.converged, Status.SOLVER_FAILED)
             quality = Quality(found.overlaps.min(), found.refused, found.smooth, failed)
         elif not exact:

@@ -9,17 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernel.eigensolver import Spectrum, solve_dense, solve_in_sectors
-from .._kernel.krylov import search_remnants
-from .._kernel.lanczos import largest_space
+from .._kernel.krylov import KrylovResolvent, search_remnants
+from .._kernel.lanczos import largest_space, stored_vectors
 from .._kernel.low_remnants import SMALLEST, find_low_remnants
 from .._kernel.remnants import Remnants, find_remnants
-from .._kernel.sectors import Sectors, components, one_sector, sectors_of, shared_sectors
+from .._kernel.sectors import Sectors, components, sectors_of, shared_sectors
 from .._kernel.sparse import SparseRows, densify
 from .._lattices.patch import Patch
 from .._operators.mirror import Mirror, sector_capacities
 from .._runtime.batching import only_if
 from .._runtime.memory import dense_bytes, require_bytes, require_room
-from .._runtime.precision import tolerances
 
 _SMALL = 64
 """Up to this many states, sectors save less time than they take to compile."""
@@ -32,6 +31,9 @@ _STATES_A_LOW_REMNANT = 64
 """With fewer, the remnant states reach too far up the spectrum for its lowest part to do."""
 VALUES_ALONE = "auto, without derivatives"
 """A solver for long scans on a CPU. It takes longer to compile, and less time to run."""
+
+Solution = tuple[Remnants, Array | None]
+"""The remnants and the `coupled_states`. A large cluster has None, and energies for a resolvent."""
 
 
 class Problem(NamedTuple):
@@ -53,8 +55,8 @@ def solver_bytes(solver: str, states: int, kept: int, entries: int, dtype: Any) 
     """About what a cluster needs, if it has ``entries`` in a row."""
     if not uses_krylov(solver, states, kept):
         return dense_bytes(states, dtype)
-    space = largest_space(states, kept, dtype)
-    numbers = states * (space + 8 * entries + 12 * kept) + 4 * space**2
+    vectors = stored_vectors(states, kept, dtype) + 8 * entries + 12 * kept
+    numbers = states * vectors + 4 * largest_space(states, kept) ** 2
     return numbers * np.dtype(dtype).itemsize
 
 
@@ -78,8 +80,8 @@ def diagonalize(patch: Patch, problem: Problem, active: Array) -> Spectrum:
 
 def solve_cluster(
     patch: Patch, solver: str, problem: Problem, kept: Array, min_overlap: Array, active: Array
-) -> tuple[Remnants, Array]:
-    """The remnants of the ``kept`` states, and (m, m): which of those the symmetries let couple.
+) -> Solution:
+    """The remnants of the ``kept`` states, for `completed`.
 
     ``problem.mirror`` must map the span of the kept states on itself.
     """
@@ -88,38 +90,33 @@ def solve_cluster(
     )
 
 
+def completed(
+    patch: Patch, problem: Problem, kept: Array, solution: Solution
+) -> tuple[Remnants, Array]:
+    """A large cluster gets its resolvent here, which a program without derivatives then drops."""
+    found, coupled = solution
+    if coupled is not None:
+        return found, coupled
+    problem, (states, groups, energies) = lax.stop_gradient(problem), found.levels
+    sectors = _sectors(patch, problem, _labels(patch, problem))
+    resolvent = KrylovResolvent(sectors, states, energies, groups, _few_capacities(patch, problem))
+    found = found._replace(levels=found.levels._replace(resolvent=resolvent))
+    return found, coupled_states(patch, problem, kept)
+
+
 def coupled_states(patch: Patch, problem: Problem, kept: Array) -> Array:
-    """The second result of `solve_cluster` alone."""
+    """(m, m): which of the ``kept`` states the symmetries let couple."""
     problem, kept = lax.stop_gradient((problem, kept))
     return shared_sectors(_labels(patch, problem), kept)[0]
 
 
-def ground_state(rows: SparseRows) -> Remnants:
-    """A lowest state of any sector."""
-    n, dtype = rows.values.shape[1], rows.values.dtype
-    # Every level overlaps with a vector that has no structure.
-    generic = np.random.default_rng(0).normal(size=(n, 1))
-    start = jnp.asarray(generic / np.linalg.norm(generic), dtype)
-    faint = tolerances(dtype).resolution / 10
-    if n <= _LARGE // 4:
-        return find_remnants(solve_dense(densify(rows)), start, faint)
-    return search_remnants(one_sector(rows), start, faint, (n,))
-
-
-def _remnants(
-    patch: Patch, solver: str, operand: tuple[Problem, Array, Array]
-) -> tuple[Remnants, Array]:
+def _remnants(patch: Patch, solver: str, operand: tuple[Problem, Array, Array]) -> Solution:
     problem, kept, min_overlap = operand
     labels = _labels(patch, problem)
     coupled, pure = shared_sectors(labels, kept)
     if uses_krylov(solver, *kept.shape):
         sectors = _sectors(patch, problem, jnp.where(pure, labels, 0))
-        capacities = sector_capacities(len(problem.mirror.signs), patch)
-        # Each capacity compiles a solver, and a sector costs only in proportion to its own.
-        capacities = capacities[:3:2] + (capacities[-1:] if len(kept) > _HUGE else ())
-        return search_remnants(
-            sectors, kept, min_overlap, tuple(dict.fromkeys(capacities))
-        ), coupled
+        return search_remnants(sectors, kept, min_overlap, _few_capacities(patch, problem)), None
     if len(kept) <= _SMALL and solver == VALUES_ALONE and len(kept) > _SMALL // 2:
         capacities = sector_capacities(len(problem.mirror.signs), patch)
         spectrum = solve_in_sectors(_sectors(patch, problem, labels), capacities[:3])
@@ -132,6 +129,12 @@ def _remnants(
     else:
         spectrum = _in_sectors(patch, problem, labels)
     return find_remnants(spectrum, kept, min_overlap), coupled
+
+
+def _few_capacities(patch: Patch, problem: Problem) -> tuple[int, ...]:
+    """Each compiles a Krylov solver, for which a sector costs only in proportion to its own."""
+    capacities = sector_capacities(len(problem.mirror.signs), patch)
+    return tuple(dict.fromkeys(capacities[:3:2] + (capacities[-1:] * (capacities[0] > _HUGE))))
 
 
 def _may_lie_low(kept: Array) -> bool:

@@ -4,11 +4,9 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._operators.hamiltonian import Hamiltonian, states_at_cutoff
-from .._operators.terms import digits
 from .._runtime.status import Status, flag
 
 _LARGEST_WEIGHT = 1e-3
@@ -19,8 +17,10 @@ def cutoff_status(h: Hamiltonian, weights: Sequence[Array]) -> Array:
     edge = states_at_cutoff(h)
     if not edge.any():
         return jnp.int32(0)
-    worst = []
-    for columns in weights:
-        at_edge = edge[digits(len(edge), round(math.log(len(columns), len(edge))))]
-        worst.append((np.transpose(at_edge).astype(columns.dtype) @ columns).max())
+    d = len(edge)
+    worst = [
+        columns.reshape(d**site, d, -1, columns.shape[1])[:, edge].sum(axis=(0, 1, 2)).max()
+        for columns in weights
+        for site in range(round(math.log(len(columns), d)))
+    ]
     return flag(jnp.stack(worst).max() > _LARGEST_WEIGHT, Status.CUTOFF_TOO_LOW)

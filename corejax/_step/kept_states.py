@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from .._kernel.derivatives import eigenbasis, follow, lowest_levels
 from .._kernel.eigensolver import Spectrum, level_numbers, solve_dense
-from .._kernel.sparse import SparseRows, densify, multiply, norm_bound
+from .._kernel.sparse import SparseRows, densify, norm_bound
 from .._lattices.patch import Patch
 from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of
 from .._operators.symmetry import projector
-from .._operators.terms import between, digits, moved_states, sparse_rows
+from .._operators.terms import applying, between, digits, moved_states, sparse_rows
 from .._runtime.batching import only_if
 from .._runtime.precision import tolerances
 from .._runtime.status import Status, first_problem, flag
@@ -53,14 +53,16 @@ def kept_states(
     else:
         spectrum = diagonalize(block, problem, active)
         groups = level_numbers(spectrum.energies, tolerances(dtype).resolution)
-        states = _followed(problem.rows, spectrum, groups.at[scheme.keep :].set(-1), scheme.keep)
+        inside = groups.at[scheme.keep :].set(-1)
+        states = _followed(h, block, problem.rows, spectrum, inside, scheme.keep)
         kept, groups = _cut_at(scheme.keep, spectrum.energies, states), groups[: scheme.keep]
     return kept._replace(states=_in_gauge(len(h.terms[0]), block, kept.states, groups))
 
 
-def _followed(rows: SparseRows, spectrum: Spectrum, groups: Array, count: int) -> Array:
-    levels = lowest_levels(spectrum, groups, count)
-    return follow(functools.partial(multiply, rows.columns), rows.values, levels)
+def _followed(
+    h: Hamiltonian, patch: Patch, rows: SparseRows, spectrum: Spectrum, groups: Array, count: int
+) -> Array:
+    return follow(applying(patch, h.terms), rows.values, lowest_levels(spectrum, groups, count))
 
 
 def _cut_at(keep: int, values: Array, states: Array) -> Kept:
@@ -120,7 +122,8 @@ def _in_sectors(
     # A state of another sector at a kept state's energy does not mix with it.
     twins = jnp.abs(energies[keep:, None] - energies[:keep]) <= tolerance.degeneracy * width
     others = jnp.where(twins, groups, -1).max(axis=1)
-    states = _followed(rows, Spectrum(energies, vectors[order]), jnp.append(groups, others), keep)
+    spectrum = Spectrum(energies, vectors[order])
+    states = _followed(h, block, rows, spectrum, jnp.append(groups, others), keep)
     status = first_problem(
         flag(chosen.sum() != keep, Status.EMPTY_SECTOR), flag(cut, Status.CUT_MULTIPLET)
     )
@@ -142,9 +145,8 @@ def _heaviest(
     level = level_numbers(spectrum.energies, tolerance.degeneracy)
     target = level <= level[min(choice.targets, len(level)) - 1]
     count = min(choice.targets + _SPARE_TARGETS, len(level))
-    targets = jnp.where(
-        target[:count], _followed(rows, spectrum, jnp.where(target, -1, level), count), 0
-    )
+    targets = _followed(h, patch, rows, spectrum, jnp.where(target, -1, level), count)
+    targets = jnp.where(target[:count], targets, 0)
 
     size = problem.rows.values.shape[1]
     density = jnp.zeros((size, size), targets.dtype)

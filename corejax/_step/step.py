@@ -26,7 +26,8 @@ from .._runtime.programs import program
 from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .blocks import Blocks, blocks_of, charge_shift
-from .cluster_operators import Solution, contracted, solved
+from .cluster_operators import contracted, solved
+from .cluster_solver import Solution
 from .cutoff import cutoff_status
 from .equivalent_clusters import View, stacked, turned_back, views_of
 from .kept_options import DensityMatrix, Given
@@ -69,9 +70,10 @@ def step(
         if scheme.contractor != "limit" or _is_exact(number, scheme):
             solutions.append(None)
             continue
-        shape = cluster.patch, len(cluster.images[0].blocks), scheme.solver
         with doing(f"cluster {number + 1}/{len(views)} of {cluster.patch.sites} sites"):
-            solutions.append(solved(*shape, own, scheme.symmetry, scheme.min_overlap, active))
+            solutions.append(
+                solved(cluster.patch, len(cluster.images[0].blocks), own, scheme, active)
+            )
             if not is_small(h, cluster.patch.sites):
                 jax.block_until_ready([x for x in jax.tree.leaves(solutions) if not is_traced(x)])
     new, dressed = _assembled(tiling, h, blocks, views, solutions, scheme, unit, active)

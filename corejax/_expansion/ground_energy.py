@@ -1,0 +1,96 @@
+"""The derivatives of a large cluster's ground-state energy, from the state that was found.
+
+They are taken in the full basis, so a change that breaks a symmetry is like any other.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._kernel.derivatives import Levels, follow
+from .._kernel.krylov import KrylovResolvent
+from .._kernel.sectors import one_sector
+from .._kernel.sparse import SparseRows, multiply, pick
+from .._lattices.patch import Patch, Placements
+from .._operators.terms import Terms, halves, sparse_rows, strides
+from .._runtime.memory import require_bytes
+from .._runtime.precision import full_precision
+from .._runtime.programs import program
+
+_BYTES_AN_ENTRY = 12
+"""Beside its value, while the rows of the full basis are made."""
+
+
+@program(static=1)
+def ground_energy(patch: Patch, terms: Terms, energy: Array, state: Array) -> Array:
+    """``energy``, as a differentiable function of the terms."""
+    return _energy(patch, terms, *lax.stop_gradient((energy, state)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _energy(patch: Patch, terms: Terms, energy: Array, state: Array) -> Array:
+    return energy
+
+
+@_energy.defjvp
+@full_precision
+def _energy_jvp(patch: Patch, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Hellmann and Feynman. Only a second derivative reaches the rule of `follow`."""
+    terms, energy, state = primals
+    levels = Levels(state[:, None], jnp.zeros(1, jnp.int32), None)
+    resolvent = _Resolvent(lax.stop_gradient(terms), levels, energy[None], patch)
+    apply = functools.partial(_apply, patch)
+    state = follow(apply, terms, levels._replace(resolvent=resolvent))[:, 0]
+    slope = sum(
+        jnp.vdot(_density(len(terms[0]), patch.sites, copies, state), change).real
+        for copies, change in zip(patch.placements, tangents[0], strict=True)
+        if copies
+    )
+    return _energy(patch, *primals), jnp.asarray(slope, energy.dtype)
+
+
+def _density(d: int, sites: int, copies: Placements, state: Array) -> Array:
+    """The sum of the reduced density matrices of the copies."""
+    size = d ** len(copies[0])
+    orders = [[*copy, *(i for i in range(sites) if i not in copy)] for copy in copies]
+    tables = halves(strides(d, sites)[orders][..., None] * np.arange(d, dtype=np.int32))
+
+    @jax.checkpoint
+    def add(total: Array, own: Any) -> tuple[Array, None]:
+        rows = pick(state, (own[0][:, None] + own[1]).reshape(size, -1))
+        return total + rows @ rows.conj().T, None
+
+    return lax.scan(add, jnp.zeros((size, size), state.dtype), tables)[0]
+
+
+def _rows(patch: Patch, terms: Terms) -> SparseRows:
+    states = len(terms[0]) ** patch.sites
+    entries = sum(len(term) * len(own) for term, own in zip(terms, patch.placements, strict=True))
+    needed = states * entries * (terms[0].dtype.itemsize + _BYTES_AN_ENTRY)
+    what = f"For a second derivative, a cluster of {patch.sites} sites"
+    require_bytes(
+        needed, states, what, "Take differences of first derivatives, or lower the range."
+    )
+    return sparse_rows(patch, terms)
+
+
+def _apply(patch: Patch, terms: Terms, states: Array) -> Array:
+    return multiply(*_rows(patch, terms), states)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Resolvent:
+    terms: Terms
+    levels: Levels
+    energies: Array
+    patch: Patch = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, y: Array) -> Array:
+        whole, (states, groups, _) = one_sector(_rows(self.patch, self.terms)), self.levels
+        return KrylovResolvent(whole, states, self.energies, groups, (len(y),))(y)

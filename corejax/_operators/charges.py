@@ -1,0 +1,38 @@
+"""Conserved charges, from the changes that a Hamiltonian makes in the occupations of states."""
+
+import numpy as np
+
+
+def conserved(changes: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The integer weights, as rows, whose sum over each row of ``changes`` vanishes.
+
+    That is, modulo their order, which comes first: n for Z_n, and 0 for U(1). They generate all.
+    """
+    n = changes.shape[1]
+    rest, columns, orders = changes.astype(object), np.eye(n, dtype=int).astype(object), []
+    # Integer row and column operations leave a diagonal. Python's integers cannot overflow in them.
+    for k in range(n):
+        order = 0
+        while not order and len(rest := rest[rest.any(axis=1).astype(bool)]):
+            sizes = np.abs(rest).astype(float)
+            row, column = divmod(int(np.where(sizes, sizes, np.inf).argmin()), n)
+            for array in (rest, columns):
+                array[:, [k, column]] = array[:, [column, k]]
+            multiples = rest[row] // rest[row, k] * (np.arange(n) > k)
+            for array in (rest, columns):
+                _subtract(array, array[:, k], multiples)
+            pivot = rest[row].copy()
+            _subtract(rest, rest[:, k] // pivot[k], pivot)
+            if rest[:, k].any() or pivot[k + 1 :].any():
+                rest[row] = pivot
+            else:
+                order = abs(pivot[k])
+        orders.append(order)
+    kept = [k for k, order in enumerate(orders) if order != 1]
+    return [orders[k] for k in kept], columns.T[kept].astype(int)
+
+
+def _subtract(array: np.ndarray, column: np.ndarray, row: np.ndarray) -> None:
+    """Their outer product, in place."""
+    i, j = np.flatnonzero(column), np.flatnonzero(row)
+    array[np.ix_(i, j)] -= np.outer(column[i], row[j])

@@ -1,0 +1,37 @@
+"""Independent jobs, dealt to the devices or the cores."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from .devices import all_devices
+from .memory import usable_bytes
+from .threads import blas_threads, cpu_cores
+
+J = TypeVar("J")
+T = TypeVar("T")
+_AT_ONCE_ON_A_CPU = 4
+"""XLA splits a large job over the cores itself. Others fill the time that it spends compiling."""
+
+
+def spread(function: Callable[[J], T], jobs: Sequence[J], job_bytes: int) -> list[T]:
+    """``function`` of each job, in their order. Each has a local device as its default."""
+    devices, config = all_devices(), jax.config
+    x64, workers = config.jax_enable_x64, len(devices)  # type: ignore[attr-defined]
+    if devices[0].platform == "cpu":
+        room = usable_bytes() // (2 * job_bytes)
+        workers = min(max(workers, min(cpu_cores(), _AT_ONCE_ON_A_CPU)), room)
+    workers = max(1, min(workers, len(jobs)))
+
+    def run(number: int, job: Any) -> T:
+        with jax.default_device(devices[number % len(devices)]), jax.enable_x64(x64):
+            return function(job)
+
+    pool = ThreadPoolExecutor(workers, "corejax-job")
+    with blas_threads(cpu_cores() // workers):
+        try:
+            return list(pool.map(run, range(len(jobs)), jobs))
+        finally:
+            pool.shutdown(cancel_futures=True)

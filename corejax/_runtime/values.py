@@ -1,0 +1,60 @@
+"""Python functions of the numbers themselves, also under ``grad`` and ``vmap`` outside ``jit``."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters import ad, batching
+
+calls = 0
+"""So far. A caller that has made one must not be compiled whole."""
+
+
+def on_values(function: Callable[..., Any], *args: Any) -> Any:
+    """``function`` of pytrees of NumPy arrays, for each member of any batch. It has no derivative.
+
+    The shapes of its results must follow from those of its arguments.
+    """
+    global calls
+    calls += 1
+    leaves, tree = jax.tree.flatten(args)
+    structures = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        found = function(*jax.tree.unflatten(tree, [np.asarray(x) for x in leaves]))
+        structures.append(jax.tree.structure(found))
+        return jax.tree.leaves(found)
+
+    results = _call.bind(*leaves, function=flat)
+    return jax.tree.unflatten(structures[0], results)
+
+
+def _jvp(primals: Sequence[Any], _: Any, *, function: Any) -> tuple[Any, Any]:
+    values = _call.bind(*primals, function=function)
+    return values, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in values]
+
+
+def _batch(args: Sequence[Any], axes: Sequence[int | None], *, function: Any) -> tuple[Any, Any]:
+    pairs = list(zip(args, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+
+    def member(x: Any, axis: int, i: int) -> Any:
+        # An empty batch takes its shapes from a member of zeros.
+        return jnp.take(x, i, axis) if size else x.sum(axis, x.dtype)
+
+    rows = [
+        _call.bind(*(x if a is None else member(x, a, i) for x, a in pairs), function=function)
+        for i in range(max(size, 1))
+    ]
+    values = [jnp.stack(column)[:size] for column in zip(*rows, strict=True)]
+    return values, len(values) * [0]
+
+
+_call = jax.extend.core.Primitive("corejax_on_values")
+_call.multiple_results = True
+_call.def_impl(lambda *args, function: jax.device_put(function(*args)))
+ad.primitive_jvps[_call] = _jvp
+batching.primitive_batchers[_call] = _batch

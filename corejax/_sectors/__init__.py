@@ -1,0 +1,1 @@
+"""Large clusters, solved in the bases of their symmetry sectors."""

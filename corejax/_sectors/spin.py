@@ -1,0 +1,83 @@
+"""SU(2): one Sz has a member of every multiplet, and raising and lowering give the others."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .operations import State
+
+_LARGEST_SITE = 16
+"""The search has an unknown for each pair of a site's states."""
+_SLACK = 30
+"""A commutator sums about so many entries, each with its round-off."""
+
+
+def raising_operator(terms: Sequence[tuple[np.ndarray, float]], odd: State) -> np.ndarray | None:
+    """An S+ on a site whose sum commutes with every matrix, up to the round-off beside each."""
+    d = len(odd)
+    rows, columns = np.nonzero(np.triu(np.equal.outer(odd, odd), 1))
+    if d > _LARGEST_SITE or not len(rows) or not terms:
+        return None
+    units = np.zeros((len(rows), d, d), terms[0][0].dtype)
+    units[np.arange(len(rows)), rows, columns] = 1
+    rng, resolution = np.random.default_rng(0), np.finfo(units.dtype).eps ** 0.5
+    probes = []
+    for matrix, _ in terms:
+        vectors = rng.normal(size=(len(matrix), -(-2 * len(units) // len(matrix)) + 1))
+        probes.append([_commutator(unit, matrix, vectors).ravel() for unit in units])
+    _, sigma, axes = np.linalg.svd(np.hstack(probes).T, full_matrices=False)
+    if np.sum(sigma <= resolution) != 1:
+        return None
+    raising = np.tensordot(axes[-1].conj(), units, 1)
+    raising[np.abs(raising) < resolution] = 0
+
+    # With the right length, Sz raises by one.
+    spin = raising @ raising.conj().T - raising.conj().T @ raising
+    raising /= math.sqrt(np.vdot(raising, spin @ raising - raising @ spin).real / 2)
+    spin = np.diag(twice_sz(raising))
+    if np.abs([spin @ raising - raising @ spin - 2 * raising]).max() > resolution:
+        return None
+    if np.abs(raising @ raising.conj().T - raising.conj().T @ raising - spin).max() > resolution:
+        return None
+    misses = (np.abs(_commutator(raising, m, np.eye(len(m)))).max() / noise for m, noise in terms)
+    return raising if max(misses) <= _SLACK else None
+
+
+def twice_sz(raising: np.ndarray) -> State:
+    weights = np.abs(raising) ** 2
+    return tuple(np.rint(weights.sum(axis=1) - weights.sum(axis=0)).astype(int).tolist())
+
+
+def rest_of_multiplets(raising: np.ndarray, states: np.ndarray) -> Iterator[np.ndarray]:
+    """For each other Sz, orthonormal columns. The ``states`` have Sz = 0 or 1/2."""
+    for operator in (raising, raising.conj().T):
+        found = states
+        while found.size:
+            found = summed_on(operator.astype(states.dtype), found)
+            # A squared length is S(S + 1) - M(M + 1), which is 0 or at least 1.
+            lengths, axes = np.linalg.eigh(found.conj().T @ found)
+            yield (found := found @ (axes[:, lengths > 0.5] / np.sqrt(lengths[lengths > 0.5])))
+
+
+def summed_on(operator: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The sum of an operator over the sites, on the columns of ``states``."""
+    sites = round(math.log(len(states), len(operator)))
+    first, second = (_summed(operator, count) for count in (sites - sites // 2, sites // 2))
+    found = first @ states.reshape(len(first), -1)
+    found = found.reshape(len(first), len(second), -1)
+    found += second @ states.reshape(found.shape)
+    return found.reshape(states.shape)
+
+
+def _summed(operator: np.ndarray, sites: int) -> np.ndarray:
+    def extended(whole: np.ndarray, _: int) -> np.ndarray:
+        one, rest = (np.eye(len(x), dtype=operator.dtype) for x in (operator, whole))
+        return np.kron(whole, one) + np.kron(rest, operator)
+
+    return functools.reduce(extended, range(sites), np.zeros((1, 1), operator.dtype))
+
+
+def _commutator(operator: np.ndarray, matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return summed_on(operator, matrix @ vectors) - matrix @ summed_on(operator, vectors)

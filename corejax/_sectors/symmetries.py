@@ -1,0 +1,173 @@
+"""The symmetries of a cluster, read from the entries of its terms.
+
+Nothing is declared, so no coupling that breaks one can be dropped.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._lattices.patch import Patch, Placements
+from .._operators.terms import digits
+from .charges import Space, space_of
+from .operations import Operation, State
+from .spin import raising_operator
+
+_ALL_SWAPS_UP_TO = 4
+"""On larger sites only the flip is tried, and the reversal of a cell."""
+
+
+class Local(NamedTuple):
+    """A matrix with its copies. Entries and differences up to ``noise`` are round-off."""
+
+    matrix: np.ndarray
+    copies: Placements
+    noise: float
+
+
+class Symmetries(NamedTuple):
+    space: Space
+    operations: tuple[Operation, ...] = ()
+    raising: np.ndarray | None = None
+    """S+ on a site, if there is an SU(2) whose Sz is diagonal."""
+
+
+def locals_of(patch: Patch, terms: Sequence[np.ndarray], noise: float) -> list[Local]:
+    pairs = zip(terms, patch.placements, strict=False)
+    return [Local(np.where(np.abs(t) > noise, t, 0), where, noise) for t, where in pairs]
+
+
+def symmetries_of(
+    patch: Patch, sums: Sequence[Sequence[Local]], odd: State, cell: tuple[int, ...]
+) -> Symmetries:
+    """Those that each of the ``sums`` has. A site is a ``cell`` of smaller ones of these sizes."""
+    sums = [[own for own in terms if own.copies and own.matrix.any()] for terms in sums]
+    everything = [own for terms in sums for own in terms]
+    links = tuple((own.copies, _roots(own.matrix)) for own in everything)
+    space = space_of(patch.sites, odd, links)
+    # With a charge left out, an operation need not map sectors on sectors.
+    if not space.complete:
+        return Symmetries(space)
+    motions = dict.fromkeys((tuple(range(patch.sites)), patch.mirror, *patch.motions))
+    moves = list(itertools.product(motions, _swaps(odd, cell)))[1:]
+    found = (_operation(space, sums, *move) for move in moves)
+    raising = raising_operator([(own.matrix, own.noise) for own in everything], odd)
+    return Symmetries(space, tuple(filter(None, found)), raising)
+
+
+def negative_gauge(space: Space, terms: Sequence[Local]) -> np.ndarray | None:
+    """(sites, d): the flips of sign, if any, after which no off-diagonal entry is positive.
+
+    By Perron and Frobenius, each charge then has a ground state without a negative amplitude.
+    """
+    if any(space.odd):
+        return None
+    hops = ((own, own.matrix - np.diag(own.matrix.diagonal())) for own in terms)
+    return _flips(space, [(own._replace(matrix=hop), -np.abs(hop)) for own, hop in hops])
+
+
+def _swaps(odd: State, cell: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Permutations of a site's states that are worth a try, the identity first."""
+    states = np.arange(len(odd))
+    turned = states.reshape(cell).T.ravel() if cell == cell[::-1] else states
+    tried = [states, states[::-1], turned, turned[::-1]]
+    if len(odd) <= _ALL_SWAPS_UP_TO:
+        tried += map(np.array, itertools.permutations(states))
+    fit = (x for x in tried if (x[x] == states).all() and (np.take(odd, x) == odd).all())
+    return list(dict.fromkeys(tuple(x.tolist()) for x in fit))
+
+
+def _operation(
+    space: Space, sums: Sequence[Sequence[Local]], sites: tuple[int, ...], states: tuple[int, ...]
+) -> Operation | None:
+    """That move, with the signs that make it a symmetry."""
+    pairs = []
+    for terms in sums:
+        places = {frozenset(c): (k, c) for k, own in enumerate(terms) for c in own.copies}
+        for own in terms:
+            alike: dict[tuple[int, tuple[int, ...]], Placements] = {}
+            for copy in own.copies:
+                if (place := places.get(frozenset(sites[i] for i in copy))) is None:
+                    return None
+                key = place[0], tuple(place[1].index(sites[i]) for i in copy)
+                alike[key] = (*alike.get(key, ()), copy)
+            for (k, order), copies in alike.items():
+                images, signs = _moved(order, states, space.odd)
+                image = terms[k].matrix[np.ix_(images, images)] * np.outer(signs, signs)
+                if np.abs(np.abs(image) - np.abs(own.matrix)).max() > own.noise:
+                    return None
+                pairs.append((own._replace(copies=copies), image))
+    flips = _flips(space, pairs)
+    return None if flips is None else Operation(sites, states, tuple(map(tuple, flips.tolist())))
+
+
+@functools.lru_cache(maxsize=1024)
+def _moved(sites: tuple[int, ...], states: State, odd: State) -> tuple[np.ndarray, np.ndarray]:
+    return Operation(sites, states, len(sites) * (len(odd) * (0,),)).on_all(odd)
+
+
+def _flips(space: Space, pairs: Sequence[tuple[Local, np.ndarray]]) -> np.ndarray | None:
+    """(sites, d): changes of sign that turn each copy of each term into the matrix beside it."""
+    d = space.d
+    bits = 2 << np.arange(space.sites * d, dtype=object).reshape(space.sites, d)
+    equations: set[int] = set()
+    for own, goal in pairs:
+        if ((own.matrix == 0) != (goal == 0)).any():
+            return None
+        rows, columns = _forest(own.matrix)
+        minus = (own.matrix[rows, columns].conj() * goal[rows, columns]).real < 0
+        for copy in own.copies if len(rows) else ():
+            masks = bits[list(copy), digits(d, len(copy))].sum(axis=1)
+            equations.update(masks[rows] ^ masks[columns] ^ minus.astype(int).astype(object))
+    if (solution := _solved(equations)) is None:
+        return None
+    flips = (bits & solution != 0).astype(int)
+    for own, goal in pairs:
+        for table in {flips[list(copy)].tobytes(): copy for copy in own.copies}.values():
+            signs = 1 - 2 * (flips[list(table), digits(d, len(table))].sum(axis=1) % 2)
+            if np.abs(np.outer(signs, signs) * own.matrix - goal).max() > own.noise:
+                return None
+    return flips
+
+
+def _solved(equations: Iterable[int]) -> int | None:
+    """Linear equations modulo 2: bit 0 of each is the sum of the unknowns that its others mark."""
+    pivots: dict[int, int] = {}
+    for equation in equations:
+        while equation.bit_length() in pivots:
+            equation ^= pivots[equation.bit_length()]
+        if equation == 1:
+            return None
+        if equation:
+            pivots[equation.bit_length()] = equation
+    solution = 1
+    for length, equation in sorted(pivots.items()):
+        solution |= (equation & solution).bit_count() % 2 << length - 1
+    return solution
+
+
+def _roots(matrix: np.ndarray) -> tuple[int, ...]:
+    return tuple(root for root, _, _ in sorted(_searched(matrix), key=lambda x: x[2]))
+
+
+def _forest(matrix: np.ndarray) -> np.ndarray:
+    """(2, entries): just enough of them to connect the states that all do."""
+    edges = [(before, state) for _, before, state in _searched(matrix) if before != state]
+    return np.array(edges, int).reshape(-1, 2).T
+
+
+def _searched(matrix: np.ndarray) -> Iterator[tuple[int, int, int]]:
+    """For each state: the first that it is connected to, the one it was reached from, itself."""
+    linked, left = matrix != 0, np.ones(len(matrix), bool)
+    while left.any():
+        root = int(left.argmax())
+        reached, left[root] = [root], False
+        yield root, root, root
+        for state in reached:
+            for new in np.flatnonzero(linked[state] & left).tolist():
+                reached.append(new)
+                left[new] = False
+                yield root, state, new
