@@ -1,8 +1,13 @@
 """Large clusters: the Krylov solver against NumPy and QuSpin, and the accuracy that it buys."""
 
 import importlib.util
+import json
+import os
+import subprocess
+import sys
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,26 +17,60 @@ import corejax as cj
 import reference
 
 
-def quspin_ground_state(sites: int) -> tuple[float, float]:
-    """Seconds and the energy of an open Heisenberg chain, with Sz and the mirror as we use them."""
-    from quspin.basis import spin_basis_1d
-    from quspin.operators import hamiltonian
+SUMS = """
+def run(delta): return cj.cluster_sum(cj.models.xxz(delta), 2, 12).cluster_energies[1:]
+run(-0.4)
+result = [common.timed(run, delta) for delta in {}]
+"""
+BOX = """
+s = cj.sites.Spin(1 / 2)
+pairs = [((0, i), (1, i)) for i in range(4)] + [((0, i), (0, i + 1)) for i in range(3)]
+h = cj.Hamiltonian.chain(sum(o(*a) * o(*b) for a, b in pairs for o in (s.Sx, s.Sy, s.Sz)))
+result = cj.cluster_sum(h, 1, 6).cluster_energies[-1]
+"""
+HEISENBERG = "result = cj.cluster_sum(cj.models.heisenberg(), 2, {}).cluster_energies[-1]"
 
-    start = time.perf_counter()
-    basis = spin_basis_1d(sites, Nup=sites // 2, pblock=(-1) ** (sites // 2), pauli=False)
-    terms = [
-        [name, [[weight, j, j + 1] for j in range(sites - 1)]]
-        for name, weight in (("+-", 0.5), ("-+", 0.5), ("zz", 1))
-    ]
-    checks = dict.fromkeys(("check_symm", "check_herm", "check_pcon"), False)
-    energy = hamiltonian(terms, [], basis=basis, dtype=np.float64, **checks).eigsh(k=1, which="SA")[
-        0
-    ][0]
-    return time.perf_counter() - start, energy
+
+def quspin(delta: float) -> tuple[float, float, np.ndarray]:
+    """Seconds in a new process, those of them that it solves, and the energies.
+
+    More BLAS threads can slow it, so it gets the better of two runs.
+    """
+    command, runs = [sys.executable, Path(__file__).with_name("quspin_chains.py"), str(delta)], []
+    for threads in ({}, {"OPENBLAS_NUM_THREADS": "1"}):
+        start = time.perf_counter()
+        output = subprocess.check_output(command, env=os.environ | threads)
+        seconds, energies = np.transpose(json.loads(output))
+        runs.append((time.perf_counter() - start, seconds.sum()))
+    return *np.min(runs, axis=0), energies
+
+
+def ground_states() -> None:
+    """Open chains of up to 24 sites against QuSpin; 28 sites; and the 4 x 6 box"""
+    for name, code, known, memory in (
+        ("4 x 6 box", BOX, -14.1291468644, None),
+        ("28 sites", HEISENBERG.format(14), -12.2254405486, None),
+        ("24 sites", HEISENBERG.format(12), -10.4537857604, 4),
+    ):
+        seconds, gigabytes, energy = fresh(code)
+        report(f"{name}, in a new process, s", seconds)
+        report("  peak memory, GB", gigabytes, most=memory)
+        report(f"  difference from {known}", abs(energy - known), most=1e-10)
+    if importlib.util.find_spec("quspin") is None:
+        print("  no QuSpin figures: install the 'interop' extra")
+        return
+    report("24 sites / QuSpin, each in a new process", seconds / quspin(1)[0], most=2)
+    for delta, (seconds, found) in zip(
+        (0.5, -0.5), fresh(SUMS.format((0.5, -0.5)))[2], strict=True
+    ):
+        _, solving, energies = quspin(delta)
+        report(f"a further coupling, Δ = {delta}, s", seconds)
+        report("  QuSpin's solve / that", solving / seconds, least=1)
+        report("  largest difference", np.abs(found - energies).max(), most=1e-10)
 
 
 def large() -> None:
-    """Large clusters"""
+    """Steps with large clusters"""
     scheme = cj.Scheme(3, 2, 4)
     baseline, _ = timed(reference.step, reference.ising_terms(0.5), [[reference.X]], 3, 2, 4)
     report("NumPy's dense step on 12 sites, s", baseline)
@@ -48,23 +87,6 @@ def large() -> None:
             most=60,
         )
         report("  peak memory, GB", gigabytes, most=4)
-    seconds, gigabytes, (warm, energy) = fresh("""
-def run(): return cj.flow(cj.models.heisenberg(), cj.Scheme(2, 1, 9)).energy
-run().block_until_ready()
-result = common.timed(run)
-""")
-    report("Heisenberg sum up to 18 sites, in a new process, s", seconds - warm, most=60)
-    report("  peak memory, GB", gigabytes, most=4)
-    report("  warm, s", warm)
-    report("  difference from -0.44263696", abs(energy + 0.44263696), most=1e-8)
-    if importlib.util.find_spec("quspin") is None:
-        print("  no QuSpin figures: install the 'interop' extra")
-        return
-    quspin_ground_state(4)
-    times, energies = zip(*map(quspin_ground_state, range(4, 19, 2)), strict=True)
-    report("  warm / QuSpin on the same clusters", warm / sum(times))
-    report("  QuSpin on the 18 sites alone, s", times[-1])
-    report("  difference from QuSpin", abs(energy - (energies[-1] - energies[-2]) / 2), most=1e-9)
 
 
 def accuracy() -> None:

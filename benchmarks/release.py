@@ -1,4 +1,4 @@
-"""The time to a first answer, a warm scan and the tests, against those of the first release.
+"""Times against those of the first release.
 
 It needs a git checkout, from which that release is unpacked into a temporary folder.
 """
@@ -29,6 +29,13 @@ for family, end in (cj.models.ising, 1), (lambda field: cj.models.xy(0.5, field)
     r = runs[0][1]
     seconds = np.median([run[0] for run in runs[1:]])
     result.append([seconds, [r.energy, r.gap, r.observables["magnetization"], r.status]])
+"""
+PLAQUETTES = """
+s = cj.sites.Spin(1 / 2)
+bonds = sum(o(0, 0) * o(*to) for o in (s.Sx, s.Sy, s.Sz) for to in ((0, 1), (1, 0)))
+h = cj.Hamiltonian.on(cj.lattices.square(), bonds)
+step = cj.renormalize(h, cj.Scheme((2, 2), 4, 4, diameter=1.42))
+result = np.concatenate([np.ravel(step.status), *map(np.ravel, step.hamiltonian.terms)])
 """
 
 
@@ -74,6 +81,15 @@ def warm_scans() -> None:
         report(f"{name}: now, s", now)
         report(f"{name}: first release / now", before / now, least=1.5)
         report(f"{name}: largest difference", np.abs(np.subtract(found, expected)).max(), most=1e-9)
+
+
+def plaquettes() -> None:
+    """The square Heisenberg model on plaquettes at range 4, in a new process"""
+    with first_release() as old:
+        (before, expected), (now, found) = (run_in(source, PLAQUETTES) for source in (old, ROOT))
+    report("now, s", now)
+    report("first release / now", before / now, least=5)
+    report("largest difference of an entry", np.abs(np.subtract(found, expected)).max(), most=1e-8)
 
 
 def tests() -> None:

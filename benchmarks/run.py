@@ -21,8 +21,9 @@ import systems
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(release.first_answer, release.warm_scans, release.tests),
-        *(scans.speed, scans.growth, clusters.large, clusters.accuracy, clusters.limits),
+        *(release.first_answer, release.warm_scans, release.plaquettes, release.tests),
+        *(scans.speed, scans.growth),
+        *(clusters.ground_states, clusters.large, clusters.accuracy, clusters.limits),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
     )

@@ -5,6 +5,8 @@ They are taken in the full basis, so a change that breaks a symmetry is like any
 
 import dataclasses
 import functools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,12 +18,14 @@ from .._kernel.derivatives import Levels, follow
 from .._kernel.krylov import KrylovResolvent
 from .._kernel.sectors import one_sector
 from .._kernel.sparse import SparseRows, multiply, pick
-from .._lattices.patch import Patch, Placements
-from .._operators.terms import Terms, halves, sparse_rows, strides
+from .._lattices.patch import Patch
+from .._operators.terms import Terms, halves, matrix, sparse_rows, strides
 from .._runtime.memory import require_bytes
 from .._runtime.precision import full_precision
 from .._runtime.programs import program
 
+_WINDOW = 64
+"""A reduced density matrix of so many states costs about as much as that of one bond."""
 _BYTES_AN_ENTRY = 12
 """Beside its value, while the rows of the full basis are made."""
 
@@ -47,17 +51,36 @@ def _energy_jvp(patch: Patch, primals: Any, tangents: Any) -> tuple[Array, Array
     apply = functools.partial(_apply, patch)
     state = follow(apply, terms, levels._replace(resolvent=resolvent))[:, 0]
     slope = sum(
-        jnp.vdot(_density(len(terms[0]), patch.sites, copies, state), change).real
-        for copies, change in zip(patch.placements, tangents[0], strict=True)
-        if copies
+        jnp.vdot(_density(len(terms[0]), patch.sites, places, state), matrix(window, tangents[0]))
+        for window, places in _windows(len(terms[0]), patch).items()
     )
-    return _energy(patch, *primals), jnp.asarray(slope, energy.dtype)
+    return _energy(patch, *primals), jnp.asarray(jnp.real(slope), energy.dtype)
 
 
-def _density(d: int, sites: int, copies: Placements, state: Array) -> Array:
-    """The sum of the reduced density matrices of the copies."""
-    size = d ** len(copies[0])
-    orders = [[*copy, *(i for i in range(sites) if i not in copy)] for copy in copies]
+def _windows(d: int, patch: Patch) -> dict[Patch, list[tuple[int, ...]]]:
+    """Small patches, each with its places, that hold every copy of a term once between them."""
+    left = {(k, copy) for k, where in enumerate(patch.placements) for copy in where}
+    most = math.log(_WINDOW + 1, d)
+    windows: dict[Patch, list[tuple[int, ...]]] = {}
+    while left:
+        sites = set(min(left, key=lambda pair: (min(pair[1]), -len(pair[1]), pair))[1])
+        for _, copy in sorted(left, key=lambda pair: (max(pair[1]), pair)):
+            sites |= set(copy) if len(sites.union(copy)) <= most else set()
+        place = tuple(sorted(sites))
+        own = sorted(pair for pair in left if sites.issuperset(pair[1]))
+        placements = tuple(
+            tuple(tuple(map(place.index, copy)) for number, copy in own if number == k)
+            for k in range(len(patch.placements))
+        )
+        windows.setdefault(Patch(len(place), placements, (), ()), []).append(place)
+        left.difference_update(own)
+    return windows
+
+
+def _density(d: int, sites: int, places: Sequence[tuple[int, ...]], state: Array) -> Array:
+    """The sum of the reduced density matrices at those places."""
+    size = d ** len(places[0])
+    orders = [[*place, *(i for i in range(sites) if i not in place)] for place in places]
     tables = halves(strides(d, sites)[orders][..., None] * np.arange(d, dtype=np.int32))
 
     @jax.checkpoint

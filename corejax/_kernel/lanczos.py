@@ -259,5 +259,8 @@ def _diagonalize(size: int, limit: int, operand: tuple[Array, Array, Array]) -> 
     used = jnp.arange(size) < done
     matrix = jnp.where(used[:, None] & used, projected[:size, :size], 0)
     found = solve_dense(matrix + jnp.diag(jnp.where(used, 0, ceiling)))
-    vectors = jnp.pad(jnp.where(used[:, None], found.vectors, 0), (0, limit - size))
+    # Padded as it is, it would be transposed at its full size, which takes longer than to solve it.
+    flat = lax.optimization_barrier(jnp.where(used[:, None], found.vectors, 0).ravel())
+    rows = jnp.pad(flat.reshape(size, size), ((0, 0), (0, limit - size)))
+    vectors = jnp.pad(rows.ravel(), (0, (limit - size) * limit)).reshape(limit, limit)
     return jnp.pad(found.energies, (0, limit - size), constant_values=ceiling), vectors

@@ -39,7 +39,7 @@ from .symmetries import locals_of, negative_gauge, symmetries_of
 
 _CHANCE = 1e-6
 """About that of a random vector's having so little of a ground state that it is missed."""
-_VECTORS = 12
+_VECTORS = 16
 _SMALLER = 8
 """Under ``jit``, sectors that many times smaller than the largest get a loop of their own."""
 

@@ -157,7 +157,7 @@ def table_of(count: int, capacity: int, real: np.dtype, outline: Outline, hops: 
         present = (step != 0) & (reached >= 0) & (basis.roots > 0)
         code = jnp.where(present, 2 * pick(values, state) - 2 + (minus & 1), absent)
         column = jnp.where(present, reached >> 1, 0).astype(jnp.uint32)
-        if len(hops.entries) <= _FEW_VALUES:
+        if len(hops.entries) <= _FEW_VALUES and absent * capacity < 2**31:
             return code.astype(jnp.uint32) * capacity + column, None
         return column, code.astype(np.min_scalar_type(absent))
 
