@@ -16,7 +16,6 @@ from common import fresh, report, timed
 import corejax as cj
 import reference
 
-
 SUMS = """
 def run(delta): return cj.cluster_sum(cj.models.xxz(delta), 2, 12).cluster_energies[1:]
 run(-0.4)

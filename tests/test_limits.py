@@ -10,7 +10,7 @@ import jax
 import pytest
 
 import corejax as cj
-from corejax._runtime import host_memory, memory
+from corejax._runtime import host_memory, memory, threads
 from corejax._scans import chunks
 from corejax.sites import Boson, Clock, Pauli, Rotor, Spin
 
@@ -115,6 +115,13 @@ def test_windows_is_asked_and_a_silent_system_still_has_a_limit(tmp_path, monkey
     windows = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=status))
     monkeypatch.setattr(ctypes, "windll", windows, raising=False)
     assert memory.available_bytes(jax.devices("cpu")[0]) == 10**8
+
+
+def test_a_scan_of_large_clusters_leaves_a_core_idle(monkeypatch):
+    for module in (chunks, threads):
+        monkeypatch.setattr(module, "cpu_cores", lambda: 4)
+    cpu = [types.SimpleNamespace(platform="cpu")]
+    assert [chunks.plan(cpu, 99, 1, None, 1e9, n).workers for n in (512, 1024)] == [4, 3]
 
 
 @pytest.mark.parametrize(

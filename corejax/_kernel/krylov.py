@@ -40,28 +40,31 @@ def search_remnants(
     width = 2 * norm_bound(sectors.rows)
     read = functools.partial(_read, min_overlap, width)
     states, found, ok = in_each_sector(sectors, kept, 0.5, capacities, read)
+    states, sound = _polished(states, found)
     order, groups, _ = in_order_of_acceptance(found.energies, found.overlaps, min_overlap, width)
     return Remnants(
-        levels=Levels(_polished(states)[:, order], groups, found.energies[order]),
+        levels=Levels(states[:, order], groups, found.energies[order]),
         triangulated=found.triangulated[:, order],
         overlaps=found.overlaps[order],
         refused=found.refused.max(),
         smooth=ok,
-        converged=ok & (found.overlaps.min() > 0),
+        converged=ok & sound & (found.overlaps.min() > 0),
     )
 
 
 def remnants_in_sector(
-    rows: SparseRows, kept: Array, min_overlap: Any, bound: Array, dense: bool
+    rows: SparseRows, kept: Array, min_overlap: Any, bound: Array, limit: int
 ) -> tuple[Array, Found, Array]:
     """The states, what else was found, and whether it has converged.
 
-    The columns of ``kept`` are orthonormal or zero. No eigenvalue exceeds ``bound`` in size.
+    The columns of ``kept`` are orthonormal or zero. No eigenvalue exceeds ``bound`` in size. The
+    Krylov space has up to ``limit`` vectors, and 0 asks for the whole spectrum instead.
     """
     read = functools.partial(_read, min_overlap, 2 * bound)
-    if not dense:
-        _, states, found, ok = solve_sector(rows, kept, kept.shape[1], 0.5, bound, 0, read)
-        return _polished(states), found, ok
+    if limit:
+        _, states, found, ok = solve_sector(rows, kept, (kept.shape[1], limit), 0.5, bound, 0, read)
+        states, sound = _polished(states, found)
+        return states, found, ok & sound
     spectrum = solve_dense(densify(rows))
     rank = jnp.rint(jnp.vdot(kept, kept).real).astype(jnp.int32)
     ritz = Ritz(spectrum.energies, spectrum.project(kept), jnp.zeros_like(kept.T), rank, 0)
@@ -104,9 +107,11 @@ def _read(min_overlap: Any, width: Array, ritz: Ritz) -> tuple[Array, Found, Arr
     return mixing, Found(*rest), ok
 
 
-def _polished(states: Array) -> Array:
-    """Without a stored basis they are orthonormal only to some digits, which this doubles."""
-    return 1.5 * states - states @ (states.conj().T @ states) / 2
+def _polished(states: Array, found: Found) -> tuple[Array, Array]:
+    """Without a stored basis they are orthonormal to some digits, which this doubles; if enough."""
+    excess = states.conj().T @ states - jnp.diag(found.overlaps > 0)
+    sound = jnp.abs(excess).max() <= tolerances(states.dtype).resolution
+    return states - states @ excess / 2, sound
 
 
 @jax.tree_util.register_dataclass

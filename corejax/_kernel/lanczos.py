@@ -67,9 +67,8 @@ def largest_space(capacity: int, m: int) -> int:
     return min(capacity, wanted, 8192)
 
 
-def stored_vectors(capacity: int, m: int, dtype: Any) -> int:
-    """How many of them are held at once."""
-    limit = largest_space(capacity, m)
+def stored_vectors(capacity: int, m: int, limit: int, dtype: Any) -> int:
+    """How many are held at once, if there may be ``limit``."""
     return (
         limit if limit * capacity * np.dtype(dtype).itemsize <= _STORED_BYTES else min(5 * m, limit)
     )
@@ -104,8 +103,8 @@ def in_each_sector(
         rows = SparseRows(jnp.clip(columns - corner, 0, capacity - 1), jnp.where(inside, values, 0))
         part = jnp.where(inside[:, None], lax.dynamic_slice_in_dim(start, corner, capacity), 0)
         # A sector has only a share of the vectors.
-        width = max(1, 3 * start.shape[1] // 8)
-        rank, new, rest, ok = solve_sector(rows, part, width, floor, bound, before, read)
+        shape = max(1, 3 * start.shape[1] // 8), largest_space(*part.shape)
+        rank, new, rest, ok = solve_sector(rows, part, shape, floor, bound, before, read)
         states += lax.dynamic_update_slice_in_dim(jnp.zeros_like(states), new, corner, 0)
         sums = jax.tree.map(jnp.add, sums, rest)
         return following(first + sizes[first]), before + rank, states, sums, content & ok
@@ -131,16 +130,19 @@ def _blank(read: Reader, start: Array) -> Any:
 def solve_sector(
     rows: SparseRows,
     start: Array,
-    width: int,
+    shape: tuple[int, int],
     floor: float,
     bound: Array,
     before: Any,
     read: Reader,
 ) -> tuple[Array, Array, Any, Array]:
-    """The rank of ``start``, and what ``read`` gives. H acts on ``width`` vectors at a time."""
-    (capacity, m), width = start.shape, min(width, _WIDEST)
-    limit, noise = largest_space(capacity, m), tolerances(start.dtype).symmetry
-    stored = stored_vectors(capacity, m, start.dtype) == limit
+    """The rank of ``start``, and what ``read`` gives.
+
+    ``shape`` says on how many vectors H acts at a time, and how many there may be in all.
+    """
+    (capacity, m), width, limit = start.shape, min(shape[0], _WIDEST), shape[1]
+    noise = tolerances(start.dtype).symmetry
+    stored = stored_vectors(capacity, m, limit, start.dtype) == limit
     length = -(-(max(limit, m) + m + width) // _PANEL) * _PANEL
 
     first, rank = _orthonormal(start.T, floor)
@@ -186,7 +188,12 @@ def solve_sector(
     blank = _blank(read, jnp.zeros((m, m), start.dtype))[1]
     if stored:
         space, weights, rest, ok = one_pass(nothing)
-        return rank, lax.optimization_barrier(weights @ space.basis).T, rest, ok
+
+        def add(panel: Array, sums: Array) -> Array:
+            own = lax.dynamic_slice_in_dim(weights, panel * _PANEL, _PANEL, 1)
+            return sums + own @ lax.dynamic_slice_in_dim(space.basis, panel * _PANEL, _PANEL)
+
+        return rank, lax.fori_loop(0, -(-space.done // _PANEL), add, 0 * first).T, rest, ok
 
     def again(_: Any, carry: Any) -> Any:
         space, weights, rest, ok = one_pass(carry[0])

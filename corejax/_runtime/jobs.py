@@ -8,7 +8,7 @@ import jax
 
 from .devices import all_devices
 from .memory import usable_bytes
-from .threads import blas_threads, cpu_cores
+from .threads import blas_threads, cpu_cores, safe_at_once
 
 J = TypeVar("J")
 T = TypeVar("T")
@@ -16,12 +16,17 @@ _AT_ONCE_ON_A_CPU = 4
 """XLA splits a large job over the cores itself. Others fill the time that it spends compiling."""
 
 
-def spread(function: Callable[[J], T], jobs: Sequence[J], job_bytes: int) -> list[T]:
-    """``function`` of each job, in their order. Each has a local device as its default."""
+def spread(
+    function: Callable[[J], T], jobs: Sequence[J], job_bytes: int, longest: int = 0
+) -> list[T]:
+    """``function`` of each job, in their order. Each has a local device as its default.
+
+    ``longest`` is as in `safe_at_once`.
+    """
     devices, config = all_devices(), jax.config
     x64, workers = config.jax_enable_x64, len(devices)  # type: ignore[attr-defined]
     if devices[0].platform == "cpu":
-        room = usable_bytes() // (2 * job_bytes)
+        room = min(usable_bytes() // (2 * job_bytes), safe_at_once(longest))
         workers = min(max(workers, min(cpu_cores(), _AT_ONCE_ON_A_CPU)), room)
     workers = max(1, min(workers, len(jobs)))
 

@@ -61,8 +61,8 @@ MESSAGES = {
         "the data leave a parameter undetermined; add data, or fit fewer parameters"
     ),
     Status.SOLVER_FAILED: (
-        "the Krylov solver ran out of room before a cluster's remnant states had converged; "
-        "lower the range, or pass solver='dense' if the cluster fits in memory"
+        "the Krylov solver ran out of room before a cluster's states had converged; lower the "
+        "range or, for a step whose cluster fits in memory, pass solver='dense'"
     ),
     Status.SLICE_TOO_LONG: (
         "one slice of the contractor damps a kept state below round-off; raise trotter, or lower "

@@ -3,17 +3,29 @@
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
 
 import threadpoolctl
 
+SHORT_PRODUCT = 512
+"""A product of matrices with no longer side is safe beside any other work; see `safe_at_once`."""
 _limiting = threading.Lock()
 
 
 def cpu_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def safe_at_once(longest: int) -> int:
+    """How many programs may run at once on the CPU, if they multiply matrices with such a side.
+
+    XLA's long products return wrong numbers when the queue of one of its threads overflows, which
+    happens while all the others are busy. An idle thread takes tasks from that queue.
+    """
+    return sys.maxsize if longest <= SHORT_PRODUCT else max(1, cpu_cores() - 1)
 
 
 @contextlib.contextmanager

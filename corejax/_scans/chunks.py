@@ -17,7 +17,7 @@ from .._runtime.devices import current_device
 from .._runtime.memory import available_bytes, format_bytes
 from .._runtime.programs import program
 from .._runtime.progress import doing
-from .._runtime.threads import blas_threads, cpu_cores
+from .._runtime.threads import blas_threads, cpu_cores, safe_at_once
 
 _CPU_CHUNK = 4
 _CPU_CHUNK_BYTES = 2**26
@@ -46,9 +46,17 @@ class Plan(NamedTuple):
 
 
 def plan(
-    devices: Sequence[Any], points: int, point_bytes: int, chunk: int | None, memory: float | None
+    devices: Sequence[Any],
+    points: int,
+    point_bytes: int,
+    chunk: int | None,
+    memory: float | None,
+    states: int = 0,
 ) -> Plan:
-    """Keep as many points under way as help, within ``memory``: by default half a device's."""
+    """Keep as many points under way as help, within ``memory``: by default half a device's.
+
+    The largest cluster has that many ``states``.
+    """
     if memory is not None and point_bytes > memory:
         raise MemoryError(
             f"One point needs about {format_bytes(point_bytes)}, but memory allows "
@@ -64,6 +72,7 @@ def plan(
         return Plan(tuple(devices), chunk or even, 1)
     # A CPU takes the points of a chunk one by one, and all CPU devices share one memory.
     chunk = chunk or max(1, min(_CPU_CHUNK, _CPU_CHUNK_BYTES // point_bytes))
+    room = min(room, safe_at_once(states))
     workers = min(cpu_cores(), room, -(-points // chunk)) // len(devices)
     return Plan(tuple(devices[:room]), chunk, max(1, workers))
 

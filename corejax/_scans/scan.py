@@ -22,7 +22,7 @@ from .._runtime.programs import driver
 from .._runtime.progress import doing
 from .._runtime.status import MESSAGES, Status, is_bad_input, is_traced, warn_unless_ok
 from .._runtime.tables import Columns, columns_of
-from .._step.feasibility import flow_bytes
+from .._step.feasibility import flow_bytes, most_states
 from .._step.scheme import Scheme
 from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
 from .checkpoint import named_leaves
@@ -164,7 +164,9 @@ def scan(
 
         identity = _identity(grid, scheme, sample, static)
         wanted = own_points(grid.size, str(identity)) if distributed else np.arange(grid.size)
-        layout = plan(devices, len(wanted), point_bytes, chunk, memory)
+        layout = plan(
+            devices, len(wanted), point_bytes, chunk, memory, most_states(sample[0], scheme)
+        )
         layout = layout._replace(fused=repays_fusing(layout, grid.size))
         if layout.fused and not derivatives and devices[0].platform == "cpu":
             schedule = for_values_alone(schedule)

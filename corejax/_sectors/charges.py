@@ -71,6 +71,11 @@ Links = tuple[Placements, tuple[int, ...]]
 """The copies of a term; and for each of its states, the first that a chain of entries leads to."""
 
 
+def odd_states(d: int, parity: np.ndarray | None) -> State:
+    """As `Space.odd`."""
+    return d * (0,) if parity is None else tuple((parity < 0).astype(int).tolist())
+
+
 def require_countable(d: int, sites: int, remedy: str) -> None:
     """The memory that a cluster needs is known only with its sectors. This check comes before."""
     states, what = count_states(d, sites), f"A cluster of {sites} sites"

@@ -197,6 +197,7 @@ def multiplier(table: Table, hops: Hops, terms: Terms) -> tuple[Callable[[Array]
     return apply, jnp.abs(diagonal).max() + sizes.max(axis=1).sum()
 
 
+@program(static=2, derivative=False)
 def rows_of(size: int, changes: int, table: Table, hops: Hops, terms: Terms) -> SparseRows:
     """The first ``size`` rows, with the hops summed that make the same of these ``changes``."""
     diagonal, values, inverse = _numbers(table, hops, terms)

@@ -1,5 +1,6 @@
 """Symmetries that permute the basis states of a cluster, up to signs."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -67,11 +68,13 @@ class Operation(NamedTuple):
         across = fermions[0] @ passing[parts] % 2
         return images, [across @ bits + 2 + first, fermions[1] @ bits + 2 * second + 1]
 
-    def on_all(self, odd: State) -> tuple[np.ndarray, np.ndarray]:
-        """(N,) each: the image of every basis state, and its sign."""
-        images, masks = self.by_halves(odd)
-        minus = np.bitwise_count(np.bitwise_and.outer(*masks)).ravel() % 2
-        return np.add.outer(*images).ravel(), 1 - 2 * minus.astype(np.int8)
+    def on_all(self, odd: State, states: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The image of each of these basis states, by default all, and its sign."""
+        images, masks = _by_halves(self, odd)
+        states = np.arange(len(images[0]) * len(images[1])) if states is None else states
+        first, second = np.divmod(states, len(images[1]))
+        minus = np.bitwise_count(masks[0][first] & masks[1][second]) % 2
+        return images[0][first] + images[1][second], 1 - 2 * minus.astype(np.int8)
 
     def fixed_states(self) -> int:
         """How many basis states it maps on themselves."""
@@ -83,6 +86,9 @@ class Operation(NamedTuple):
                 turned = states[turned]
             count *= int(np.sum(turned == np.arange(len(states))))
         return count
+
+
+_by_halves = functools.lru_cache(maxsize=2048)(Operation.by_halves)
 
 
 def identity(sites: int, d: int) -> Operation:

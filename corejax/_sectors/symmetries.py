@@ -12,6 +12,7 @@ import numpy as np
 
 from .._lattices.patch import Patch, Placements
 from .._operators.terms import digits
+from .._runtime.precision import tolerances
 from .charges import Space, space_of
 from .operations import Operation, State
 from .spin import raising_operator
@@ -38,6 +39,12 @@ class Symmetries(NamedTuple):
 def locals_of(patch: Patch, terms: Sequence[np.ndarray], noise: float) -> list[Local]:
     pairs = zip(terms, patch.placements, strict=False)
     return [Local(np.where(np.abs(t) > noise, t, 0), where, noise) for t, where in pairs]
+
+
+def projector_on(states: np.ndarray, copies: Placements) -> Local:
+    """Its symmetries are those of the span of the columns."""
+    matrix, noise = states @ states.conj().T, tolerances(states.dtype).input
+    return Local(np.where(np.abs(matrix) > noise, matrix, 0), copies, noise)
 
 
 def symmetries_of(

@@ -5,22 +5,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._kernel.contractor import evolve, evolve_in_slices
 from .._kernel.derivatives import cleaned
-from .._kernel.remnants import Remnants, dress
+from .._kernel.remnants import dress
 from .._kernel.sparse import densify
 from .._lattices.patch import Patch, within_blocks
 from .._operators.terms import applying, between, digits, matrix, sparse_rows
-from .._runtime.compiling import is_rehearsing
 from .._runtime.programs import is_staged, program
 from .._runtime.status import Status, flag
 from .._runtime.values import on_values
-from .._sectors.remnants import no_remnants, remnants_of
 from .cluster_solver import Problem, Solution, completed, coupled_states, solve_cluster, uses_krylov
 from .equivalent_clusters import View, each, stacked
+from .large_clusters import remnants_in_sectors
 from .traced_scheme import TracedScheme
 
 
@@ -51,26 +49,9 @@ def solved(
     arguments = views, scheme.symmetry, scheme.min_overlap, active
     if is_staged() or not uses_krylov(scheme.solver, *sizes):
         return _in_full_basis(patch, blocks, scheme.solver, *arguments)
-    return on_values(functools.partial(_in_sectors, patch, blocks, scheme.solver), *arguments), None
-
-
-def _in_sectors(
-    patch: Patch,
-    blocks: int,
-    solver: str,
-    views: Any,
-    symmetric: Any,
-    min_overlap: Any,
-    active: Any,
-) -> Remnants:
-    def solve(view: Any) -> Remnants:
-        if view.alike or not active or is_rehearsing():
-            return no_remnants(view.kept, blocks)
-        options = bool(symmetric), min_overlap, solver == "krylov"
-        return remnants_of(patch, view.terms, view.kept, view.mirror.parity, *options)
-
-    found = list(map(solve, views))
-    return found[0] if len(views) == 1 else jax.tree.map(lambda *parts: np.stack(parts), *found)
+    return on_values(
+        functools.partial(remnants_in_sectors, patch, blocks, scheme.solver), *arguments
+    ), None
 
 
 @program(static=3, derivative=False)

@@ -55,8 +55,9 @@ def solver_bytes(solver: str, states: int, kept: int, entries: int, dtype: Any) 
     """About what a cluster needs, if it has ``entries`` in a row."""
     if not uses_krylov(solver, states, kept):
         return dense_bytes(states, dtype)
-    vectors = stored_vectors(states, kept, dtype) + 8 * entries + 12 * kept
-    numbers = states * vectors + 4 * largest_space(states, kept) ** 2
+    limit = largest_space(states, kept)
+    vectors = stored_vectors(states, kept, limit, dtype) + 8 * entries + 12 * kept
+    numbers = states * vectors + 4 * limit**2
     return numbers * np.dtype(dtype).itemsize
 
 

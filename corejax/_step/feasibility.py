@@ -49,6 +49,11 @@ def flow_bytes(h: Hamiltonian, scheme: Scheme) -> int:
     return max(solver_bytes(*stage.cluster, h.terms[0].dtype) for stage in _stages(h, scheme, True))
 
 
+def most_states(h: Hamiltonian, scheme: Scheme) -> int:
+    """Of any cluster in a flow."""
+    return max(stage.states(stage.scheme.range) for stage in _stages(h, scheme, True))
+
+
 def check_scheme(h: Hamiltonian, scheme: Any, iterated: bool) -> None:
     """Raise unless ``scheme`` can renormalize ``h``, once or again and again."""
     if not isinstance(scheme, Scheme):

@@ -1,0 +1,73 @@
+"""The remnant states of a large cluster whose entries are known, as a step takes them."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._kernel.derivatives import Levels
+from .._kernel.remnants import Remnants
+from .._lattices.patch import Patch
+from .._runtime.compiling import is_rehearsing
+from .._runtime.precision import tolerances
+from .._sectors.charges import Space, odd_states
+from .._sectors.remnants import Reached, bound_of, reached_states, runs_of
+from .._sectors.symmetries import Symmetries, locals_of, projector_on, symmetries_of
+
+
+def remnants_in_sectors(
+    patch: Patch,
+    blocks: int,
+    solver: str,
+    views: Any,
+    symmetric: Any,
+    min_overlap: Any,
+    active: Any,
+) -> Remnants:
+    """As `search_remnants` for each view, from NumPy arrays."""
+
+    def solve(view: Any) -> Remnants:
+        finite = all(np.isfinite(x).all() for x in (*view.terms, view.kept))
+        if view.alike or not active or not finite or is_rehearsing():
+            return _nothing(view.kept, blocks)
+        d = len(view.terms[0])
+        terms = locals_of(patch, view.terms, tolerances(view.kept.dtype).symmetry)
+        odd = odd_states(d, view.mirror.parity)
+        symmetries = Symmetries(Space(patch.sites, odd))
+        if symmetric:
+            # The sectors must split the kept states too.
+            copies = tuple(map(tuple, np.arange(patch.sites).reshape(blocks, -1).tolist()))
+            symmetries = symmetries_of(patch, [terms, [projector_on(view.kept, copies)]], odd, (d,))
+        kept = functools.reduce(np.kron, blocks * [view.kept])
+        found = reached_states(patch, terms, symmetries, kept, min_overlap, solver == "krylov")
+        if found is None:
+            return _nothing(view.kept, blocks)
+        return _triangulated(kept, found, *runs_of(found, min_overlap, bound_of(terms)))
+
+    found = list(map(solve, views))
+    return found[0] if len(views) == 1 else jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+
+def _nothing(block: np.ndarray, blocks: int) -> Remnants:
+    """Zeros, which have not converged."""
+    (n, m), real = (size**blocks for size in block.shape), block.real.dtype
+    levels: Any = np.zeros((n, m), block.dtype), np.zeros(m, np.int32), np.zeros(m, real)
+    rest: Any = np.zeros((m, m), block.dtype), np.zeros(m, real), real.type(0), np.False_, np.False_
+    return Remnants(Levels(*levels), *rest)
+
+
+def _triangulated(
+    kept: np.ndarray, states: Reached, runs: list[np.ndarray], levels: np.ndarray
+) -> Remnants:
+    """Gram and Schmidt in the order of acceptance, and an SVD within each run."""
+    order = np.concatenate(runs)
+    triangulated, triangle = np.linalg.qr((kept.conj().T @ states.vectors)[:, order])
+    mixing, overlaps = np.zeros_like(triangle), np.zeros_like(states.overlaps)
+    for run, end in zip(runs, np.cumsum(list(map(len, runs))), strict=True):
+        own = slice(end - len(run), end)
+        left, overlaps[own], right = np.linalg.svd(triangle[own, own])
+        triangulated[:, own], mixing[run, own] = triangulated[:, own] @ left, right.conj().T
+    found: Any = states.vectors @ mixing, levels, states.energies[order]
+    rest: Any = triangulated, overlaps, states.refused.max(), *2 * [states.converged.all()]
+    return Remnants(Levels(*found), *rest)
