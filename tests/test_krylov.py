@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._kernel import lanczos
+from corejax._sectors import remnants
 from helpers import XX, chain
 from reference import X, Z, ising_terms, random_chain
 
@@ -99,10 +100,13 @@ def test_kept_states_that_leak_into_other_sectors_by_round_off_and_float32():
 
 
 def test_a_space_that_is_too_small_is_reported(monkeypatch):
-    monkeypatch.setattr(lanczos, "largest_space", lambda *_: 12)
+    for module in (lanczos, remnants):
+        monkeypatch.setattr(module, "largest_space", lambda *_: 12)
+    h, scheme = cj.models.ising(0.4), cj.Scheme(4, 2, 2, solver="krylov")
     with pytest.warns(RuntimeWarning, match="ran out of room"):
-        result = cj.renormalize(cj.models.ising(0.4), cj.Scheme(4, 2, 2, solver="krylov"))
-    assert result.status == cj.Status.SOLVER_FAILED
+        result = cj.renormalize(h, scheme)
+    compiled = jax.jit(cj.renormalize, static_argnums=1)(h, scheme)
+    assert result.status == compiled.status == cj.Status.SOLVER_FAILED
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
