@@ -25,9 +25,9 @@ SCANS = """
 import warnings; warnings.simplefilter("ignore")
 result = []
 for family, end in (cj.models.ising, 1), (lambda field: cj.models.xy(0.5, field), 2):
-    runs = [common.timed(cj.scan, family, np.linspace(0, end, 200), cj.Scheme()) for _ in range(4)]
+    runs = [common.timed(cj.scan, family, np.linspace(0, end, 200), cj.Scheme()) for _ in range(3)]
     r = runs[0][1]
-    seconds = np.median([run[0] for run in runs[1:]])
+    seconds = min(run[0] for run in runs[1:])
     result.append([seconds, [r.energy, r.gap, r.observables["magnetization"], r.status]])
 """
 PLAQUETTES = """
@@ -76,7 +76,9 @@ def first_answer() -> None:
 def warm_scans() -> None:
     """200 points of the Ising chain, and of the XY chain at anisotropy 1/2 in a field up to 2"""
     with first_release() as old:
-        results = [run_in(source, SCANS)[1] for source in (old, ROOT)]
+        # Other work on a machine only ever slows a run, so they take turns, and the best counts.
+        runs = [[run_in(source, SCANS)[1] for source in (old, ROOT)] for _ in range(2)]
+    results = [map(min, *own) for own in zip(*runs, strict=True)]
     for name, (before, expected), (now, found) in zip(("Ising", "XY"), *results, strict=True):
         report(f"{name}: now, s", now)
         report(f"{name}: first release / now", before / now, least=1.5)

@@ -12,6 +12,7 @@ import sys
 import common  # isort: skip
 import clusters
 import error_bars
+import expansions
 import jax
 import overlap
 import release
@@ -24,6 +25,8 @@ SECTIONS = {
         *(release.first_answer, release.warm_scans, release.plaquettes, release.tests),
         *(scans.speed, scans.growth),
         *(clusters.ground_states, clusters.large, clusters.accuracy, clusters.limits),
+        *(expansions.box_limits, expansions.box_transitions, expansions.box_bars),
+        expansions.box_speed,
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
     )

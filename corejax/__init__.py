@@ -6,6 +6,9 @@ import jax as _jax
 
 from . import bosons, interop, kept, lattices, models, plot, sites
 from ._expansion.cluster_sum import ClusterSum, cluster_sum
+from ._expansion.scheme import Expansion
+from ._expansion.solution import Solution
+from ._expansion.solve import solve
 from ._files.csv_table import save_csv
 from ._files.storage import load, save
 from ._fits.convergence import Convergence, converge
@@ -24,7 +27,8 @@ from ._runtime.diagnostics import Diagnostics
 from ._runtime.status import Status
 from ._scans.find_symmetries import find_symmetries
 from ._scans.points import Points
-from ._scans.scan import Scan, scan
+from ._scans.results import Scan
+from ._scans.scan import scan
 from ._step.contract import Contraction, contract
 from ._step.renormalize import renormalize
 from ._step.result import Renormalization
@@ -41,6 +45,7 @@ __all__ = [
     "CouplingFit",
     "CriticalPoint",
     "Diagnostics",
+    "Expansion",
     "Extrapolation",
     "FixedPoint",
     "Flow",
@@ -51,6 +56,7 @@ __all__ = [
     "Renormalization",
     "Scan",
     "Scheme",
+    "Solution",
     "Status",
     "Symmetry",
     "__version__",
@@ -76,4 +82,5 @@ __all__ = [
     "save_csv",
     "scan",
     "sites",
+    "solve",
 ]

@@ -1,9 +1,9 @@
-"""Two-dimensional lattices, and blocks that tile them."""
+"""Lattices in two and three dimensions, and blocks that tile them."""
 
 from ._lattices.blocking import Tile
 from ._lattices.lattice import Lattice
 
-__all__ = ["Lattice", "Tile", "honeycomb", "kagome", "square", "triangular"]
+__all__ = ["Lattice", "Tile", "cubic", "honeycomb", "kagome", "square", "triangular"]
 
 _HEXAGONAL = ((1, 0), (0.5, 0.75**0.5))
 
@@ -11,6 +11,12 @@ _HEXAGONAL = ((1, 0), (0.5, 0.75**0.5))
 def square() -> Lattice:
     """With the vectors (1, 0) and (0, 1)."""
     return Lattice(((1, 0), (0, 1)), [((0, 0), (1, 0)), ((0, 0), (0, 1))])
+
+
+def cubic() -> Lattice:
+    """With the vectors (1, 0, 0), (0, 1, 0) and (0, 0, 1)."""
+    axes = (1, 0, 0), (0, 1, 0), (0, 0, 1)
+    return Lattice(axes, [((0, 0, 0), axis) for axis in axes])
 
 
 def triangular() -> Lattice:

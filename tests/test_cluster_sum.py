@@ -87,3 +87,26 @@ def test_uneven_ranges_and_a_bad_member_of_a_batch():
 def test_bad_sequences_raise(arguments, message):
     with pytest.raises(ValueError, match=message):
         cj.extrapolate(*arguments)
+
+
+def test_boxes_of_fermions_in_a_plane_with_a_gradient():
+    f = cj.sites.Fermion()
+
+    def model(diagonal):
+        hops = f.cdag(0, 0) * (f.c(1, 0) + 0.7 * f.c(0, 1) + diagonal * f.c(1, 1))
+        return cj.Hamiltonian.on(cj.lattices.square(), hops + hops.dagger() + 0.3 * f.n(0, 0))
+
+    def exact(diagonal, a, b):
+        x, y = np.eye(a, k=1), np.eye(b, k=1)
+        hops = np.kron(x, np.eye(b)) + 0.7 * np.kron(np.eye(a), y) + diagonal * np.kron(x, y)
+        return np.minimum(np.linalg.eigvalsh(hops + hops.T) + 0.3, 0).sum()
+
+    def last_sum(diagonal):
+        """In blocks of 3 x 1, the boxes of order 3 less those that they hold."""
+        signs = {(9, 1): 1, (6, 2): 1, (3, 3): 1, (6, 1): -3, (3, 2): -3, (3, 1): 3}
+        return sum(sign * exact(diagonal, *box) for box, sign in signs.items()) / 3
+
+    found = jax.value_and_grad(lambda x: cj.cluster_sum(model(x), (3, 1), 3).energy)(0.4)
+    assert_allclose(found, [last_sum(0.4), central_difference(last_sum, 0.4, 1e-5)], atol=1e-8)
+    with pytest.raises(ValueError, match="Use range=3"):
+        cj.cluster_sum(model(0.4), (1, 1), 2)

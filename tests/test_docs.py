@@ -72,6 +72,14 @@ def test_the_plaquette_model_follows_sixteen_spins_until_the_plaquettes_couple_s
     assert errors[:, :2].max() < 0.01 and errors[:, :3].max() < 0.05 < errors[1, -1]
 
 
+@pytest.mark.slow
+def test_the_fit_to_a_dimer_band_finds_its_couplings():
+    names = example("fit_dimer_band")
+    fit = names["fit"]
+    for name in ("dimer", "between"):
+        assert abs(fit.couplings[name] - names[name.upper()]) < 2 * fit.uncertainties[name] < 0.15
+
+
 @pytest.mark.filterwarnings("default")
 def test_dmrg_of_the_ladders_effective_chain():
     pytest.importorskip("tenpy")

@@ -88,7 +88,9 @@ def structure(family, *couplings):
 
     def trace(*x):
         terms = generic_values(family(*x).terms)
-        own = ground._cluster(CHAIN.box([8], len(terms)), (2,), terms, known=False)
+        own = ground._cluster(
+            CHAIN.box([8], len(terms)), ground.Site((2,), (0, 0)), terms, known=False
+        )
         found.extend(sector.size for sector in own.sectors)
 
     jax.eval_shape(trace, *couplings)

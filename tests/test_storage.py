@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in (1, 2)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in (1, 2, 3)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -103,6 +103,15 @@ def test_format_two_keeps_open_ends_kinds_of_site_and_masks():
     with pytest.raises(ValueError, match="of kind 'electron'"):
         cj.flow(old["t_j"], QUICK, observables={"m": cj.sites.Spin(1).Sz(0)})
     assert old["masked"].tolist() == [1, None]
+
+
+def test_format_three_keeps_bands_and_covariances():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format3.zip")
+    assert old["solution"].scheme == cj.Expansion(4, reference=[1, 0])
+    assert_allclose(old["solution"].dispersion(np.pi), 2.4, atol=1e-3)
+    assert_allclose(old["scan"].first.gap, -2, atol=0.02)
+    assert_allclose(old["fit"].covariance[0, 0], old["fit"].uncertainties ** 2)
 
 
 NUMBER_TYPES = st.one_of(

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from .._expansion.solution import Solution
 from .._files.csv_table import write_columns
-from .._flow.result import Flow
+from .._flow.result import Flow, by_name
 from .._plots.results import quantities, quantity_label
 from .._runtime.drafts import replacing
 from .._runtime.tables import free_name
@@ -16,11 +17,16 @@ Columns = Mapping[str, np.ndarray]
 
 def write_table(path: Path, coupling: str, grid: np.ndarray, result: Flow, exact: Columns) -> None:
     every = result._columns()
-    last = {name: every[name] for name in ("fixed_point", "steps", "status")}
+    last: dict[str, np.ndarray] = {
+        name: every[name] for name in ("fixed_point", "steps", "status") if name in every
+    }
     taken = {*last, *(f"exact_{name}" for name in exact)}
     columns: dict[str, np.ndarray] = {}
     for name, values in quantities(result).items():
         columns[free_name(name, "observables.", {*taken, *columns})] = values
+        if isinstance(result, Solution):
+            bars = by_name(result.energy_error, result.gap_error, result.observable_errors)
+            columns[free_name(f"{name}_error", "observables.", columns)] = np.asarray(bars[name])
         if name in exact:
             columns[f"exact_{name}"] = exact[name]
     columns |= last

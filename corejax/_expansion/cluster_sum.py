@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
+import math
 from typing import Any
 
 import jax
@@ -16,14 +16,17 @@ from .._kernel.derivatives import distrust, follow
 from .._kernel.eigensolver import solve_dense
 from .._kernel.lowest import Lowest
 from .._kernel.remnants import Remnants, find_remnants
-from .._lattices.lattice import CHAIN
+from .._lattices.blocking import Tile, checked_block, sites_in_block
+from .._lattices.lattice import Geometry
 from .._lattices.patch import Patch
 from .._operators.ends import with_ends
 from .._operators.hamiltonian import (
     Hamiltonian,
     cell_in,
     ends_of,
+    geometry_of,
     input_status,
+    parity_of,
     prepared,
     sites_in_cell,
     states_at_cutoff,
@@ -38,13 +41,15 @@ from .._runtime.programs import driver, is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._runtime.values import on_values
-from .._sectors.charges import require_countable
-from .._sectors.ground import ground_states, traced_ground_state
+from .._sectors.charges import odd_states, require_countable
+from .._sectors.ground import Site, ground_states, traced_ground_state
+from .._sectors.operations import State
 from .._step.cutoff import cutoff_status
 from .._step.feasibility import check_reach
 from .._step.inputs import Scaled, scaled
-from .._step.subtraction import connected_terms
-from .ground_energy import ground_energy
+from .blocks import Layout, orders_for
+from .boxes import Sides, boxes_up_to, largest_box, subtraction
+from .ground_energy import ground_energy, parity_from
 
 _DENSE = 512
 """Up to this many states, a cluster is diagonalized whole."""
@@ -53,12 +58,12 @@ _DENSE = 512
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ClusterSum(Reported):
-    """The result of `cluster_sum`. Entry r - 1 of each array belongs to r blocks.
+    """The result of `cluster_sum`. Entry r - 1 of each array belongs to the boxes of order r.
 
     Attributes:
-        partial_sums: the energy per site from the clusters of up to r blocks.
-        connected: the connected term of r blocks.
-        cluster_energies: the ground-state energy of r blocks with open ends.
+        partial_sums: the energy per site from the boxes up to that order.
+        connected: the sum of their connected terms.
+        cluster_energies: the ground-state energy of the one with the most blocks, with open ends.
         status: a `Status` value.
     """
 
@@ -73,64 +78,96 @@ class ClusterSum(Reported):
         return self.partial_sums[..., -1]
 
 
-def cluster_sum(hamiltonian: Hamiltonian | BosonChain, block: int, range: int) -> ClusterSum:
-    """Sum the connected ground-state energies of clusters of 1 to ``range`` blocks.
+def cluster_sum(
+    hamiltonian: Hamiltonian | BosonChain, block: int | tuple[int, ...], range: int
+) -> ClusterSum:
+    """Sum the connected ground-state energies of the open boxes of orders 1 to ``range``.
 
-    Unlike a flow with ``keep=1``, it gives every partial sum, and takes each cluster's ground
-    state whether or not that of a block is degenerate.
+    On a chain those have 1 to ``range`` blocks. Elsewhere ``block`` has the cells along each axis,
+    and a box of a × b blocks has the order a + b - 1. These are the sums of `solve`, without its
+    reference: a box has bare ends, and its true ground state is taken, degenerate or not.
     """
-    block, range = positive_integer(block, "block"), positive_integer(range, "range")
+    range = positive_integer(range, "range")
     if isinstance(hamiltonian, BosonChain):
-        field = checked(hamiltonian)
+        field, block = checked(hamiltonian), positive_integer(block, "block")
         check_reach(len(field.couplings), block, range)
         require_room(block * range, field.couplings.dtype, "The cluster", "Lower block or range.")
         result = doing("cluster_sum")(_of_bosons)(block, range, field)
     else:
         h = with_only(prepared(hamiltonian, None, real_dtype()))
-        if h.lattice is not None:
-            raise ValueError("cluster_sum is for chains. In a plane, use flow with keep=1.")
-        check_reach(len(h.terms), block, range)
-        require_countable(len(h.terms[0]), block * range, "Lower block or range.")
+        sides, sites = _checked_sides(h, block, range)
         terms = with_ends(hamiltonian.terms, *ends_of(hamiltonian))
         h = dataclasses.replace(h, terms=tuple(cast(term, real_dtype()) for term in terms))
         # As one program, large clusters would no longer see their couplings.
-        small = len(h.terms[0]) ** (block * range) <= _DENSE
-        result = doing("cluster_sum")(_of_few_sites if small else _of_sites)(block, range, h)
+        run = _of_few_sites if len(h.terms[0]) ** sites <= _DENSE else _of_sites
+        result = doing("cluster_sum")(run)(sides, range, _odd_states(h), h)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result
 
 
-def _of_sites(block: int, reach: int, given: Hamiltonian) -> ClusterSum:
+def _checked_sides(h: Hamiltonian, block: Any, reach: int) -> tuple[Sides, int]:
+    """Of a block; and the sites of the largest box."""
+    geometry, block = geometry_of(h), checked_block(block)
+    if isinstance(block, Tile):
+        raise ValueError("cluster_sum takes blocks of (cells, cells). For a Tile, use solve.")
+    sites = sites_in_block(geometry.lattice, block)
+    sites *= math.prod(largest_box(len(geometry.lattice.vectors), reach))
+    if geometry.is_chain:
+        check_reach(len(h.terms), block, reach)
+    require_countable(len(h.terms[0]), sites, "Lower block or range.")
+    needed = 1 if geometry.is_chain else orders_for(Layout(geometry, block), len(h.terms))
+    if 1 < reach < needed:
+        raise ValueError(f"range={reach} would drop a term. Use range={needed}, or a larger block.")
+    return tuple(np.atleast_1d(block).tolist()), sites
+
+
+def _odd_states(h: Hamiltonian) -> State:
+    """On a chain no term passes a site, so fermions need no signs."""
+    parity: Any = None if geometry_of(h).is_chain else parity_of(h)
+    if is_traced(parity):
+        parity = functools.reduce(np.kron, (kind.parity for kind in cell_in(h)))
+        if parity.min() > 0:
+            raise ValueError("The fermions of a step's result cannot be traced here. Use solve.")
+    return odd_states(len(h.terms[0]), None if parity is None else np.asarray(parity))
+
+
+def _of_sites(block: Sides, reach: int, odd: State, given: Hamiltonian) -> ClusterSum:
     status, start = _started(given)
-    terms = start.h.terms
-    boxes = [CHAIN.box([block * blocks], len(terms)) for blocks in range(1, reach + 1)]
+    terms, boxes = start.h.terms, _patches(geometry_of(given), len(given.terms), block, reach)
     small = [box for box in boxes if len(terms[0]) ** box.sites <= _DENSE]
-    found = [_dense_energy(box, terms, _dense_state(box, terms)) for box in small]
-    if large := boxes[len(small) :]:
-        found += _in_sectors(large, given, terms)
-    last = found[-1].state if states_at_cutoff(given).any() else None
-    return _finished(block, given, start, status, [own[:2] for own in found], last)
+    found = {box: _dense_energy(box, odd, terms, _dense_state(box, odd, terms)) for box in small}
+    if large := [box for box in boxes if box not in found]:
+        found |= dict(zip(large, _in_sectors(large, odd, given, terms), strict=True))
+    largest = max(boxes, key=lambda box: box.sites)
+    last = found[largest].state if states_at_cutoff(given).any() else None
+    return _finished(block, reach, given, start, status, [found[box][:2] for box in boxes], last)
 
 
-_of_few_sites = driver(static=2)(_of_sites)
+_of_few_sites = driver(static=3)(_of_sites)
 
 
-def _in_sectors(boxes: list[Patch], given: Hamiltonian, terms: Terms) -> list[Lowest]:
+@functools.lru_cache(maxsize=32)
+def _patches(geometry: Geometry, count: int, block: Sides, reach: int) -> list[Patch]:
+    sizes = (np.multiply(block, sides).tolist() for sides in boxes_up_to(len(block), reach))
+    return [geometry.symmetric_box(size, count) for size in sizes]
+
+
+def _in_sectors(boxes: list[Patch], odd: State, given: Hamiltonian, terms: Terms) -> list[Lowest]:
     """``terms`` are those of ``given``, traceless and of order one."""
-    cell = tuple(kind.size for kind in cell_in(given))
+    site = Site(tuple(kind.size for kind in cell_in(given)), odd)
     if is_staged():
         generic = generic_values(given.terms)
         generic = [t + t.conj().T - 2 * np.trace(t).real / len(t) * np.eye(len(t)) for t in generic]
         generic = [t.astype(terms[0].dtype) for t in generic]
-        found = [traced_ground_state(box, cell, generic, lax.stop_gradient(terms)) for box in boxes]
+        found = [traced_ground_state(box, site, generic, lax.stop_gradient(terms)) for box in boxes]
     else:
         wanted = is_traced(terms) or bool(states_at_cutoff(given).any())
-        found = on_values(functools.partial(ground_states, boxes, cell, wanted), terms)
+        found = on_values(functools.partial(ground_states, boxes, site, wanted), terms)
     if not is_traced(terms):
         return found
     return [
-        own._replace(energy=ground_energy(box, terms, own.energy, own.state))
+        own._replace(energy=ground_energy(box, odd, terms, own.energy, own.state))
         for box, own in zip(boxes, found, strict=True)
     ]
 
@@ -141,25 +178,26 @@ def _started(given: Hamiltonian) -> tuple[Array, Scaled]:
     return status, scaled(Hamiltonian(tuple(jnp.where(status == 0, t, 0) for t in given.terms), {}))
 
 
-@program(static=1, derivative=False)
-def _dense_state(box: Patch, terms: Terms) -> Remnants:
+@program(static=2, derivative=False)
+def _dense_state(box: Patch, odd: State, terms: Terms) -> Remnants:
     # Every level overlaps with a vector that has no structure.
     generic = np.random.default_rng(0).normal(size=(len(terms[0]) ** box.sites, 1))
     start = jnp.asarray(generic / np.linalg.norm(generic), terms[0].dtype)
     faint = tolerances(start.dtype).resolution / 10
-    return find_remnants(solve_dense(matrix(box, terms)), start, faint)
+    return find_remnants(solve_dense(matrix(box, terms, parity_from(odd, terms))), start, faint)
 
 
-@program(static=1)
-def _dense_energy(box: Patch, terms: Terms, found: Remnants) -> Lowest:
-    rows, levels = sparse_rows(box, terms), lax.stop_gradient(found.levels)
+@program(static=2)
+def _dense_energy(box: Patch, odd: State, terms: Terms, found: Remnants) -> Lowest:
+    rows, levels = sparse_rows(box, terms, parity_from(odd, terms)), lax.stop_gradient(found.levels)
     state = follow(applying(box, terms), rows.values, levels)
     return Lowest(between(rows, state)[0, 0].real, found.converged, levels.states[:, 0])
 
 
-@program(static=1)
+@program(static=2)
 def _finished(
-    block: int,
+    block: Sides,
+    reach: int,
     given: Hamiltonian,
     start: Scaled,
     status: Array,
@@ -167,19 +205,21 @@ def _finished(
     last: Array | None,
 ) -> ClusterSum:
     """From each cluster's energy and convergence, and the ``last`` state if sites have a cutoff."""
-    energies = []
-    for sites, (energy, converged) in zip(itertools.count(block, block), found):
-        # A constant that was written into a longer term has fewer copies than there are sites.
-        absent = sum(
-            min(k, sites) * jnp.trace(term).real / len(term) for k, term in enumerate(given.terms)
-        )
-        energies.append(lax.stop_gradient(start.scale) * energy + sites * start.constant - absent)
+    constants = [jnp.trace(term).real / len(term) for term in given.terms]
+    energies, boxes = [], _patches(geometry_of(given), len(given.terms), block, reach)
+    for box, (energy, converged) in zip(boxes, found, strict=True):
+        constant = sum(len(own) * x for own, x in zip(box.placements, constants, strict=True))
+        energies.append(lax.stop_gradient(start.scale) * energy + constant)
         status = first_problem(status, flag(~converged, Status.SOLVER_FAILED))
     unusable = status != 0
     values = distrust(jnp.where(unusable, jnp.nan, jnp.stack(energies)), given, unusable)
     if last is not None:
         status = first_problem(status, cutoff_status(given, [jnp.abs(last[:, None]) ** 2]))
-    return _summed(values, block * sites_in_cell(given), status, len(given.terms))
+    layout = Layout(geometry_of(given), block[0] if len(block) == 1 else block)
+    dropped = reach == 1 and orders_for(layout, len(given.terms)) > 1
+    return _summed(
+        values, len(block), reach, math.prod(block) * sites_in_cell(given), status, dropped
+    )
 
 
 @program(static=2)
@@ -194,21 +234,22 @@ def _of_bosons(block: int, reach: int, field: BosonChain) -> ClusterSum:
         return zero_point_energy(matrix) - spare + sites * field.constant
 
     energies = lax.map(energy, block * jnp.arange(1, reach + 1, dtype=jnp.int32))
-    return _summed(energies, block, chain_status(field), len(field.couplings))
+    return _summed(
+        energies, 1, reach, block, chain_status(field), reach == 1 < len(field.couplings)
+    )
 
 
-def _summed(energies: Array, sites: int, status: Array, longest: int) -> ClusterSum:
-    terms = _subtraction(len(energies)).astype(energies.dtype)
-    dropped = flag(len(energies) == 1 and longest > 1, Status.TERMS_DROPPED)
-    sums = terms.cumsum(axis=0) @ energies / sites
-    return ClusterSum(sums, terms @ energies, energies, first_problem(status, dropped))
-
-
-@functools.cache
-def _subtraction(reach: int) -> np.ndarray:
-    """The connected terms as a matrix on the clusters' energies, since they are linear in those."""
-
-    def embed(blocks: int, terms: Any) -> Any:
-        return sum((blocks - k) * term for k, term in enumerate(terms))
-
-    return np.array(connected_terms(range(1, reach + 1), list(np.eye(reach)), embed))
+def _summed(
+    energies: Array, dimensions: int, reach: int, sites: int, status: Array, dropped: bool
+) -> ClusterSum:
+    terms = subtraction(dimensions, reach).astype(energies.dtype)
+    largest = [
+        boxes_up_to(dimensions, reach).index(largest_box(dimensions, r + 1)) for r in range(reach)
+    ]
+    status = first_problem(status, flag(dropped, Status.TERMS_DROPPED))
+    return ClusterSum(
+        terms.cumsum(axis=0) @ energies / sites,
+        terms @ energies,
+        energies[np.array(largest)],
+        status,
+    )

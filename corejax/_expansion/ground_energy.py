@@ -19,10 +19,11 @@ from .._kernel.krylov import KrylovResolvent
 from .._kernel.sectors import one_sector
 from .._kernel.sparse import SparseRows, multiply, pick
 from .._lattices.patch import Patch
-from .._operators.terms import Terms, halves, matrix, sparse_rows, strides
+from .._operators.terms import Terms, exchange_signs, halves, matrix, sparse_rows, strides
 from .._runtime.memory import require_bytes
 from .._runtime.precision import full_precision
 from .._runtime.programs import program
+from .._sectors.operations import State
 
 _WINDOW = 64
 """A reduced density matrix of so many states costs about as much as that of one bond."""
@@ -30,31 +31,36 @@ _BYTES_AN_ENTRY = 12
 """Beside its value, while the rows of the full basis are made."""
 
 
-@program(static=1)
-def ground_energy(patch: Patch, terms: Terms, energy: Array, state: Array) -> Array:
+def parity_from(odd: State, terms: Terms) -> Array | None:
+    return jnp.asarray(1 - 2 * np.array(odd), terms[0].real.dtype) if any(odd) else None
+
+
+@program(static=2)
+def ground_energy(patch: Patch, odd: State, terms: Terms, energy: Array, state: Array) -> Array:
     """``energy``, as a differentiable function of the terms."""
-    return _energy(patch, terms, *lax.stop_gradient((energy, state)))
+    return _energy(patch, odd, terms, *lax.stop_gradient((energy, state)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _energy(patch: Patch, terms: Terms, energy: Array, state: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _energy(patch: Patch, odd: State, terms: Terms, energy: Array, state: Array) -> Array:
     return energy
 
 
 @_energy.defjvp
 @full_precision
-def _energy_jvp(patch: Patch, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _energy_jvp(patch: Patch, odd: State, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Hellmann and Feynman. Only a second derivative reaches the rule of `follow`."""
     terms, energy, state = primals
     levels = Levels(state[:, None], jnp.zeros(1, jnp.int32), None)
-    resolvent = _Resolvent(lax.stop_gradient(terms), levels, energy[None], patch)
-    apply = functools.partial(_apply, patch)
+    resolvent = _Resolvent(lax.stop_gradient(terms), levels, energy[None], patch, odd)
+    apply = functools.partial(_apply, patch, odd)
     state = follow(apply, terms, levels._replace(resolvent=resolvent))[:, 0]
+    parity = parity_from(odd, terms)
     slope = sum(
-        jnp.vdot(_density(len(terms[0]), patch.sites, places, state), matrix(window, tangents[0]))
+        jnp.vdot(_density(parity, patch.sites, places, state), matrix(window, tangents[0], parity))
         for window, places in _windows(len(terms[0]), patch).items()
     )
-    return _energy(patch, *primals), jnp.asarray(jnp.real(slope), energy.dtype)
+    return _energy(patch, odd, *primals), jnp.asarray(jnp.real(slope), energy.dtype)
 
 
 def _windows(d: int, patch: Patch) -> dict[Patch, list[tuple[int, ...]]]:
@@ -77,21 +83,29 @@ def _windows(d: int, patch: Patch) -> dict[Patch, list[tuple[int, ...]]]:
     return windows
 
 
-def _density(d: int, sites: int, places: Sequence[tuple[int, ...]], state: Array) -> Array:
+def _density(
+    parity: Array | None, sites: int, places: Sequence[tuple[int, ...]], state: Array
+) -> Array:
     """The sum of the reduced density matrices at those places."""
+    d = round(len(state) ** (1 / sites))
     size = d ** len(places[0])
     orders = [[*place, *(i for i in range(sites) if i not in place)] for place in places]
     tables = halves(strides(d, sites)[orders][..., None] * np.arange(d, dtype=np.int32))
 
+    signs = None if parity is None else exchange_signs(parity, list(map(np.argsort, orders)))
+
     @jax.checkpoint
     def add(total: Array, own: Any) -> tuple[Array, None]:
-        rows = pick(state, (own[0][:, None] + own[1]).reshape(size, -1))
+        (first, second), signs = own
+        rows = pick(
+            state if signs is None else signs * state, (first[:, None] + second).reshape(size, -1)
+        )
         return total + rows @ rows.conj().T, None
 
-    return lax.scan(add, jnp.zeros((size, size), state.dtype), tables)[0]
+    return lax.scan(add, jnp.zeros((size, size), state.dtype), (tables, signs))[0]
 
 
-def _rows(patch: Patch, terms: Terms) -> SparseRows:
+def _rows(patch: Patch, odd: State, terms: Terms) -> SparseRows:
     states = len(terms[0]) ** patch.sites
     entries = sum(len(term) * len(own) for term, own in zip(terms, patch.placements, strict=True))
     needed = states * entries * (terms[0].dtype.itemsize + _BYTES_AN_ENTRY)
@@ -99,11 +113,11 @@ def _rows(patch: Patch, terms: Terms) -> SparseRows:
     require_bytes(
         needed, states, what, "Take differences of first derivatives, or lower the range."
     )
-    return sparse_rows(patch, terms)
+    return sparse_rows(patch, terms, parity_from(odd, terms))
 
 
-def _apply(patch: Patch, terms: Terms, states: Array) -> Array:
-    return multiply(*_rows(patch, terms), states)
+def _apply(patch: Patch, odd: State, terms: Terms, states: Array) -> Array:
+    return multiply(*_rows(patch, odd, terms), states)
 
 
 @jax.tree_util.register_dataclass
@@ -113,7 +127,11 @@ class _Resolvent:
     levels: Levels
     energies: Array
     patch: Patch = dataclasses.field(metadata={"static": True})
+    odd: State = dataclasses.field(metadata={"static": True})
 
     def __call__(self, y: Array) -> Array:
-        whole, (states, groups, _) = one_sector(_rows(self.patch, self.terms)), self.levels
+        whole, (states, groups, _) = (
+            one_sector(_rows(self.patch, self.odd, self.terms)),
+            self.levels,
+        )
         return KrylovResolvent(whole, states, self.energies, groups, (len(y),))(y)

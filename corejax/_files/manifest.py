@@ -8,7 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._expansion.bands import Bands
 from .._expansion.cluster_sum import ClusterSum
+from .._expansion.quantities import PartialSums
+from .._expansion.scheme import Expansion
+from .._expansion.solution import Solution
 from .._fits.convergence import Convergence
 from .._fits.critical import CriticalPoint
 from .._fits.extrapolation import Extrapolation
@@ -26,13 +30,13 @@ from .._operators.ends import Ends, HadEnds
 from .._operators.hamiltonian import LABELS, Hamiltonian
 from .._operators.symmetry import Symmetry
 from .._runtime.diagnostics import Diagnostics
-from .._scans.scan import Derivatives, Scan
+from .._scans.results import Derivatives, Scan, SolutionScan
 from .._step.contract import Contraction
 from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 
-FORMAT = 2
+FORMAT = 3
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -42,9 +46,10 @@ TYPES: dict[str, Any] = {
         *(CouplingFit, CriticalPoint, DensityMatrix, Derivatives, Diagnostics, Extrapolation),
         *(Flow, Given, Hamiltonian, History, InSectors, PowerLaw, Renormalization, Scan, Scheme),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
+        *(Bands, Expansion, PartialSums, Solution, SolutionScan),
     )
 }
-_LABELS = {Hamiltonian: LABELS, Scan: ("_axes",)}
+_LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",)}
 """What an object knows beside its fields."""
 
 
@@ -110,7 +115,12 @@ def for_jax(array: np.ndarray) -> Any:
 
 
 def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]:
-    """Format 1 has no open ends. Those of a step were lost, and an open patch now says so."""
+    """Format 1 has no open ends. Those of a step were lost, and an open patch now says so.
+
+    Up to format 2, a fit has no covariance.
+    """
+    if version < 3 and kind is CouplingFit:
+        return fields | {"covariance": None}
     if version < 2 and kind is Hamiltonian:
         return fields | {"_had_ends": HadEnds(), "_species": None, "_ends": None}
     if version < 2 and kind is Renormalization:

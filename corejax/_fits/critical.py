@@ -1,4 +1,4 @@
-"""The coupling at which a flow changes its destination."""
+"""The coupling at which a flow changes its destination, or an expansion's gap closes."""
 
 import dataclasses
 import math
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._expansion.scheme import Expansion
+from .._expansion.solve import expandable
 from .._flow.fixed_point import FixedPoint
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, Numbers, detached, flow_jet, model_jet
@@ -20,7 +22,7 @@ from .._lattices.blocking import Block, blocking_of
 from .._operators.hamiltonian import Hamiltonian, Observables, with_only
 from .._operators.terms import spread
 from .._runtime.checks import raise_if_bad_input
-from .._runtime.diagnostics import Diagnostics
+from .._runtime.diagnostics import Diagnostics, unknown
 from .._runtime.precision import real_dtype, tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
@@ -38,12 +40,25 @@ from .._step.scheme import Scheme
 from .._step.traced_scheme import schedule_of
 from .boundary import boundary_shift
 from .bracketing import Probe, Search, search
+from .closing_gap import closing_point, gap_of
 from .scaling import scaling
 
 _SMALL_GAP = 0.1
 """Relative to the largest coupling."""
 _ORDER_THRESHOLD = 1e-3
 """An order parameter below this, relative to its operator, counts as zero."""
+_CLOSING = {
+    Status.OK: "ok (the exponents are NaN, as they need a flow)",
+    Status.NO_TRANSITION: (
+        "the gap must be open at one end of the bracket and close before the other; move or widen "
+        "the bracket"
+    ),
+    Status.NOT_CONVERGED: "the band or the reference is lost before the gap closes; try a flow",
+    Status.POOR_REFERENCE: (
+        "another phase has a lower energy before the gap closes, so the transition is of first "
+        "order; compare the energies of solve with each reference"
+    ),
+}
 
 
 @jax.tree_util.register_dataclass
@@ -51,8 +66,9 @@ _ORDER_THRESHOLD = 1e-3
 class CriticalPoint(Reported):
     """The result of `critical_point`.
 
-    Its uncertainties are those within the scheme. To see the error of the scheme itself,
-    compare with another.
+    For a `Scheme`, its uncertainties are those within the scheme. To see the error of the scheme
+    itself, compare with another. For an `Expansion`, ``uncertainty`` includes that error, and the
+    exponents and the diagnostics are NaN.
 
     Attributes:
         value: the critical coupling. It has a first derivative by the family's other couplings.
@@ -62,7 +78,7 @@ class CriticalPoint(Reported):
         z: the dynamical exponent, likewise.
         z_uncertainty: its drift.
         continuous: whether the gap closes. If it does not, the exponents are NaN.
-        flows: how many flows the search took.
+        flows: how many flows, or sums over boxes, the search took.
         status: a `Status` value.
         scheme: the scheme that was used.
         diagnostics: those of the flow next to the transition; see `Diagnostics`.
@@ -77,11 +93,13 @@ class CriticalPoint(Reported):
     continuous: Array
     flows: Array
     status: Array
-    scheme: Scheme = dataclasses.field(metadata={"static": True})
+    scheme: Scheme | Expansion = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         text = super()._describe(pick)
+        if isinstance(self.scheme, Expansion):
+            return _CLOSING.get(pick(self.status), text)
         if pick(self.status) or not math.isnan(pick(self.nu)):
             return text
         reason = (
@@ -95,7 +113,7 @@ class CriticalPoint(Reported):
 def critical_point(
     family: Family,
     bracket: Any,
-    scheme: Scheme,
+    scheme: Scheme | Expansion,
     *,
     order_parameter: str | None = None,
     observables: Observables | None = None,
@@ -120,6 +138,14 @@ def critical_point(
     tolerance = 2 * tolerances(real).resolution if tolerance is None else tolerance
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
+    if isinstance(scheme, Expansion):
+        if order_parameter is not None or scheme.bands == 0:
+            raise ValueError(
+                "An Expansion finds where its gap closes: no order_parameter or bands=0."
+            )
+        result = _where_the_gap_closes(family, ends, scheme, tolerance)
+        warn_unless_ok(result)
+        return result
 
     def model(x: Array) -> Hamiltonian:
         h = admissible(call_family(family, x[0]), scheme, observables, real)
@@ -152,6 +178,37 @@ def critical_point(
         along = jax.vmap(lambda x: jet_at(x)[1])(points)
         result = _with_slope(result, h, boundary_shift(schedule, h, along, result.continuous))
     warn_unless_ok(result)
+    return result
+
+
+def _where_the_gap_closes(
+    family: Family, ends: Array, scheme: Expansion, tolerance: float
+) -> CriticalPoint:
+    def model(x: Array) -> Hamiltonian:
+        return with_only(expandable(call_family(family, x), scheme, None, ends.dtype))
+
+    fixed_model = detached(model, ends[0]) if is_traced(model(ends[0])) else model
+    with doing("critical_point"):
+        found = closing_point(fixed_model, ends, scheme, tolerance)
+    raise_if_bad_input(found.status, "At an end of the bracket")
+    if not is_traced(found.status) and found.status == Status.NO_TRANSITION:
+        low, high = map(float, ends)
+        raise ValueError(f"No transition in [{low:g}, {high:g}]: {_CLOSING[Status.NO_TRANSITION]}.")
+    value, uncertainty, steps, status, symmetric = found
+    nan = np.nan * value
+    exponents = nan, nan, nan, nan
+    result = CriticalPoint(
+        value, uncertainty, *exponents, status == 0, steps, status, scheme, unknown(nan)
+    )
+
+    if is_traced(h := model(value)):
+
+        def gap(h: Hamiltonian) -> Array:
+            return gap_of(h, scheme, symmetric).limits[0]
+
+        slope = jax.jvp(lambda x: gap(fixed_model(x)), (value,), (jnp.ones_like(value),))[1]
+        shift = -gap(h) / slope
+        result = _with_slope(result, h, jnp.where(status == 0, shift - lax.stop_gradient(shift), 0))
     return result
 
 

@@ -1,22 +1,27 @@
-"""The inverse problem: couplings from target energies, gaps and observables."""
+"""The inverse problem: couplings from target energies, gaps, observables and bands."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._expansion.problem import probes_of
+from .._expansion.quantities import Part, every_band, momenta
+from .._expansion.scheme import Expansion
+from .._expansion.solve import expandable, solution_of
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
-from .._flow.jets import detached, flow_jet, model_jet
+from .._flow.jets import Jet, along_jet, detached, flow_jet, model_jet
 from .._flow.result import by_name
 from .._kernel.derivatives import distrust
-from .._operators.hamiltonian import Hamiltonian, Observables, input_status
+from .._operators.hamiltonian import Hamiltonian, Observables, geometry_of, input_status
 from .._operators.terms import Terms, spread
 from .._runtime.checks import positive_integer, raise_if_bad_input
-from .._runtime.diagnostics import Diagnostics
+from .._runtime.diagnostics import Diagnostics, unknown
 from .._runtime.precision import full_precision, real_dtype
 from .._runtime.programs import is_staged
 from .._runtime.progress import doing
@@ -39,11 +44,13 @@ class CouplingFit(Reported):
         couplings: the best couplings, in the structure of the guess.
         uncertainties: their standard errors, from ``errors`` or else from the scatter; NaN
             with neither errors nor more targets than couplings.
-        residuals: by name, what the flow gives less the target.
+        residuals: by name, what the model gives less the target.
         steps: how many sets of couplings were tried.
         status: a `Status` value.
         scheme: the scheme that was used.
         diagnostics: those of the flow at the best couplings, for each setting; see `Diagnostics`.
+        covariance: (n, n), over the couplings in the order of ``jax.tree.leaves``: for a dict, by
+            name. With an `Expansion`, it and ``uncertainties`` include that one's error bars.
     """
 
     couplings: Any
@@ -51,8 +58,9 @@ class CouplingFit(Reported):
     residuals: dict[str, Array]
     steps: Array
     status: Array
-    scheme: Scheme = dataclasses.field(metadata={"static": True})
+    scheme: Scheme | Expansion = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
+    covariance: Array | None = dataclasses.field(default=None, repr=False)
 
 
 @full_precision
@@ -60,20 +68,21 @@ def fit_couplings(
     family: Family,
     guess: Any,
     targets: Mapping[str, Any],
-    scheme: Scheme,
+    scheme: Scheme | Expansion,
     *,
     at: Any = None,
     errors: Mapping[str, Any] | None = None,
     observables: Observables | None = None,
     max_steps: int = 40,
 ) -> CouplingFit:
-    """Find the couplings at which a flow gives the targets, by least squares.
+    """Find the couplings at which a flow, or a sum over boxes, gives the targets, by least squares.
 
     Args:
         family: a function from a pytree of couplings to a `Hamiltonian`.
         guess: the couplings to start from, in the phase of the targets.
         targets: values by name: "energy", "gap" or an observable. One that is itself named
-            "gap" is "observables.gap" here.
+            "gap" is "observables.gap" here. For an `Expansion`, "dispersion" takes measured points
+            as (k, ω) or (k, ω, σ). Each is compared with the nearest band.
         at: (n,), for data taken at several settings of a known coupling. The family is then
             called as ``family(couplings, setting)``, and each target has n values.
         errors: the standard error of each target. Without them, a target counts relative
@@ -93,77 +102,151 @@ def fit_couplings(
 
     def model(p: Array, setting: Array) -> Hamiltonian:
         arguments = (unravel(start + unit * p),) + (() if at is None else (setting,))
-        return admissible(call_family(family, *arguments), scheme, observables, real)
+        checked: Any = expandable if isinstance(scheme, Expansion) else admissible
+        return checked(call_family(family, *arguments), scheme, observables, real)
 
     origin = jnp.zeros_like(start)
     first = jax.vmap(model, (None, 0))(origin, settings)
     raise_if_bad_input(jax.vmap(input_status)(first).max(), "At the guess")
-    goal = _checked(targets, "targets", list(_operators(first)), shape)
-    if len(goal) * len(settings) < len(start):
+    targets, errors, k = _with_points(targets, errors, first, scheme)
+    shapes = dict.fromkeys(_operators(first, k), shape)
+    shapes |= {} if k is None else {"dispersion": (*shape, len(k))}
+    goal = _checked(targets, "targets", shapes)
+    if (count := sum(values.size for values in goal.values())) < len(start):
         raise ValueError(
-            f"{len(goal) * len(settings)} target value(s) cannot determine {len(start)} "
+            f"{count} target value(s) cannot determine {len(start)} "
             "couplings. Add targets, or fix some couplings."
         )
-    weights = _weights(errors, goal, first, shape)
+    weights = _weights(errors, {name: shapes[name] for name in goal}, _operators(first, k))
     fixed_goal, fixed_settings = lax.stop_gradient((goal, settings))
     traced = is_staged() or is_traced((first, goal, weights))
     fixed_model = detached(model, origin, settings[0]) if traced else model
 
-    def residuals(p: Array) -> tuple[Array, Array, Diagnostics]:
+    def residuals(p: Array) -> tuple[Array, Array, Diagnostics, Array]:
         here = lax.stop_gradient(p)
 
-        def at_setting(setting: Array) -> tuple[dict[str, Array], dict[str, Array], Diagnostics]:
+        def at_setting(setting: Array, own: dict[str, Array]) -> _Prediction:
             jet = model_jet(lambda q: fixed_model(q, setting), here, 1)
-            result, slopes = flow_jet(False, DEFAULT_MAX_STEPS, schedule_of(scheme, real), jet)
-            values = {n: jnp.where(result.ok, _get(result, n), jnp.nan) for n in goal}
-            return values, {name: _get(slopes, name) for name in goal}, result.diagnostics
+            return (
+                _of_boxes(scheme, jet, own, k)
+                if isinstance(scheme, Expansion)
+                else _of_flow(scheme, jet)
+            )
 
-        values, slopes, diagnostics = jax.vmap(at_setting)(fixed_settings)
-        misfit = jnp.concatenate([(values[n] - fixed_goal[n]) * weights[n] for n in goal])
-        jacobian = jnp.concatenate([slopes[n] * weights[n][:, None] for n in goal])
+        by_setting = {name: x.reshape(len(settings), -1) for name, x in fixed_goal.items()}
+        values, slopes, bars, diagnostics = jax.vmap(at_setting)(fixed_settings, by_setting)
+        misfit = jnp.concatenate([(values[n].ravel() - fixed_goal[n]) * weights[n] for n in goal])
+        jacobian = jnp.concatenate(
+            [slopes[n].reshape(-1, len(p)) * weights[n][:, None] for n in goal]
+        )
+        doubts = jnp.concatenate([bars[n].ravel() * weights[n] for n in goal])
         # The solver gets a plain linear map, so that it never runs a flow twice. A point
         # without a derivative becomes NaN this way, and the solver backs off from it.
-        return misfit + jacobian @ (p - here), jacobian, diagnostics
+        shifts = (
+            jnp.abs(jnp.linalg.pinv(jacobian)) @ doubts if isinstance(scheme, Expansion) else 0 * p
+        )
+        return misfit + jacobian @ (p - here), jacobian, diagnostics, lax.stop_gradient(shifts)
 
     with doing("fit_couplings"):
         minimize = least_squares if traced else least_squares_in_python
         fit = minimize(residuals, origin, errors is not None, max_steps)
-    misses = fit.residuals.reshape(len(goal), -1)
+    misses = jnp.split(fit.residuals, np.cumsum([goal[name].size for name in goal])[:-1])
+    diagnostics, shifts = fit.extra
     numbers = (
         unravel(start + unit * fit.parameters),
-        unravel(unit * fit.uncertainties),
-        {name: (m / weights[name]).reshape(shape) for name, m in zip(goal, misses, strict=True)},
+        unravel(unit * jnp.sqrt(fit.uncertainties**2 + shifts**2)),
+        {
+            name: (m / weights[name]).reshape(shapes[name])
+            for name, m in zip(goal, misses, strict=True)
+        },
+        jnp.outer(unit, unit) * (fit.covariance + jnp.diag(shifts**2)),
     )
     # With as many targets as couplings, anything but a hit is a failure.
-    missed = (misses.size == len(start)) & ~(
-        jnp.abs(misses).max() <= (1e-4 if errors is None else 1)
+    missed = (count == len(start)) & ~(
+        jnp.abs(fit.residuals).max() <= (1e-4 if errors is None else 1)
     )
     status = first_problem(flag(missed, Status.NOT_CONVERGED), fit.status)
-    couplings, uncertainties, left = distrust(numbers, (first, goal), True)
-    diagnostics = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), fit.extra[0])
-    result = CouplingFit(couplings, uncertainties, left, fit.steps, status, scheme, diagnostics)
+    couplings, uncertainties, left, covariance = distrust(numbers, (first, goal), True)
+    diagnostics = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), diagnostics)
+    result = CouplingFit(
+        couplings, uncertainties, left, fit.steps, status, scheme, diagnostics, covariance
+    )
     warn_unless_ok(result)
     return result
 
 
-def _get(numbers: Any, name: str) -> Array:
-    return by_name(numbers.energy, numbers.gap, numbers.observables)[name]
+class _Prediction(NamedTuple):
+    """By name."""
+
+    values: dict[str, Array]
+    slopes: dict[str, Array]
+    bars: dict[str, Array]
+    diagnostics: Diagnostics
 
 
-def _operators(h: Hamiltonian) -> dict[str, Terms]:
-    return by_name(h.terms, h.terms, h.observables)
+def _of_flow(scheme: Scheme, jet: Jet) -> _Prediction:
+    schedule = schedule_of(scheme, jet[0].terms[0].real.dtype)
+    result, slopes = flow_jet(False, DEFAULT_MAX_STEPS, schedule, jet)
+    values = {name: jnp.where(result.ok, x, jnp.nan) for name, x in _named(result).items()}
+    return _Prediction(
+        values, _named(slopes), jax.tree.map(jnp.zeros_like, values), result.diagnostics
+    )
 
 
-def _checked(data: Any, what: str, known: list[str], shape: tuple[int, ...]) -> dict[str, Array]:
-    if not isinstance(data, Mapping) or not data or not set(data) <= set(known):
-        raise ValueError(f"{what} must be a dict with keys among {known}, not {data!r}.")
+def _of_boxes(scheme: Expansion, jet: Jet, goal: dict[str, Array], k: Array | None) -> _Prediction:
+    def numbers(h: Hamiltonian) -> tuple[dict[str, Array], Any]:
+        result = solution_of(h, scheme, probes_of(h, None))
+        values, bars = (
+            _named(result),
+            by_name(result.energy_error, result.gap_error, result.observable_errors),
+        )
+        if k is not None:
+            bands, errors = (every_band(part, result._sums, k) for part in (Part.VALUE, Part.ERROR))
+            distances = jnp.nan_to_num(
+                jnp.abs(lax.stop_gradient(bands) - goal["dispersion"][:, None]), nan=np.inf
+            )
+            nearest = np.arange(len(k)), distances.argmin(axis=1)
+            values["dispersion"], bars["dispersion"] = bands[nearest], errors[nearest]
+        return values, (values, bars, result.ok)
+
+    (values, bars, ok), (slopes,) = along_jet(numbers, jet)
+    values = {name: jnp.where(ok, x, jnp.nan) for name, x in values.items()}
+    return _Prediction(values, slopes, bars, unknown(np.nan * values["energy"]))
+
+
+def _named(numbers: Any) -> dict[str, Array]:
+    return by_name(numbers.energy, numbers.gap, numbers.observables)
+
+
+def _operators(h: Hamiltonian, k: Array | None) -> dict[str, Terms]:
+    return by_name(h.terms, h.terms, h.observables) | ({} if k is None else {"dispersion": h.terms})
+
+
+def _with_points(targets: Any, errors: Any, h: Hamiltonian, scheme: Any) -> tuple[Any, Any, Any]:
+    """The targets and their errors with those of any measured band, and its momenta."""
+    if (
+        not isinstance(scheme, Expansion)
+        or not isinstance(targets, Mapping)
+        or "dispersion" not in targets
+    ):
+        return targets, errors, None
+    if not isinstance(points := targets["dispersion"], tuple | list) or len(points) not in (2, 3):
+        raise ValueError("targets['dispersion'] must be (k, ω) or (k, ω, σ): a tuple of arrays.")
+    k = momenta(points[0], len(geometry_of(h).lattice.vectors), real_dtype())[0]
+    errors = errors if len(points) == 2 else {**(errors or {}), "dispersion": points[2]}
+    return {**targets, "dispersion": points[1]}, errors, lax.stop_gradient(k)
+
+
+def _checked(data: Any, what: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    if not isinstance(data, Mapping) or not data or not set(data) <= set(shapes):
+        raise ValueError(f"{what} must be a dict with keys among {list(shapes)}, not {data!r}.")
     arrays = {}
-    for name in (name for name in known if name in data):
-        value = jnp.asarray(data[name], real_dtype())
+    for name in (name for name in shapes if name in data):
+        value, shape = jnp.asarray(data[name], real_dtype()), shapes[name]
         if value.shape not in (shape, ()):
             raise ValueError(
                 f"{what}[{name!r}] has shape {value.shape}, but must have {shape}: one value for "
-                "each setting in at."
+                f"each setting in at{', if any, and each momentum' * (name == 'dispersion')}."
             )
         if not is_traced(value) and not jnp.isfinite(value).all():
             raise ValueError(f"{what}[{name!r}] holds NaN or infinity. Leave those settings out.")
@@ -172,14 +255,14 @@ def _checked(data: Any, what: str, known: list[str], shape: tuple[int, ...]) -> 
 
 
 def _weights(
-    errors: Any, goal: dict[str, Array], h: Hamiltonian, shape: tuple[int, ...]
+    errors: Any, shapes: dict[str, tuple[int, ...]], operators: dict[str, Terms]
 ) -> dict[str, Array]:
     if errors is None:
-        sizes = {name: jax.vmap(spread)(_operators(h)[name]).max() for name in goal}
+        sizes = {name: jax.vmap(spread)(operators[name]).max() for name in shapes}
         errors = {name: jnp.where(size > 0, size, 1) for name, size in sizes.items()}
-    errors = lax.stop_gradient(_checked(errors, "errors", list(goal), shape))
-    if len(errors) < len(goal) or not (
+    errors = lax.stop_gradient(_checked(errors, "errors", shapes))
+    if len(errors) < len(shapes) or not (
         is_traced(errors) or all((e > 0).all() for e in errors.values())
     ):
-        raise ValueError(f"errors must give a positive error for each of {list(goal)}.")
+        raise ValueError(f"errors must give a positive error for each of {list(shapes)}.")
     return {name: 1 / error for name, error in errors.items()}

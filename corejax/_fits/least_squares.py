@@ -18,6 +18,7 @@ class Solution(NamedTuple):
     residuals: Array
     uncertainties: Array
     """Standard errors."""
+    covariance: Array
     steps: Array
     status: Array
     extra: list[Any]
@@ -99,7 +100,8 @@ def _judged(weighted: bool, best: Array, steps: Array, found: tuple[Any, ...]) -
     variance = 1.0 if weighted else jnp.sum(values**2) / spare if spare else jnp.nan
     norms = jnp.linalg.norm(jacobian, axis=0)
     _, sigma, axes = jnp.linalg.svd(jacobian / norms, full_matrices=False)
-    uncertainties = jnp.sqrt(variance) * jnp.linalg.norm(axes / sigma[:, None], axis=0) / norms
+    spreads = jnp.sqrt(variance) * axes / sigma[:, None] / norms
+    uncertainties = jnp.linalg.norm(spreads, axis=0)
     determined = (sigma[-1] > tolerance * sigma[0]) & (norms.min() > tolerance**2)
     # A minimum, by the size of the Gauss-Newton step that is left.
     step = axes.T @ (axes @ ((jacobian / norms).T @ values) / sigma**2) / norms
@@ -109,4 +111,4 @@ def _judged(weighted: bool, best: Array, steps: Array, found: tuple[Any, ...]) -
         flag(~determined, Status.NOT_DETERMINED),
         flag(~jnp.all(jnp.abs(step) <= slack), Status.NOT_CONVERGED),
     )
-    return Solution(best, values, uncertainties, steps, status, extra)
+    return Solution(best, values, uncertainties, spreads.T @ spreads, steps, status, extra)

@@ -48,15 +48,24 @@ def flow_jet(history: bool, max_steps: int, schedule: Schedule, jet: Jet) -> tup
     if len(jet) == 1:
         return (run_flow(history, max_steps, jet[0], schedule),)
 
-    def near(shift: Array) -> tuple[Numbers, Flow]:
-        r = run_flow(history, max_steps, _taylor(jet, shift), schedule)
+    def numbers(h: Hamiltonian) -> tuple[Numbers, Flow]:
+        r = run_flow(history, max_steps, h, schedule)
         return Numbers(r.energy, r.gap, r.observables, r._splitting, r._history), r
 
-    like = jet[1].terms[0]
-    (_, *derivatives), result = _jet(
-        near, np.zeros(like.shape[-1], np.finfo(like.dtype).dtype), len(jet) - 1
-    )
+    result, derivatives = along_jet(numbers, jet)
     return result, *_without_kinks(jet[1].terms, derivatives)
+
+
+def along_jet(
+    function: Callable[[Hamiltonian], tuple[Any, Any]], jet: Jet
+) -> tuple[Any, list[Any]]:
+    """The second result of ``function``, and the derivatives of its first."""
+    if len(jet) == 1:
+        return function(jet[0])[1], []
+    like = jet[1].terms[0]
+    origin = np.zeros(like.shape[-1], np.finfo(like.dtype).dtype)
+    (_, *derivatives), result = _jet(lambda x: function(_taylor(jet, x)), origin, len(jet) - 1)
+    return result, derivatives
 
 
 def detached(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:

@@ -132,9 +132,9 @@ def eigenbasis(matrix: Array, tolerance: float) -> Array:
 
 @jax.custom_jvp
 def square_root(matrix: Array) -> Array:
-    """Of a real, positive matrix."""
+    """Of a positive matrix."""
     energies, vectors, _ = solve_dense(matrix)
-    return (vectors.T * jnp.sqrt(energies)) @ vectors
+    return (vectors.T * jnp.sqrt(energies)) @ vectors.conj()
 
 
 @square_root.defjvp
@@ -144,7 +144,8 @@ def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     values, vectors, _ = solve_dense(lax.stop_gradient(root))
 
     def solve(y: Array) -> Array:
-        return vectors.T @ (vectors @ y @ vectors.T / (values[:, None] + values)) @ vectors
+        turned = vectors.conj() @ y @ vectors.T
+        return vectors.T @ (turned / (values[:, None] + values)) @ vectors.conj()
 
     return root, _solve_hermitian(lambda x: root @ x + x @ root, tangents[0], solve)
 

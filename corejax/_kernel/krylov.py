@@ -13,11 +13,14 @@ from .._runtime.batching import only_if
 from .._runtime.precision import tolerances
 from .derivatives import Levels
 from .eigensolver import level_numbers, solve_dense
-from .lanczos import Ritz, in_each_sector, solve_sector
+from .lanczos import Reader, Ritz, in_each_sector, solve_sector
 from .remnants import Remnants
 from .sectors import Sectors
 from .sparse import SparseRows, densify, norm_bound
 from .triangulation import triangulate
+
+_RIVAL = 0.7
+"""Of the smallest overlap that was taken for being the largest left."""
 
 
 class Found(NamedTuple):
@@ -28,6 +31,8 @@ class Found(NamedTuple):
     energies: Array
     refused: Array
     """The largest overlap that was passed over in its sector."""
+    converged: Array
+    """1 or 0."""
 
 
 def search_remnants(
@@ -65,11 +70,15 @@ def remnants_in_sector(
         _, states, found, ok = solve_sector(rows, kept, (kept.shape[1], limit), 0.5, bound, 0, read)
         states, sound = _polished(states, found)
         return states, found, ok & sound
+    return _in_whole_spectrum(rows, kept, read)
+
+
+def _in_whole_spectrum(rows: SparseRows, start: Array, read: Reader) -> tuple[Array, Any, Array]:
     spectrum = solve_dense(densify(rows))
-    rank = jnp.rint(jnp.vdot(kept, kept).real).astype(jnp.int32)
-    ritz = Ritz(spectrum.energies, spectrum.project(kept), jnp.zeros_like(kept.T), rank, 0)
-    mixing, found, ok = read(ritz)
-    return spectrum.expand(mixing), found, ok
+    rank = jnp.rint(jnp.vdot(start, start).real).astype(jnp.int32)
+    ritz = Ritz(spectrum.energies, spectrum.project(start), jnp.zeros_like(start.T), rank, 0)
+    mixing, rest, ok = read(ritz)
+    return spectrum.expand(mixing), rest, ok
 
 
 def in_order_of_acceptance(
@@ -83,7 +92,8 @@ def in_order_of_acceptance(
     by_energy = xp.argsort(energies)
     steps = xp.diff(energies[by_energy], prepend=energies[by_energy[:1]])
     levels = xp.cumsum(steps > tolerances(energies.dtype).degeneracy * width, dtype=np.int32)
-    passes = xp.maximum(xp.ceil(xp.log2(min_overlap / overlaps[by_energy])), 0)
+    shares = xp.ones_like(overlaps) if min_overlap is None else min_overlap / overlaps[by_energy]
+    passes = xp.maximum(xp.ceil(xp.log2(shares)), 0)
     by_pass = xp.argsort(passes, stable=True)
     return by_energy[by_pass], levels[by_pass], passes[by_pass]
 
@@ -94,17 +104,21 @@ def _read(min_overlap: Any, width: Array, ritz: Ritz) -> tuple[Array, Found, Arr
     found = triangulate(level, ritz.amplitudes, min_overlap, ritz.rank)
     errors = jnp.linalg.norm(ritz.leak @ found.mixing, axis=0)
     # An unconverged pair stands for several eigenstates, none with much more than its weight.
-    suspect = found.refused[level] > min_overlap / 2
+    if min_overlap is None:
+        least = jnp.where(found.overlaps > 0, found.overlaps, 1).min()
+        suspect = jnp.linalg.norm(ritz.amplitudes, axis=1) > _RIVAL * least
+    else:
+        suspect = found.refused[level] > min_overlap / 2
     doubts = jnp.where(suspect, jnp.linalg.norm(ritz.leak, axis=0), 0)
-    ok = errors.max() <= tolerance.degeneracy * width
-    ok &= doubts.max() <= tolerance.resolution * width
+    converged = errors <= tolerance.degeneracy * width
+    ok = converged.all() & (doubts.max() <= tolerance.resolution * width)
     energies = ritz.energies @ jnp.abs(found.mixing) ** 2
-    refused = jnp.where(jnp.arange(len(energies)) < ritz.rank, found.refused.max(), 0)
-    mixing, *rest = (
-        jnp.roll(x, ritz.before, axis=-1)
-        for x in (found.mixing, found.triangulated, found.overlaps, energies, refused)
+    used = (jnp.arange(len(energies)) < ritz.rank).astype(energies.dtype)
+    rest = Found(
+        found.triangulated, found.overlaps, energies, used * found.refused.max(), used * converged
     )
-    return mixing, Found(*rest), ok
+    mixing, rest = jax.tree.map(lambda x: jnp.roll(x, ritz.before, axis=-1), (found.mixing, rest))
+    return mixing, rest, ok
 
 
 def _polished(states: Array, found: Found) -> tuple[Array, Array]:
@@ -127,6 +141,7 @@ class KrylovResolvent:
     energies: Array
     groups: Array
     capacities: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    """None at all for a small matrix in `one_sector`, which is then diagonalized whole."""
 
     def __call__(self, y: Array) -> Array:
         return only_if(jnp.any(y != 0), lambda pair: pair[0]._solve(pair[1]), (self, y))
@@ -153,6 +168,9 @@ class KrylovResolvent:
         # A column that is round-off beside the largest must not be blown up to a vector of its own.
         norms = jnp.maximum(norms, 1e-2 * norms.max())
         floor = 10 * tolerance.symmetry
-        x, _, ok = in_each_sector(self.sectors, outside / norms, floor, self.capacities, read)
+        if self.capacities:
+            x, _, ok = in_each_sector(self.sectors, outside / norms, floor, self.capacities, read)
+        else:
+            x, _, ok = _in_whole_spectrum(self.sectors.rows, outside / norms, read)
         x = x * norms
         return jnp.where(ok & jnp.isfinite(y).all(), x - inside(x) + inside(y), jnp.nan)

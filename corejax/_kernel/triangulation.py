@@ -44,6 +44,7 @@ def triangulate(
 
     If kept states are left at the top, the walk starts again with half the threshold.
     Some level always has an overlap of 1/sqrt(N) with what is left, so this ends.
+    If ``min_overlap`` is None, each turn takes the level with the most weight instead.
 
     Args:
         level: (N,), the level of each eigenstate.
@@ -59,6 +60,7 @@ def triangulate(
         # A level's total weight bounds its singular values, so most levels need no SVD.
         bound = jnp.sqrt(jax.ops.segment_sum(_squared(s.residual).sum(axis=1), level, n))
         current = jnp.where((bound >= s.threshold) & (numbers >= s.lowest), numbers, n).min()
+        current = jnp.argmax(bound).astype(level.dtype) if min_overlap is None else current
         exhausted = current == n
 
         member = level == current
@@ -74,6 +76,7 @@ def triangulate(
         sigma = jnp.linalg.norm(right)
 
         accept = ~exhausted & (sigma >= s.threshold)
+        again = ~accept if min_overlap is None else exhausted
         new = accept & (jnp.arange(m) == s.found)
         passed = jnp.where((numbers >= s.lowest) & (numbers < current), bound, old.refused)
         return _Search(
@@ -86,8 +89,8 @@ def triangulate(
             ),
             residual=s.residual - jnp.where(accept, jnp.outer(s.residual @ left.conj(), left), 0),
             found=s.found + accept,
-            lowest=jnp.where(exhausted, 0, current + ~accept),
-            threshold=jnp.where(exhausted, s.threshold / 2, s.threshold),
+            lowest=jnp.where(again, 0, current + ~accept),
+            threshold=jnp.where(again, s.threshold / 2, s.threshold),
         )
 
     empty = Triangulation(
@@ -97,7 +100,7 @@ def triangulate(
         levels=jnp.zeros(m, level.dtype),
         refused=jnp.zeros(n, real),
     )
-    threshold = jnp.maximum(min_overlap, noise).astype(real)
+    threshold = jnp.maximum(0 if min_overlap is None else min_overlap, noise).astype(real)
     start = _Search(empty, amplitudes.conj(), jnp.int32(0), jnp.int32(0), threshold)
     goal = m if wanted is None else wanted
     # The floor on the threshold ends the walk over a matrix of NaN.

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,19 +40,21 @@ class Tile:
             raise ValueError("A tile's vectors must be two translations that are not parallel.")
 
 
-Block = int | tuple[int, int] | Tile
+Block = int | tuple[int, ...] | Tile
 
 
 def checked_block(block: Any) -> Block:
-    if isinstance(block, tuple | list) and len(block) == 2:
-        return positive_integer(block[0], "block"), positive_integer(block[1], "block")
+    if isinstance(block, tuple | list) and len(block) in (2, 3):
+        return tuple(positive_integer(side, "block") for side in block)
     return block if isinstance(block, Tile) else positive_integer(block, "block")
 
 
 def sites_in_block(lattice: Lattice, block: Block) -> int:
     """Raises unless the kind of block suits the lattice."""
-    if (len(lattice.vectors) == 1) != isinstance(block, numbers.Integral):
-        remedy = "a number of sites" if len(lattice.vectors) == 1 else "(cells, cells) or a Tile"
+    dimensions = 2 if isinstance(block, Tile) else np.size(block)
+    if dimensions != len(lattice.vectors):
+        remedies = "a number of sites", "(cells, cells) or a Tile", "(cells, cells, cells)"
+        remedy = remedies[len(lattice.vectors) - 1]
         raise ValueError(f"On this lattice, block must be {remedy}; not {block!r}.")
     if isinstance(block, Tile):
         return len(block.sites)

@@ -12,7 +12,7 @@ from .._runtime.status import is_traced
 from .lattice import Geometry
 from .patch import Patch
 
-Size = int | tuple[int, int]
+Size = int | tuple[int, ...]
 Periodic = bool | tuple[bool, ...]
 
 _MOST_SITES = 100_000
@@ -61,7 +61,11 @@ def _extent(geometry: Geometry, size: Any) -> tuple[int, ...]:
     extent = _listed(size)
     whole = all(isinstance(n, int) and n >= 1 for n in extent)
     if not whole or len(extent) != len(geometry.lattice.vectors):
-        form = "a whole number" if geometry.is_chain else "(cells, cells), each"
+        form = (
+            "a whole number"
+            if geometry.is_chain
+            else f"({', '.join(len(geometry.lattice.vectors) * ['cells'])}), each"
+        )
         raise ValueError(f"sites must be {form} of 1 or more, not {size!r}.")
     return tuple(extent)
 

@@ -35,7 +35,7 @@ class Cluster(NamedTuple):
     """The first is the cluster itself."""
 
 
-class Expansion(NamedTuple):
+class Clusters(NamedTuple):
     clusters: tuple[Cluster, ...]
     """From the single block upwards."""
     geometry: Geometry
@@ -49,7 +49,7 @@ class Expansion(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def expansion_of(
     fine: Geometry, count: int, blocking: Blocking, reach: int, diameter: float | None
-) -> Expansion:
+) -> Clusters:
     """The clusters of up to ``reach`` blocks, for operators of up to ``count`` terms."""
     geometry = Geometry(blocking.coarse, diameter)
     shapes = geometry.shapes(reach)
@@ -80,7 +80,7 @@ def expansion_of(
         patch = dataclasses.replace(fine.patch(points, count), mirror=mirror, motions=own)
         clusters.append(Cluster(patch, reflection, tuple(images)))
     coarse_patches = tuple(geometry.patch(shape, i) for i, shape in enumerate(shapes))
-    return Expansion(tuple(clusters), geometry, coarse_patches, motions)
+    return Clusters(tuple(clusters), geometry, coarse_patches, motions)
 
 
 def tile_order(tile: Sequence[Point], motion: Motion) -> tuple[int, ...]:

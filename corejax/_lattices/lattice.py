@@ -12,7 +12,7 @@ import numpy as np
 
 from .._runtime.checks import positive_integer
 from .._runtime.memory import format_count
-from .motions import Motion, class_of, find_motions
+from .motions import Motion, class_of, find_motions, landing
 from .patch import Patch
 from .points import Point, Shape, moved, shape_of
 
@@ -23,22 +23,29 @@ _MOST_LISTED = 10**6
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Lattice:
-    """A two-dimensional lattice. A position is (x, y), or (x, y, site) if a cell has several.
+    """A lattice in two or three dimensions.
+
+    A position is (x, y) or (x, y, z), and then the site if a cell has several.
 
     Attributes:
-        vectors: the two vectors from cell to cell.
+        vectors: the vectors from cell to cell.
         bonds: pairs of positions, one for each bond of a cell. Clusters are connected by them.
-        basis: where each site lies within its cell, in the coordinates of the plane.
+        basis: where each site lies within its cell, in Cartesian coordinates.
     """
 
     vectors: tuple[tuple[float, ...], ...]
     bonds: tuple[tuple[tuple[int, ...], ...], ...]
     basis: tuple[tuple[float, ...], ...]
 
-    def __init__(self, vectors: Any, bonds: Any, basis: Any = ((0, 0),)) -> None:
-        vectors, basis = _coordinates(vectors, "vectors"), _coordinates(basis, "basis")
-        if len(vectors) != 2 or abs(np.linalg.det(vectors)) < 1e-9 * np.abs(vectors).max() ** 2:
-            raise ValueError("vectors must be two directions of the plane that are not parallel.")
+    def __init__(self, vectors: Any, bonds: Any, basis: Any = None) -> None:
+        vectors = _coordinates(vectors, "vectors", (2, 3))
+        n = len(vectors[0])
+        basis = _coordinates([n * [0]] if basis is None else basis, "basis", (n,))
+        if len(vectors) != n or abs(np.linalg.det(vectors)) <= 1e-9 * np.abs(vectors).max() ** n:
+            raise ValueError(
+                "vectors must be two directions of the plane that are not parallel, or three of "
+                "space that lie in no plane."
+            )
         object.__setattr__(self, "vectors", vectors)
         object.__setattr__(self, "basis", basis)
         links = [[self.point(position) for position in bond] for bond in bonds]
@@ -79,9 +86,8 @@ class Lattice:
             point = (*map(int, position), 0)[: len(self.vectors) + 1]
             if 0 <= point[-1] < len(self.basis):
                 return point
-        form = (
-            f"(x, y, site) with a site below {len(self.basis)}" if len(self.basis) > 1 else "(x, y)"
-        )
+        axes, sites = ", ".join("xyz"[: len(self.vectors)]), len(self.basis)
+        form = f"({axes}, site) with a site below {sites}" if sites > 1 else f"({axes})"
         raise ValueError(f"A position on this lattice is {form}, in integers; not {position!r}.")
 
     def position(self, point: Point) -> tuple[int, ...]:
@@ -191,6 +197,13 @@ class Geometry(NamedTuple):
         mirror = tuple(reversed(range(len(points))))
         return dataclasses.replace(patch, mirror=mirror) if self.is_chain else patch
 
+    def symmetric_box(self, size: Sequence[int], count: int) -> Patch:
+        """An open `box`, with the motions that map it on itself."""
+        points = cell_points(self.lattice, itertools.product(*map(range, size)))
+        landings = (landing(points, motion) for motion in motions_of(self.lattice))
+        motions = tuple(order for shape, order in landings if shape == tuple(points))
+        return dataclasses.replace(self.box(size, count), motions=motions)
+
 
 @functools.cache
 def _shapes(geometry: Geometry, size: int) -> tuple[Shape, ...]:
@@ -236,13 +249,20 @@ def _width(lattice: Lattice, shape: Shape) -> float:
     return float(np.linalg.norm(where[:, None] - where, axis=-1).max())
 
 
-def _coordinates(values: Any, name: str) -> tuple[tuple[float, ...], ...]:
+def _coordinates(values: Any, name: str, lengths: tuple[int, ...]) -> tuple[tuple[float, ...], ...]:
     try:
         array = np.array(values, float)
     except (TypeError, ValueError):
         array = np.zeros(0)
-    if array.ndim != 2 or array.shape[1] != 2 or not np.isfinite(array).all():
-        raise ValueError(f"{name} must be a list of points of the plane, each two numbers.")
+    if (
+        array.ndim != 2
+        or array.shape[1] not in lengths
+        or not array.size
+        or not np.isfinite(array).all()
+    ):
+        raise ValueError(
+            f"{name} must be a list of points: each two numbers in a plane, or three in space."
+        )
     return tuple(map(tuple, (array.round(12) + 0.0).tolist()))
 
 

@@ -35,12 +35,15 @@ def find_motions(vectors: Any, basis: Any, links: set[Shape]) -> tuple[Motion, .
     """One for each class under translations; the identity first."""
     n = len(vectors)
     fractions = np.array(basis) @ np.linalg.inv(vectors)
+    # Sites at one place, as in a bilayer, keep their order.
+    layers = np.tril((fractions[:, None] == fractions).all(axis=-1)).sum(axis=1)
+    matrices = np.reshape(list(itertools.product((1, 0, -1), repeat=n * n)), (-1, n, n))
     found = []
-    for entries in itertools.product((1, 0, -1), repeat=n * n):
-        matrix = np.reshape(entries, (n, n))
-        for target in fractions if round(abs(np.linalg.det(matrix))) == 1 else ():
+    for matrix in matrices[np.abs(np.linalg.det(matrices)).round() == 1]:
+        for target in fractions[layers == 1]:
             apart = ((fractions - fractions[0]) @ matrix + target)[:, None] - fractions
-            hits = np.argwhere(np.abs(apart - apart.round()).max(axis=-1) < 1e-6)
+            whole = np.abs(apart - apart.round()).max(axis=-1) < 1e-6
+            hits = np.argwhere(whole & (layers[:, None] == layers))
             origins = tuple((*apart[a, b].round().astype(int).tolist(), int(b)) for a, b in hits)
             motion = Motion(tuple(map(tuple, matrix.tolist())), origins)
             if len(hits) == len(fractions) and {shape_of(map(motion, s)) for s in links} == links:

@@ -89,7 +89,7 @@ class Hamiltonian:
     def on(
         cls, lattice: Lattice, operator: Operator, *, observables: Observables | None = None
     ) -> "Hamiltonian":
-        """The sum of an operator over all cells of a two-dimensional lattice, as in `chain`."""
+        """The sum of an operator over all cells of a lattice, as in `chain`."""
         if not isinstance(lattice, Lattice) or not isinstance(operator, Operator):
             raise TypeError(
                 "Hamiltonian.on takes a Lattice and an Operator, as in "
@@ -166,7 +166,7 @@ class Hamiltonian:
             else None
         )
         shapes = [getattr(term, "shape", None) for term in self.terms]
-        index = "j" if self._geometry.is_chain else "xy"
+        index = _axes(self._geometry)
         lines = [wrapped(text, index) if text else f"Hamiltonian with terms of shapes {shapes}"]
         for title, names in (("observables", self.observables), ("symmetries", self.symmetries)):
             lines += [f"{title}: {', '.join(names)}"] if names else []
@@ -330,9 +330,13 @@ def _from_operator(
     species = species_of(operator._products, geometry)
     return labelled(
         _with_observables(labelled(h, _species=species), observables),
-        _formula=formula(operator, "j" if geometry.is_chain else "xy"),
+        _formula=formula(operator, _axes(geometry)),
         _species=species,
     )
+
+
+def _axes(geometry: Geometry) -> str:
+    return "j" if geometry.is_chain else "xyz"[: len(geometry.lattice.vectors)]
 
 
 def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamiltonian:

@@ -60,17 +60,20 @@ def _split(
         weight = 1 / (len(loose) * math.comb(len(loose) - 1, count))
         for gone in map(frozenset, itertools.combinations(loose, count)):
             for i in sorted(set(loose) - gone):
-                part, whole = _identity_on(left[gone], d, sites, i, parity)
+                part, whole = identity_on(left[gone], d, sites, i, parity)
                 parts[i] += weight * share * part
                 if gone | {i} not in left:
                     left[gone | {i}] = left[gone] - share * whole
     return left[frozenset(loose)], dict(parts)
 
 
-def _identity_on(
-    term: Array, d: int, sites: int, i: int, parity: Array | None
+def identity_on(
+    term: Array, d: int, sites: int, i: int, parity: Array | None, density: Array | None = None
 ) -> tuple[Array, Array]:
-    """The part of a term that is the identity on site i: without that site, and with it."""
+    """The part of a term that is the identity on site i: without that site, and with it.
+
+    That part is the mean over the site's states, or in its ``density`` matrix.
+    """
     before, after = d**i, d ** (sites - i - 1)
     signs: Array | int = 1
     if parity is not None and 0 < i < sites - 1:
@@ -78,5 +81,7 @@ def _identity_on(
         (row,) = exchange_signs(parity, [to_the_end])
         signs = row[:, None] * row
     one = np.eye(d, dtype=term.dtype)[:, None, None, :, None]
-    part = jnp.sum((signs * term).reshape(2 * (before, d, after)) * one, (1, 4), keepdims=True) / d
+    weights = one if density is None else density.T[:, None, None, :, None]
+    part = jnp.sum((signs * term).reshape(2 * (before, d, after)) * weights, (1, 4), keepdims=True)
+    part = part / d if density is None else part
     return part.reshape(2 * [before * after]), signs * (part * one).reshape(term.shape)

@@ -85,7 +85,7 @@ class Site:
 
     def _at(self, name: str, *position: int) -> Operator:
         whole = all(isinstance(index, numbers.Integral) for index in position)
-        if not whole or not 1 <= len(position) <= 3:
+        if not whole or not 1 <= len(position) <= 4:
             raise ValueError(
                 f"{name} takes a position in plain integers, as in {name}(0); not {position!r}."
             )

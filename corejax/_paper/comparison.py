@@ -15,7 +15,8 @@ from .._fits.power_law import fit_power_law
 from .._flow.flow import flow
 from .._operators.waves import Modulated
 from .._runtime.status import Status
-from .._scans.scan import Scan, scan
+from .._scans.results import Scan
+from .._scans.scan import scan
 from .._step.renormalize import renormalize
 from .._step.scheme import Scheme
 from . import published

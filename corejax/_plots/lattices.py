@@ -22,6 +22,8 @@ def lattice(lattice: Lattice, scheme: Scheme, *, ax: Any = None) -> Any:
         raise TypeError(
             "Pass a Lattice and a Scheme, as in plot.lattice(lattices.square(), scheme)."
         )
+    if len(lattice.vectors) > 2:
+        raise ValueError("Only lattices in the plane can be drawn.")
     blocking = blocking_of(lattice, scheme.block)
     coarse = Geometry(blocking.coarse, scheme.diameter)
     require_shapes(coarse, scheme.range, str(scheme), "Lower range, or set a diameter.")

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._expansion.solution import Solution
 from .._flow.fixed_point import FixedPoint
 from .._flow.result import Flow, by_name
-from .._scans.scan import Scan
+from .._scans.results import OnGrid, Scan
 
 _MOST_COUPLINGS = 8
 _PHASE_COLOURS = {
@@ -35,6 +36,12 @@ def scan(result: Scan, quantity: str = "energy", *, ax: Any = None, **style: Any
     labels = [f"{other} = {value:.4g}" for other, axis in others for value in axis] or ["_"]
     for label, column in zip(labels, np.where(ok, values, np.nan).T, strict=True):
         ax.plot(x, column, **{"marker": ".", "label": label, **style})
+    if isinstance(result, Solution):
+        bars = by_name(result.energy_error, result.gap_error, result.observable_errors)[quantity]
+        for line, column, bar in zip(
+            ax.lines[-len(labels) :], values.T, np.reshape(bars, values.shape).T, strict=True
+        ):
+            ax.errorbar(x, column, bar, fmt="none", ecolor=line.get_color(), elinewidth=0.8)
     if not ok.all():
         ax.plot(x[np.nonzero(~ok)[0]], values[~ok], **_FLAGGED)
     if others or not ok.all():
@@ -76,6 +83,8 @@ def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) 
     Flagged points are crossed.
     """
     (x_name, x), (y_name, y) = _axes_of(result, (2,))
+    if quantity is None and not isinstance(result, Scan):
+        raise ValueError("A sum over boxes has no fixed points. Name a quantity, such as 'gap'.")
     values = np.asarray(result.fixed_point) if quantity is None else _quantity(result, quantity)
     ax = current_axes() if ax is None else ax
     from matplotlib.colors import ListedColormap
@@ -100,7 +109,7 @@ def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) 
     return ax
 
 
-def quantities(result: Flow) -> dict[str, np.ndarray]:
+def quantities(result: Any) -> dict[str, np.ndarray]:
     values = by_name(result.energy, result.gap, result.observables)
     return {name: np.asarray(value) + 0.0 for name, value in values.items()}
 
@@ -117,7 +126,7 @@ def _quantity(result: Flow, name: str) -> np.ndarray:
 
 
 def _axes_of(result: Scan, counts: tuple[int, ...]) -> list[tuple[str, np.ndarray]]:
-    if not isinstance(result, Scan):
+    if not isinstance(result, OnGrid):
         raise TypeError(f"Expected the result of scan, not {type(result).__name__}.")
     axes = [(name, np.asarray(values)) for name, values in result.grid.items() if np.ndim(values)]
     if result._is_list():

@@ -25,3 +25,8 @@ class Diagnostics:
     largest_refused: Array
     cut_spacing: Array
     term_sizes: Array
+
+
+def unknown(nan: Array) -> Diagnostics:
+    """For a result that no step went into."""
+    return Diagnostics(nan, nan, nan, nan[..., None])

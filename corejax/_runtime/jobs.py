@@ -5,9 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from .devices import all_devices
 from .memory import usable_bytes
+from .programs import program
 from .threads import blas_threads, cpu_cores, safe_at_once
 
 J = TypeVar("J")
@@ -34,9 +36,16 @@ def spread(
         with jax.default_device(devices[number % len(devices)]), jax.enable_x64(x64):
             return function(job)
 
+    # What this thread has under way runs in order, and must not count against the idle core.
+    jax.block_until_ready(_nothing(np.int32(0)))
     pool = ThreadPoolExecutor(workers, "corejax-job")
     with blas_threads(cpu_cores() // workers):
         try:
             return list(pool.map(run, range(len(jobs)), jobs))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@program(derivative=False)
+def _nothing(x: Any) -> Any:
+    return x + 1

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     EMPTY_SECTOR = 15
     RINGS_DISAGREE = 16
     CUTOFF_TOO_LOW = 17
+    POOR_REFERENCE = 18
 
 
 MESSAGES = {
@@ -85,6 +86,10 @@ MESSAGES = {
         "block, or use converge for an error bar"
     ),
     Status.CUTOFF_TOO_LOW: "a site is too often in its highest states; raise the model's cutoff",
+    Status.POOR_REFERENCE: (
+        "the boxes' ground states are far from the reference, or an excitation lowers its energy; "
+        "try another block, or give a reference"
+    ),
 }
 
 

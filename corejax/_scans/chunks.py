@@ -128,15 +128,26 @@ def _runner(
     """From the points of a chunk to their results, in any thread."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
+    def on(device: Any, task: Callable[..., Any], *args: Any) -> Any:
+        with jax.default_device(device), jax.enable_x64(x64):
+            return jax.tree.map(np.asarray, task(*args))
+
     def run(points: Any) -> Any:
-        with jax.default_device(plan.devices[0]), jax.enable_x64(x64):
-            if len(plan.devices) > 1:
-                return _sharded(function, static, shared, points, plan)
-            if plan.fused:
-                return jax.tree.map(np.asarray, _chunk(function, static, shared, points))
-            rows = (jax.tree.map(operator.itemgetter(i), points) for i in range(plan.width))
-            results = [function(*static, shared, row) for row in rows]
-            return jax.tree.map(lambda *parts: np.stack(parts), *results)
+        if plan.fused and len(plan.devices) > 1:
+            return on(plan.devices[0], _sharded, function, static, shared, points, plan)
+        if plan.fused:
+            return on(plan.devices[0], _chunk, function, static, shared, points)
+
+        def row(i: int) -> Any:
+            own = jax.tree.map(operator.itemgetter(i), points)
+            return on(plan.devices[i % len(plan.devices)], function, *static, shared, own)
+
+        if plan.devices[0].platform == "cpu":
+            results = list(map(row, range(plan.width)))
+        else:
+            with ThreadPoolExecutor(len(plan.devices)) as pool:
+                results = list(pool.map(row, range(plan.width)))
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
     return run
 

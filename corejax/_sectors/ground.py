@@ -33,6 +33,7 @@ from .basis import (
 )
 from .charges import Space
 from .hops import Hops, Table, hops_of, multiplier, table_bytes, table_for, table_of
+from .operations import State
 from .positivity import with_a_ground_state
 from .splitting import Sector, sectors_of
 from .symmetries import locals_of, negative_gauge, symmetries_of
@@ -42,6 +43,13 @@ _CHANCE = 1e-6
 _VECTORS = 16
 _SMALLER = 8
 """Under ``jit``, sectors that many times smaller than the largest get a loop of their own."""
+
+
+class Site(NamedTuple):
+    cell: tuple[int, ...]
+    """The sizes of the smaller sites that it is made of."""
+    odd: State
+    """As `Space.odd`."""
 
 
 class _Cluster(NamedTuple):
@@ -61,16 +69,13 @@ class _Cluster(NamedTuple):
         return self.hops.own.shape[-1]
 
 
-def ground_states(
-    patches: Sequence[Patch], cell: tuple[int, ...], wanted: bool, terms: Any
-) -> list[Lowest]:
-    """From terms of order one on growing patches. If ``wanted``, with states in the full basis."""
-    clusters = [_cluster(patch, cell, terms, known=True) for patch in patches]
-    # The largest cluster lends its shapes to the others, so that they share their programs.
-    clusters = [
-        own._replace(hops=jax.tree.map(_grown, own.hops, clusters[-1].hops)) for own in clusters
-    ]
-    needed = _require_room(clusters[-1], terms[0].dtype, wanted)
+def ground_states(patches: Sequence[Patch], site: Site, wanted: bool, terms: Any) -> list[Lowest]:
+    """From terms of order one. If ``wanted``, with states in the full basis."""
+    clusters = [_cluster(patch, site, terms, known=True) for patch in patches]
+    # All clusters get the largest shapes, so that they share their programs.
+    every = [own.hops for own in clusters]
+    clusters = [own._replace(hops=jax.tree.map(_grown, own.hops, *every)) for own in clusters]
+    needed = max(_require_room(own, terms[0].dtype, wanted) for own in clusters[::-1])
     real = terms[0].real.dtype
     best = len(clusters) * [real.type(np.inf)]
 
@@ -103,10 +108,10 @@ def ground_states(
 
 
 def traced_ground_state(
-    patch: Patch, cell: tuple[int, ...], generic: Sequence[np.ndarray], terms: Terms
+    patch: Patch, site: Site, generic: Sequence[np.ndarray], terms: Terms
 ) -> Lowest:
     """The same under ``jit``, in the sectors that the ``generic`` values of the terms have."""
-    own, real = _cluster(patch, cell, generic, known=False), terms[0].real.dtype
+    own, real = _cluster(patch, site, generic, known=False), terms[0].real.dtype
     _require_room(own, terms[0].dtype, True)
     cut = max(sector.size for sector in own.sectors) // _SMALLER
     cut = cut if cut > capacity_for(1) else 0
@@ -132,12 +137,10 @@ def traced_ground_state(
     return best
 
 
-def _cluster(
-    patch: Patch, cell: tuple[int, ...], terms: Sequence[np.ndarray], known: bool
-) -> _Cluster:
+def _cluster(patch: Patch, site: Site, terms: Sequence[np.ndarray], known: bool) -> _Cluster:
     """Unless the couplings are ``known``, nothing follows from their signs."""
     own = locals_of(patch, terms, tolerances(terms[0].dtype).symmetry)
-    symmetries = symmetries_of(patch, [own], len(terms[0]) * (0,), cell)
+    symmetries = symmetries_of(patch, [own], site.odd, site.cell)
     space, sectors = symmetries.space, list(sectors_of(symmetries))
     flips = negative_gauge(space, own) if known else None
     if flips is not None:
@@ -146,8 +149,10 @@ def _cluster(
     return _Cluster(patch, space, sectors, hops, flips)
 
 
-def _grown(array: np.ndarray, like: np.ndarray) -> np.ndarray:
-    more = [(0, max(0, b - a)) for a, b in zip(array.shape, like.shape, strict=True)]
+def _grown(array: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    more = [
+        (0, max(sizes) - sizes[0]) for sizes in zip(*map(np.shape, (array, *others)), strict=True)
+    ]
     return np.pad(array, more) if more else array
 
 

@@ -129,10 +129,11 @@ def table_for(space: Space, sector: Sector, hops: Hops, capacity: int, real: np.
     digest = hashlib.sha1(pickle.dumps(hops), usedforsecurity=False).digest()
     key = space, sector, digest, capacity, real, current_device()
     with _keeping:
-        table = _tables.pop(key, None)
-    if table is None:
-        outline = outline_of(space, sector, hops.own.shape[-1])
-        table = table_of(capacity * len(sector.group), capacity, real, outline, hops)
+        if key in _tables:
+            _tables[key] = _tables.pop(key)
+            return _tables[key]
+    outline = outline_of(space, sector, hops.own.shape[-1])
+    table = table_of(capacity * len(sector.group), capacity, real, outline, hops)
     with _keeping:
         _tables[key], most = table, min(_KEPT_BYTES, usable_bytes() // 8)
         while sum(x.nbytes for x in jax.tree.leaves(list(_tables.values()))) > most:

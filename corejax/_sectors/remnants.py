@@ -44,6 +44,8 @@ class Reached(NamedTuple):
     refused: np.ndarray
     """The largest overlap that was passed over in the sector of each."""
     converged: np.ndarray
+    complete: np.ndarray
+    """Whether all of its sector has converged, so that the choice of states is certain."""
 
 
 class _Part(NamedTuple):
@@ -88,17 +90,21 @@ def reached_states(
         part, limit = job
         (size, columns), (used, rank) = shapes[part.sector], part.kept.shape
         start = np.pad(part.kept, ((0, size - used), (0, columns - rank)))
-        numbers: Any = start, real.type(min_overlap), real.type(bound)
+        numbers: Any = (
+            start,
+            None if min_overlap is None else real.type(min_overlap),
+            real.type(bound),
+        )
         with doing(f"sector {sectors.index(part.sector) + 1}/{len(sectors)}", anywhere=True):
             matrices: Any = tuple(term.matrix for term in terms)
             rows = rows_of(size, int(hops.changes.max()) + 1, table(part.sector), hops, matrices)
             vectors, found, ok = jax.device_get(_solved(limit, rows, *numbers))
-        rest = found.energies, found.overlaps, found.refused, np.full(rank, ok)
+        rest = found.energies, found.overlaps, found.refused, found.converged > 0, np.full(rank, ok)
         return Reached(part.embedding @ vectors[:used, :rank], *(x[:rank] for x in rest))
 
     found: dict[Sector, Reached] = {}
     for longest in SHORT_PRODUCT, SHORT_PRODUCT + len(kept):
-        left = (p for p in parts if p.sector not in found or not found[p.sector].converged.all())
+        left = (p for p in parts if p.sector not in found or not found[p.sector].complete.all())
         jobs = [
             (part, limit)
             for part in left
@@ -181,7 +187,7 @@ def _part(space: Space, sector: Sector, table: Table, kept: np.ndarray) -> _Part
 
 @program(static=1, derivative=False, optimize=1)
 def _solved(
-    limit: int, rows: SparseRows, kept: Array, min_overlap: Array, bound: Array
+    limit: int, rows: SparseRows, kept: Array, min_overlap: Any, bound: Array
 ) -> tuple[Array, Found, Array]:
     return remnants_in_sector(rows, kept, min_overlap, bound, limit)
 

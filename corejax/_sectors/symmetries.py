@@ -6,7 +6,7 @@ Nothing is declared, so no coupling that breaks one can be dropped.
 import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Symmetries(NamedTuple):
     """S+ on a site, if there is an SU(2) whose Sz is diagonal."""
 
 
-def locals_of(patch: Patch, terms: Sequence[np.ndarray], noise: float) -> list[Local]:
+def locals_of(patch: Patch, terms: Sequence[Any], noise: float) -> list[Local]:
     pairs = zip(terms, patch.placements, strict=False)
     return [Local(np.where(np.abs(t) > noise, t, 0), where, noise) for t, where in pairs]
 

@@ -58,6 +58,8 @@ def check_scheme(h: Hamiltonian, scheme: Any, iterated: bool) -> None:
     """Raise unless ``scheme`` can renormalize ``h``, once or again and again."""
     if not isinstance(scheme, Scheme):
         raise TypeError(f"Expected a Scheme(block, keep, range), not {type(scheme).__name__}.")
+    if len(geometry_of(h).lattice.vectors) > 2:
+        raise ValueError("Steps are for chains and planes. Use solve(h, Expansion(sites)) in 3D.")
     if scheme.first and not iterated:
         raise ValueError("A single step cannot use first. Pass the scheme of that step alone.")
     for stage in _stages(h, scheme, iterated):

@@ -69,5 +69,5 @@ def _triangulated(
         left, overlaps[own], right = np.linalg.svd(triangle[own, own])
         triangulated[:, own], mixing[run, own] = triangulated[:, own] @ left, right.conj().T
     found: Any = states.vectors @ mixing, levels, states.energies[order]
-    rest: Any = triangulated, overlaps, states.refused.max(), *2 * [states.converged.all()]
+    rest: Any = triangulated, overlaps, states.refused.max(), *2 * [states.complete.all()]
     return Remnants(Levels(*found), *rest)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernel.derivatives import cleaned, freeze
-from .._lattices.cluster_shapes import Expansion
+from .._lattices.cluster_shapes import Clusters
 from .._lattices.motions import action_of
 from .._operators.hamiltonian import Hamiltonian, geometry_of, on_new_sites, parity_of
 from .._operators.regrouping import regroup
@@ -164,7 +164,7 @@ def _assembled(
     return new, [[c.dressed for c in own] for own in classes]
 
 
-def _symmetric(terms: Terms, expansion: Expansion, blocks: Blocks, scheme: TracedScheme) -> Terms:
+def _symmetric(terms: Terms, expansion: Clusters, blocks: Blocks, scheme: TracedScheme) -> Terms:
     """The mean of the terms over the symmetries that the step has kept."""
     total, count = terms, jnp.ones((), terms[0].real.dtype)
     for motion, mirror in blocks.new.items():

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from .._lattices.cluster_shapes import Expansion
+from .._lattices.cluster_shapes import Clusters
 from .._lattices.patch import Patch
 from .._operators.terms import Terms, matrix
 from .._operators.waves import Wave
@@ -26,7 +26,7 @@ def connected_terms(
 
 
 def connected_operator(
-    expansion: Expansion, wholes: dict[int, Array], parity: Array | None, wave: Wave | None
+    expansion: Clusters, wholes: dict[int, Array], parity: Array | None, wave: Wave | None
 ) -> Terms:
     """From an operator's matrix on each cluster, by the cluster's number."""
 

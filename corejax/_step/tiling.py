@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._lattices.blocking import Block, Blocking, blocking_of
-from .._lattices.cluster_shapes import Expansion, expansion_of
+from .._lattices.cluster_shapes import Clusters, expansion_of
 from .._lattices.lattice import Geometry
 from .._lattices.motions import Action, Motion, action_of
 
@@ -22,7 +22,7 @@ class Tiling(NamedTuple):
         return blocking_of(self.geometry.lattice, self.block)
 
     @property
-    def expansion(self) -> Expansion:
+    def expansion(self) -> Clusters:
         return expansion_of(self.geometry, self.terms, self.blocking, self.range, self.diameter)
 
     def action(self, motion: Motion) -> Action:

@@ -1,10 +1,11 @@
 """Built-in model families: functions from couplings to a `Hamiltonian`."""
 
 from ._bilinear_biquadratic import bilinear_biquadratic
+from ._dimers import bilayer, columnar_dimers, dimerized
 from ._free_field import free_field
 from ._gauge import u1_gauge, z2_gauge
 from ._hubbard import hubbard, t_j
-from ._ising import ising, ising_exact
+from ._ising import ising, ising_exact, transverse_ising
 from ._j1j2 import j1j2
 from ._ladder import ladder
 from ._phi4 import phi4
@@ -15,7 +16,10 @@ from ._xy import xy
 from ._xyz import xyz
 
 __all__ = [
+    "bilayer",
     "bilinear_biquadratic",
+    "columnar_dimers",
+    "dimerized",
     "free_field",
     "heisenberg",
     "hubbard",
@@ -27,6 +31,7 @@ __all__ = [
     "potts",
     "schwinger",
     "t_j",
+    "transverse_ising",
     "u1_gauge",
     "xxz",
     "xy",

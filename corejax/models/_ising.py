@@ -1,4 +1,4 @@
-"""The Ising chain in a transverse field."""
+"""The Ising model in a transverse field."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._lattices.lattice import Lattice
 from .._operators.hamiltonian import Hamiltonian
-from ._common import PAULI_X, PAULI_Z, XX, coupling
+from .._operators.sites import Pauli
+from ._common import PAULI_X, PAULI_Z, XX, coupling, sites_and_bonds, summed_over, total
 
 
 def ising(lam: ArrayLike) -> Hamiltonian:
@@ -19,6 +21,14 @@ def ising(lam: ArrayLike) -> Hamiltonian:
     return Hamiltonian.chain(
         [-jnp.cos(angle) * PAULI_Z, -jnp.sin(angle) * XX], observables={"magnetization": [PAULI_X]}
     )
+
+
+def transverse_ising(field: ArrayLike, *, lattice: Lattice | None = None) -> Hamiltonian:
+    """H = -Σ σxσx - field Σ σz, on a chain or a lattice. The observable "magnetization" is σx."""
+    p, (sites, bonds) = Pauli(), sites_and_bonds(lattice)
+    h = total(p.X(*i) * p.X(*j) for i, j in bonds)
+    h += coupling(field, "field") * total(p.Z(*i) for i in sites)
+    return summed_over(lattice, -h, magnetization=total(p.X(*i) for i in sites))
 
 
 class IsingSolution(NamedTuple):
@@ -37,9 +47,9 @@ def ising_exact(lam: ArrayLike) -> IsingSolution:
 
     angle = np.pi / 2 * np.asarray(lam, float)
     field, bond = np.abs(np.cos(angle)), np.sin(angle)
-    total = field + np.abs(bond)
+    both = field + np.abs(bond)
     gap = 2 * np.abs(field - np.abs(bond))
     # The eighth root would turn round-off at the critical point into a magnetization of 0.01.
     ordered = bond - field > 4 * np.finfo(float).eps
     order = np.where(ordered, 1 - (field / np.where(ordered, bond, 1)) ** 2, 0)
-    return IsingSolution(-2 / np.pi * total * ellipe(1 - (gap / total / 2) ** 2), gap, order**0.125)
+    return IsingSolution(-2 / np.pi * both * ellipe(1 - (gap / both / 2) ** 2), gap, order**0.125)

@@ -1,0 +1,131 @@
+"""From sums over displacements to momentum space: bands, their weights and their minimum.
+
+An *angle* is the phase from one block to the next, along each axis.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._kernel.derivatives import eigenbasis
+from .._kernel.eigensolver import level_numbers
+from .._runtime.checks import hermitian_part
+from .._runtime.precision import tolerances
+from .boxes import displacements
+
+_GRID = {1: 96, 2: 24, 3: 12}
+"""Momenta along each axis, by the dimension. The symmetric points of any zone are among them."""
+_NEWTON = 4
+
+
+class Bands(NamedTuple):
+    hopping: Array
+    """(orders, 2, displacements, slots, slots), as in `Sums`."""
+    alternates: Array
+    used: Array
+    """How many of the slots."""
+    orders: Array
+    """Up to which they can be trusted."""
+
+    @property
+    def steps(self) -> np.ndarray:
+        return displacements(self.alternates.shape[-1], self.hopping.shape[-5]).astype(np.int32)
+
+    @property
+    def present(self) -> Array:
+        """(2 × slots,), by sublattice and slot."""
+        slots = np.arange(self.hopping.shape[-1]) < self.used
+        return jnp.concatenate([slots, slots & self.alternates.any()])
+
+    def phases(self, angles: Array) -> Array:
+        return jnp.exp(1j * (self.steps.astype(angles.dtype) @ angles))
+
+
+def levels(bands: Bands, order: Array, angles: Array) -> tuple[Array, Array]:
+    """The energies at one order, rising, and their states as columns. Absent ones lie far above."""
+    matrix = _matrix(bands, order, angles)
+    vectors = eigenbasis(matrix, tolerances(matrix.dtype).resolution)
+    return jnp.sum(vectors.conj() * (matrix @ vectors), axis=0).real[:-1], vectors[:-1, :-1]
+
+
+def energies(bands: Bands, angles: Array) -> Array:
+    """(2 × slots, orders)"""
+    return lax.map(lambda order: levels(bands, order, angles)[0], np.arange(len(bands.hopping))).T
+
+
+def weights(bands: Bands, creation: Array, offsets: Array, angles: Array) -> Array:
+    """(2 × slots, orders), for a block. ``offsets`` has the phase at each of its sites.
+
+    The bands of one level share its weight equally, since a basis within it means nothing.
+    """
+    amplitudes = jnp.einsum("ocrat,r,t->oca", creation, bands.phases(angles), offsets)
+
+    def at(order: Array) -> Array:
+        own, vectors = levels(bands, order, angles)
+        parts = vectors.conj().T @ amplitudes[order].ravel()
+        width = _ceiling(bands.hopping[order])
+        level = level_numbers(lax.stop_gradient(own), tolerances(own.dtype).resolution, width)
+        together = level[:, None] == level
+        return together @ (parts * parts.conj()).real / together.sum(axis=1).astype(own.dtype)
+
+    return lax.map(at, np.arange(len(creation))).T / jnp.where(bands.alternates.any(), 2, 1)
+
+
+def lowest_angles(bands: Bands) -> Array:
+    """Where the lowest band has its minimum, at the order whose hopping has settled best."""
+    real, dimensions = bands.hopping.real.dtype, len(bands.alternates)
+    fixed = lax.stop_gradient(bands)
+    changes = jnp.abs(jnp.diff(fixed.hopping, axis=0)).sum(axis=(1, 2, 3, 4))
+    unrest = changes[1:] + changes[:-1] / 2
+    unrest = jnp.where(np.arange(3, len(unrest) + 3) <= bands.orders, unrest, jnp.inf)
+    order = len(unrest) + 1 - jnp.argmin(unrest[::-1])
+
+    def value(angles: Array) -> Array:
+        return jnp.linalg.eigvalsh(_matrix(fixed, order, angles))[0]
+
+    line = np.roll(
+        np.linspace(-np.pi, np.pi, _GRID[dimensions] + 1)[1:], 1 + _GRID[dimensions] // 2
+    )
+    grid = np.array(list(itertools.product(line, repeat=dimensions)), real)
+    values, noise = lax.map(value, grid), tolerances(real).input * _ceiling(fixed.hopping[order])
+    start = jnp.asarray(grid)[jnp.argmax(values <= values.min() + noise)]
+
+    spacing = float(jnp.finfo(real).eps) ** 0.25
+    stencil = np.array(list(itertools.product((-1, 0, 1), repeat=dimensions)), real)
+    pairs = stencil[:, :, None] * stencil[:, None]
+    basis = np.hstack([np.ones((len(stencil), 1)), stencil, pairs.reshape(len(stencil), -1) / 2])
+    fit = np.linalg.pinv(basis).astype(real)[1:]
+
+    def newton(near: Array) -> Array:
+        """The step to the bottom of the parabola through the values on the stencil."""
+        slope, curvature = jnp.split(fit @ (near - near[0]), [dimensions])
+        curvatures, axes = jnp.linalg.eigh(lax.stop_gradient(curvature.reshape(dimensions, -1)))
+        curved = curvatures > 1e-4 * spacing**2 * _ceiling(fixed.hopping[order])
+        return -spacing * (axes * jnp.where(curved, 1 / curvatures, 0)) @ (slope @ axes)
+
+    def advance(_: Array, angles: Array) -> Array:
+        near = lax.map(value, angles + spacing * stencil)
+        moved = angles + newton(near)
+        return jnp.where(value(moved) < near[len(near) // 2] - noise / 1e3, moved, angles)
+
+    best = lax.fori_loop(0, _NEWTON, advance, start)
+    step = newton(lax.map(lambda a: levels(bands, order, a)[0][0], best + spacing * stencil))
+    return best + (step - lax.stop_gradient(step))
+
+
+def _matrix(bands: Bands, order: Array, angles: Array) -> Array:
+    """The Bloch matrix over both sublattices, with one more level that fixes its width."""
+    hopping, present = bands.hopping[order], jnp.append(bands.present, False)
+    reached = (np.arange(2)[:, None] + bands.steps @ bands.alternates) % 2
+    phases = jnp.where(reached[..., None] == np.arange(2), bands.phases(angles)[:, None], 0)
+    matrix = jnp.einsum("crab,crd->cadb", hopping, phases).reshape(2 * [len(present) - 1])
+    matrix = jnp.where(present[:, None] & present, jnp.pad(hermitian_part(matrix), (0, 1)), 0)
+    return matrix + jnp.diag(~present * _ceiling(hopping))
+
+
+def _ceiling(hopping: Array) -> Array:
+    bound = 2 * jnp.abs(lax.stop_gradient(hopping)).sum(axis=(1, 3)).max()
+    return jnp.where(bound > 0, bound, 1)

@@ -1,0 +1,125 @@
+"""Operators on the lattice of blocks, which has one site a cell and terms of any shape."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._lattices.blocking import Block, Blocking, blocking_of
+from .._lattices.lattice import Geometry
+from .._lattices.patch import Patch
+from .._lattices.points import Shape, moved, shape_of
+from .._operators.terms import Terms, matrix, product_over_sites
+from .._operators.waves import Wave
+from .boxes import order_of, sides_of, turns_of
+
+
+class Layout(NamedTuple):
+    """A lattice and its blocks."""
+
+    geometry: Geometry
+    block: Block
+
+    @property
+    def blocking(self) -> Blocking:
+        return blocking_of(self.geometry.lattice, self.block)
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.geometry.lattice.vectors)
+
+    @property
+    def single(self) -> Shape:
+        return ((0,) * (self.dimensions + 1),)
+
+
+def layout_of(geometry: Geometry, block: Block | None) -> Layout:
+    one = 1 if geometry.is_chain else len(geometry.lattice.vectors) * (1,)
+    return Layout(geometry, one if block is None else block)
+
+
+@functools.lru_cache(maxsize=256)
+def shapes_on_blocks(layout: Layout, count: int) -> tuple[Shape, ...]:
+    """For an operator of ``count`` terms, smallest first; with all that turns and faces leave."""
+    found, new = set(), {layout.single, *_copies(layout, count)}
+    while new:
+        found |= new
+        turned = {shape_of(map(turn, s)) for s in new for turn in turns_of(layout.dimensions)}
+        cut = {shape_of(p for p in s if p not in face) for s in new for face in faces_of(s)}
+        new = (turned | cut) - found
+    return tuple(sorted(found, key=lambda shape: (len(shape), shape)))
+
+
+def orders_for(layout: Layout, count: int) -> int:
+    """The order of the boxes from which every term fits in one."""
+    return max(order_of(sides_of(shape)) for shape in _copies(layout, count))
+
+
+def faces_of(shape: Shape) -> Iterator[Shape]:
+    """Its sites at each end of each axis along which it extends."""
+    for values in list(zip(*shape, strict=True))[:-1]:
+        for end in (min(values), max(values)) if len(set(values)) > 1 else ():
+            yield tuple(itertools.compress(shape, (x == end for x in values)))
+
+
+def on_blocks(
+    layout: Layout, terms: Terms, parity: Array | None, wave: Wave | None = None
+) -> Terms:
+    """A matrix for each of the `shapes_on_blocks`."""
+    copies, size = _copies(layout, len(terms)), len(terms[0]) ** len(layout.blocking.tile)
+
+    def term(shape: Shape) -> Array:
+        if shape not in copies:
+            return jnp.zeros(2 * [size ** len(shape)], terms[0].dtype)
+        patch = copies[shape]
+        starts = ([patch.cells[copy[0]] for copy in where] for where in patch.placements)
+        phases: Any = wave and [np.array(list(map(wave.at, own))) for own in starts]
+        return matrix(patch, terms, parity, phases and [x.astype(terms[0].dtype) for x in phases])
+
+    return tuple(map(term, shapes_on_blocks(layout, len(terms))))
+
+
+def parity_of_blocks(layout: Layout, parity: Array | None) -> Array | None:
+    return None if parity is None else product_over_sites(parity, len(layout.blocking.tile))
+
+
+def on_each_site(layout: Layout, matrices: Terms, parity: Array | None) -> Array:
+    """(sites, D, D): on each site of a block, the matrix for that site of the cell.
+
+    The part that is odd in fermions passes the earlier sites.
+    """
+    tile, d, found = layout.blocking.tile, len(matrices[0]), []
+    for i, point in enumerate(tile):
+        own, (before, after) = matrices[point[-1]], (d**i, d ** (len(tile) - i - 1))
+        whole = jnp.kron(
+            jnp.kron(np.eye(before, dtype=own.dtype), own), np.eye(after, dtype=own.dtype)
+        )
+        if parity is not None and i:
+            signs = jnp.repeat(product_over_sites(parity, i), d * after)[:, None]
+            odd = jnp.tile(jnp.repeat(parity, after), before)
+            whole = jnp.where(odd[:, None] == odd, whole, signs * whole)
+        found.append(whole)
+    return jnp.stack(found)
+
+
+@functools.lru_cache(maxsize=256)
+def _copies(layout: Layout, count: int) -> dict[Shape, Patch]:
+    """For each shape of blocks, its sites with the copies of the terms that touch just those."""
+    blocking = layout.blocking
+    found: dict[Shape, list[list[tuple[int, ...]]]] = {}
+    for number, shape in enumerate(layout.geometry.first(count)):
+        for start in (point[:-1] for point in blocking.tile if point[-1] == shape[0][-1]):
+            points = [moved(point, start) for point in shape]
+            owners = sorted(set(map(blocking.owner, points)))
+            copy = tuple(map(blocking.points(owners).index, points))
+            found.setdefault(shape_of(owners), [[] for _ in range(count)])[number].append(copy)
+
+    def patch(shape: Shape, placements: Any) -> Patch:
+        cells = tuple(point[:-1] for point in blocking.points(shape))
+        return Patch(len(cells), tuple(map(tuple, placements)), tuple(range(len(cells))), cells)
+
+    return {shape: patch(shape, placements) for shape, placements in found.items()}

@@ -1,0 +1,205 @@
+"""From the boxes about one reference to the partial sums of the infinite lattice."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._lattices.motions import action_of
+from .._lattices.points import Shape
+from .._operators.mirror import plain_mirror
+from .._operators.terms import Terms
+from .._runtime.programs import is_staged, program
+from .._runtime.progress import doing
+from .._step.equivalent_clusters import each
+from .blocks import Layout
+from .box_states import Model, eigenstates
+from .box_sums import BoxSums, Measured, Quality, box_sums
+from .boxes import boxes_up_to, displacements, order_of, subtraction, turned_boxes, turns_of
+from .mean_field import about, excitations
+from .reference import Reference, energy_function, following
+
+
+class Plan(NamedTuple):
+    """What is known of an expansion without its numbers."""
+
+    layout: Layout
+    orders: int
+    slots: int
+    """The most excitations of a block."""
+    cell: tuple[int, ...]
+    """The size of each site of a block."""
+    shapes: tuple[Shape, ...]
+    observable_shapes: tuple[tuple[Shape, ...], ...]
+    waves: tuple[tuple[int, ...] | None, ...]
+    """For each observable: as `Reference.alternates`; or None if no reference has its period."""
+    self_consistent: bool
+
+
+class Operators(NamedTuple):
+    """On the lattice of blocks, with a Hamiltonian of order one."""
+
+    terms: Terms
+    observables: tuple[Terms, ...]
+    probes: Array
+    parity: Array | None
+
+
+class Sums(NamedTuple):
+    """For a block. Axes of two run over sublattices, and the next over the `displacements`."""
+
+    totals: Array
+    """(orders, 1 + observables)"""
+    hopping: Array
+    """(orders, 2, displacements, ...), like the next two; the rest is as in `BoxSums`."""
+    creation: Array
+    correlations: Array
+    bands: Array
+    """How many slots are used."""
+    whole: Array
+    """Whether those cut no level."""
+    quality: Quality
+    """(orders,) each: the worst so far. The vacuum's overlap is the weight that one block has."""
+
+
+def partial_sums(
+    plan: Plan,
+    operators: Operators,
+    reference: Reference,
+    bands: Array,
+    sublattices: int,
+    active: Array,
+) -> tuple[Sums, Array]:
+    """And the states of the last box. ``bands`` is as in `excitations`."""
+    means, views, count, whole = _views(plan, sublattices, operators, reference, bands)
+    found: list[Any] = []
+    for sides in _classes(plan.layout.dimensions, plan.orders):
+        own = [view for turn in turned_boxes(sides).values() for view in views[turn]]
+        with doing("box " + " × ".join(map(str, sides))):
+            results = _solved(plan, sides, active, own)
+        found += [result[:2] for result in results]
+    sums, quality = _summed(plan.layout.dimensions, plan.orders, means, found, reference.alternates)
+    return Sums(*sums, count, whole, quality), results[0][2]
+
+
+def _classes(dimensions: int, orders: int) -> list[tuple[int, ...]]:
+    """One of the boxes that turns make of each other."""
+    return [box for box in boxes_up_to(dimensions, orders) if list(box) == sorted(box)[::-1]]
+
+
+def _solved(plan: Plan, sides: tuple[int, ...], active: Array, views: Any) -> list[Any]:
+    if is_staged() and len(views) > 1:
+        return each(lambda view: _solved(plan, sides, active, [view])[0], views)
+    states = eigenstates(sides, plan.shapes, plan.cell, [model for model, _ in views], active)
+    return [
+        (*box_sums(sides, plan.shapes, plan.observable_shapes, model, measured, own), own.vectors)
+        for (model, measured), own in zip(views, states, strict=True)
+    ]
+
+
+@program(static=2)
+def _views(
+    plan: Plan, sublattices: int, operators: Operators, reference: Reference, bands: Array
+) -> tuple[Array, list[list[tuple[Model, Measured]]], Array, Array]:
+    """The means; what a box sees after each turn, from each sublattice; and the bands' count."""
+    terms, observables, probes, parity = operators
+    parity = lax.stop_gradient(parity)
+    if plan.self_consistent:
+        reference = following(energy_function(plan.shapes, terms), reference, parity)
+    states, alternates = reference
+    states = states if jnp.iscomplexobj(terms[0]) else states.real
+
+    def signs(wave: tuple[int, ...] | None) -> Array:
+        staggered = wave is not None and (np.array(wave) == alternates).all()
+        uniform = wave is not None and not any(wave)
+        return jnp.where(uniform, 1, staggered * np.array([1, -1], np.int8))[:, None, None]
+
+    site = plain_mirror(terms[0], parity)
+    every = [
+        (shapes, tuple(signs(wave).astype(term.dtype) * term for term in own))
+        for shapes, own, wave in zip(
+            (plan.shapes, *plan.observable_shapes),
+            (terms, *observables),
+            ((0,), *plan.waves),
+            strict=True,
+        )
+    ]
+    turns = turns_of(plan.layout.dimensions)
+    cut = [about(shapes, own, Reference(states, alternates), parity) for shapes, own in every]
+    found = excitations(plan.shapes, cut[0][1], Reference(states, alternates), plan.slots, bands)
+
+    def view(turn: Any, origin: int) -> tuple[Model, Measured]:
+        def turned(shapes: tuple[Shape, ...], own: Terms) -> Terms:
+            action = action_of(shapes, turn)
+            pulled = jax.vmap(lambda one: site.pulled(one, action))(own)
+            # A turn changes which block of a shape is its first.
+            firsts = (np.array(min(map(turn, shape))[:-1], np.int32) for shape in shapes)
+            return tuple(
+                x[(order + first @ alternates) % 2] for x, first in zip(pulled, firsts, strict=True)
+            )
+
+        order = (origin + np.arange(sublattices)) % 2
+        own, *others = (
+            turned(shapes, parts) for (shapes, _), (_, parts) in zip(every, cut, strict=True)
+        )
+        seen: Any = np.array(turn.matrix, np.int32) @ alternates
+        model = Model(own, states[order], found.states[order], seen, parity)
+        return model, Measured(tuple(others), probes)
+
+    views = [[view(turn, origin) for origin in range(sublattices)] for turn in turns]
+    return jnp.stack([mean for mean, _ in cut]), views, found.used, found.whole
+
+
+@program(static=2)
+def _summed(
+    dimensions: int,
+    orders: int,
+    means: Array,
+    found: list[tuple[BoxSums, Quality]],
+    alternates: Array,
+) -> tuple[BoxSums, Quality]:
+    """``found`` runs over the classes of boxes, their turns and the sublattices."""
+    turned = [
+        (sides, *pair)
+        for sides in _classes(dimensions, orders)
+        for pair in turned_boxes(sides).items()
+    ]
+    sublattices = len(found) // len(turned)
+    number = {tuple(step): i for i, step in enumerate(displacements(dimensions, orders).tolist())}
+    boxes: list[tuple[int, ...]] = []
+    starts, steps, origins, owners = [], [], [], []
+    for sides, box, turn in turned:
+        cells = np.array(list(np.ndindex(sides))) @ turns_of(dimensions)[turn].matrix
+        for origin in range(sublattices):
+            starts += np.repeat(cells, len(cells), axis=0).tolist()
+            steps += [
+                number[tuple(step)]
+                for step in (cells - cells[:, None]).reshape(-1, dimensions).tolist()
+            ]
+            origins += len(cells) ** 2 * [origin]
+            owners += len(cells) ** 2 * [len(boxes)]
+            boxes.append(box)
+    sums, qualities = zip(*found, strict=True)
+    columns = list(map(boxes_up_to(dimensions, orders).index, boxes))
+    weights = subtraction(dimensions, orders).cumsum(axis=0)[:, columns].astype(means.real.dtype)
+    own = (np.array(starts, np.int32) @ alternates + np.array(origins, np.int32)) % 2
+    places = own * len(number) + np.array(steps, np.int32)
+
+    def by_displacement(*parts: Array) -> Array:
+        pairs = jnp.concatenate([part.reshape(len(part) ** 2, *part.shape[2:]) for part in parts])
+        every = jax.ops.segment_sum(
+            pairs, places * len(boxes) + np.array(owners, np.int32), 2 * len(number) * len(boxes)
+        )
+        every = every.reshape(2, len(number), len(boxes), *pairs.shape[1:])
+        return jnp.tensordot(weights, every, (1, 2)).astype(jnp.result_type(pairs, 1j))
+
+    totals = means + weights @ jnp.stack([own.totals for own in sums]) / sublattices
+    rest = jax.tree.map(by_displacement, *(own[1:] for own in sums))
+    quality = jax.tree.map(lambda *parts: jnp.stack(parts), *qualities)
+    roots = (2 / np.prod(boxes, axis=1)).astype(weights.dtype)
+    quality = lax.stop_gradient(quality._replace(vacuum_overlap=quality.vacuum_overlap**roots))
+    so_far = np.arange(1, orders + 1)[:, None] >= list(map(order_of, boxes))
+    worst = jax.tree.map(lambda x: jnp.where(so_far, x, jnp.ones((), x.dtype)).min(axis=1), quality)
+    return BoxSums(totals.astype(jnp.result_type(totals, 1j)), *rest), worst

@@ -1,0 +1,167 @@
+"""The choice between the references that mean-field theory offers.
+
+Mean-field theory orders too soon. So a symmetric reference is kept for as long as its own expansion
+has a gap, unless the lowest one, expanded too, has a lower energy.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._runtime.batching import only_if, possibly, select
+from .._runtime.precision import tolerances
+from .._runtime.programs import is_staged, program
+from .._runtime.progress import doing
+from .._step.equivalent_clusters import each
+from .bands import Bands, energies, lowest_angles
+from .limits import critical_gap, limit_of
+from .partial_sums import Operators, Plan, Sums, partial_sums
+from .reference import Candidates, Reference, candidates, energy_function
+
+
+class Expanded(NamedTuple):
+    sums: Sums
+    reference: Reference
+    last: Array
+    """The states of the last box."""
+    is_real: Array
+    needs_complex: Array
+    """Whether the reference is complex, and the arithmetic could not be."""
+
+
+class _Verdict(NamedTuple):
+    gapped: Array
+    energy: Array
+    error: Array
+
+
+@program(static=1, derivative=False)
+def candidates_of(plan: Plan, operators: Operators) -> Candidates:
+    energy, hints = energy_function(plan.shapes, operators.terms), operators.observables
+    onsite, dimensions = operators.terms[0], plan.layout.dimensions
+    return candidates(energy, onsite, [terms[0] for terms in hints], operators.parity, dimensions)
+
+
+def expanded(
+    plan: Plan, operators: Operators, reference: Reference, bands: Any, active: Any
+) -> Expanded:
+    """``bands`` is as in `excitations`."""
+    alternating, is_complex = _traits(reference)
+    real = not jnp.iscomplexobj(operators.terms[0])
+    if real and not is_staged() and possibly(is_complex):
+        operators, real = _complex(operators), False
+    sums, last = partial_sums(plan, operators, reference, bands, 1 + possibly(alternating), active)
+    is_real = not any(map(jnp.iscomplexobj, (operators.terms[0], operators.probes)))
+    return Expanded(sums, reference, last, np.bool_(is_real), is_complex if real else np.False_)  # type: ignore[arg-type]
+
+
+def in_its_phase(
+    plan: Plan, operators: Operators, bands: Any, active: Array
+) -> tuple[Expanded, Array]:
+    """And whether its reference breaks a symmetry."""
+    found = candidates_of(plan, operators)
+    contest, symmetric, tried = _contest(found, active), found.has_symmetric, None
+    if possibly(contest):
+        fixed, wanted = _constant(operators), bands or np.int32(-1)
+        trials = [(found.symmetric, wanted), (found.lowest, np.int32(0))]
+
+        def both(operand: Any) -> list[_Verdict]:
+            fixed, trials = operand
+            return each(
+                lambda own: _verdict(expanded(plan, fixed, own[0], own[1], np.True_)), trials
+            )
+
+        if is_staged():
+            first, second = only_if(contest, both, (fixed, trials))
+        else:
+            with doing("symmetric reference"):
+                first = second = _verdict(tried := expanded(plan, fixed, *trials[0], contest))
+            if possibly(first.gapped):
+                second = _verdict(expanded(plan, fixed, *trials[1], first.gapped))
+        symmetric = _stays_symmetric(found, contest, first, second)
+    known = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((operators, symmetric)))
+    if not (known and tried is not None and bands and symmetric):
+        tried = expanded(plan, operators, select(symmetric, *found[1::-1]), bands, active)
+    return tried, _breaks_symmetry(found, symmetric)
+
+
+def is_beaten(
+    plan: Plan, operators: Operators, found: Candidates, own: Expanded, symmetric: Array
+) -> Array:
+    """Whether ``own``, if that is about the ``symmetric`` reference, loses to the lowest."""
+    contest = _contest(found, symmetric)
+    if not possibly(contest):
+        return contest
+    rival = expanded(plan, operators, found.lowest, np.int32(0), contest)
+    return _beaten(contest, _verdict(own), _verdict(rival))
+
+
+def bands_of(own: Expanded) -> Bands:
+    sums = own.sums
+    orders = jnp.sum((sums.quality.band_overlap > 0) & (sums.bands > 0), dtype=jnp.int32)
+    return Bands(sums.hopping, own.reference.alternates, sums.bands, orders)
+
+
+def gaps_of(bands: Bands) -> tuple[Array, Array]:
+    """(orders,): the partial sums at the band's minimum; and the angles of that."""
+    angles = lowest_angles(bands)
+    return energies(bands, angles)[0], angles
+
+
+def has_closed(gaps: Array, bands: Bands, depth: Any) -> Array:
+    """Whether the partial sums fall steadily to that share of the first below zero."""
+    falling = jnp.cumprod(jnp.diff(gaps, prepend=gaps[:1]) <= 0) > 0
+    return jnp.any(
+        falling & (gaps < -depth * jnp.abs(gaps[0])) & (np.arange(len(gaps)) < bands.orders)
+    )
+
+
+@program(derivative=False)
+def _verdict(own: Expanded) -> _Verdict:
+    bands, totals = bands_of(own), own.sums.totals[:, 0].real
+    gaps, noise = gaps_of(bands)[0], tolerances(totals.dtype).input
+    closed = has_closed(gaps, bands, 0)
+    closing = (critical_gap(gaps, noise, len(bands.alternates))[:2] < 0).all()
+    gapped = ~closed & ~(closing & (bands.orders == len(gaps))) & own.sums.quality.converged.all()
+    return _Verdict(gapped, *limit_of(totals, noise))
+
+
+@program(derivative=False)
+def _beaten(contest: Array, first: _Verdict, second: _Verdict) -> Array:
+    return contest & (second.energy + second.error < first.energy - first.error)
+
+
+@program(derivative=False)
+def _stays_symmetric(found: Candidates, contest: Array, first: _Verdict, second: _Verdict) -> Array:
+    beaten = _beaten(contest, first, second)
+    return jnp.where(contest, first.gapped & ~beaten, found.has_symmetric)
+
+
+@program(derivative=False)
+def _breaks_symmetry(found: Candidates, symmetric: Array) -> Array:
+    return ~symmetric & found.degenerate
+
+
+@program(derivative=False)
+def _contest(found: Candidates, active: Array) -> Array:
+    return found.has_symmetric & found.differ & active
+
+
+@program(derivative=False)
+def _traits(reference: Reference) -> tuple[Array, Array]:
+    """Whether it alternates, and whether it is complex."""
+    imaginary = jnp.abs(reference.states.imag).max()
+    return reference.alternates.any(), imaginary > tolerances(imaginary.dtype).resolution
+
+
+@program(derivative=False)
+def _constant(operators: Operators) -> Operators:
+    return operators
+
+
+@program()
+def _complex(operators: Operators) -> Operators:
+    return jax.tree.map(lambda x: x + 0j, operators)._replace(parity=operators.parity)

@@ -1,0 +1,193 @@
+"""What a user asks of an expansion, checked and put on the lattice of blocks."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._lattices.blocking import sites_in_block
+from .._operators.cells import cell_of, species_of, summed
+from .._operators.expression import Operator
+from .._operators.hamiltonian import (
+    Hamiltonian,
+    cell_in,
+    geometry_of,
+    input_status,
+    most_terms,
+    parity_of,
+    waves_of,
+    with_exact_parity,
+)
+from .._operators.terms import Terms, largest_entry, without_constant
+from .._operators.waves import as_fractions, is_real
+from .._runtime.checks import hermitian_part
+from .._runtime.memory import count_states, require_bytes, require_room
+from .._runtime.precision import cast
+from .._runtime.programs import program
+from .._sectors.charges import require_countable
+from .blocks import (
+    Layout,
+    layout_of,
+    on_blocks,
+    on_each_site,
+    orders_for,
+    parity_of_blocks,
+    shapes_on_blocks,
+)
+from .boxes import largest_box, orders_within
+from .partial_sums import Operators, Plan
+from .reference import Reference
+from .scheme import Expansion
+
+_FEWEST_ORDERS = 3
+"""For an error bar."""
+_SLOTS = 4
+"""Unless asked, a block has at most so many bands, or two for each of its sites."""
+_COPIES = 12
+"""Of the kept states of the largest box."""
+
+
+class Problem(NamedTuple):
+    operators: Operators
+    constant: Array
+    scale: Array
+    """The Hamiltonian of a block is ``constant + scale * terms``."""
+    status: Array
+    sound: Array
+    """Whether that is 0."""
+
+
+def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
+    """It raises unless the ``scheme`` suits ``h``, and fits in memory."""
+    if not isinstance(scheme, Expansion):
+        hint = " A Scheme is for flow." * (type(scheme).__name__ == "Scheme")
+        raise TypeError(f"Expected an Expansion(sites), not {type(scheme).__name__}.{hint}")
+    layout, dtype = layout_of(geometry_of(h), scheme.block), h.terms[0].dtype
+    parts, d = sites_in_block(layout.geometry.lattice, layout.block), len(h.terms[0])
+    require_room(count_states(d, 2 * parts), dtype, "A pair of blocks", "Use a smaller block.")
+    cell, size = parts * tuple(kind.size for kind in cell_in(h)), d**parts
+    if size == 1 or (scheme.bands or 0) >= size:
+        raise ValueError(
+            f"A block has {size - 1} excited states, and a band needs one. Ask for fewer."
+        )
+    slots = min(size - 1, max(_SLOTS, 2 * len(cell))) if not scheme.bands else scheme.bands
+
+    shapes = [shapes_on_blocks(layout, len(terms)) for terms in (h.terms, *_sorted(h.observables))]
+    needed = max(_FEWEST_ORDERS, 1 + orders_for(layout, most_terms(h)))
+    orders = orders_within(layout.dimensions, scheme.sites // len(cell))
+    if orders < needed:
+        least = len(cell) * math.prod(largest_box(layout.dimensions, needed))
+        raise ValueError(
+            f"With sites={scheme.sites}, the boxes are too few to hold these terms and to give an "
+            f"error bar. Use sites={least} or more."
+        )
+    blocks, remedy = math.prod(largest_box(layout.dimensions, orders)), "Lower sites."
+    require_countable(d, parts * blocks, remedy)
+    waves = tuple(_on_blocks(layout, waves_of(h).get(name)) for name in sorted(h.observables))
+    found = scheme.reference is None
+    plan = Plan(layout, orders, slots, cell, shapes[0], tuple(shapes[1:]), waves, found)
+    require_bytes(_bytes(plan, dtype), size**blocks, f"A box of {blocks * len(cell)} sites", remedy)
+    return plan
+
+
+def bytes_of(h: Hamiltonian, scheme: Expansion) -> int:
+    """About how much memory it needs."""
+    return _bytes(plan_of(h, scheme), h.terms[0].dtype)
+
+
+def _bytes(plan: Plan, dtype: np.dtype) -> int:
+    blocks = math.prod(largest_box(plan.layout.dimensions, plan.orders))
+    return _COPIES * math.prod(plan.cell) ** blocks * (1 + blocks * plan.slots) * dtype.itemsize
+
+
+def probes_of(h: Hamiltonian, operators: Any) -> dict[str, Terms]:
+    """The observables on single sites, and ``operators``: a matrix for each site of a cell."""
+    lattice, real = geometry_of(h).lattice, h.terms[0].real.dtype
+    found = {
+        name: terms for name, terms in h.observables.items() if len(terms) == len(lattice.basis)
+    }
+    operators = {} if operators is None else operators
+    if not isinstance(operators, Mapping) or not all(
+        isinstance(name, str) and isinstance(x, Operator) for name, x in operators.items()
+    ):
+        raise TypeError("operators must map names to operators, as in {'c': fermion.c(0)}.")
+    for name, operator in operators.items():
+        geometry, products = geometry_of(h), operator._products
+        cell = cell_of(products, geometry, cell_in(h))
+        species_of(products, geometry)
+        own: list[list[Any]] = [[] for _ in lattice.basis]
+        for factors, coefficient in products.items():
+            points = {
+                lattice.point(f.position[: 1 if geometry.is_chain else None]) for f in factors
+            }
+            if len(points) > 1 or any(any(point[:-1]) for point in points):
+                raise ValueError(
+                    f"Each product in operators[{name!r}] must act on one site of cell 0."
+                )
+            local = (f if geometry.is_chain else f._replace(position=(0,)) for f in factors)
+            own[max(points, default=(0,))[-1]].append((tuple(local), coefficient))
+        zero = np.zeros(h.terms[0].shape)
+        found[name] = tuple(cast(zero + summed(part, cell, 1), real) for part in own)
+    return found
+
+
+def given_reference(plan: Plan, scheme: Expansion, h: Hamiltonian) -> Reference:
+    states, kinds = np.array(scheme.reference, complex), cell_in(h)
+    if states.shape[1] != (size := math.prod(plan.cell)):
+        raise ValueError(
+            f"The reference has {states.shape[1]} entries, but a block has {size} states."
+        )
+    signs = functools.reduce(np.kron, len(plan.cell) // len(kinds) * [k.parity for k in kinds])
+    if any(len(set(signs[state != 0])) > 1 for state in states):
+        raise ValueError(
+            "The reference mixes even and odd numbers of fermions. Give it one of them."
+        )
+    states = states[[0, -1]] / np.linalg.norm(states, axis=1, keepdims=True)
+    turns = np.array(as_fractions(scheme.wavevector, plan.layout.dimensions)[0], np.int32)
+    own: Any = (
+        states.astype(np.result_type(h.terms[0].dtype, np.complex64)),
+        turns * (len(scheme.reference) > 1),
+    )
+    return Reference(*own)
+
+
+@program(static=1)
+def problem_of(layout: Layout, h: Hamiltonian, probes: dict[str, Terms]) -> Problem:
+    """Bad input becomes zeros."""
+    status, waves, parity = input_status(h), waves_of(h), parity_of(with_exact_parity(h))
+
+    def blocked(terms: Terms, wave: Any = None) -> Terms:
+        terms = tuple(map(hermitian_part, terms)) if is_real(wave) else tuple(t + 0j for t in terms)
+        terms = tuple(
+            jnp.where(status == 0, term, 0).astype(jnp.result_type(term, h.terms[0]))
+            for term in terms
+        )
+        return on_blocks(layout, terms, parity, wave)
+
+    constant, terms = without_constant(blocked(h.terms))
+    scale = largest_entry(lax.stop_gradient(terms))
+    scale = jnp.where(scale > 0, scale, 1)
+    sites = [on_each_site(layout, own, parity) for own in _sorted(probes)]
+    none = jnp.zeros((0, len(layout.blocking.tile), *terms[0].shape), scale.dtype)
+    operators = Operators(
+        tuple(term / scale for term in terms),
+        tuple(blocked(h.observables[name], waves.get(name)) for name in sorted(h.observables)),
+        jnp.stack(sites) if sites else none,
+        parity_of_blocks(layout, parity),
+    )
+    return Problem(operators, constant.real, scale, status, status == 0)
+
+
+def _sorted(named: Mapping[str, Terms]) -> list[Terms]:
+    return [named[name] for name in sorted(named)]
+
+
+def _on_blocks(layout: Layout, wave: Any) -> tuple[int, ...] | None:
+    if wave is None:
+        return layout.dimensions * (0,)
+    halves, rest = np.divmod(2 * wave.on_blocks(layout.blocking.vectors).turns, wave.period)
+    return None if rest.any() else tuple(halves.tolist())

@@ -1,0 +1,201 @@
+"""The product state about which boxes are summed, by mean-field theory.
+
+It has a state for each of two *sublattices*. Along each axis, the blocks alternate between them or
+do not. If they do so along none, the two states are the same.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._lattices.points import Shape
+from .._operators.terms import Terms
+from .._runtime.checks import hermitian_part
+from .._runtime.precision import tolerances
+
+_DESCENT, _NEWTON, _MIXING = 200, 8, 12
+"""Steps of each kind."""
+_RANDOM = 4
+"""So many starts are random and real, and half as many complex."""
+_ORDERS = 2
+"""Of the derivatives. Each is worth one step of Newton's method."""
+
+
+class Reference(NamedTuple):
+    states: Array
+    """(2, D), complex."""
+    alternates: Array
+    """(dimensions,): 1 or 0."""
+
+
+class Candidates(NamedTuple):
+    lowest: Reference
+    symmetric: Reference
+    """With every symmetry of the Hamiltonian. Mean-field theory often breaks one too soon."""
+    has_symmetric: Array
+    """Whether that is the one ground state in its own mean field."""
+    differ: Array
+    degenerate: Array
+    """Whether another state is as low as the lowest."""
+
+
+Energy = Callable[[Array, Array], Array]
+"""Of a block, from a density matrix for each sublattice and from ``alternates``."""
+
+
+def energy_function(shapes: tuple[Shape, ...], terms: Terms) -> Energy:
+    def energy(densities: Array, alternates: Array) -> Array:
+        total: Any = 0
+        for shape, term in zip(shapes, terms, strict=True):
+            others = np.array(shape, np.int32)[:, :-1] @ alternates % 2
+            factors = (jnp.where(other, densities[::-1], densities) for other in others)
+            total += jnp.sum(functools.reduce(jax.vmap(jnp.kron), factors) * term.T).real / 2
+        return jnp.asarray(total)
+
+    return energy
+
+
+def candidates(
+    energy: Energy, onsite: Array, hints: list[Array], parity: Array | None, dimensions: int
+) -> Candidates:
+    """Of states with one energy, it prefers one that makes a matrix of the ``hints`` largest."""
+    real = onsite.real.dtype
+    kind, resolution = jnp.result_type(real, 1j), tolerances(real).resolution
+    patterns = np.array(list(itertools.product((0, 1), repeat=dimensions)), np.int32)
+    pairs = _starts(len(onsite), hints).astype(kind)
+    alternates = np.repeat(patterns, len(pairs), axis=0)
+    starts = Reference(
+        _tidy(jnp.tile(pairs, (len(patterns), 1, 1)), parity), jnp.asarray(alternates)
+    )
+    found, energies = jax.vmap(functools.partial(_descended, energy, jnp.linalg.eigh(onsite)))(
+        starts
+    )
+    tied = energies <= energies.min() + resolution
+    lowest = jax.tree.map(lambda x: x[jnp.argmax(tied)], found)
+    fidelities = jnp.abs(jnp.sum(found.states.conj() * lowest.states, axis=-1)).min(axis=1)
+
+    uniform = jnp.zeros(dimensions, jnp.int32)
+    symmetric = Reference(
+        _tidy(_from_disorder(energy, len(onsite), kind, uniform), parity), uniform
+    )
+
+    def judged(reference: Reference) -> tuple[Reference, Array, Array]:
+        reference = lax.fori_loop(0, _NEWTON, lambda _, r: _newton(energy, r, parity, 1), reference)
+        densities = _densities(reference.states)
+        levels, vectors = jnp.linalg.eigh(_field(energy, densities, reference.alternates))
+        ground = jnp.abs(jnp.vdot(vectors[:, 0], reference.states[0])) > 1 - resolution
+        gap = jnp.append(levels, jnp.inf)[1] - levels[0]
+        return reference, energy(densities, reference.alternates), ground & (gap > resolution)
+
+    both = jax.tree.map(lambda *parts: jnp.stack(parts), lowest, symmetric)
+    both, (low, high), (_, sound) = lax.map(judged, both)
+    lowest, symmetric = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+    degenerate = jnp.any(tied & (fidelities < 0.9)) | lowest.alternates.any()
+    return Candidates(lowest, symmetric, sound, ~sound | (low < high - resolution), degenerate)
+
+
+def following(energy: Energy, reference: Reference, parity: Array | None) -> Reference:
+    """A self-consistent reference, with the derivatives that keep it so."""
+    reference = lax.stop_gradient(reference)
+    moved = _newton(energy, reference, parity, _ORDERS).states
+    return reference._replace(states=reference.states + (moved - lax.stop_gradient(moved)))
+
+
+def _starts(size: int, hints: list[Array]) -> Array:
+    """(starts, 2, D). Of equal results the earliest is taken, so the simplest come first."""
+    pairs: list[Any] = []
+    for hint in hints:
+        low, high = jnp.linalg.eigh(hermitian_part(hint))[1].T[np.array([0, -1])]
+        pairs += [jnp.stack([high, low]), jnp.stack([low, high])]
+    ends, waves = np.eye(size)[[0, -1]], np.power.outer([1.0, -1.0], np.arange(size))
+    random = np.random.default_rng(0).normal(size=(2 * _RANDOM, 2, size))
+    pairs += [ends, ends[::-1], waves, waves[::-1], *random[:_RANDOM]]
+    return jnp.stack([*pairs, *(random[_RANDOM::2] + 1j * random[_RANDOM + 1 :: 2])])
+
+
+def _tidy(states: Array, parity: Array | None) -> Array:
+    """Normalized, with the phase and the fermion parity of the largest entry."""
+    largest = jnp.argmax(jnp.abs(lax.stop_gradient(states)), axis=-1, keepdims=True)
+    if parity is not None:
+        states = jnp.where(parity == parity[largest], states, 0)
+    states = states / jnp.take_along_axis(states, largest, axis=-1)
+    return states / jnp.sqrt(jnp.sum((states * states.conj()).real, axis=-1, keepdims=True))
+
+
+def _densities(states: Array) -> Array:
+    return states[:, :, None] * states[:, None].conj()
+
+
+def _tied(states: Array, alternates: Array) -> Array:
+    return jnp.where(alternates.any(), states, states[0])
+
+
+def _field(energy: Energy, densities: Array, alternates: Array) -> Array:
+    """The mean-field Hamiltonian of the first sublattice."""
+    return 2 * jax.grad(energy)(densities, alternates)[0].T
+
+
+def _descended(energy: Energy, onsite: Any, start: Reference) -> tuple[Reference, Array]:
+    """Down the gradient, over which the block's own levels damp the high states."""
+    levels, vectors = onsite
+
+    def look(states: Array) -> tuple[Array, Array, Array]:
+        states = _tied(states, start.alternates)
+        states /= jnp.linalg.norm(states, axis=1, keepdims=True)
+        value, fields = jax.value_and_grad(energy)(_densities(states), start.alternates)
+        images = jnp.sum(fields * states[:, :, None], axis=1)
+        return states, value, images - states * jnp.sum(states.conj() * images, 1, keepdims=True)
+
+    def advance(_: Any, carry: Any) -> Any:
+        old, shift = carry
+        step = (old[2] @ vectors.conj() / (levels - levels[0] + shift)) @ vectors.T
+        new = look(old[0] - step)
+        lower = new[1] < old[1]
+        best = jax.tree.map(lambda a, b: jnp.where(lower, a, b), new, old)
+        return best, jnp.clip(shift * jnp.where(lower, 0.8, 3), 1e-3, 1e6)
+
+    first = look(start.states), jnp.ones_like(levels[0])
+    states, value, _ = lax.fori_loop(0, _DESCENT, advance, first)[0]
+    return start._replace(states=states), value
+
+
+def _from_disorder(energy: Energy, size: int, kind: Any, alternates: Array) -> Array:
+    """Self-consistency from infinite temperature, which can break no symmetry."""
+
+    def advance(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        levels, vectors = jnp.linalg.eigh(_field(energy, jnp.stack(2 * [carry[0]]), alternates))
+        ground = levels <= levels[0] + tolerances(kind).resolution
+        return (
+            carry[0] + (vectors * ground) @ vectors.conj().T / ground.sum().astype(kind)
+        ) / 2, vectors[:, 0]
+
+    start = jnp.eye(size, dtype=kind) / size, jnp.zeros(size, kind)
+    return jnp.stack(2 * [lax.fori_loop(0, _MIXING, advance, start)[1]])
+
+
+def _newton(energy: Energy, reference: Reference, parity: Array | None, steps: int) -> Reference:
+    """Towards the nearest stationary state, and not along a direction in which it is flat."""
+    origin, alternates = _tidy(reference.states, parity), reference.alternates
+
+    def states(x: Array) -> Array:
+        step = lax.complex(*x.reshape(2, *origin.shape))
+        step -= origin * jnp.sum(origin.conj() * step, axis=1, keepdims=True)
+        step = (
+            step if parity is None else step * (parity == parity[jnp.abs(origin).argmax(1), None])
+        )
+        moved = _tied(origin + step, alternates)
+        return moved / jnp.sqrt(jnp.sum((moved * moved.conj()).real, axis=1, keepdims=True))
+
+    slope = jax.grad(lambda x: energy(_densities(states(x)), alternates))
+    x = jnp.zeros(2 * origin.size, origin.real.dtype)
+    curvatures, axes = jnp.linalg.eigh(lax.stop_gradient(jax.jacfwd(slope)(x)))
+    steep = jnp.abs(curvatures) > tolerances(x.dtype).resolution
+    inverse = (axes * jnp.where(steep, 1 / curvatures, 0)) @ axes.T
+    x = lax.fori_loop(0, steps, lambda _, x: x - inverse @ slope(x), x)
+    return Reference(states(x), alternates)

@@ -1,0 +1,72 @@
+"""The static settings of a sum over boxes."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .._lattices.blocking import Block, checked_block
+from .._operators.waves import as_fractions
+from .._runtime.checks import positive_integer
+from .._runtime.status import is_traced
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Expansion:
+    """A sum over boxes, with one state kept and the excitations of one block. It is hashable.
+
+    Attributes:
+        sites: the most in a box. Boxes are added by the sum of their sides, and a sum is used only
+            if all its boxes fit: a plane of single sites gains one at 9, 12, 16 and 20.
+        block: the cells that share a reference state: a number on a chain, one for each direction
+            elsewhere, or a `Tile`. By default one cell.
+        bands: how many excitations of a block to follow; 0 for none. By default those that the
+            couplings between blocks create.
+        reference: the state of a block, in the order of ``kron``; or two, which alternate. By
+            default it is found.
+        wavevector: for two states, π or 0 for each direction: whether they alternate along it.
+    """
+
+    sites: int = 12
+    _: dataclasses.KW_ONLY
+    block: Block | None = None
+    bands: int | None = None
+    reference: Any = None
+    wavevector: float | tuple[float, ...] = math.pi
+
+    def __post_init__(self) -> None:
+        settings: dict[str, Any] = {"sites": positive_integer(self.sites, "sites")}
+        if self.block is not None:
+            settings["block"] = checked_block(self.block)
+        if self.bands is not None:
+            none = isinstance(self.bands, numbers.Integral) and self.bands == 0
+            settings["bands"] = 0 if none else positive_integer(self.bands, "bands")
+        if self.reference is not None:
+            settings["reference"] = _checked_states(self.reference)
+        if as_fractions(self.wavevector, None)[1] != 2:
+            raise ValueError("wavevector must be π or 0 in each direction, and π in at least one.")
+        parts = np.asarray(self.wavevector, float).tolist()
+        settings["wavevector"] = tuple(parts) if isinstance(parts, list) else parts
+        for name, value in settings.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        values = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+        shown = (f"{f.name}={x!r}" for f, x in values if not f.kw_only or x != f.default)
+        return f"Expansion({', '.join(shown)})"
+
+
+def _checked_states(given: Any) -> tuple[tuple[complex, ...], ...]:
+    try:
+        states = np.zeros((0, 0)) if is_traced(given) else np.atleast_2d(np.array(given, complex))
+    except (TypeError, ValueError):
+        states = np.zeros((0, 0))
+    usable = states.ndim == 2 and len(states) in (1, 2) and np.isfinite(states).all()
+    if not usable or not states.any(axis=1).all():
+        raise ValueError(
+            "reference must be a vector of plain numbers that is not zero, or two of one length. "
+            "It cannot be traced."
+        )
+    return tuple(map(tuple, (states if states.imag.any() else states.real).tolist()))

@@ -1,0 +1,203 @@
+"""The coupling at which the gap of a sum over boxes closes.
+
+The reference of the gapped end is kept throughout. Gradient steps on the small boxes find the
+place, and secant steps on all of them finish.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._expansion.box_states import DENSE
+from .._expansion.boxes import orders_within
+from .._expansion.limits import critical_gap
+from .._expansion.partial_sums import Plan
+from .._expansion.phases import Expanded, bands_of, candidates_of, expanded, gaps_of, is_beaten
+from .._expansion.problem import Problem, given_reference, plan_of, problem_of
+from .._expansion.scheme import Expansion
+from .._operators.hamiltonian import Hamiltonian
+from .._runtime.batching import possibly, select
+from .._runtime.precision import tolerances
+from .._runtime.programs import is_staged, program
+from .._runtime.progress import doing
+from .._runtime.status import Status, first_problem, flag
+
+_MOST_STEPS = 40
+_PILOT = 1e-3
+"""The share of the bracket to which the small boxes are solved."""
+_RIVALS = 2, 0.4, 0.1
+"""The uncertainty is these multiples of how far the rivals of `critical_gap` would move the point.
+They cover the error on the Ising and XY chains and on three lattices, at each number of sites."""
+
+
+class Gap(NamedTuple):
+    limits: Array
+    """(4,), as from `critical_gap`; NaN if the band or the reference is lost."""
+    is_open: Array
+    symmetric: Array
+    """Whether the reference was the symmetric one."""
+    status: Array
+
+
+class Closing(NamedTuple):
+    value: Array
+    uncertainty: Array
+    steps: Array
+    status: Array
+    symmetric: Array
+
+
+class _Search(NamedTuple):
+    gapped: Array
+    beyond: Array
+    """The two ends of the bracket."""
+    x: Array
+    """The next coupling to try."""
+    last: Array
+    limits: Array
+    slope: Array
+    steps: Array
+
+
+def gap_of(h: Hamiltonian, scheme: Expansion, symmetric: Any, plan: Plan | None = None) -> Gap:
+    """With the symmetric reference, the lowest, or for None the first of those that there is."""
+    return _expanded(h, scheme, symmetric, plan)[0]
+
+
+def closing_point(
+    model: Callable[[Array], Hamiltonian], ends: Array, scheme: Expansion, tolerance: float
+) -> Closing:
+    """It has no derivative."""
+    low, high = (gap_of(model(x), scheme, None) for x in (ends[0], ends[1]))
+    start, symmetric = _from_gapped_end(low, high, ends)
+    far = low
+    if possibly(low.symmetric != high.symmetric):
+        far = gap_of(model(start.beyond), scheme, symmetric)
+    status = _bracket_status(low, high, far)
+
+    plan = plan_of(model(ends[0]), scheme)
+    blocks = int(math.log(DENSE + 1, math.prod(plan.cell)))
+    small = plan._replace(
+        orders=min(plan.orders, max(3, orders_within(plan.layout.dimensions, blocks)))
+    )
+
+    def with_slope(x: Array) -> tuple[Gap, Array]:
+        def limit(x: Array) -> tuple[Array, Gap]:
+            gap = gap_of(model(x), scheme, symmetric, small)
+            return gap.limits, gap
+
+        _, slopes, gap = jax.jvp(limit, (x,), (np.ones((), x.dtype),), has_aux=True)
+        return gap, slopes
+
+    precision = ends.dtype.type(tolerance) * (ends[1] - ends[0])
+    pilot = _searched(
+        with_slope, start, precision if small == plan else _PILOT * (ends[1] - ends[0]), status
+    )
+    found = pilot
+    if small != plan:
+        start = start._replace(x=pilot.x, slope=pilot.slope, steps=pilot.steps)
+        found = _searched(
+            lambda x: (gap_of(model(x), scheme, symmetric), None), start, precision, status
+        )
+    beaten = _expanded(model(found.x), scheme, symmetric, plan, check=True)[1]
+    return _closing(found, precision, status, beaten, symmetric)
+
+
+def _expanded(
+    h: Hamiltonian, scheme: Expansion, symmetric: Any, plan: Plan | None, check: bool = False
+) -> tuple[Gap, Any]:
+    """If asked to ``check``, also whether another phase has a lower energy."""
+    plan, bands = plan or plan_of(h, scheme), np.int32(scheme.bands or -1)
+    problem = problem_of(plan.layout, h, {})
+    if scheme.reference is not None:
+        own = expanded(
+            plan, problem.operators, given_reference(plan, scheme, h), bands, problem.sound
+        )
+        return _gap(problem, own, np.False_, np.False_), np.False_
+    found = candidates_of(plan, problem.operators)
+    symmetric = found.has_symmetric if symmetric is None else symmetric
+    reference = select(symmetric, found.symmetric, found.lowest)
+    own = expanded(plan, problem.operators, reference, bands, problem.sound)
+    beaten = check and is_beaten(plan, problem.operators, found, own, symmetric)
+    return _gap(problem, own, symmetric, found.has_symmetric), beaten
+
+
+@program()
+def _gap(problem: Problem, own: Expanded, symmetric: Any, has_symmetric: Any) -> Gap:
+    bands = bands_of(own)
+    gaps = gaps_of(bands)[0]
+    limits = critical_gap(gaps, tolerances(gaps.dtype).input, len(bands.alternates))
+    known = (bands.orders == len(gaps)) & (has_symmetric | ~symmetric) & ~own.needs_complex
+    limits = jnp.where(known, lax.stop_gradient(problem.scale) * limits, jnp.nan)
+    return Gap(limits, (limits[0] > 0) & (gaps > 0).all(), symmetric, problem.status)
+
+
+@program(derivative=False)
+def _from_gapped_end(low: Gap, high: Gap, ends: Array) -> tuple[_Search, Array]:
+    """Of two gapped ends, the symmetric one, or else that of the larger gap."""
+    larger = jnp.where(
+        low.symmetric == high.symmetric, low.limits[0] > high.limits[0], low.symmetric
+    )
+    from_low = low.is_open & (~high.is_open | larger)
+    gapped, beyond = jnp.where(from_low, ends, ends[::-1])
+    start = _Search(
+        gapped, beyond, gapped, jnp.nan * gapped, low.limits, jnp.nan * gapped, jnp.int32(0)
+    )
+    return start, jnp.where(from_low, low.symmetric, high.symmetric)
+
+
+@program(derivative=False)
+def _bracket_status(low: Gap, high: Gap, far: Gap) -> Array:
+    stays_open = jnp.where(low.symmetric == high.symmetric, low.is_open & high.is_open, far.is_open)
+    none = flag(stays_open | ~(low.is_open | high.is_open), Status.NO_TRANSITION)
+    return first_problem(low.status, high.status, none)
+
+
+def _searched(
+    probe: Callable[[Array], tuple[Gap, Any]], start: _Search, precision: Array, status: Array
+) -> _Search:
+    def advance(s: _Search) -> _Search:
+        return select(unfinished(s), _advanced(s, *probe(s.x)), s)
+
+    unfinished, numbers = functools.partial(_unfinished, precision, status), itertools.count(1)
+    if is_staged():
+        return lax.while_loop(unfinished, advance, start)
+    while possibly(unfinished(start)):
+        with doing(f"step {next(numbers)}"):
+            start = advance(start)
+    return start
+
+
+@program(derivative=False)
+def _unfinished(precision: Array, status: Array, s: _Search) -> Array:
+    return (status == 0) & (s.steps < _MOST_STEPS) & ~(jnp.abs(s.x - s.last) <= precision)
+
+
+@program(derivative=False)
+def _advanced(s: _Search, gap: Gap, slopes: Array | None) -> _Search:
+    """A step that leaves the bracket gives way to bisection."""
+    secant = (gap.limits[0] - s.limits[0]) / (s.x - s.last)
+    slope = jnp.where(jnp.isfinite(secant), secant, s.slope) if slopes is None else slopes[0]
+    gapped, beyond = jnp.where(gap.is_open, s.x, s.gapped), jnp.where(gap.is_open, s.beyond, s.x)
+    x = s.x - gap.limits[0] / slope
+    x = jnp.where((x - gapped) * (x - beyond) <= 0, x, (gapped + beyond) / 2)
+    return _Search(gapped, beyond, x, s.x, gap.limits, slope, s.steps + 1)
+
+
+@program(derivative=False)
+def _closing(
+    s: _Search, precision: Array, status: Array, beaten: Array, symmetric: Array
+) -> Closing:
+    shifts = jnp.abs(jnp.append(s.limits[1:] - s.limits[0], s.limits[0]) / s.slope)
+    missed = flag(~(shifts[-1] <= 10 * precision), Status.NOT_CONVERGED)
+    uncertainty = shifts[:-1] @ np.array(_RIVALS, s.x.dtype) + precision
+    value, uncertainty = jnp.where(status == 0, jnp.stack([s.x, uncertainty]), jnp.nan)
+    status = first_problem(status, missed, flag(beaten, Status.POOR_REFERENCE))
+    return Closing(value, uncertainty, s.steps + 3, status, symmetric)

@@ -1,0 +1,86 @@
+"""What a scan returns: the result of one point, with the grid's axes in front."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._expansion.solution import Solution
+from .._flow.result import Flow
+from .._runtime.status import Reported
+from .._runtime.tables import Columns, columns_of
+
+
+class Derivatives(NamedTuple):
+    energy: Array
+    gap: Array
+    observables: dict[str, Array]
+
+
+class OnGrid(Reported):
+    _first: Derivatives | None
+    _second: Derivatives | None
+    _axes: ClassVar[dict[str, Any] | None] = None
+    """No field, since its arrays have other shapes than the rest."""
+
+    @property
+    def grid(self) -> dict[str, Any]:
+        """The values of each coupling, by name, in the order of the axes; or at each point."""
+        if self._axes is None:
+            raise ValueError(
+                "This scan has lost its grid, by passing through jit or jax.tree.map. "
+                "Use the result of scan itself."
+            )
+        return self._axes
+
+    @property
+    def first(self) -> Derivatives:
+        """The first derivatives of ``.energy``, ``.gap`` and ``.observables``.
+
+        For a tuple or dict of n couplings, a last axis of n runs over them, in their order.
+        """
+        if self._first is None:
+            raise ValueError("First derivatives were not computed. Pass derivatives=1.")
+        return self._first
+
+    @property
+    def second(self) -> Derivatives:
+        """The second derivatives; for n couplings, with two last axes of n."""
+        if self._second is None:
+            raise ValueError("Second derivatives were not computed. Pass derivatives=2.")
+        return self._second
+
+    def _is_list(self) -> bool:
+        """Whether several couplings share the one axis of a list of points."""
+        return sum(map(np.ndim, (self._axes or {}).values())) > self.status.ndim
+
+    def _columns(self) -> Columns:
+        axes, shape = self._axes or {}, self.status.shape
+        points: Any = map(np.ravel, axes.values())
+        points = points if self._is_list() else np.meshgrid(*points, indexing="ij")
+        columns = {name: values.ravel() for name, values in zip(axes, points, strict=True)}
+        # A coupling may share its name with a result.
+        own = super()._columns() | columns_of(
+            "", {"first": self._first, "second": self._second}, shape
+        )
+        return {f"grid.{n}" if n in own else n: values for n, values in columns.items()} | own
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Scan(OnGrid, Flow):
+    """The result of `scan`: a `Flow` whose arrays have the grid's axes in front."""
+
+    _first: Derivatives | None = dataclasses.field(repr=False)
+    _second: Derivatives | None = dataclasses.field(repr=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SolutionScan(OnGrid, Solution):
+    """The same for an `Expansion`: a `Solution` with ``grid``, ``first`` and ``second``."""
+
+    _first: Derivatives | None = dataclasses.field(repr=False)
+    _second: Derivatives | None = dataclasses.field(repr=False)

@@ -1,0 +1,39 @@
+"""Heisenberg antiferromagnets of coupled dimers. A cell is a dimer, and energies are per spin."""
+
+from jax.typing import ArrayLike
+
+from .._lattices.lattice import Lattice
+from .._operators.hamiltonian import Hamiltonian
+from .._operators.sites import Spin
+from ._common import coupling, total
+
+_S = Spin(1 / 2).S
+
+
+def dimerized(between: ArrayLike, dimer: ArrayLike = 1) -> Hamiltonian:
+    """The chain whose S·S bonds alternate. The observable "staggered" is Sz - Sz' of a dimer."""
+    h = coupling(dimer, "dimer") * (_S(0, 0) @ _S(0, 1))
+    h += coupling(between, "between") * (_S(0, 1) @ _S(1, 0))
+    return Hamiltonian.chain(h, observables={"staggered": _S(0, 0)[2] - _S(0, 1)[2]})
+
+
+def bilayer(dimer: ArrayLike, between: ArrayLike = 1) -> Hamiltonian:
+    """Two square lattices with bonds ``between``, whose sites lie on each other and form dimers."""
+    others = [((0, 0, i), (*step, i)) for step in ((1, 0), (0, 1)) for i in range(2)]
+    return _in_a_plane([(1, 0), (0, 1)], [(0, 0), (0, 0)], others, dimer, between)
+
+
+def columnar_dimers(dimer: ArrayLike, between: ArrayLike = 1) -> Hamiltonian:
+    """The square lattice on which every other bond along x is a dimer, in columns."""
+    others = [((0, 0, 1), (1, 0, 0)), *(((0, 0, i), (0, 1, i)) for i in range(2))]
+    return _in_a_plane([(2, 0), (0, 1)], [(0, 0), (1, 0)], others, dimer, between)
+
+
+def _in_a_plane(
+    vectors: list, basis: list, others: list, dimer: ArrayLike, between: ArrayLike
+) -> Hamiltonian:
+    first, second = (0, 0, 0), (0, 0, 1)
+    h = coupling(dimer, "dimer") * (_S(*first) @ _S(*second))
+    h += coupling(between, "between") * total(_S(*a) @ _S(*b) for a, b in others)
+    lattice = Lattice(vectors, [(first, second), *others], basis)
+    return Hamiltonian.on(lattice, h, observables={"staggered": _S(*first)[2] - _S(*second)[2]})
