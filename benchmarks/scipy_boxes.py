@@ -44,7 +44,7 @@ def _sector(a: int, b: int, odd: int) -> tuple:
 
 
 def _band(h: scipy.sparse.csr_array, singles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By block Lanczos from the single flips, with no stored basis, until the residuals are 1e-9."""
+    """By block Lanczos from the single flips, with no stored basis, to residuals of 1e-9."""
     n = len(singles)
     if h.shape[0] <= 512:
         levels, vectors = np.linalg.eigh(h.toarray())

@@ -66,6 +66,13 @@ def test_the_symmetric_reference_stays_past_the_mean_field_transition_and_then_y
     assert ordered.ok and np.isnan(ordered.gap) and "kink" in ordered.message
 
 
+def test_a_ferromagnet_without_a_field_is_ordered_along_its_observable():
+    for sign in (1, -1):
+        result = cj.solve(chain([0 * Z, XX + YY - 2 * ZZ], sign * Z), FOUR)
+        assert_allclose([result.energy, result.observables["magnetization"]], [-2, 1])
+        assert result.ok and np.isnan(result.gap)
+
+
 def test_a_real_hamiltonian_may_order_along_y():
     along_x, along_y = (cj.solve(chain([-Z, -1.5 * bond]), FOUR) for bond in (XX, YY))
     assert along_y.ok and abs(along_y.reference.imag).max() > 0.5

@@ -73,17 +73,15 @@ def candidates(
     starts = Reference(
         _tidy(jnp.tile(pairs, (len(patterns), 1, 1)), parity), jnp.asarray(alternates)
     )
-    found, energies = jax.vmap(functools.partial(_descended, energy, jnp.linalg.eigh(onsite)))(
-        starts
-    )
+    descend = functools.partial(_descended, energy, jnp.linalg.eigh(onsite))
+    found, energies = jax.vmap(descend)(starts)
     tied = energies <= energies.min() + resolution
     lowest = jax.tree.map(lambda x: x[jnp.argmax(tied)], found)
     fidelities = jnp.abs(jnp.sum(found.states.conj() * lowest.states, axis=-1)).min(axis=1)
 
     uniform = jnp.zeros(dimensions, jnp.int32)
-    symmetric = Reference(
-        _tidy(_from_disorder(energy, len(onsite), kind, uniform), parity), uniform
-    )
+    density, state = _from_disorder(energy, len(onsite), kind, uniform)
+    symmetric = Reference(_tidy(jnp.stack([state, state]), parity), uniform)
 
     def judged(reference: Reference) -> tuple[Reference, Array, Array]:
         reference = lax.fori_loop(0, _NEWTON, lambda _, r: _newton(energy, r, parity, 1), reference)
@@ -96,6 +94,8 @@ def candidates(
     both = jax.tree.map(lambda *parts: jnp.stack(parts), lowest, symmetric)
     both, (low, high), (_, sound) = lax.map(judged, both)
     lowest, symmetric = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+    # If the density has stayed mixed, a state picked from it breaks a symmetry.
+    sound &= jnp.vdot(density, density).real > 0.75
     degenerate = jnp.any(tied & (fidelities < 0.9)) | lowest.alternates.any()
     return Candidates(lowest, symmetric, sound, ~sound | (low < high - resolution), degenerate)
 
@@ -165,18 +165,20 @@ def _descended(energy: Energy, onsite: Any, start: Reference) -> tuple[Reference
     return start._replace(states=states), value
 
 
-def _from_disorder(energy: Energy, size: int, kind: Any, alternates: Array) -> Array:
-    """Self-consistency from infinite temperature, which can break no symmetry."""
+def _from_disorder(energy: Energy, size: int, kind: Any, alternates: Array) -> tuple[Array, Array]:
+    """Self-consistency from infinite temperature, which can break no symmetry.
+
+    It gives a density matrix, and the ground state in its field.
+    """
 
     def advance(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         levels, vectors = jnp.linalg.eigh(_field(energy, jnp.stack(2 * [carry[0]]), alternates))
         ground = levels <= levels[0] + tolerances(kind).resolution
-        return (
-            carry[0] + (vectors * ground) @ vectors.conj().T / ground.sum().astype(kind)
-        ) / 2, vectors[:, 0]
+        density = (vectors * ground) @ vectors.conj().T / ground.sum().astype(kind)
+        return (carry[0] + density) / 2, vectors[:, 0]
 
     start = jnp.eye(size, dtype=kind) / size, jnp.zeros(size, kind)
-    return jnp.stack(2 * [lax.fori_loop(0, _MIXING, advance, start)[1]])
+    return lax.fori_loop(0, _MIXING, advance, start)
 
 
 def _newton(energy: Energy, reference: Reference, parity: Array | None, steps: int) -> Reference:
@@ -186,9 +188,8 @@ def _newton(energy: Energy, reference: Reference, parity: Array | None, steps: i
     def states(x: Array) -> Array:
         step = lax.complex(*x.reshape(2, *origin.shape))
         step -= origin * jnp.sum(origin.conj() * step, axis=1, keepdims=True)
-        step = (
-            step if parity is None else step * (parity == parity[jnp.abs(origin).argmax(1), None])
-        )
+        if parity is not None:
+            step *= parity == parity[jnp.abs(origin).argmax(1), None]
         moved = _tied(origin + step, alternates)
         return moved / jnp.sqrt(jnp.sum((moved * moved.conj()).real, axis=1, keepdims=True))
 

@@ -34,7 +34,7 @@ _PILOT = 1e-3
 """The share of the bracket to which the small boxes are solved."""
 _RIVALS = 2, 0.4, 0.1
 """The uncertainty is these multiples of how far the rivals of `critical_gap` would move the point.
-They cover the error on the Ising and XY chains and on three lattices, at each number of sites."""
+They were set to cover the errors of the Ising and XY chains, and of three Ising lattices."""
 
 
 class Gap(NamedTuple):
