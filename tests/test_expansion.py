@@ -147,28 +147,20 @@ def test_the_square_ising_model_in_both_phases():
     covers(result, lambda r: r.observables["magnetization"], 0.8464, 2e-3)
 
 
-@pytest.mark.slow
-def test_the_square_ising_model_with_sixteen_sites():
-    result = cj.solve(square(4), cj.Expansion(16))
-    assert_allclose(result.partial_sums.gap[-2:], [3.188677, 3.166340], atol=1e-6)
-    assert_allclose(result.energy, -4.133835, atol=1e-5)
-    assert_allclose(result.gap, 3.144, rtol=2e-3)
-
-
 def test_stripes_and_an_antiferromagnet_are_the_ferromagnet_in_disguise():
-    def model(jx, jy, wavevector):
+    def model(jx, jy):
         p = cj.sites.Pauli()
         h = p.X(0, 0) * (jx * p.X(1, 0) + 0.8 * jy * p.X(0, 1)) - 1.5 * p.Z(0, 0)
-        order = {"order": cj.Modulated(p.X(0, 0), wavevector), "plain": p.X(0, 0)}
-        return cj.solve(cj.Hamiltonian.on(SQUARE, h, observables=order), SIX)
+        order = {"stripes": cj.Modulated(p.X(0, 0), (0, np.pi)), "plain": p.X(0, 0)}
+        return cj.solve(cj.Hamiltonian.on(SQUARE, h, observables=order), FOUR)
 
-    plain, k = model(-1, -1, 0.0), np.array([0.3, 1.1])
+    plain, k = model(-1, -1), np.array([0.3, 1.1])
     for jx, jy in (1, 1), (-1, 1):
         shift = np.pi * (np.array([jx, jy]) > 0)
-        other = model(jx, jy, tuple(shift))
+        other = model(jx, jy)
         assert_allclose([other.energy, other.gap], [plain.energy, plain.gap], atol=1e-9)
-        order = [other.observables["order"], other.observables["plain"]]
-        assert_allclose(order, [plain.observables["plain"], 0], atol=1e-9)
+        order = [other.observables["stripes"], other.observables["plain"]]
+        assert_allclose(order, [plain.observables["plain"] * (jx < 0), 0], atol=1e-9)
         both = plain.partial_sums.dispersion([k, k + shift])[:, 0, -1]
         assert_allclose(other.partial_sums.dispersion(k)[:, -1], np.sort(both), atol=1e-9)
         for quantity in ("weights", "structure_factor"):

@@ -54,11 +54,28 @@ BUILT_IN = {
     "z2_gauge": (),
     "u1_gauge": (),
     "schwinger": (1, 0.25),
+    "transverse_ising": (0.7,),
+    "dimerized": (0.5,),
 }
+PLANES = {"bilayer": (2, 0.5), "columnar_dimers": (2, 0.5)}
 
 
 def test_no_built_in_model_is_left_out():
-    assert set(models.__all__) - set(BUILT_IN) == {"free_field", "ising_exact"}
+    assert set(models.__all__) - {*BUILT_IN, *PLANES} == {"free_field", "ising_exact"}
+
+
+@pytest.mark.parametrize("name", PLANES)
+def test_a_plane_of_dimers_has_its_bonds(name):
+    """Spin 4x + 2y + s is site s of cell (x, y)."""
+    along_x = [(i, i + 4) for i in range(4)] if name == "bilayer" else [(1, 4), (3, 6)]
+    bonds = dict.fromkeys([*along_x, (0, 2), (1, 3), (4, 6), (5, 7)], 0.5)
+    bonds |= {(i, i + 1): 2 for i in range(0, 8, 2)}
+    states = np.arange(256).reshape(8 * [2])
+    swaps = (
+        j * (np.eye(256)[states.swapaxes(*b).ravel()] - np.eye(256) / 2) for b, j in bonds.items()
+    )
+    found = through_quspin(getattr(models, name)(*PLANES[name]), (2, 2), False)
+    assert_allclose(found, sum(swaps) / 2, atol=1e-12)
 
 
 @EXPORTS

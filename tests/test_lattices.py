@@ -231,7 +231,7 @@ def step(block, lattice=SQUARE, **options):
         (lambda: on(SQUARE, p.X(0, 0) * p.X(2, 0)).matrix((2, 2), periodic=True), "wrap round"),
         (lambda: ising(1).matrix(3), r"\(cells, cells\)"),
         (lambda: Lattice([(1, 0), (0, 1)], [((0, 0), (0, 0))]), "different positions"),
-        (lambda: cj.cluster_sum(ising(1), 1, 2), "keep=1"),
+        (lambda: cj.cluster_sum(ising(1), 1, 2), r"must be \(cells, cells\)"),
     ],
 )
 def test_bad_input_raises(call, message):

@@ -75,7 +75,7 @@ def test_the_studies_share_the_solver_of_a_flow(monkeypatch):
     cj.scan(cj.models.ising, [0.2, 0.7], QUICK, derivatives=1)
     jax.vmap(jax.grad(lambda lam: cj.flow(cj.models.ising(lam), QUICK).gap))(jnp.array([0.2, 0.7]))
     cj.critical_point(cj.models.ising, (0.3, 0.6), QUICK)
-    solvers = {(*key, True) for key in ran if "cluster_operators.solved" in repr(key[1])}
+    solvers = {(*key, True) for key in ran if "cluster_operators._in_full_basis" in repr(key[1])}
     assert solvers and solvers <= before
 
 
@@ -141,8 +141,9 @@ def test_a_folder_that_others_can_write_to_is_refused(tmp_path, level):
 
 def test_a_terminal_shows_a_long_call_and_can_interrupt_it():
     code = """
-import corejax as cj
+import signal, corejax as cj
 from corejax._runtime import progress
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
 progress._PATIENCE = 0.1
 try:
     cj.critical_point(cj.models.ising, (0.4, 0.6), cj.Scheme(3, 2, 2))

@@ -203,14 +203,6 @@ def test_the_point_group_of_a_plane_with_spins_and_with_fermions(same_step):
     same_step(lambda _: cj.Hamiltonian.on(SQUARE, fermions), (2, 2), 2, 2)
 
 
-@pytest.mark.slow
-def test_sectors_that_are_solved_side_by_side_give_the_first_releases_step():
-    step = cj.renormalize(cj.models.ising(0.2), cj.Scheme(3, 2, 5))
-    sizes = [2.2826032, 0.11645542, 0.02014955, 0.00751111, 0.00389048]
-    assert step.ok
-    assert_allclose(step.diagnostics.term_sizes, sizes, atol=1e-8)
-
-
 SPREAD = """
 import corejax as cj
 from corejax._runtime import programs

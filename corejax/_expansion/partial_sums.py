@@ -37,6 +37,11 @@ class Plan(NamedTuple):
     """For each observable: as `Reference.alternates`; or None if no reference has its period."""
     self_consistent: bool
 
+    @property
+    def of_any_size(self) -> "Plan":
+        """For the programs that all sizes can share."""
+        return self._replace(orders=0)
+
 
 class Operators(NamedTuple):
     """On the lattice of blocks, with a Hamiltonian of order one."""
@@ -73,7 +78,7 @@ def partial_sums(
     active: Array,
 ) -> tuple[Sums, Array]:
     """And the states of the last box. ``bands`` is as in `excitations`."""
-    means, views, count, whole = _views(plan, sublattices, operators, reference, bands)
+    means, views, count, whole = _views(plan.of_any_size, sublattices, operators, reference, bands)
     found: list[Any] = []
     for sides in _classes(plan.layout.dimensions, plan.orders):
         own = [view for turn in turned_boxes(sides).values() for view in views[turn]]

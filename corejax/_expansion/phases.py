@@ -62,7 +62,7 @@ def in_its_phase(
     plan: Plan, operators: Operators, bands: Any, active: Array
 ) -> tuple[Expanded, Array]:
     """And whether its reference breaks a symmetry."""
-    found = candidates_of(plan, operators)
+    found = candidates_of(plan.of_any_size, operators)
     contest, symmetric, tried = _contest(found, active), found.has_symmetric, None
     if possibly(contest):
         fixed, wanted = _constant(operators), bands or np.int32(-1)

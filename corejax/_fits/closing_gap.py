@@ -121,7 +121,7 @@ def _expanded(
             plan, problem.operators, given_reference(plan, scheme, h), bands, problem.sound
         )
         return _gap(problem, own, np.False_, np.False_), np.False_
-    found = candidates_of(plan, problem.operators)
+    found = candidates_of(plan.of_any_size, problem.operators)
     symmetric = found.has_symmetric if symmetric is None else symmetric
     reference = select(symmetric, found.symmetric, found.lowest)
     own = expanded(plan, problem.operators, reference, bands, problem.sound)

@@ -7,14 +7,13 @@ from .._operators.hamiltonian import Hamiltonian
 from .._operators.sites import Spin
 from ._common import coupling, total
 
-_S = Spin(1 / 2).S
-
 
 def dimerized(between: ArrayLike, dimer: ArrayLike = 1) -> Hamiltonian:
     """The chain whose S·S bonds alternate. The observable "staggered" is Sz - Sz' of a dimer."""
-    h = coupling(dimer, "dimer") * (_S(0, 0) @ _S(0, 1))
-    h += coupling(between, "between") * (_S(0, 1) @ _S(1, 0))
-    return Hamiltonian.chain(h, observables={"staggered": _S(0, 0)[2] - _S(0, 1)[2]})
+    S = Spin(1 / 2).S
+    h = coupling(dimer, "dimer") * (S(0, 0) @ S(0, 1))
+    h += coupling(between, "between") * (S(0, 1) @ S(1, 0))
+    return Hamiltonian.chain(h, observables={"staggered": S(0, 0)[2] - S(0, 1)[2]})
 
 
 def bilayer(dimer: ArrayLike, between: ArrayLike = 1) -> Hamiltonian:
@@ -32,8 +31,8 @@ def columnar_dimers(dimer: ArrayLike, between: ArrayLike = 1) -> Hamiltonian:
 def _in_a_plane(
     vectors: list, basis: list, others: list, dimer: ArrayLike, between: ArrayLike
 ) -> Hamiltonian:
-    first, second = (0, 0, 0), (0, 0, 1)
-    h = coupling(dimer, "dimer") * (_S(*first) @ _S(*second))
-    h += coupling(between, "between") * total(_S(*a) @ _S(*b) for a, b in others)
+    S, first, second = Spin(1 / 2).S, (0, 0, 0), (0, 0, 1)
+    h = coupling(dimer, "dimer") * (S(*first) @ S(*second))
+    h += coupling(between, "between") * total(S(*a) @ S(*b) for a, b in others)
     lattice = Lattice(vectors, [(first, second), *others], basis)
-    return Hamiltonian.on(lattice, h, observables={"staggered": _S(*first)[2] - _S(*second)[2]})
+    return Hamiltonian.on(lattice, h, observables={"staggered": S(*first)[2] - S(*second)[2]})
