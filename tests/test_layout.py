@@ -9,18 +9,8 @@ import corejax as cj
 ROOT = Path(cj.__file__).parent
 LAYERS = [
     *("_version", "_runtime", "_kernel", "_lattices", "_operators", "_sectors", "_step"),
-    *(
-        "_free_fields",
-        "bosons",
-        "_expansion",
-        "_flow",
-        "models",
-        "_scans",
-        "_fits",
-        "_interop",
-        "_files",
-    ),
-    *("_plots", "_paper", "_cli"),
+    *("_free_fields", "bosons", "_expansion", "_flow", "models", "_scans", "_fits"),
+    *("_interop", "_files", "_plots", "_paper", "_cli"),
 ]
 TREES = {
     path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8"))

@@ -60,6 +60,14 @@ def test_the_ground_state_is_found_in_whichever_sector_it_lies(delta):
         assert_allclose(ground_energy(cj.Hamiltonian.chain(terms), 10), expected, atol=1e-12)
 
 
+def test_couplings_that_are_equal_only_by_chance_leave_no_symmetry_behind():
+    """The symmetries of one call are kept for the next with the same pattern of entries."""
+    for left, right in (0.3, 0.3), (0.3, -0.3), (0.3, 0.3 + 1e-9), (0.5, 0.2), (0.3, 0.3):
+        terms = [0.4 * Z, XX + 0.7 * ZZ + left * kron(X, Z) + right * kron(Z, X)]
+        expected = np.linalg.eigvalsh(open_chain(terms, 10))[0]
+        assert_allclose(ground_energy(cj.Hamiltonian.chain(terms), 10), expected, atol=1e-12)
+
+
 def test_a_coupling_that_is_zero_still_counts_under_jit():
     def family(x):
         return cj.Hamiltonian.chain([x[0] * X + x[1] * Z, XX + YY + (1 + x[2]) * ZZ])

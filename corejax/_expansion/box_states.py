@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,10 @@ from jax import Array
 
 from .._kernel.krylov import remnants_in_sector
 from .._kernel.lanczos import largest_space
-from .._kernel.sparse import SparseRows, norm_bound, pick
+from .._kernel.sparse import SparseRows, norm_bound
 from .._lattices.patch import Patch
 from .._lattices.points import Shape
-from .._operators.terms import Terms, over_states, sparse_rows, strides
+from .._operators.terms import Terms, sparse_rows
 from .._runtime.batching import only_if
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
@@ -24,6 +25,7 @@ from .._sectors.remnants import reached_states
 from .._sectors.symmetries import locals_of, projector_on, symmetries_of
 from .boxes import Sides, patch_of
 
+T = TypeVar("T")
 DENSE = 1024
 """Up to this many states, a box's matrix may be diagonalized whole."""
 _IN_SECTORS = 256
@@ -49,6 +51,7 @@ class Eigenstates(NamedTuple):
     """The vacuum, then the band, then zeros for the slots that are not used."""
 
     vectors: Array
+    """(states, N)"""
     energies: Array
     vacuum_converged: Array
     band_converged: Array
@@ -85,50 +88,46 @@ def rows_on(patch: Patch, terms: Terms, model: Model) -> SparseRows:
     return sparse_rows(*flattened(patch, terms), model.parity, phases)
 
 
-def on_each_block(operators: Array, state: Array, parity: Array | None) -> Array:
-    """(blocks, count, N): each of the ``operators``, (blocks, count, D, D), on the state.
+def kept_halves(patch: Patch, model: Model) -> tuple[Array, Array]:
+    """The reference, and the states with one block excited: 1 + blocks × slots product states.
 
-    Their parts that are odd in fermions pass the earlier blocks.
+    Each is given by its factors on the two halves of the box.
     """
-    blocks, _, size, _ = operators.shape
-    steps = strides(size, blocks)[:, None]
-    digits = jnp.asarray(over_states(np.eye(blocks, dtype=int)[..., None] * np.arange(size)))
-    others = jnp.arange(len(state), dtype=jnp.int32) - digits * steps
-    found = jnp.zeros((*operators.shape[:2], len(state)), jnp.result_type(operators, state))
-    for old in range(size):
-        amplitudes = pick(state, others + old * steps)
-        if parity is not None:
-            own = pick(parity, digits)
-            amplitudes *= jnp.where(own == parity[old], 1, jnp.cumprod(own, axis=0) * own)
-        entries = jax.vmap(jax.vmap(pick, (0, None)))(operators[..., old], digits)
-        found += entries * amplitudes[:, None]
-    return found
+    return _kept_halves(sublattices_of(patch, model.alternates), model._replace(terms=()))
 
 
-def kept_states(patch: Patch, model: Model) -> Array:
-    """(1 + blocks × slots, N): the reference, and the states with one block excited."""
-    return _kept_states(sublattices_of(patch, model.alternates), model._replace(terms=()))
+def kept_states(halves: Any) -> Any:
+    """(states, N). It takes NumPy's arrays or JAX's."""
+    return (halves[0][:, :, None] * halves[1][:, None]).reshape(len(halves[0]), -1)
 
 
 @program()
-def _kept_states(sublattices: Array, model: Model) -> Array:
+def _kept_halves(sublattices: Array, model: Model) -> tuple[Array, Array]:
     states, excited = model.reference[sublattices], model.excitations[sublattices]
-    product = functools.reduce(jnp.kron, states)
-    singles = on_each_block(
-        excited[..., None] * states[:, None, None].conj(), product, model.parity
+    blocks, slots, size = excited.shape
+    if model.parity is not None:
+        # A fermion that is made or removed passes those of the earlier blocks.
+        own = model.parity[jnp.abs(states).argmax(axis=1)][:, None, None]
+        excited *= jnp.where(model.parity == own, 1, jnp.cumprod(own, axis=0) * own)
+    chosen = np.append(-1, np.repeat(np.arange(blocks), slots)) == np.arange(blocks)[:, None]
+    every = jnp.pad(excited.reshape(-1, size), ((1, 0), (0, 0)))
+    factors = jnp.where(chosen[..., None], every, states[:, None])
+    first, second = (
+        functools.reduce(lambda *pair: kept_states(pair), half, jnp.ones_like(every[:, :1]))
+        for half in (factors[: blocks // 2], factors[blocks // 2 :])
     )
-    return jnp.vstack([product, singles.reshape(-1, len(product))])
+    return first, second
 
 
 @program(static=1, derivative=False)
 def _in_full_basis(patch: Patch, model: Model, active: Array) -> Eigenstates:
     def solve(model: Model) -> Eigenstates:
-        rows, kept = rows_on(patch, model.terms, model), kept_states(patch, model).T
+        rows, kept = rows_on(patch, model.terms, model), kept_states(kept_halves(patch, model)).T
         limit = 0 if len(kept) <= DENSE else largest_space(*kept.shape)
         vectors, found, ok = remnants_in_sector(rows, kept, None, norm_bound(rows), limit)
         order = _vacuum_first(jnp.abs(kept[:, 0].conj() @ vectors))
         return Eigenstates(
-            vectors[:, order], found.energies[order], found.converged[order[0]] > 0, ok
+            vectors.T[order], found.energies[order], found.converged[order[0]] > 0, ok
         )
 
     return only_if(active, solve, model)
@@ -139,26 +138,29 @@ def _vacuum_first(overlaps: Any) -> Any:
     return xp.argsort(xp.arange(len(overlaps)) != xp.argmax(overlaps), stable=True)
 
 
-def _in_sectors(patch: Patch, cell: tuple[int, ...], models: Any, active: Any) -> list[Eigenstates]:
-    """Models that look the same share their solution."""
+def once_if_alike(function: Callable[[Any], T], items: Sequence[Any], noise: float) -> list[T]:
+    """``function`` of each pytree of NumPy arrays, shared by those that differ by ``noise``."""
 
-    def alike(first: Model, second: Model) -> bool:
-        pairs = zip(*map(jax.tree.leaves, (first, second)), strict=True)
-        return all(
-            np.abs(a - b).max() <= tolerances(first.reference.dtype).symmetry for a, b in pairs
-        )
+    def alike(first: Any, second: Any) -> bool:
+        a, b = (np.concatenate(jax.tree.leaves(own), axis=None) for own in (first, second))
+        return np.abs(a - b).max() <= noise
 
-    found: list[Eigenstates] = []
-    for model in models:
-        known = (own for earlier, own in zip(models, found, strict=False) if alike(earlier, model))
-        found.append(next(known, None) or _solved(patch, cell, model, bool(active)))
+    found: list[T] = []
+    for item in items:
+        known = (own for earlier, own in zip(items, found, strict=False) if alike(earlier, item))
+        found.append(next(known, None) or function(item))
     return found
+
+
+def _in_sectors(patch: Patch, cell: tuple[int, ...], models: Any, active: Any) -> list[Eigenstates]:
+    noise = tolerances(models[0].reference.dtype).symmetry
+    return once_if_alike(lambda model: _solved(patch, cell, model, bool(active)), models, noise)
 
 
 def _solved(patch: Patch, cell: tuple[int, ...], model: Any, active: bool) -> Eigenstates:
     size, dtype = model.reference.shape[1], model.reference.dtype
-    shape = size**patch.sites, 1 + patch.sites * model.excitations.shape[1]
-    result: Any = np.zeros(shape, dtype), np.zeros(shape[1], np.finfo(dtype).dtype)
+    shape = 1 + patch.sites * model.excitations.shape[1], size**patch.sites
+    result: Any = np.zeros(shape, dtype), np.zeros(shape[0], np.finfo(dtype).dtype)
     failed: Any = np.False_, np.False_
     if not active or not all(np.isfinite(x).all() for x in jax.tree.leaves(model)):
         return Eigenstates(*result, *failed)
@@ -182,8 +184,9 @@ def _solved(patch: Patch, cell: tuple[int, ...], model: Any, active: bool) -> Ei
     symmetries = symmetries_of(
         own_patch, [terms, *projectors], odd_states(size, model.parity), cell
     )
-    kept = np.asarray(kept_states(patch, model))
-    found = reached_states(own_patch, terms, symmetries, kept[kept.any(axis=1)].T, None)
+    halves = jax.device_get(kept_halves(patch, model))
+    kept = kept_states([half[halves[0].any(axis=1) & halves[1].any(axis=1)] for half in halves])
+    found = reached_states(own_patch, terms, symmetries, kept.T, None)
     complete = found is not None and found.complete.all()
     # A band that is lost must not take the vacuum with it.
     found = found or reached_states(own_patch, terms, symmetries, kept[:1].T, None)
@@ -191,6 +194,6 @@ def _solved(patch: Patch, cell: tuple[int, ...], model: Any, active: bool) -> Ei
         return Eigenstates(*result, *failed)
     order = _vacuum_first(np.abs(kept[0].conj() @ found.vectors))
     for whole, part in zip(result, (found.vectors, found.energies), strict=True):
-        whole[..., : len(order)] = part[..., order]
+        np.take(part.T, order, axis=0, out=whole[: len(order)], mode="clip")
     converged: Any = found.converged[order[0]], np.bool_(complete)
     return Eigenstates(*result, *converged)

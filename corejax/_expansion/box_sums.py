@@ -16,9 +16,10 @@ from jax import Array, lax
 from .._kernel.derivatives import Levels, follow, square_root
 from .._kernel.krylov import KrylovResolvent
 from .._kernel.sectors import one_sector
+from .._kernel.sparse import pick
 from .._lattices.patch import Patch
 from .._lattices.points import Shape
-from .._operators.terms import Terms, applying, between
+from .._operators.terms import Terms, applying, densities, halves, strides
 from .._runtime.precision import full_precision, tolerances
 from .._runtime.programs import program
 from .box_states import (
@@ -26,9 +27,9 @@ from .box_states import (
     Eigenstates,
     Model,
     flattened,
-    kept_states,
-    on_each_block,
+    kept_halves,
     rows_on,
+    sublattices_of,
 )
 from .boxes import Sides, patch_of
 
@@ -75,12 +76,14 @@ def box_sums(
     blocks, slots, dtype = patch.sites, model.excitations.shape[1], found.vectors.dtype
     states, energies = _followed(patch, model, found)
 
-    overlaps = kept_states(patch, model).conj() @ states
+    first, second = (half.conj() for half in kept_halves(patch, model))
+    overlaps = states.reshape(-1, second.shape[1]) @ second.T
+    overlaps = jnp.sum(overlaps.reshape(len(states), -1, len(first)) * first.T, axis=1).T
     # Without the part that runs through the vacuum, uncoupled pieces would get a hop.
     pivot = jnp.where(overlaps[0, 0] == 0, 1, overlaps[0, 0])
     overlaps = overlaps[1:, 1:] - jnp.outer(overlaps[1:, 0], overlaps[0, 1:]) / pivot
-    vacuum = states[:, 0] * jnp.sqrt((pivot * pivot.conj()).real) / pivot
-    floor = jnp.where(found.vectors[:, 1:].any(axis=0), tolerances(dtype).degeneracy ** 2, 1)
+    vacuum = states[0] * jnp.sqrt((pivot * pivot.conj()).real) / pivot
+    floor = jnp.where(found.vectors[1:].any(axis=1), tolerances(dtype).degeneracy ** 2, 1)
     gram = overlaps.conj().T @ overlaps + jnp.diag(floor).astype(dtype)
     smallest = jnp.sqrt(jnp.abs(jnp.linalg.eigvalsh(lax.stop_gradient(gram))[0]))
     # A band that is lost must leave finite numbers, and derivatives, for the other orders.
@@ -90,21 +93,16 @@ def box_sums(
     above = energies[1:, 1:] - energies[0, 0] * np.eye(len(gram), dtype=dtype)
     hopping = (unitary @ above @ unitary.conj().T).reshape(blocks, slots, blocks, slots)
 
-    operators, sites, size, _ = measured.probes.shape
-    probes = jnp.broadcast_to(
-        measured.probes.reshape(-1, size, size), (blocks, operators * sites, size, size)
-    )
-    images = on_each_block(probes, vacuum, model.parity).reshape(
-        blocks, operators, sites, len(vacuum)
-    )
-    images = images.swapaxes(0, 1).reshape(operators, blocks * sites, len(vacuum))
-    parts = images @ states.conj()
-    creation = (parts[..., 1:] @ unitary.T).reshape(operators, blocks, sites, blocks, slots)
-    pairs = images.conj() @ images.swapaxes(1, 2) - parts[..., :1].conj() * parts[:, None, :, 0]
-    pairs = pairs.reshape(operators, blocks, sites, blocks, sites)
+    def probed(operators: Array) -> tuple[Array, Array]:
+        images = _on_each_block(operators, blocks, vacuum, model.parity).reshape(-1, len(vacuum))
+        parts = images @ states.conj().T
+        pairs = images.conj() @ images.T - jnp.outer(parts[:, 0].conj(), parts[:, 0])
+        creation, own = parts[:, 1:] @ unitary.T, (blocks, len(operators))
+        return creation.reshape(*own, blocks, slots), pairs.reshape(*own, *own)
 
+    creation, pairs = lax.map(probed, measured.probes)
     values = [
-        between(rows_on(patch_of(sides, own), terms, model), vacuum[:, None])[0, 0]
+        _expected(patch_of(sides, own), terms, model, vacuum)
         for own, terms in zip(observable_shapes, measured.observables, strict=True)
     ]
     sums = BoxSums(
@@ -119,15 +117,50 @@ def box_sums(
     return sums, lax.stop_gradient(quality)
 
 
+def _on_each_block(operators: Array, blocks: int, state: Array, parity: Array | None) -> Array:
+    """(blocks, count, N): each of the ``operators``, (count, D, D), on the state.
+
+    Their parts that are odd in fermions pass the earlier blocks.
+    """
+    count, size, _ = operators.shape
+    tables = halves(np.eye(blocks, dtype=np.int32)[..., None] * np.arange(size, dtype=np.int32))
+    corners = size**2 * np.arange(count, dtype=np.int32)[:, None]
+
+    def on_block(string: Any, own: Any) -> tuple[Any, Array]:
+        (first, second), step = own
+        digits = (first[:, None] + second).ravel()
+        found: Any = 0
+        signs: Any = None if parity is None else pick(parity, digits)
+        for old in range(size):
+            amplitudes = pick(state, lax.iota(np.int32, len(state)) + (old - digits) * step)
+            if parity is not None:
+                amplitudes *= jnp.where(signs == parity[old], 1, string)
+            found += pick(operators.ravel(), corners + size * digits + old) * amplitudes
+        return None if parity is None else string * signs, found
+
+    string = None if parity is None else jnp.ones(len(state), parity.dtype)
+    return lax.scan(on_block, string, (tables, strides(size, blocks)))[1]
+
+
+def _expected(patch: Patch, terms: Terms, model: Model, state: Array) -> Array:
+    sublattices, total = sublattices_of(patch, model.alternates), jnp.zeros((), state.dtype)
+    for term, copies in zip(terms, patch.placements, strict=True):
+        if copies:
+            own = term[sublattices[np.array(copies)[:, 0]]]
+            total += jnp.vdot(densities(state, patch.sites, copies, model.parity), own)
+    return total
+
+
 def _followed(patch: Patch, model: Model, found: Eigenstates) -> tuple[Array, Array]:
     """The states, with the band as one subspace; and the Hamiltonian within each of the two."""
-    rows, used = rows_on(patch, model.terms, model), found.vectors.any(axis=0)
+    rows, used = rows_on(patch, model.terms, model), found.vectors.any(axis=1)
     groups = jnp.where(used, np.arange(len(used)) > 0, 2).astype(jnp.int32)
-    whole, n = one_sector(lax.stop_gradient(rows)), len(found.vectors)
-    resolvent = KrylovResolvent(whole, found.vectors, found.energies, groups, (n,) * (n > DENSE))
+    whole, columns = one_sector(lax.stop_gradient(rows)), found.vectors.T
+    n = len(columns)
+    resolvent = KrylovResolvent(whole, columns, found.energies, groups, (n,) * (n > DENSE))
     apply = applying(*flattened(patch, model.terms))
-    states = follow(apply, rows.values, Levels(found.vectors, groups, resolvent))
-    return states, _within(apply, rows.values, states, found.energies)
+    states = follow(apply, rows.values, Levels(columns, groups, resolvent))
+    return states.T, _within(apply, rows.values, states, found.energies)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

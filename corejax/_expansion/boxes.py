@@ -3,7 +3,6 @@
 The *order* of a box is the sum of its sides, counted so that one block has order 1.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -104,5 +103,6 @@ def patch_of(sides: Sides, shapes: tuple[Shape, ...]) -> Patch:
         if (own < sides).all()
         for flips in itertools.product((True, False), repeat=len(sides))
     ]
-    patch = Patch(len(cells), tuple(placements), motions[0], tuple(map(tuple, cells.tolist())))
-    return dataclasses.replace(patch, motions=tuple(dict.fromkeys(motions)))
+    places = tuple(map(tuple, cells.tolist()))
+    distinct = tuple(dict.fromkeys(motions))
+    return Patch(len(cells), tuple(placements), motions[0], places, distinct)

@@ -6,7 +6,6 @@ They are taken in the full basis, so a change that breaks a symmetry is like any
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,9 +16,9 @@ from jax import Array, lax
 from .._kernel.derivatives import Levels, follow
 from .._kernel.krylov import KrylovResolvent
 from .._kernel.sectors import one_sector
-from .._kernel.sparse import SparseRows, multiply, pick
+from .._kernel.sparse import SparseRows, multiply
 from .._lattices.patch import Patch
-from .._operators.terms import Terms, exchange_signs, halves, matrix, sparse_rows, strides
+from .._operators.terms import Terms, densities, matrix, sparse_rows
 from .._runtime.memory import require_bytes
 from .._runtime.precision import full_precision
 from .._runtime.programs import program
@@ -57,7 +56,10 @@ def _energy_jvp(patch: Patch, odd: State, primals: Any, tangents: Any) -> tuple[
     state = follow(apply, terms, levels._replace(resolvent=resolvent))[:, 0]
     parity = parity_from(odd, terms)
     slope = sum(
-        jnp.vdot(_density(parity, patch.sites, places, state), matrix(window, tangents[0], parity))
+        jnp.vdot(
+            densities(state, patch.sites, places, parity).sum(axis=0),
+            matrix(window, tangents[0], parity),
+        )
         for window, places in _windows(len(terms[0]), patch).items()
     )
     return _energy(patch, odd, *primals), jnp.asarray(jnp.real(slope), energy.dtype)
@@ -81,28 +83,6 @@ def _windows(d: int, patch: Patch) -> dict[Patch, list[tuple[int, ...]]]:
         windows.setdefault(Patch(len(place), placements, (), ()), []).append(place)
         left.difference_update(own)
     return windows
-
-
-def _density(
-    parity: Array | None, sites: int, places: Sequence[tuple[int, ...]], state: Array
-) -> Array:
-    """The sum of the reduced density matrices at those places."""
-    d = round(len(state) ** (1 / sites))
-    size = d ** len(places[0])
-    orders = [[*place, *(i for i in range(sites) if i not in place)] for place in places]
-    tables = halves(strides(d, sites)[orders][..., None] * np.arange(d, dtype=np.int32))
-
-    signs = None if parity is None else exchange_signs(parity, list(map(np.argsort, orders)))
-
-    @jax.checkpoint
-    def add(total: Array, own: Any) -> tuple[Array, None]:
-        (first, second), signs = own
-        rows = pick(
-            state if signs is None else signs * state, (first[:, None] + second).reshape(size, -1)
-        )
-        return total + rows @ rows.conj().T, None
-
-    return lax.scan(add, jnp.zeros((size, size), state.dtype), (tables, signs))[0]
 
 
 def _rows(patch: Patch, odd: State, terms: Terms) -> SparseRows:

@@ -11,11 +11,14 @@ from .._lattices.motions import action_of
 from .._lattices.points import Shape
 from .._operators.mirror import plain_mirror
 from .._operators.terms import Terms
+from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
+from .._runtime.status import is_traced
+from .._runtime.threads import blas_threads
 from .._step.equivalent_clusters import each
 from .blocks import Layout
-from .box_states import Model, eigenstates
+from .box_states import Model, eigenstates, once_if_alike
 from .box_sums import BoxSums, Measured, Quality, box_sums
 from .boxes import boxes_up_to, displacements, order_of, subtraction, turned_boxes, turns_of
 from .mean_field import about, excitations
@@ -82,7 +85,8 @@ def partial_sums(
     found: list[Any] = []
     for sides in _classes(plan.layout.dimensions, plan.orders):
         own = [view for turn in turned_boxes(sides).values() for view in views[turn]]
-        with doing("box " + " × ".join(map(str, sides))):
+        # The matrices are small, and idle BLAS threads would take cores from the sectors.
+        with doing("box " + " × ".join(map(str, sides))), blas_threads(1):
             results = _solved(plan, sides, active, own)
         found += [result[:2] for result in results]
     sums, quality = _summed(plan.layout.dimensions, plan.orders, means, found, reference.alternates)
@@ -95,8 +99,15 @@ def _classes(dimensions: int, orders: int) -> list[tuple[int, ...]]:
 
 
 def _solved(plan: Plan, sides: tuple[int, ...], active: Array, views: Any) -> list[Any]:
-    if is_staged() and len(views) > 1:
-        return each(lambda view: _solved(plan, sides, active, [view])[0], views)
+    def alone(view: Any) -> Any:
+        return _solved(plan, sides, active, [view])[0]
+
+    if len(views) > 1 and is_staged():
+        return each(alone, views)
+    # Views that are alike may have different derivatives. They then share their states alone.
+    if len(views) > 1 and not is_traced(views):
+        noise = tolerances(views[0][0].reference.dtype).symmetry
+        return once_if_alike(alone, jax.device_get(views), noise)
     states = eigenstates(sides, plan.shapes, plan.cell, [model for model, _ in views], active)
     return [
         (*box_sums(sides, plan.shapes, plan.observable_shapes, model, measured, own), own.vectors)

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.batching import only_if, possibly, select
+from .._runtime.batching import constant, only_if, possibly, select
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
+from .._runtime.status import is_traced
 from .._step.equivalent_clusters import each
 from .bands import Bands, energies, lowest_angles
 from .limits import critical_gap, limit_of
@@ -38,7 +39,7 @@ class _Verdict(NamedTuple):
     error: Array
 
 
-@program(static=1, derivative=False)
+@program(static=1, derivative=False, optimize=1)
 def candidates_of(plan: Plan, operators: Operators) -> Candidates:
     energy, hints = energy_function(plan.shapes, operators.terms), operators.observables
     onsite, dimensions = operators.terms[0], plan.layout.dimensions
@@ -65,7 +66,7 @@ def in_its_phase(
     found = candidates_of(plan.of_any_size, operators)
     contest, symmetric, tried = _contest(found, active), found.has_symmetric, None
     if possibly(contest):
-        fixed, wanted = _constant(operators), bands or np.int32(-1)
+        fixed, wanted = constant(operators), bands or np.int32(-1)
         trials = [(found.symmetric, wanted), (found.lowest, np.int32(0))]
 
         def both(operand: Any) -> list[_Verdict]:
@@ -82,9 +83,9 @@ def in_its_phase(
             if possibly(first.gapped):
                 second = _verdict(expanded(plan, fixed, *trials[1], first.gapped))
         symmetric = _stays_symmetric(found, contest, first, second)
-    known = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((operators, symmetric)))
-    if not (known and tried is not None and bands and symmetric):
-        tried = expanded(plan, operators, select(symmetric, *found[1::-1]), bands, active)
+    if is_traced((operators, symmetric)) or not (tried is not None and bands and symmetric):
+        reference = select(symmetric, found.symmetric, found.lowest)
+        tried = expanded(plan, operators, reference, bands, active)
     return tried, _breaks_symmetry(found, symmetric)
 
 
@@ -155,11 +156,6 @@ def _traits(reference: Reference) -> tuple[Array, Array]:
     """Whether it alternates, and whether it is complex."""
     imaginary = jnp.abs(reference.states.imag).max()
     return reference.alternates.any(), imaginary > tolerances(imaginary.dtype).resolution
-
-
-@program(derivative=False)
-def _constant(operators: Operators) -> Operators:
-    return operators
 
 
 @program()

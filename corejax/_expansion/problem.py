@@ -43,7 +43,7 @@ from .partial_sums import Operators, Plan
 from .reference import Reference
 from .scheme import Expansion
 
-_FEWEST_ORDERS = 3
+FEWEST_ORDERS = 3
 """For an error bar."""
 _SLOTS = 4
 """Unless asked, a block has at most so many bands, or two for each of its sites."""
@@ -77,7 +77,7 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
     slots = min(size - 1, max(_SLOTS, 2 * len(cell))) if not scheme.bands else scheme.bands
 
     shapes = [shapes_on_blocks(layout, len(terms)) for terms in (h.terms, *_sorted(h.observables))]
-    needed = max(_FEWEST_ORDERS, 1 + orders_for(layout, most_terms(h)))
+    needed = max(FEWEST_ORDERS, 1 + orders_for(layout, most_terms(h)))
     orders = orders_within(layout.dimensions, scheme.sites // len(cell))
     if orders < needed:
         least = len(cell) * math.prod(largest_box(layout.dimensions, needed))

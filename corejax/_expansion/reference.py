@@ -18,6 +18,7 @@ from .._lattices.points import Shape
 from .._operators.terms import Terms
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import tolerances
+from .._step.equivalent_clusters import each
 
 _DESCENT, _NEWTON, _MIXING = 200, 8, 12
 """Steps of each kind."""
@@ -91,9 +92,7 @@ def candidates(
         gap = jnp.append(levels, jnp.inf)[1] - levels[0]
         return reference, energy(densities, reference.alternates), ground & (gap > resolution)
 
-    both = jax.tree.map(lambda *parts: jnp.stack(parts), lowest, symmetric)
-    both, (low, high), (_, sound) = lax.map(judged, both)
-    lowest, symmetric = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+    (lowest, low, _), (symmetric, high, sound) = each(judged, [lowest, symmetric])
     # If the density has stayed mixed, a state picked from it breaks a symmetry.
     sound &= jnp.vdot(density, density).real > 0.75
     degenerate = jnp.any(tied & (fidelities < 0.9)) | lowest.alternates.any()

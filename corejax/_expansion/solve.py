@@ -21,7 +21,7 @@ from .._runtime.status import Status, first_problem, flag, warn_unless_ok
 from .._step.cutoff import cutoff_status
 from .partial_sums import Plan
 from .phases import Expanded, bands_of, expanded, gaps_of, has_closed, in_its_phase
-from .problem import Problem, given_reference, plan_of, probes_of, problem_of
+from .problem import FEWEST_ORDERS, Problem, given_reference, plan_of, probes_of, problem_of
 from .quantities import Part, PartialSums, ground_numbers
 from .scheme import Expansion
 from .solution import NoGap, Solution
@@ -99,7 +99,7 @@ def _finished(
     reasons = (
         wanted == 0,
         bands.used == 0,
-        bands.orders < 3,
+        bands.orders < FEWEST_ORDERS,
         ordered & (plan.layout.dimensions == 1),
     )
     no_gap = first_problem(*map(flag, reasons, NoGap))  # type: ignore[arg-type]
@@ -134,7 +134,7 @@ def _finished(
         flag(~sums.quality.converged.all(), Status.SOLVER_FAILED),
         flag((wanted > 0) & ~sums.whole, Status.CUT_MULTIPLET),
         flag(poor, Status.POOR_REFERENCE),
-        jnp.int32(0) if found.last is None else cutoff_status(h, [jnp.abs(found.last[:, :1]) ** 2]),
+        jnp.int32(0) if found.last is None else cutoff_status(h, [jnp.abs(found.last[:1].T) ** 2]),
     )
     vectors = np.array(plan.layout.blocking.vectors) @ plan.layout.geometry.lattice.vectors
     momentum = np.linalg.inv(vectors).astype(angles.dtype) @ angles

@@ -20,7 +20,7 @@ from .._expansion.boxes import orders_within
 from .._expansion.limits import critical_gap
 from .._expansion.partial_sums import Plan
 from .._expansion.phases import Expanded, bands_of, candidates_of, expanded, gaps_of, is_beaten
-from .._expansion.problem import Problem, given_reference, plan_of, problem_of
+from .._expansion.problem import FEWEST_ORDERS, Problem, given_reference, plan_of, problem_of
 from .._expansion.scheme import Expansion
 from .._operators.hamiltonian import Hamiltonian
 from .._runtime.batching import possibly, select
@@ -85,7 +85,7 @@ def closing_point(
     plan = plan_of(model(ends[0]), scheme)
     blocks = int(math.log(DENSE + 1, math.prod(plan.cell)))
     small = plan._replace(
-        orders=min(plan.orders, max(3, orders_within(plan.layout.dimensions, blocks)))
+        orders=min(plan.orders, max(FEWEST_ORDERS, orders_within(plan.layout.dimensions, blocks)))
     )
 
     def with_slope(x: Array) -> tuple[Gap, Array]:

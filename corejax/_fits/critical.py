@@ -21,6 +21,7 @@ from .._kernel.derivatives import distrust
 from .._lattices.blocking import Block, blocking_of
 from .._operators.hamiltonian import Hamiltonian, Observables, with_only
 from .._operators.terms import spread
+from .._runtime.batching import constant
 from .._runtime.checks import raise_if_bad_input
 from .._runtime.diagnostics import Diagnostics, unknown
 from .._runtime.precision import real_dtype, tolerances
@@ -155,7 +156,7 @@ def critical_point(
     fixed_model = detached(model, ends[:1]) if is_staged() else model
 
     def jet_at(x: Array) -> Jet:
-        return _constant(model_jet(fixed_model, x, 1))
+        return constant(model_jet(fixed_model, x, 1))
 
     if scheme.keep == 1 or scheme.range == 1:
         raise ValueError("A transition needs a flow that lasts: keep and range of 2 or more.")
@@ -210,11 +211,6 @@ def _where_the_gap_closes(
         shift = -gap(h) / slope
         result = _with_slope(result, h, jnp.where(status == 0, shift - lax.stop_gradient(shift), 0))
     return result
-
-
-@program(derivative=False)
-def _constant(jet: Jet) -> Jet:
-    return jet
 
 
 @program(derivative=False)

@@ -140,11 +140,11 @@ def fit_couplings(
             [slopes[n].reshape(-1, len(p)) * weights[n][:, None] for n in goal]
         )
         doubts = jnp.concatenate([bars[n].ravel() * weights[n] for n in goal])
-        # The solver gets a plain linear map, so that it never runs a flow twice. A point
-        # without a derivative becomes NaN this way, and the solver backs off from it.
         shifts = (
             jnp.abs(jnp.linalg.pinv(jacobian)) @ doubts if isinstance(scheme, Expansion) else 0 * p
         )
+        # The solver gets a plain linear map, so that it never runs a flow twice. A point
+        # without a derivative becomes NaN this way, and the solver backs off from it.
         return misfit + jacobian @ (p - here), jacobian, diagnostics, lax.stop_gradient(shifts)
 
     with doing("fit_couplings"):

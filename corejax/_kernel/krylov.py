@@ -43,9 +43,9 @@ def search_remnants(
     In place of a resolvent it gives the energies, from which a `KrylovResolvent` can be made.
     """
     width = 2 * norm_bound(sectors.rows)
-    read = functools.partial(_read, min_overlap, width)
+    read = functools.partial(read_remnants, min_overlap, width)
     states, found, ok = in_each_sector(sectors, kept, 0.5, capacities, read)
-    states, sound = _polished(states, found)
+    states, sound = polished(states, found)
     order, groups, _ = in_order_of_acceptance(found.energies, found.overlaps, min_overlap, width)
     return Remnants(
         levels=Levels(states[:, order], groups, found.energies[order]),
@@ -65,10 +65,10 @@ def remnants_in_sector(
     The columns of ``kept`` are orthonormal or zero. No eigenvalue exceeds ``bound`` in size. The
     Krylov space has up to ``limit`` vectors, and 0 asks for the whole spectrum instead.
     """
-    read = functools.partial(_read, min_overlap, 2 * bound)
+    read = functools.partial(read_remnants, min_overlap, 2 * bound)
     if limit:
         _, states, found, ok = solve_sector(rows, kept, (kept.shape[1], limit), 0.5, bound, 0, read)
-        states, sound = _polished(states, found)
+        states, sound = polished(states, found)
         return states, found, ok & sound
     return _in_whole_spectrum(rows, kept, read)
 
@@ -98,7 +98,8 @@ def in_order_of_acceptance(
     return by_energy[by_pass], levels[by_pass], passes[by_pass]
 
 
-def _read(min_overlap: Any, width: Array, ritz: Ritz) -> tuple[Array, Found, Array]:
+def read_remnants(min_overlap: Any, width: Array, ritz: Ritz) -> tuple[Array, Found, Array]:
+    """A `Reader` of the remnant states, in a spectrum of at most that ``width``."""
     tolerance = tolerances(width.dtype)
     level = level_numbers(ritz.energies, tolerance.degeneracy, width)
     found = triangulate(level, ritz.amplitudes, min_overlap, ritz.rank)
@@ -121,10 +122,10 @@ def _read(min_overlap: Any, width: Array, ritz: Ritz) -> tuple[Array, Found, Arr
     return mixing, rest, ok
 
 
-def _polished(states: Array, found: Found) -> tuple[Array, Array]:
+def polished(states: Any, found: Found) -> tuple[Any, Any]:
     """Without a stored basis they are orthonormal to some digits, which this doubles; if enough."""
-    excess = states.conj().T @ states - jnp.diag(found.overlaps > 0)
-    sound = jnp.abs(excess).max() <= tolerances(states.dtype).resolution
+    excess = states.conj().T @ states - states.__array_namespace__().diag(found.overlaps > 0)
+    sound = abs(excess).max() <= tolerances(states.dtype).resolution
     return states - states @ excess / 2, sound
 
 

@@ -69,9 +69,11 @@ def largest_space(capacity: int, m: int) -> int:
 
 def stored_vectors(capacity: int, m: int, limit: int, dtype: Any) -> int:
     """How many are held at once, if there may be ``limit``."""
-    return (
-        limit if limit * capacity * np.dtype(dtype).itemsize <= _STORED_BYTES else min(5 * m, limit)
-    )
+    return limit if is_stored(limit * capacity * np.dtype(dtype).itemsize) else min(5 * m, limit)
+
+
+def is_stored(basis_bytes: int) -> bool:
+    return basis_bytes <= _STORED_BYTES
 
 
 def in_each_sector(

@@ -122,6 +122,25 @@ def between(rows: SparseRows, states: Array) -> Array:
     return states.conj().T @ multiply(*rows, states)
 
 
+def densities(
+    state: Array, sites: int, places: Sequence[tuple[int, ...]], parity: Array | None
+) -> Array:
+    """The reduced density matrix at each of the places, which have equally many of the sites."""
+    d = round(len(state) ** (1 / sites))
+    orders = [[*place, *(i for i in range(sites) if i not in place)] for place in places]
+    tables = halves(strides(d, sites)[orders][..., None] * np.arange(d, dtype=np.int32))
+    signs = None if parity is None else exchange_signs(parity, list(map(np.argsort, orders)))
+
+    @jax.checkpoint
+    def one(own: Any) -> Array:
+        (first, second), signs = own
+        order = (first[:, None] + second).reshape(d ** len(places[0]), -1)
+        rows = pick(state if signs is None else signs * state, order)
+        return rows @ rows.conj().T
+
+    return lax.map(one, (tables, signs))
+
+
 def without_constant(terms: Terms) -> tuple[Array, Terms]:
     """The multiple of the identity that the terms add to each cell, and the traceless rest."""
     constants = [jnp.trace(term) / len(term) for term in terms]

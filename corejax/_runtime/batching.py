@@ -50,6 +50,12 @@ def _select(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
+@program(derivative=False)
+def constant(tree: Any) -> Any:
+    """``lax.stop_gradient``, which outside ``jit`` would compile a program for each array."""
+    return tree
+
+
 def group_size(batch: int) -> int:
     """How many members of a batch go through a branch together.
 

@@ -25,11 +25,13 @@ from .threads import cpu_cores
 _HEAVY = 2**17
 """With an array of more entries, a program is worth LLVM's optimizer. Without that, it compiles
 in a third of the time and runs half as fast."""
+_SPLIT = 2**20
+"""Up to this many entries, to split a loop over threads costs more than it gains."""
 _MOST_MAPS = 50_000
 """Each compiled kernel takes memory maps, and XLA crashes at Linux's limit of 65530."""
 _MAPS_A_PROGRAM = 3000
 """At most. To count the maps takes as long as to compile a small program, so it is done rarely."""
-_LEVEL = "xla_backend_optimization_level"
+_LEVEL, _SKIPPED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 
 _compiled: dict[Any, Any] = {}
 _maps_at_most = _MOST_MAPS
@@ -119,15 +121,17 @@ def make_room(most: int = _MOST_MAPS) -> None:
             jax.clear_caches()
 
 
-def compile_lowered(lowered: Any, device: Any, optimize: int) -> Future[Any]:
+def compile_lowered(lowered: Any, device: Any, optimize: int, split: bool = True) -> Future[Any]:
     options: dict[str, Any] = {}
     if device.platform == "cpu":
         # Higher levels take longer and give nothing faster. Programs are compiled side by side, so
         # to split a small one over threads only costs time and memory maps.
         options[_LEVEL] = min(optimize, 1)
         options |= {} if optimize else {"xla_cpu_parallel_codegen_split_count": 1}
-    if _LEVEL in os.environ.get("XLA_FLAGS", ""):
-        options.pop(_LEVEL, None)
+        options |= {} if split else {_SKIPPED: "cpu-parallel-task-assigner"}
+    for name in _LEVEL, _SKIPPED:
+        if name in os.environ.get("XLA_FLAGS", ""):
+            options.pop(name, None)
     # The older code generator of jaxlib 0.10 takes half the time, for most programs as fast.
     if device.platform == "cpu" and optimize < 2 and jax.lib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
@@ -169,10 +173,12 @@ def _executable(call: Call, types: Types, device: Any, committed: bool) -> Futur
         function.__name__ = name
         place = jax.sharding.SingleDeviceSharding(device) if committed else None
         traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(*t, sharding=place) for t in types))
+        largest = _largest(traced.jaxpr.jaxpr)
         # A gradient runs back through each step once, where a search or a scan runs many flows.
-        heavy = _largest(traced.jaxpr.jaxpr) > _HEAVY * (8 if isinstance(call, Cotangent) else 1)
+        heavy = largest > _HEAVY * (8 if isinstance(call, Cotangent) else 1)
         asked = call.optimize if isinstance(call, Plain) else 0
-        return compile_lowered(traced.lower(), device, max(asked, 1) if heavy else min(asked, 1))
+        optimize = max(asked, 1) if heavy else min(asked, 1)
+        return compile_lowered(traced.lower(), device, optimize, largest > _SPLIT)
 
     make_room()
     return cache.executable((call, types, committed), device, build)

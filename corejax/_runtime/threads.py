@@ -22,8 +22,8 @@ def cpu_cores() -> int:
 def safe_at_once(longest: int) -> int:
     """How many programs may run at once on the CPU, if they multiply matrices with such a side.
 
-    XLA's long products return wrong numbers when the queue of one of its threads overflows, which
-    happens while all the others are busy. An idle thread takes tasks from that queue.
+    In jaxlib 0.10.1, long products have returned wrong numbers while all of XLA's threads were
+    busy, and never while one was idle. An overflowing queue of tasks is the likely cause.
     """
     return sys.maxsize if longest <= SHORT_PRODUCT else max(1, cpu_cores() - 1)
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._kernel.sparse import pick
 from .charges import Space, classes_of
+from .operations import by_halves
 from .splitting import Sector
 
 
@@ -60,7 +61,7 @@ def outline_of(space: Space, sector: Sector, half: int, group: int = 1) -> Outli
     starts, by_class = sizes.cumsum() - sizes, np.argsort(second, kind="stable")
     fits = total == sector.charge
     counts = (fits @ sizes)[first]
-    tables = [operation.by_halves(space.odd) for operation in sector.group]
+    tables = [by_halves(operation, space.odd) for operation in sector.group]
     tables *= max(1, group // len(tables))
     return Outline(
         second=np.int32(len(second)),

@@ -7,7 +7,6 @@ equal have the same, and a minus sign has another.
 
 import hashlib
 import pickle
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,9 +18,8 @@ from jax import Array, lax
 from .._kernel.sparse import SparseRows, pick
 from .._lattices.patch import Patch
 from .._operators.terms import Terms, digits, halves, strides
-from .._runtime.devices import current_device
-from .._runtime.memory import usable_bytes
 from .._runtime.programs import program
+from .._runtime.recent import recent
 from .basis import Basis, Outline, added, basis_of, number_of, outline_of, padded, split
 from .charges import Space
 from .splitting import Sector
@@ -30,8 +28,6 @@ _UNROLLED = 40
 """Up to this many hops are one sweep over the vector, and more would compile slowly."""
 _FEW_VALUES = 4
 """With so few, the vector is first multiplied by each. That saves one of a hop's two look-ups."""
-_KEPT_BYTES = 1_500_000_000
-"""Of tables; and never over an eighth of the memory."""
 
 
 class Hops(NamedTuple):
@@ -62,10 +58,6 @@ class Table(NamedTuple):
     columns: Array
     codes: Array | None
     """(hops, capacity) both. With few values, the column is one of the multiplied vectors."""
-
-
-_tables: dict[Any, Table] = {}
-_keeping = threading.Lock()
 
 
 def hops_of(space: Space, patch: Patch, patterns: Sequence[np.ndarray], half: int) -> Hops:
@@ -126,19 +118,13 @@ def hops_of(space: Space, patch: Patch, patterns: Sequence[np.ndarray], half: in
 
 def table_for(space: Space, sector: Sector, hops: Hops, capacity: int, real: np.dtype) -> Table:
     """The latest are kept for the next coupling."""
+
+    def make() -> Table:
+        outline = outline_of(space, sector, hops.own.shape[-1])
+        return table_of(capacity * len(sector.group), capacity, real, outline, hops)
+
     digest = hashlib.sha1(pickle.dumps(hops), usedforsecurity=False).digest()
-    key = space, sector, digest, capacity, real, current_device()
-    with _keeping:
-        if key in _tables:
-            _tables[key] = _tables.pop(key)
-            return _tables[key]
-    outline = outline_of(space, sector, hops.own.shape[-1])
-    table = table_of(capacity * len(sector.group), capacity, real, outline, hops)
-    with _keeping:
-        _tables[key], most = table, min(_KEPT_BYTES, usable_bytes() // 8)
-        while sum(x.nbytes for x in jax.tree.leaves(list(_tables.values()))) > most:
-            del _tables[next(iter(_tables))]
-    return table
+    return recent((space, sector, digest, capacity, real), make)
 
 
 @program(static=3, derivative=False, optimize=1)
@@ -198,17 +184,18 @@ def multiplier(table: Table, hops: Hops, terms: Terms) -> tuple[Callable[[Array]
     return apply, jnp.abs(diagonal).max() + sizes.max(axis=1).sum()
 
 
-@program(static=2, derivative=False)
+@program(static=2, derivative=False, optimize=1)
 def rows_of(size: int, changes: int, table: Table, hops: Hops, terms: Terms) -> SparseRows:
     """The first ``size`` rows, with the hops summed that make the same of these ``changes``."""
+    capacity, table = len(table.basis.states), jax.tree.map(lambda x: x[..., :size], table)
     diagonal, values, inverse = _numbers(table, hops, terms)
-    columns, rows = table.columns[:, :size].astype(jnp.int32), jnp.arange(size, dtype=jnp.int32)
-    codes, columns = divmod(columns, len(inverse))
-    codes = codes if table.codes is None else table.codes[:, :size]
+    columns, rows = table.columns.astype(jnp.int32), jnp.arange(size, dtype=jnp.int32)
+    codes, columns = split(columns, np.int32(capacity))
+    codes = codes if table.codes is None else table.codes
     values = pick(values, codes) * pick(inverse, columns)
-    values = jax.ops.segment_sum(values, hops.changes, changes) * table.basis.roots[:size]
+    values = jax.ops.segment_sum(values, hops.changes, changes) * table.basis.roots
     columns = jax.ops.segment_max(columns, hops.changes, changes)
-    return SparseRows(jnp.vstack([rows, columns]), jnp.vstack([diagonal[:size], values]))
+    return SparseRows(jnp.vstack([rows, columns]), jnp.vstack([diagonal, values]))
 
 
 def _numbers(table: Table, hops: Hops, terms: Terms) -> tuple[Array, Array, Array]:

@@ -70,7 +70,7 @@ class Operation(NamedTuple):
 
     def on_all(self, odd: State, states: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The image of each of these basis states, by default all, and its sign."""
-        images, masks = _by_halves(self, odd)
+        images, masks = by_halves(self, odd)
         states = np.arange(len(images[0]) * len(images[1])) if states is None else states
         first, second = np.divmod(states, len(images[1]))
         minus = np.bitwise_count(masks[0][first] & masks[1][second]) % 2
@@ -88,7 +88,7 @@ class Operation(NamedTuple):
         return count
 
 
-_by_halves = functools.lru_cache(maxsize=2048)(Operation.by_halves)
+by_halves = functools.lru_cache(maxsize=2048)(Operation.by_halves)
 
 
 def identity(sites: int, d: int) -> Operation:

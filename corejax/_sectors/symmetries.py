@@ -52,17 +52,51 @@ def symmetries_of(
 ) -> Symmetries:
     """Those that each of the ``sums`` has. A site is a ``cell`` of smaller ones of these sizes."""
     sums = [[own for own in terms if own.copies and own.matrix.any()] for terms in sums]
-    everything = [own for terms in sums for own in terms]
-    links = tuple((own.copies, _roots(own.matrix)) for own in everything)
+    copies = tuple(tuple(own.copies for own in terms) for terms in sums)
+    codes = tuple(_coded(terms) for terms in sums)
+    space, operations = _from_codes(patch, copies, codes, odd, cell)
+    # SU(2) conserves Sz.
+    if not space.complete or 0 not in space.orders:
+        return Symmetries(space, operations)
+    everything = [(own.matrix, own.noise) for terms in sums for own in terms]
+    return Symmetries(space, operations, raising_operator(everything, odd))
+
+
+def _coded(terms: Sequence[Local]) -> tuple[bytes, ...]:
+    """Integers in place of the entries, which are zero, equal or opposite where those are."""
+    if not terms:
+        return ()
+    parts = np.concatenate([own.matrix.astype(complex).ravel() for own in terms]).view(float)
+    sizes, places = np.unique(np.append(np.abs(parts), 0), return_inverse=True)
+    numbers = np.cumsum(np.diff(sizes, prepend=0) > min(own.noise for own in terms))[places[:-1]]
+    # In the order in which they first come, the numbers do not change with the couplings.
+    firsts = np.unique(np.append(0, numbers), return_index=True)[1]
+    codes = (np.sign(parts) * np.argsort(np.argsort(firsts))[numbers]).astype(np.int32)
+    ends = np.cumsum([2 * own.matrix.size for own in terms])
+    return tuple(own.tobytes() for own in np.split(codes, ends[:-1]))
+
+
+@functools.lru_cache(maxsize=64)
+def _from_codes(
+    patch: Patch,
+    copies: tuple[tuple[Placements, ...], ...],
+    codes: tuple[tuple[bytes, ...], ...],
+    odd: State,
+    cell: tuple[int, ...],
+) -> tuple[Space, tuple[Operation, ...]]:
+    def decoded(code: bytes, where: Placements) -> Local:
+        entries = np.frombuffer(code, np.int32).astype(float).view(complex)
+        return Local(entries.reshape(len(odd) ** len(where[0]), -1), where, 0)
+
+    sums = [list(map(decoded, *pair)) for pair in zip(codes, copies, strict=True)]
+    links = tuple((own.copies, _roots(own.matrix)) for terms in sums for own in terms)
     space = space_of(patch.sites, odd, links)
     # With a charge left out, an operation need not map sectors on sectors.
     if not space.complete:
-        return Symmetries(space)
+        return space, ()
     motions = dict.fromkeys((tuple(range(patch.sites)), patch.mirror, *patch.motions))
     moves = list(itertools.product(motions, _swaps(odd, cell)))[1:]
-    found = (_operation(space, sums, *move) for move in moves)
-    raising = raising_operator([(own.matrix, own.noise) for own in everything], odd)
-    return Symmetries(space, tuple(filter(None, found)), raising)
+    return space, tuple(filter(None, (_operation(space, sums, *move) for move in moves)))
 
 
 def negative_gauge(space: Space, terms: Sequence[Local]) -> np.ndarray | None:
