@@ -60,6 +60,7 @@ def box_transitions() -> None:
         ("XY chain", lambda field: cj.models.xy(0.5, field), (0.5, 2), 12, 1, 1e-3),
         ("square", ising(SQUARE), (2, 5), 16, 3.04438, 5e-3),
         ("triangular", ising(cj.lattices.triangular()), (4, 7), 16, 4.76811, None),
+        ("honeycomb", ising(cj.lattices.honeycomb()), (1.5, 3.5), 18, 2.13250, None),
         ("cubic", ising(CUBIC), (4, 7), 18, 5.158, None),
     ):
         seconds, point = timed(cj.critical_point, family, bracket, cj.Expansion(sites))

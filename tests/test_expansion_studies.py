@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._cli.commands import main
+from corejax._fits import closing_gap
 from helpers import XX, central_difference, chain
 from reference import Z
 
@@ -72,6 +74,19 @@ def test_the_critical_coupling_and_its_slope():
     assert_allclose(slope, value / 1.5, atol=1e-5)
     with pytest.raises(ValueError, match="No transition in"):
         cj.critical_point(ising, (0.1, 0.4), SIX)
+
+
+def test_a_ragged_last_order_gives_way_to_the_one_before(monkeypatch):
+    """The limits are straight lines through 1, but for a steep stretch of the last, near 0.9."""
+
+    def gap_of(h, *_):
+        x = -h.terms[0][0, 0]
+        limits = jnp.array([x - 1 + 0.1 * jnp.tanh(100 * (x - 0.85)) + 0.05, x - 1, x - 1, x - 1])
+        return closing_gap.Gap(limits, limits[0] > 0, limits[0] > 0, np.True_, jnp.int32(0))
+
+    monkeypatch.setattr(closing_gap, "gap_of", gap_of)
+    point = cj.critical_point(lambda field: ising(0, field), (0.5, 2), SIX)
+    assert point.ok and abs(point.value - 1) < 1e-6 and point.uncertainty > 0.1
 
 
 def test_a_measured_band_gives_the_couplings_and_their_covariance():

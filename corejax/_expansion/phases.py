@@ -20,6 +20,7 @@ from .._step.equivalent_clusters import each
 from .bands import Bands, energies, lowest_angles
 from .limits import critical_gap, limit_of
 from .partial_sums import Operators, Plan, Sums, partial_sums
+from .problem import of_small_boxes
 from .reference import Candidates, Reference, candidates, energy_function
 
 
@@ -35,6 +36,8 @@ class Expanded(NamedTuple):
 
 class _Verdict(NamedTuple):
     gapped: Array
+    not_closed: Array
+    """Whether the partial sums of the gap have stayed above zero."""
     energy: Array
     error: Array
 
@@ -79,7 +82,11 @@ def in_its_phase(
             first, second = only_if(contest, both, (fixed, trials))
         else:
             with doing("symmetric reference"):
-                first = second = _verdict(tried := expanded(plan, fixed, *trials[0], contest))
+                # Deep in an ordered phase its large boxes are slow, and small ones can tell.
+                for size in dict.fromkeys((of_small_boxes(plan), plan)):
+                    first = second = _verdict(tried := expanded(size, fixed, *trials[0], contest))
+                    if not possibly(first.not_closed):
+                        break
             if possibly(first.gapped):
                 second = _verdict(expanded(plan, fixed, *trials[1], first.gapped))
         symmetric = _stays_symmetric(found, contest, first, second)
@@ -89,15 +96,17 @@ def in_its_phase(
     return tried, _breaks_symmetry(found, symmetric)
 
 
-def is_beaten(
-    plan: Plan, operators: Operators, found: Candidates, own: Expanded, symmetric: Array
-) -> Array:
-    """Whether ``own``, if that is about the ``symmetric`` reference, loses to the lowest."""
+def is_beaten(plan: Plan, operators: Operators, symmetric: Array) -> Array:
+    """Whether the ``symmetric`` reference is used, though the lowest gives a lower energy."""
+    found = candidates_of(plan.of_any_size, operators)
     contest = _contest(found, symmetric)
     if not possibly(contest):
         return contest
-    rival = expanded(plan, operators, found.lowest, np.int32(0), contest)
-    return _beaten(contest, _verdict(own), _verdict(rival))
+    own, rival = (
+        _verdict(expanded(plan, operators, reference, np.int32(0), contest))
+        for reference in (found.symmetric, found.lowest)
+    )
+    return _beaten(contest, own, rival)
 
 
 def bands_of(own: Expanded) -> Bands:
@@ -127,7 +136,7 @@ def _verdict(own: Expanded) -> _Verdict:
     closed = has_closed(gaps, bands, 0)
     closing = (critical_gap(gaps, noise, len(bands.alternates))[:2] < 0).all()
     gapped = ~closed & ~(closing & (bands.orders == len(gaps))) & own.sums.quality.converged.all()
-    return _Verdict(gapped, *limit_of(totals, noise))
+    return _Verdict(gapped, ~closed, *limit_of(totals, noise))
 
 
 @program(derivative=False)

@@ -38,6 +38,7 @@ from .blocks import (
     parity_of_blocks,
     shapes_on_blocks,
 )
+from .box_states import DENSE
 from .boxes import largest_box, orders_within
 from .partial_sums import Operators, Plan
 from .reference import Reference
@@ -92,6 +93,13 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
     plan = Plan(layout, orders, slots, cell, shapes[0], tuple(shapes[1:]), waves, found)
     require_bytes(_bytes(plan, dtype), size**blocks, f"A box of {blocks * len(cell)} sites", remedy)
     return plan
+
+
+def of_small_boxes(plan: Plan) -> Plan:
+    """Its first orders, whose boxes are quick to solve and to differentiate."""
+    blocks = int(math.log(DENSE + 1, math.prod(plan.cell)))
+    orders = max(FEWEST_ORDERS, orders_within(plan.layout.dimensions, blocks))
+    return plan._replace(orders=min(plan.orders, orders))
 
 
 def bytes_of(h: Hamiltonian, scheme: Expansion) -> int:

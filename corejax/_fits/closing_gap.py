@@ -6,7 +6,6 @@ place, and secant steps on all of them finish.
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,12 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._expansion.box_states import DENSE
-from .._expansion.boxes import orders_within
 from .._expansion.limits import critical_gap
 from .._expansion.partial_sums import Plan
 from .._expansion.phases import Expanded, bands_of, candidates_of, expanded, gaps_of, is_beaten
-from .._expansion.problem import FEWEST_ORDERS, Problem, given_reference, plan_of, problem_of
+from .._expansion.problem import Problem, given_reference, of_small_boxes, plan_of, problem_of
 from .._expansion.scheme import Expansion
 from .._operators.hamiltonian import Hamiltonian
 from .._runtime.batching import possibly, select
@@ -35,12 +32,17 @@ _PILOT = 1e-3
 _RIVALS = 2, 0.4, 0.1
 """The uncertainty is these multiples of how far the rivals of `critical_gap` would move the point.
 They were set to cover the errors of the Ising and XY chains, and of three Ising lattices."""
+_RAGGED, _SPARE = 2, 5
+"""A limit that is so many times as steep as that of the order before has met an intruder state.
+From that many orders on, the one before can take its place."""
 
 
 class Gap(NamedTuple):
     limits: Array
     """(4,), as from `critical_gap`; NaN if the band or the reference is lost."""
     is_open: Array
+    positive: Array
+    """Whether every partial sum is."""
     symmetric: Array
     """Whether the reference was the symmetric one."""
     status: Array
@@ -52,6 +54,8 @@ class Closing(NamedTuple):
     steps: Array
     status: Array
     symmetric: Array
+    used: Array
+    """Which of the ``limits`` vanishes there."""
 
 
 class _Search(NamedTuple):
@@ -62,31 +66,46 @@ class _Search(NamedTuple):
     """The next coupling to try."""
     last: Array
     limits: Array
-    slope: Array
+    slopes: Array
+    """Of the limits."""
     steps: Array
 
 
 def gap_of(h: Hamiltonian, scheme: Expansion, symmetric: Any, plan: Plan | None = None) -> Gap:
     """With the symmetric reference, the lowest, or for None the first of those that there is."""
-    return _expanded(h, scheme, symmetric, plan)[0]
+    plan, bands = plan or plan_of(h, scheme), np.int32(scheme.bands or -1)
+    problem = problem_of(plan.layout, h, {})
+    if scheme.reference is not None:
+        reference = given_reference(plan, scheme, h)
+        symmetric = has_symmetric = jnp.zeros((), bool)
+    else:
+        found = candidates_of(plan.of_any_size, problem.operators)
+        has_symmetric = found.has_symmetric
+        symmetric = has_symmetric if symmetric is None else symmetric
+        reference = select(symmetric, found.symmetric, found.lowest)
+    own = expanded(plan, problem.operators, reference, bands, problem.sound)
+    return _gap(problem, own, symmetric, has_symmetric)
 
 
 def closing_point(
     model: Callable[[Array], Hamiltonian], ends: Array, scheme: Expansion, tolerance: float
 ) -> Closing:
     """It has no derivative."""
-    low, high = (gap_of(model(x), scheme, None) for x in (ends[0], ends[1]))
-    start, symmetric = _from_gapped_end(low, high, ends)
-    far = low
-    if possibly(low.symmetric != high.symmetric):
-        far = gap_of(model(start.beyond), scheme, symmetric)
-    status = _bracket_status(low, high, far)
-
     plan = plan_of(model(ends[0]), scheme)
-    blocks = int(math.log(DENSE + 1, math.prod(plan.cell)))
-    small = plan._replace(
-        orders=min(plan.orders, max(FEWEST_ORDERS, orders_within(plan.layout.dimensions, blocks)))
-    )
+    small = of_small_boxes(plan)
+
+    def at_end(x: Array, symmetric: Any) -> Gap:
+        """Far beyond the transition large boxes are slow, and small ones can tell."""
+        if small != plan and not is_staged():
+            gap = gap_of(model(x), scheme, symmetric, small)
+            if not possibly(gap.positive):
+                return gap
+        return gap_of(model(x), scheme, symmetric)
+
+    low, high = (at_end(x, None) for x in (ends[0], ends[1]))
+    start, symmetric = _from_gapped_end(low, high, ends)
+    far = at_end(start.beyond, symmetric) if possibly(low.symmetric != high.symmetric) else low
+    status = _bracket_status(low, high, far)
 
     def with_slope(x: Array) -> tuple[Gap, Array]:
         def limit(x: Array) -> tuple[Array, Gap]:
@@ -102,31 +121,20 @@ def closing_point(
     )
     found = pilot
     if small != plan:
-        start = start._replace(x=pilot.x, slope=pilot.slope, steps=pilot.steps)
+        start = start._replace(x=pilot.x, slopes=pilot.slopes, steps=pilot.steps)
         found = _searched(
             lambda x: (gap_of(model(x), scheme, symmetric), None), start, precision, status
         )
-    beaten = _expanded(model(found.x), scheme, symmetric, plan, check=True)[1]
-    return _closing(found, precision, status, beaten, symmetric)
+    beaten = _is_beaten(model(found.x), scheme, symmetric)
+    return _closing(plan.orders >= _SPARE, found, precision, status, beaten, symmetric)
 
 
-def _expanded(
-    h: Hamiltonian, scheme: Expansion, symmetric: Any, plan: Plan | None, check: bool = False
-) -> tuple[Gap, Any]:
-    """If asked to ``check``, also whether another phase has a lower energy."""
-    plan, bands = plan or plan_of(h, scheme), np.int32(scheme.bands or -1)
-    problem = problem_of(plan.layout, h, {})
+def _is_beaten(h: Hamiltonian, scheme: Expansion, symmetric: Any) -> Any:
+    """Whether another phase has a lower energy."""
     if scheme.reference is not None:
-        own = expanded(
-            plan, problem.operators, given_reference(plan, scheme, h), bands, problem.sound
-        )
-        return _gap(problem, own, np.False_, np.False_), np.False_
-    found = candidates_of(plan.of_any_size, problem.operators)
-    symmetric = found.has_symmetric if symmetric is None else symmetric
-    reference = select(symmetric, found.symmetric, found.lowest)
-    own = expanded(plan, problem.operators, reference, bands, problem.sound)
-    beaten = check and is_beaten(plan, problem.operators, found, own, symmetric)
-    return _gap(problem, own, symmetric, found.has_symmetric), beaten
+        return np.False_
+    plan = plan_of(h, scheme)
+    return is_beaten(plan, problem_of(plan.layout, h, {}).operators, symmetric)
 
 
 @program()
@@ -136,7 +144,8 @@ def _gap(problem: Problem, own: Expanded, symmetric: Any, has_symmetric: Any) ->
     limits = critical_gap(gaps, tolerances(gaps.dtype).input, len(bands.alternates))
     known = (bands.orders == len(gaps)) & (has_symmetric | ~symmetric) & ~own.needs_complex
     limits = jnp.where(known, lax.stop_gradient(problem.scale) * limits, jnp.nan)
-    return Gap(limits, (limits[0] > 0) & (gaps > 0).all(), symmetric, problem.status)
+    positive = (gaps > 0).all()
+    return Gap(limits, (limits[0] > 0) & positive, positive, symmetric, problem.status)
 
 
 @program(derivative=False)
@@ -148,7 +157,7 @@ def _from_gapped_end(low: Gap, high: Gap, ends: Array) -> tuple[_Search, Array]:
     from_low = low.is_open & (~high.is_open | larger)
     gapped, beyond = jnp.where(from_low, ends, ends[::-1])
     start = _Search(
-        gapped, beyond, gapped, jnp.nan * gapped, low.limits, jnp.nan * gapped, jnp.int32(0)
+        gapped, beyond, gapped, jnp.nan * gapped, low.limits, jnp.nan * low.limits, jnp.int32(0)
     )
     return start, jnp.where(from_low, low.symmetric, high.symmetric)
 
@@ -183,21 +192,25 @@ def _unfinished(precision: Array, status: Array, s: _Search) -> Array:
 @program(derivative=False)
 def _advanced(s: _Search, gap: Gap, slopes: Array | None) -> _Search:
     """A step that leaves the bracket gives way to bisection."""
-    secant = (gap.limits[0] - s.limits[0]) / (s.x - s.last)
-    slope = jnp.where(jnp.isfinite(secant), secant, s.slope) if slopes is None else slopes[0]
+    secants = (gap.limits - s.limits) / (s.x - s.last)
+    slopes = jnp.where(jnp.isfinite(secants), secants, s.slopes) if slopes is None else slopes
     gapped, beyond = jnp.where(gap.is_open, s.x, s.gapped), jnp.where(gap.is_open, s.beyond, s.x)
-    x = s.x - gap.limits[0] / slope
+    x = s.x - gap.limits[0] / slopes[0]
     x = jnp.where((x - gapped) * (x - beyond) <= 0, x, (gapped + beyond) / 2)
-    return _Search(gapped, beyond, x, s.x, gap.limits, slope, s.steps + 1)
+    return _Search(gapped, beyond, x, s.x, gap.limits, slopes, s.steps + 1)
 
 
-@program(derivative=False)
+@program(static=1, derivative=False)
 def _closing(
-    s: _Search, precision: Array, status: Array, beaten: Array, symmetric: Array
+    spare: bool, s: _Search, precision: Array, status: Array, beaten: Array, symmetric: Array
 ) -> Closing:
-    shifts = jnp.abs(jnp.append(s.limits[1:] - s.limits[0], s.limits[0]) / s.slope)
-    missed = flag(~(shifts[-1] <= 10 * precision), Status.NOT_CONVERGED)
-    uncertainty = shifts[:-1] @ np.array(_RIVALS, s.x.dtype) + precision
-    value, uncertainty = jnp.where(status == 0, jnp.stack([s.x, uncertainty]), jnp.nan)
+    own, earlier = jnp.abs(s.slopes[:2])
+    ragged = spare & (own > _RAGGED * earlier)
+    # A steep stretch of a ragged limit must not make its rivals look close.
+    shifts = jnp.abs(s.limits[1:] - s.limits[0]) / jnp.minimum(own, earlier)
+    missed = flag(~ragged & ~(jnp.abs(s.limits[0]) <= 10 * precision * own), Status.NOT_CONVERGED)
+    value = s.x - jnp.where(ragged, s.limits[1] / s.slopes[1], 0)
+    uncertainty = shifts @ np.array(_RIVALS, s.x.dtype) + precision
+    value, uncertainty = jnp.where(status == 0, jnp.stack([value, uncertainty]), jnp.nan)
     status = first_problem(status, missed, flag(beaten, Status.POOR_REFERENCE))
-    return Closing(value, uncertainty, s.steps + 3, status, symmetric)
+    return Closing(value, uncertainty, s.steps + 3, status, symmetric, ragged.astype(jnp.int32))

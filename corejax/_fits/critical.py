@@ -195,7 +195,7 @@ def _where_the_gap_closes(
     if not is_traced(found.status) and found.status == Status.NO_TRANSITION:
         low, high = map(float, ends)
         raise ValueError(f"No transition in [{low:g}, {high:g}]: {_CLOSING[Status.NO_TRANSITION]}.")
-    value, uncertainty, steps, status, symmetric = found
+    value, uncertainty, steps, status, symmetric, used = found
     nan = np.nan * value
     exponents = nan, nan, nan, nan
     result = CriticalPoint(
@@ -205,7 +205,7 @@ def _where_the_gap_closes(
     if is_traced(h := model(value)):
 
         def gap(h: Hamiltonian) -> Array:
-            return gap_of(h, scheme, symmetric).limits[0]
+            return gap_of(h, scheme, symmetric).limits[used]
 
         slope = jax.jvp(lambda x: gap(fixed_model(x)), (value,), (jnp.ones_like(value),))[1]
         shift = -gap(h) / slope

@@ -18,7 +18,7 @@ from .._kernel.sparse import SparseRows
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 
-WIDEST = 16
+WIDEST = 32
 """For more kept states it is not tried."""
 _LOOKS = 3, 4, 6, 9, 13
 """After so many stretches it looks at the Ritz pairs. A gapped band needs some 40 steps."""

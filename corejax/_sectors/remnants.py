@@ -4,6 +4,7 @@ Programs solve the sectors. NumPy takes states there and back, and makes their i
 """
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ from .symmetries import Local, Symmetries
 
 _DENSE, _DENSE_FOR_MANY, _MANY = 384, 4096, 64
 """A sector is diagonalized whole up to the first size; with so many kept states, to the second."""
+_SPARSE = 0.15
+"""The share of its entries up to which a term is sparse."""
 
 
 class Reached(NamedTuple):
@@ -47,7 +50,7 @@ def reached_states(
 ) -> Reached | None:
     """One for each column of ``kept``, whose span has the ``symmetries``; None if that fails."""
     space, real, bound = symmetries.space, kept.real.dtype, bound_of(terms)
-    hops = _hops(space, patch, tuple((len(term.matrix), term.matrix.any()) for term in terms))
+    hops = _hops(space, patch, tuple(_pattern(term.matrix) for term in terms))
     dense = 0 if only_krylov else _DENSE_FOR_MANY if kept.shape[1] >= _MANY else _DENSE
     matrices = tuple(term.matrix for term in terms)
     threshold = None if min_overlap is None else real.type(min_overlap)
@@ -84,13 +87,18 @@ def runs_of(states: Reached, min_overlap: Any, bound: float) -> tuple[list[np.nd
     return np.split(found[0], 1 + np.flatnonzero(np.diff(found[1:]).any(axis=0))), found[1]
 
 
+def _pattern(matrix: np.ndarray) -> bytes:
+    """The entries that count. Unless it is sparse all do, so that a flow's steps share them."""
+    return ((matrix != 0) | (np.count_nonzero(matrix) > _SPARSE * matrix.size)).tobytes()
+
+
 @functools.lru_cache(maxsize=64)
-def _hops(space: Space, patch: Patch, terms: tuple[tuple[int, bool], ...]) -> Hops:
-    """From each term's size and whether it is there, so that the steps of a flow share them."""
-    ends = np.cumsum([n * n for n, _ in terms])
+def _hops(space: Space, patch: Patch, terms: tuple[bytes, ...]) -> Hops:
+    counted = [np.frombuffer(own, bool).reshape(math.isqrt(len(own)), -1) for own in terms]
+    ends = np.cumsum([own.size for own in counted])
     patterns = [
-        there * np.arange(end, end - n * n, -1).reshape(n, n)
-        for (n, there), end in zip(terms, ends, strict=True)
+        own * np.arange(end, end - own.size, -1).reshape(own.shape)
+        for own, end in zip(counted, ends, strict=True)
     ]
     return hops_of(space, patch, patterns, half_for(space))
 
