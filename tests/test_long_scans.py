@@ -154,7 +154,9 @@ results = [
     cj.scan(cj.models.ising, np.linspace(0, 1, n), scheme, distributed=True, checkpoint=f"run{{n}}")
     for n in (11, 1, 11)
 ]
-cj.save("{index}.zip", [results, list(meshes)])
+sizes = list(meshes)
+boxes = cj.scan(cj.models.ising, [0, 0.05, 0.1], cj.Expansion(3), distributed=True)
+cj.save("{index}.zip", [results, sizes, boxes])
 try:
     cj.scan(cj.models.ising, [{index}], scheme, distributed=True)
 except ValueError as error:
@@ -172,7 +174,9 @@ sys.exit("different grids were accepted")
             process.kill()
     expected = np.array(numbers(cj.scan(cj.models.ising, GRID, QUICK)))
     for index in range(2):
-        (first, single, resumed), meshes = cj.load(tmp_path / f"{index}.zip")
+        (first, single, resumed), meshes, boxes = cj.load(tmp_path / f"{index}.zip")
         assert meshes == [3] and single.energy.tolist() == [-1]
         assert_allclose([numbers(first), numbers(resumed)], 2 * [expected], atol=1e-12)
+        exact = cj.models.ising_exact([0, 0.05, 0.1]).gap
+        assert (abs(boxes.gap - exact) <= boxes.gap_error).all() and boxes.gap_error.max() < 0.1
     assert len(list((tmp_path / "run11").glob("*.points"))) == 2

@@ -32,9 +32,9 @@ _PILOT = 1e-3
 _RIVALS = 2, 0.4, 0.1
 """The uncertainty is these multiples of how far the rivals of `critical_gap` would move the point.
 They were set to cover the errors of the Ising and XY chains, and of three Ising lattices."""
-_RAGGED, _SPARE = 2, 5
-"""A limit that is so many times as steep as that of the order before has met an intruder state.
-From that many orders on, the one before can take its place."""
+_RAGGED, _SPARE = 3, 5
+"""A limit that is so many times as steep as that of the order before has met an intruder state;
+smooth sequences reach 2. From that many orders on, the one before can take its place."""
 
 
 class Gap(NamedTuple):
