@@ -16,6 +16,7 @@ from corejax._kernel import lowest
 from corejax._lattices.lattice import CHAIN
 from corejax._runtime.generic import generic_values
 from corejax._sectors import ground
+from corejax._sectors.symmetries import locals_of, symmetries_of
 from corejax._step import cluster_solver
 from helpers import XX, YY, ZZ
 from reference import X, Z, kron, open_chain
@@ -66,6 +67,15 @@ def test_couplings_that_are_equal_only_by_chance_leave_no_symmetry_behind():
         terms = [0.4 * Z, XX + 0.7 * ZZ + left * kron(X, Z) + right * kron(Z, X)]
         expected = np.linalg.eigvalsh(open_chain(terms, 10))[0]
         assert_allclose(ground_energy(cj.Hamiltonian.chain(terms), 10), expected, atol=1e-12)
+
+
+def test_many_small_differences_do_not_add_up_to_a_symmetry():
+    def mirrors(step):
+        terms = [X, 0 * XX, np.zeros((8, 8)), np.diag(2 + step * np.arange(16))]
+        return len(symmetries_of(patch, [locals_of(patch, terms, 1e-6)], (0, 0), (2,)).operations)
+
+    patch = CHAIN.box([4], 4)
+    assert mirrors(1e-8) > 0 == mirrors(9e-7)
 
 
 def test_a_coupling_that_is_zero_still_counts_under_jit():

@@ -68,7 +68,11 @@ def _coded(terms: Sequence[Local]) -> tuple[bytes, ...]:
         return ()
     parts = np.concatenate([own.matrix.astype(complex).ravel() for own in terms]).view(float)
     sizes, places = np.unique(np.append(np.abs(parts), 0), return_inverse=True)
-    numbers = np.cumsum(np.diff(sizes, prepend=0) > min(own.noise for own in terms))[places[:-1]]
+    # A run of close sizes is cut each time it has grown by the noise, or it could hide a coupling.
+    noise = min(own.noise for own in terms)
+    starts = np.maximum.accumulate(sizes * (np.diff(sizes, prepend=0) > noise))
+    floors = starts + (sizes - starts) // noise * noise
+    numbers = np.unique(floors, return_inverse=True)[1][places[:-1]]
     # In the order in which they first come, the numbers do not change with the couplings.
     firsts = np.unique(np.append(0, numbers), return_index=True)[1]
     codes = (np.sign(parts) * np.argsort(np.argsort(firsts))[numbers]).astype(np.int32)
