@@ -103,7 +103,7 @@ def box_speed() -> None:
     boxes = scipy_boxes.Boxes(8)
     runs = [
         (timed(boxes.sums, field), timed(cj.solve, ising(SQUARE)(field), cj.Expansion(16)))
-        for field in (5, 5.1, 4.9, 5)
+        for field in (5, 5.3, 5.2, 5.1, 4.9, 4.8, 4.7, 5)
     ]
     baseline, ours = np.median([[own[0] for own in run] for run in runs[1:]], axis=0)
     (_, expected), (_, result) = runs[-1]

@@ -82,7 +82,7 @@ def solution_of(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> 
     return dataclasses.replace(result, scheme=scheme)
 
 
-@program(static=2)
+@program(static=2, optimize=1)
 def _finished(
     plan: Plan,
     probes: tuple[str, ...],

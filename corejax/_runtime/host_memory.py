@@ -2,17 +2,22 @@
 
 import contextlib
 import ctypes
+import functools
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
+_REREAD = 5
+"""Seconds. To read the groups takes a millisecond, and a call may ask dozens of times."""
 
 
 def host_bytes() -> int | None:
     """The least of all limits, or None if the system tells none."""
-    return min((*_installed(), *_group_limits(), *_process_limits()), default=None)
+    groups = _group_limits(_GROUPS, _MEMBERSHIPS, time.monotonic() // _REREAD)
+    return min((*_installed(), *groups, *_process_limits()), default=None)
 
 
 def _installed() -> Iterator[int]:
@@ -25,26 +30,29 @@ def _installed() -> Iterator[int]:
             yield status[1]
 
 
-def _group_limits() -> Iterator[int]:
+@functools.lru_cache(maxsize=1)
+def _group_limits(root: Path, memberships: Path, period: float) -> list[int]:
     """Slurm, systemd and containers limit the process's control group, or any group above it."""
-    for folder, name in _group_files():
+    limits = []
+    for folder, name in _group_files(root, memberships):
         # A group without a limit says "max", and a container hides the groups outside it.
         with contextlib.suppress(OSError, ValueError):
-            yield int((folder / name).read_text())
+            limits.append(int((folder / name).read_text()))
+    return limits
 
 
-def _group_files() -> Iterator[tuple[Path, str]]:
+def _group_files(root: Path, memberships: Path) -> Iterator[tuple[Path, str]]:
     lines = ["0::/", "1:memory:/"]
     with contextlib.suppress(OSError, ValueError):
-        lines += _MEMBERSHIPS.read_text().splitlines()
+        lines += memberships.read_text().splitlines()
     for line in lines:
         _, controllers, path = line.split(":", 2)
         group = PurePosixPath(path.lstrip("/"))
         for parent in (group, *group.parents):
             if not controllers:
-                yield _GROUPS / parent, "memory.max"
+                yield root / parent, "memory.max"
             elif "memory" in controllers.split(","):
-                yield _GROUPS / "memory" / parent, "memory.limit_in_bytes"
+                yield root / "memory" / parent, "memory.limit_in_bytes"
 
 
 def _process_limits() -> Iterator[int]:

@@ -24,6 +24,7 @@ from .embedding import Embedding, embedding_of
 from .hops import Hops, Table, rows_of, table_for
 from .splitting import Sector
 
+_LONG = 2048
 Solved = tuple[np.ndarray, Found, bool]
 """As from `remnants_in_sector`, with padding."""
 
@@ -51,11 +52,12 @@ class Cluster(NamedTuple):
         capacity = capacity_for(_padded(sector))
         return table_for(self.space, sector, self.hops, capacity, self.bound.dtype)
 
-    def embedding(self, sector: Sector) -> Embedding:
-        return recent(
-            (self.space, sector, self.bound.dtype),
-            lambda: embedding_of(self.space, sector, self.table(sector).basis),
-        )
+    def embeddings(self, sectors: Sequence[Sector], job_bytes: int) -> list[Embedding]:
+        def make(sector: Sector) -> Embedding:
+            return embedding_of(self.space, sector, self.table(sector).basis)
+
+        key = self.space, tuple(sectors), self.bound.dtype
+        return recent(key, lambda: spread(make, sectors, job_bytes))
 
     def limit(self, sector: Sector, columns: int) -> int:
         """The most vectors of its Krylov space; 0 if it needs none."""
@@ -78,8 +80,7 @@ def in_each_part(cluster: Cluster, parts: Sequence[Part], job_bytes: int) -> lis
         size, rank, limit = _padded(sector), kept.shape[1], cluster.limit(sector, most)
         if quickly and (rank > WIDEST if limit else size > SHORT_PRODUCT):
             return None
-        # In the recursion four columns cost no more than two. The others share one program.
-        columns = rank + -rank % 4 if quickly and limit and most > 1 else most
+        columns = _columns(size, rank) if quickly and limit else most
         start: Any = np.pad(kept, ((0, size - len(kept)), (0, columns - rank)))
         with doing(f"sector {number + 1}/{len(parts)}", anywhere=True):
             changes, table = int(cluster.hops.changes.max()) + 1, cluster.table(sector)
@@ -96,6 +97,11 @@ def in_each_part(cluster: Cluster, parts: Sequence[Part], job_bytes: int) -> lis
         rest = iter(spread(functools.partial(solve, False), left, job_bytes, longest))
         found = [own or next(rest) for own in found]
     return found
+
+
+def _columns(size: int, rank: int) -> int:
+    """For the recursion, where four cost no more than two. One is worth a program if it is long."""
+    return 1 if rank == 1 and size > _LONG else rank + -rank % 4
 
 
 def _padded(sector: Sector) -> int:

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._kernel.krylov import in_order_of_acceptance
 from .._lattices.patch import Patch
-from .._runtime.jobs import spread
 from .basis import half_for
 from .charges import Space, classes_of
 from .each_sector import Cluster, Part, Solved, in_each_part
@@ -61,7 +60,7 @@ def reached_states(
     weights = np.bincount(classes.of_all()[present], squares, len(classes.counts))
     sectors = [sector for sector in sectors_of(symmetries) if weights[sector.charge] > 0.5]
     parts, needed = [], cluster.job_bytes(sectors, kept)
-    for sector, basis in zip(sectors, spread(cluster.embedding, sectors, needed), strict=True):
+    for sector, basis in zip(sectors, cluster.embeddings(sectors, needed), strict=True):
         projected = basis.projected(kept, present)
         shares, axes = np.linalg.eigh(projected.conj().T @ projected)
         if shares[-1] > 0.5:
