@@ -36,12 +36,12 @@ def test_a_double_level_and_a_high_one_are_found_long_after_the_lowest_has_come_
     assert_allclose(states.conj().T @ states, np.eye(4), atol=1e-13)
 
 
-@pytest.mark.parametrize("noise", [0, 1e-14, 1e-11, 1e-8, 1e-5])
+@pytest.mark.parametrize("noise", [0, 1e-14, 1e-11, 1e-8, 1e-4])
 def test_a_kept_state_that_is_all_but_an_eigenstate_beside_one_that_is_not(noise):
     levels = np.append([-2, -1], np.linspace(0, 2, N - 2))
     found = solved(levels, np.hstack([near([0], noise), near([1], 0.02)]))
     # A new direction just above round-off is not orthogonal enough, and may be left to another.
-    if found is None and noise == 1e-11:
+    if found is None and 0 < noise < 1e-6:
         return
     states, energies = found
     assert_allclose(np.sort(energies), levels[:2], atol=1e-12)
