@@ -1,0 +1,123 @@
+"""Test the survey's answers by other methods, on the Hamiltonians that it builds.
+
+python benchmarks/survey/check.py [modes] [bethe] [literature] [rings] [dmrg]
+"""
+
+import sys
+
+import bethe
+import free
+import interacting
+import numpy as np
+from answers import judge
+from chains import chains
+from scipy.sparse.linalg import eigsh
+from variational import ground_state, levels
+from vumps import Bond, pair_density
+
+import corejax as cj
+
+
+def ring(h: cj.Hamiltonian, cells: int, count: int) -> np.ndarray:
+    matrix = h.sparse(cells, periodic=True)
+    start = np.random.default_rng(0).normal(size=matrix.shape[0])
+    # The shift keeps a level at zero from being lost.
+    matrix.setdiag(matrix.diagonal() - 100)
+    return np.sort(eigsh(matrix, count, which="SA", tol=1e-9, v0=start)[0]) + 100
+
+
+def check_modes() -> None:
+    """A ring's lowest level is a filled sea of its modes, or that with one mode changed."""
+    worst = 0.0
+    for chain, model in free.models():
+        potentials = getattr(model, "potentials", [0])
+        cells, candidates = 10 // len(potentials), []
+        for twist in (0, 0.5):
+            modes = np.abs(model.levels(2 * np.pi * (np.arange(cells) + twist) / cells))
+            sea = (cells * sum(potentials) - modes.sum()) / 2
+            candidates += [sea, sea + modes.min()]
+        worst = max(worst, np.abs(ring(chain.build(), cells, 1) - candidates).min())
+    print(f"free fermions against rings of 10 sites: {worst:.0e} at worst")
+
+
+def check_bethe() -> None:
+    """A matrix product state of pairs of sites must lie a little above the exact energy."""
+    for chain in bethe.chains():
+        h = chain.build()
+        pair, four = h.sparse(2).toarray(), h.sparse(4).toarray()
+        one = np.eye(len(pair))
+        matrix = four - (np.kron(pair, one) + np.kron(one, pair)) / 2
+        state = ground_state(matrix, Bond.of(matrix), 16, 20)
+        excess = np.vdot(matrix, pair_density(state)).real / 2 - chain.energy
+        print(f"{chain.name:20} {excess:8.1e}", flush=True)
+
+
+def check_literature() -> None:
+    xy = interacting.exchange(np.diag([2.6, 1.4, 0])) + interacting.field([0, 0, 1])
+    known = {
+        "Haldane": (interacting.spin_one(1, 0), -1.401484039, 0.41048),
+        "ladder": (interacting.ladder(1), -0.578043, 0.5025),
+        "XXZ kink": (interacting.Model("spin-1/2", interacting.xxz(1, 2)), *bethe.xxz(2)[:3:2]),
+        "XY kink": (interacting.Model("spin-1/2", xy), *free.Spins(0.5, 0.65, 0.35).answer()[:3:2]),
+    }
+    for name, (model, energy, gap) in known.items():
+        a = judge(model, *levels(model, 24), None)
+        print(f"{name:9} {a.phase:10} energy off by {a.energy - energy:8.1e}", end=" ")
+        print(f"({a.energy_error:.0e}), gap by {a.gap - gap:8.1e} ({a.gap_error:.0e})")
+
+
+def check_rings() -> None:
+    """Close where correlations are short. A kink's mass is read from an odd ring, if at all."""
+    for chain in chains():
+        if chain.source.startswith("VUMPS"):
+            h = chain.build()
+            d = len(h.terms[0])
+            cells = {2: 12, 3: 8, 4: 6}[d]
+            low = ring(h, cells, 3)
+            excess = low[0] / (cells * (2 if d == 4 else 1)) - chain.energy
+            print(f"{chain.name:20} {chain.phase:10} energy off by {excess:8.1e},", end=" ")
+            print(f"gap {chain.gap:.4f}, ring {low[1] - low[0]:.4f} {low[2] - low[0]:.4f}")
+
+
+def check_dmrg() -> None:
+    from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
+    from tenpy.models.lattice import Chain
+    from tenpy.models.model import CouplingModel, MPOModel
+    from tenpy.networks.mps import MPS
+    from tenpy.networks.site import SpinSite
+
+    answers = {chain.name: chain for chain in chains()}
+    names = ["random_bond/11", "random_second/7", "annni/1", "random_spin_one/4", "ladder_xxz/0"]
+    for name, _, model in interacting.models():
+        if name not in names:
+            continue
+        site = SpinSite(model.spin, conserve=None)
+        lattice = Chain(2, site, bc="periodic", bc_MPS="infinite")
+        couplings = CouplingModel(lattice)
+        for coupling, factors in model.terms:
+            for shift in range(0, 2, model.cell):
+                term = [("S" + "xyz"[axis], (i + shift, 0)) for axis, i in factors]
+                couplings.add_local_term(coupling, term)
+        mpo = MPOModel(lattice, couplings.calc_H_MPO())
+        start = np.random.default_rng(0).normal(size=(2, site.dim, 2)) @ [1, 1j]
+        start /= np.linalg.norm(start, axis=1, keepdims=True)
+        psi = MPS.from_product_state(
+            lattice.mps_sites(), list(start), "infinite", complex, unit_cell_width=2
+        )
+        options = {"trunc_params": {"chi_max": 32, "svd_min": 1e-7}, "mixer": True}
+        TwoSiteDMRGEngine(psi, mpo, options | {"max_sweeps": 80, "max_trunc_err": 1}).run()
+        excess = mpo.H_MPO.expectation_value(psi).real - answers[name].energy
+        print(f"{name:20} iDMRG off by {excess:8.1e} ({answers[name].energy_error:.0e})")
+
+
+CHECKS = {
+    "modes": check_modes,
+    "bethe": check_bethe,
+    "literature": check_literature,
+    "rings": check_rings,
+    "dmrg": check_dmrg,
+}
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or CHECKS:
+        CHECKS[section]()
