@@ -25,6 +25,8 @@ from .._step.scheme import Scheme
 _DEFAULT_LADDER = tuple(Scheme(3, 2, reach) for reach in (2, 3, 4))
 _LAST, _EARLIER = 2.0, 0.05
 """An error bar is the larger of these multiples of the last change and of the one before."""
+_FORGIVEN = (Status.RINGS_DISAGREE, Status.WRONG_GROUND_STATE)
+"""In an earlier scheme. Its error widens the bar, and its phase is compared with the last one's."""
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +59,7 @@ class Convergence(Reported):
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         if pick(self.status) == Status.NOT_CONVERGED:
             return "the last two schemes end in different phases; add a more accurate one"
-        for flow in self.flows:
+        for flow in self.flows[-1:] if pick(self.status) in _FORGIVEN else self.flows:
             if pick(self.status) and pick(flow.status) == pick(self.status):
                 return f"{flow.scheme}: {flow._describe(pick)}"
         return "ok"
@@ -104,8 +106,7 @@ def _summary(flows: tuple[Flow, ...], h: Hamiltonian) -> Convergence:
         bar = jnp.maximum(_LAST * changes[-1], jnp.maximum(_EARLIER * earlier, floor))
         return distrust(bar, h, True)
 
-    # The rings only say that a rough scheme is rough, which the bar allows for.
-    rough = [jnp.where(f.status == Status.RINGS_DISAGREE, 0, f.status) for f in flows[-3:-1]]
+    rough = [jnp.where(jnp.isin(f.status, jnp.array(_FORGIVEN)), 0, f.status) for f in flows[-3:-1]]
     split = flag(last.fixed_point != flows[-2].fixed_point, Status.NOT_CONVERGED)
     return Convergence(
         energy=last.energy,

@@ -1,88 +1,180 @@
-"""A check of a gapped flow against the exact solution of two small rings.
+"""The check of a flow's result against exact bounds on the energy, and against small rings.
 
-Where the correlation length is short, small rings are nearly exact. They then expose what a flow
-cannot see itself, such as an excitation that is bound to the open ends of its clusters.
+They expose what a flow cannot see itself, such as kept states that belong to another phase. The
+reasons to flag are in `energy_bounds` and `ring_rules`; here is what is solved for them, and when.
 """
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._lattices.lattice import CHAIN, motions_of
-from .._lattices.motions import action_of
-from .._operators.hamiltonian import Hamiltonian, has_cell, parity_of
-from .._operators.mirror import find_mirror
+from .._lattices.lattice import Geometry
+from .._operators.hamiltonian import Hamiltonian, geometry_of, has_cell, parity_of, sites_in_cell
 from .._operators.regrouping import regroup
-from .._operators.terms import Terms, sparse_rows
+from .._operators.terms import Terms
+from .._runtime.batching import only_if, possibly
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
-from .._step.cluster_solver import Problem, diagonalize
 from .._step.inputs import scaled
+from .._step.kept_options import Given, InSectors
 from .._step.traced_scheme import TracedScheme
-from .fixed_point import FixedPoint
+from . import ring_rules as rules
+from .energy_bounds import (
+    LARGEST_TERM,
+    energy_bounds,
+    is_above_product_state,
+    is_below_anderson_bound,
+)
 from .result import Flow
+from .ring_levels import Ring, biases, charge_densities, conserved_charges, ring_sizes, solve_ring
+from .ring_rules import Claim, Rings, Symmetries
 
-_SITES = (6, 8)
-_GAP_ERROR = 0.055
-_ENERGY_ERROR = 2.8e-4
-"""Relative to the couplings. Both leave room for the rings' own error."""
-_CLEAR_GAP = 0.3
-"""Relative to the couplings. Below it, rings may converge as slowly as 1 / length."""
-_FAST, _SLOW = 0.6, (2, 4)
-"""The larger ring's own error, in units of its difference from the smaller.
 
-Slow is for the energy and the gap, which at a critical point have 1.3 and 3.
-"""
+class _Plan(NamedTuple):
+    """What can be asked of a scheme on a lattice."""
+
+    geometry: Geometry
+    sites: int
+    """In a cell. The energy of a flow is that of one."""
+    rings: tuple[int, int] | None
+    lowest: bool
+    """Whether it aims at the ground state. Chosen states may aim at another sector."""
+    contracted: bool
+    """Whether the time is infinite. Otherwise the energy is meant to be rough."""
+    accurate: bool
+    """Whether it should do as well as the rings."""
+
+
+class _Survey(NamedTuple):
+    """The rings of a chain, in units of its couplings."""
+
+    claim: Claim
+    terms: Terms
+    charges: Array
+    small: Ring
+    large: Ring
+    undecided: Array
+    """Whether a verdict depends on the symmetries of their states."""
 
 
 def cross_checked(result: Flow, h: Hamiltonian, first: TracedScheme) -> Flow:
-    """``result``, flagged where the rings contradict it, if its scheme should be that accurate."""
-    if (
-        not isinstance(first.block, int)
-        or parity_of(h) is not None
-        or has_cell(h)
-        or len(h.terms[0]) != 2
-    ):
+    """``result``, flagged where exact results contradict it. No number changes."""
+    if len(h.terms[-1]) > LARGEST_TERM:
         return result
-    accurate = first.range >= 3 and first.block * first.range > _SITES[-1] and first.keep > 1
-    if not accurate or first.contractor != "limit" or 2 * len(h.terms) > _SITES[0]:
-        return result
-    numbers = h.terms, result.energy, result.gap, result.fixed_point, result.status
-    return dataclasses.replace(result, status=_status(*numbers))
+    plan = _plan(h, first)
+    numbers = result.fixed_point, result.energy, result.gap, result.status
+    status, survey = _by_energies(plan, h.terms, parity_of(h), *numbers)
+    if survey is not None and possibly(survey.undecided):
+        status = _by_symmetries(plan, survey, status)
+    return dataclasses.replace(result, status=status)
 
 
-@program(derivative=False)
-def _status(terms: Terms, energy: Array, gap: Array, kind: Array, status: Array) -> Array:
-    ordered = kind == FixedPoint.ORDERED
-    active = (status == 0) & (ordered | (kind == FixedPoint.DISORDERED))
-    constant, scale, h = scaled(
-        Hamiltonian(regroup(CHAIN, tuple(jnp.where(active, t, 0) for t in terms)), {})
-    )
-    energy, gap = (energy - constant) / scale, gap / scale
-    size = sum(jnp.abs(jnp.linalg.eigvalsh(term)).max() for term in h.terms)
-    true = jnp.asarray(True)
-    mirror = find_mirror(
-        h.terms, action_of(CHAIN.first(len(terms)), motions_of(CHAIN.lattice)[1]), None, true
-    )
+def _plan(h: Hamiltonian, first: TracedScheme) -> _Plan:
+    d, contracted = len(h.terms[0]), first.contractor == "limit"
+    cluster = first.block * first.range if isinstance(first.block, int) else 0
+    spin_half = d == 2 and parity_of(h) is None and not has_cell(h) and len(h.terms) <= 3
+    accurate = spin_half and contracted and first.range >= 3 and cluster > 8 and first.keep > 1
+    lowest = not isinstance(first.states, Given | InSectors)
+    rings = ring_sizes(d, len(h.terms), cluster) if lowest or accurate else None
+    return _Plan(geometry_of(h), sites_in_cell(h), rings, lowest, contracted, accurate)
 
-    def solved(sites: int) -> Array:
-        patch = CHAIN.box([sites], len(terms), periodic=True)
-        levels = diagonalize(
-            patch, Problem(sparse_rows(patch, h.terms), mirror, true), active
-        ).energies
-        return jnp.stack([levels[0] / sites, levels[1] - levels[0]])
 
-    small, large = map(solved, _SITES)
-    clear = ~ordered & (jnp.minimum(gap, large[1]) >= _CLEAR_GAP * size)
-    # A state whose energy grows with the ring, such as a false vacuum, is no local excitation.
-    clear &= jnp.array([True, False]) | (large[1] <= small[1]) | (gap <= large[1])
-    own_error = jnp.where(clear, _FAST, jnp.array(_SLOW, scale.dtype)) * jnp.abs(large - small)
+@program(static=1, derivative=False)
+def _by_energies(
+    plan: _Plan,
+    terms: Terms,
+    parity: Array | None,
+    kind: Array,
+    energy: Array,
+    gap: Array,
+    status: Array,
+) -> tuple[Array, _Survey | None]:
+    active = status == 0
+    terms = regroup(plan.geometry, tuple(jnp.where(active, t, 0) for t in terms), parity)
+    constant, scale, h = scaled(Hamiltonian(terms, {}))
     round_off = 8 * jnp.finfo(scale.dtype).eps * jnp.abs(constant) / scale
-    allowed = jnp.stack(
-        [_ENERGY_ERROR * size + round_off, _GAP_ERROR * jnp.where(ordered, size, large[1])]
+    claim = Claim(kind, (plan.sites * energy - constant) / scale, gap / scale, round_off)
+
+    bounds = only_if(active, lambda terms: energy_bounds(plan.geometry, terms), h.terms)
+    bounds = bounds._replace(slack=bounds.slack + round_off)
+    wrong = is_below_anderson_bound(claim.energy, bounds)
+    wrong |= plan.lowest & is_above_product_state(claim.energy, bounds)
+    rough, survey = jnp.asarray(False), None
+    if plan.rings is not None:
+        survey = _survey(plan, claim, h.terms, active)
+        claim, rings = survey.claim, _rings(plan, survey.small, survey.large)
+        if plan.lowest and plan.contracted:
+            wrong |= rules.energy_is_absurd(claim, rings)
+        if plan.accurate:
+            rough = rules.gapped_energy_is_rough(claim, rings) | rules.gap_is_rough(claim, rings)
+    return _flagged(status, active & wrong, active & rough), survey
+
+
+def _survey(plan: _Plan, claim: Claim, terms: Terms, active: Array) -> _Survey:
+    """The larger ring is solved only if the smaller leaves a doubt, or the scheme is accurate."""
+    assert plan.rings is not None
+    size, charges = only_if(active, lambda terms: (_norm(terms), conserved_charges(terms)), terms)
+    size = jnp.where(size > 0, size, 1)
+    terms = tuple(term / size for term in terms)
+    claim = Claim(claim.kind, *(number / size for number in claim[1:]))
+
+    small = only_if(active, functools.partial(solve_ring, plan.rings[0]), terms)
+    doubt = (claim.ordered | claim.disordered) & _is_charged(charges)
+    doubt |= rules.gap_is_far_above(claim, small.spacing) | rules.gap_is_clear(claim, small.spacing)
+    doubt |= rules.has_low_multiplet(claim, small.levels)
+    wanted = plan.accurate | doubt | rules.energy_is_far_from(claim, small.energy)
+    large = only_if(active & wanted, functools.partial(solve_ring, plan.rings[1]), terms)
+    if plan.accurate:
+        doubt |= rules.gapless_energy_is_off(claim, _rings(plan, small, large))
+    return _Survey(claim, terms, charges, small, large, plan.lowest & active & doubt)
+
+
+@program(static=1, derivative=False)
+def _by_symmetries(plan: _Plan, survey: _Survey, status: Array) -> Array:
+    symmetries = only_if(survey.undecided, lambda survey: _symmetries(plan, survey), survey)
+    claim, rings = survey.claim, _rings(plan, survey.small, survey.large)
+    wrong = (
+        rules.gap_closes(claim, rings, symmetries)
+        | rules.ground_states_merge(claim, rings, symmetries)
+        | rules.gap_stays_open(claim, rings, symmetries)
+        | rules.filling_forbids_gap(claim, symmetries)
+        | rules.order_lacks_partner(claim, rings, symmetries)
     )
-    # On a ring, an ordered phase has a second ground state in place of a gap.
-    miss = jnp.abs(jnp.stack([energy, jnp.where(ordered, 0, gap)]) - large)
-    wrong = active & jnp.any(miss > jnp.maximum(allowed, own_error))
-    return first_problem(status, flag(wrong, Status.RINGS_DISAGREE))
+    rough = plan.accurate & rules.gapless_energy_is_rough(claim, rings, symmetries)
+    # A wrong phase also makes the numbers rough, and is the more to the point.
+    status = jnp.where(survey.undecided & wrong, 0, status)
+    return _flagged(status, survey.undecided & wrong, survey.undecided & rough)
+
+
+def _symmetries(plan: _Plan, survey: _Survey) -> Symmetries:
+    assert plan.rings is not None
+    short, long = plan.rings
+    odd = solve_ring(short + 1, survey.terms)
+    rings = (short, survey.small), (long, survey.large), (short + 1, odd)
+    densities = tuple(charge_densities(*ring, survey.charges) for ring in rings)
+    fields = biases(long, survey.large, len(survey.terms[0]))
+    return Symmetries(densities, fields[: len(survey.small.levels)], odd.spacing)
+
+
+def _rings(plan: _Plan, small: Ring, large: Ring) -> Rings:
+    levels = jnp.stack([small.levels, large.levels[: len(small.levels)]])
+    return Rings(np.array(plan.rings), jnp.stack([small.energy, large.energy]), levels)
+
+
+def _is_charged(charges: Array) -> Array:
+    """Each conserved charge adds 1 to the sum."""
+    return jnp.sum(jnp.abs(charges) ** 2) > 0.5
+
+
+def _norm(terms: Terms) -> Array:
+    return jnp.stack([jnp.abs(jnp.linalg.eigvalsh(term)).max() for term in terms]).sum()
+
+
+def _flagged(status: Array, wrong: Array, rough: Array) -> Array:
+    return first_problem(
+        status, flag(wrong, Status.WRONG_GROUND_STATE), flag(rough, Status.RINGS_DISAGREE)
+    )

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     RINGS_DISAGREE = 16
     CUTOFF_TOO_LOW = 17
     POOR_REFERENCE = 18
+    WRONG_GROUND_STATE = 19
 
 
 MESSAGES = {
@@ -83,12 +84,16 @@ MESSAGES = {
     ),
     Status.RINGS_DISAGREE: (
         "exact rings of 6 and 8 sites contradict the energy or the gap; raise the range or the "
-        "block, or use converge for an error bar"
+        "block, or use solve(h), which gives error bars"
     ),
     Status.CUTOFF_TOO_LOW: "a site is too often in its highest states; raise the model's cutoff",
     Status.POOR_REFERENCE: (
         "the boxes' ground states are far from the reference, or an excitation lowers its energy; "
         "try another block, or give a reference"
+    ),
+    Status.WRONG_GROUND_STATE: (
+        "exact bounds or small rings rule out the phase or the energy that the flow found; use "
+        "solve(h), or try another block or keep"
     ),
 }
 
