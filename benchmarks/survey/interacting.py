@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import reduce
 from itertools import product
 from operator import mul
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from records import draws, sign
@@ -32,7 +32,7 @@ class Model(NamedTuple):
     def build(self) -> cj.Hamiltonian:
         site = cj.sites.Spin(self.spin)
 
-        def factor(axis: int, i: int) -> cj.Operator:
+        def factor(axis: int, i: int) -> Any:
             position = divmod(i, self.cell) if self.cell > 1 else (i,)
             return (site.Sx, site.Sy, site.Sz)[axis](*position)
 
