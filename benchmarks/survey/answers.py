@@ -41,8 +41,9 @@ def _phase(coarse: Level, fine: Level) -> str:
 def judge(model: Model, coarse: Level, fine: Level, other_periods: float | None) -> Answer:
     source = f"VUMPS, bond dimensions {coarse.size} and {fine.size}"
     drop = abs(coarse.energy - fine.energy)
-    # Both energies are upper bounds. The iteration stalls if correlations are incommensurate.
-    energy, error = min(coarse.energy, fine.energy), drop + fine.residual**1.5 + 1e-9
+    # Both energies are upper bounds. The iteration can stall close to criticality.
+    best = min(coarse, fine, key=lambda level: level.energy)
+    energy, error = best.energy, drop + best.residual**1.5 + 1e-9
     if model.gapless:
         # At central charge 1 the error goes as D^-2.7, so a fifth of the last drop is left.
         return Answer(energy - drop / 5, error, 0.0, 0.0, "gapless", source + "; known phase")
@@ -56,7 +57,7 @@ def judge(model: Model, coarse: Level, fine: Level, other_periods: float | None)
     # Gapless, close to it, or of a longer period: the gap is only bounded. A level below zero
     # means that the true ground state holds a dilute gas of such particles.
     masses = [x for level in (coarse, fine) for x in (level.local, level.kink) if x is not None]
-    bound = 2 * max(map(abs, masses)) + 10 * missed**0.5
+    bound = 2 * max(0.01, *map(abs, masses)) + 10 * missed**0.5
     error = 2 * error + 3 * missed + 0.1 * max(0, -min(masses))
     return Answer(energy - missed, error, bound / 2, bound / 2, "unknown", source)
 

@@ -41,7 +41,7 @@ def check_modes() -> None:
 
 
 def check_bethe() -> None:
-    """A matrix product state of pairs of sites must lie a little above the exact energy."""
+    """A matrix product state lies just above the exact energy. Doped Hubbard chains stall it."""
     for chain in bethe.chains():
         h = chain.build()
         pair, four = h.sparse(2).toarray(), h.sparse(4).toarray()
@@ -67,7 +67,7 @@ def check_literature() -> None:
 
 
 def check_rings() -> None:
-    """Close where correlations are short. A kink's mass is read from an odd ring, if at all."""
+    """Close where correlations are short. A false vacuum may lie below the gap on a small ring."""
     for chain in chains():
         if chain.source.startswith("VUMPS"):
             h = chain.build()

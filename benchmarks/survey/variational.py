@@ -34,7 +34,7 @@ def _grow(bond: Bond, state: State, size: int, steps: int, tolerance: float) -> 
         state = relax(bond, state, 15, 1e-5)[0]
 
 
-def ground_state(matrix: Array, bond: Bond, size: int, steps: int, pin: bool = False) -> State:
+def ground_state(matrix: Array, bond: Bond, size: int, steps: int) -> State:
     """The best of several starts, since the iteration can settle in a false vacuum."""
     rng, found = np.random.default_rng(0), {}
     for start in (1, 1, 2, 2, 4):
@@ -43,22 +43,14 @@ def ground_state(matrix: Array, bond: Bond, size: int, steps: int, pin: bool = F
         found[round(_energy(matrix, state), 5)] = state
     states = [_grow(bond, found[key], 8, 30, 1e-5)[0] for key in sorted(found)[:3]]
     state = min(states, key=lambda state: _energy(matrix, state))
-    state, residual = _grow(bond, truncate(state, 8, 1e-5), size, steps, 1e-7)
-    if residual < 1e-4 or not pin:
-        return state
-    # Weak order can leave a superposition of ground states, which a passing field resolves.
-    product = relax(bond, random_state(rng, 1, len(bond.first[0])), 40, 1e-6)[0]
-    field = -0.005 * np.outer(product.left, product.left.conj())
-    pinned = Bond.of(matrix + np.kron(field, np.eye(len(field))))
-    other = relax(bond, _grow(pinned, product, size, 20, 1e-7)[0], steps, 1e-7)[0]
-    return min(state, other, key=lambda state: _energy(matrix, state))
+    return _grow(bond, truncate(state, 8, 1e-5), size, steps, 1e-7)[0]
 
 
 def levels(model: Model, size: int, steps: int = 80) -> list[Level]:
     """The results at half the bond dimension, and at all of it that the state needs."""
     matrix = bond_matrix(model)
     bond, real = Bond.of(matrix), np.allclose(matrix.imag, 0)
-    fine = truncate(ground_state(matrix, bond, size, steps, not model.gapless), size)
+    fine = truncate(ground_state(matrix, bond, size, steps), size)
     results, momenta = [], {}
     for start, more in ((truncate(fine, (fine.size + 1) // 2), steps), (fine, 10)):
         state, residual = relax(bond, start, more, 1e-7)
