@@ -94,7 +94,8 @@ def test_a_frequent_call_becomes_one_program_with_the_same_result(monkeypatch):
     monkeypatch.setattr(programs, "_OFTEN", 1)
     monkeypatch.setattr(programs, "run", lambda call, *rest: ran.append(call) or run(call, *rest))
     assert_allclose(numbers(cj.flow(h, QUICK)), expected, atol=1e-12)
-    assert [call.name for call in ran] == ["corejax._flow.loop.run_flow"]
+    flow_and_check = ["corejax._flow.loop.run_flow", "corejax._flow.rings._by_energies"]
+    assert [call.name for call in ran] == flow_and_check
 
 
 FLOW = """
