@@ -66,8 +66,8 @@ def cross_checked(result: Flow, h: Hamiltonian, first: TracedScheme) -> Flow:
     if len(h.terms[-1]) > LARGEST_TERM:
         return result
     plan = _plan(h, first)
-    numbers = result.fixed_point, result.energy, result.gap, result.status
-    status, survey = _by_energies(plan, h.terms, parity_of(h), *numbers)
+    found = result.fixed_point, result.energy, result.gap
+    status, survey = _by_energies(plan, h.terms, parity_of(h), found, result.status)
     if survey is not None and possibly(survey.undecided):
         status = _by_symmetries(plan, survey, status)
     return dataclasses.replace(result, status=status)
@@ -85,58 +85,46 @@ def _plan(h: Hamiltonian, first: TracedScheme) -> _Plan:
 
 @program(static=1, derivative=False)
 def _by_energies(
-    plan: _Plan,
-    terms: Terms,
-    parity: Array | None,
-    kind: Array,
-    energy: Array,
-    gap: Array,
-    status: Array,
+    plan: _Plan, terms: Terms, parity: Array | None, found: tuple[Array, ...], status: Array
 ) -> tuple[Array, _Survey | None]:
-    active = status == 0
-    terms = regroup(plan.geometry, tuple(jnp.where(active, t, 0) for t in terms), parity)
-    constant, scale, h = scaled(Hamiltonian(terms, {}))
+    """``found`` is the flow's kind of fixed point, energy and gap."""
+    operand = terms, parity, *found
+    verdict, survey = only_if(status == 0, lambda own: _energy_verdict(plan, *own), operand)
+    return first_problem(status, verdict), survey
+
+
+@program(static=1, derivative=False)
+def _by_symmetries(plan: _Plan, survey: _Survey, status: Array) -> Array:
+    """A wrong phase also makes the numbers rough, so its status goes first."""
+    verdict = only_if(survey.undecided, functools.partial(_symmetry_verdict, plan), survey)
+    return first_problem(jnp.where(status == Status.WRONG_GROUND_STATE, status, verdict), status)
+
+
+def _energy_verdict(
+    plan: _Plan, terms: Terms, parity: Array | None, kind: Array, energy: Array, gap: Array
+) -> tuple[Array, _Survey | None]:
+    constant, scale, h = scaled(Hamiltonian(regroup(plan.geometry, terms, parity), {}))
     round_off = 8 * jnp.finfo(scale.dtype).eps * jnp.abs(constant) / scale
     claim = Claim(kind, (plan.sites * energy - constant) / scale, gap / scale, round_off)
 
-    bounds = only_if(active, lambda terms: energy_bounds(plan.geometry, terms), h.terms)
+    bounds = energy_bounds(plan.geometry, h.terms)
     bounds = bounds._replace(slack=bounds.slack + round_off)
     wrong = is_below_anderson_bound(claim.energy, bounds)
     wrong |= plan.lowest & is_above_product_state(claim.energy, bounds)
     rough, survey = jnp.asarray(False), None
     if plan.rings is not None:
-        survey = _survey(plan, claim, h.terms, active)
+        survey = _survey(plan, claim, h.terms)
         claim, rings = survey.claim, _rings(plan, survey.small, survey.large)
         if plan.lowest and plan.contracted:
             wrong |= rules.energy_is_absurd(claim, rings)
         if plan.accurate:
             rough = rules.gapped_energy_is_rough(claim, rings) | rules.gap_is_rough(claim, rings)
-    return _flagged(status, active & wrong, active & rough), survey
+    return _status(wrong, rough), survey
 
 
-def _survey(plan: _Plan, claim: Claim, terms: Terms, active: Array) -> _Survey:
-    """The larger ring is solved only if the smaller leaves a doubt, or the scheme is accurate."""
-    assert plan.rings is not None
-    size, charges = only_if(active, lambda terms: (_norm(terms), conserved_charges(terms)), terms)
-    size = jnp.where(size > 0, size, 1)
-    terms = tuple(term / size for term in terms)
-    claim = Claim(claim.kind, *(number / size for number in claim[1:]))
-
-    small = only_if(active, functools.partial(solve_ring, plan.rings[0]), terms)
-    doubt = (claim.ordered | claim.disordered) & _is_charged(charges)
-    doubt |= rules.gap_is_far_above(claim, small.spacing) | rules.gap_is_clear(claim, small.spacing)
-    doubt |= rules.has_low_multiplet(claim, small.levels)
-    wanted = plan.accurate | doubt | rules.energy_is_far_from(claim, small.energy)
-    large = only_if(active & wanted, functools.partial(solve_ring, plan.rings[1]), terms)
-    if plan.accurate:
-        doubt |= rules.gapless_energy_is_off(claim, _rings(plan, small, large))
-    return _Survey(claim, terms, charges, small, large, plan.lowest & active & doubt)
-
-
-@program(static=1, derivative=False)
-def _by_symmetries(plan: _Plan, survey: _Survey, status: Array) -> Array:
-    symmetries = only_if(survey.undecided, lambda survey: _symmetries(plan, survey), survey)
+def _symmetry_verdict(plan: _Plan, survey: _Survey) -> Array:
     claim, rings = survey.claim, _rings(plan, survey.small, survey.large)
+    symmetries = _symmetries(plan, survey)
     wrong = (
         rules.gap_closes(claim, rings, symmetries)
         | rules.ground_states_merge(claim, rings, symmetries)
@@ -144,10 +132,30 @@ def _by_symmetries(plan: _Plan, survey: _Survey, status: Array) -> Array:
         | rules.filling_forbids_gap(claim, symmetries)
         | rules.order_lacks_partner(claim, rings, symmetries)
     )
-    rough = plan.accurate & rules.gapless_energy_is_rough(claim, rings, symmetries)
-    # A wrong phase also makes the numbers rough, and is the more to the point.
-    status = jnp.where(survey.undecided & wrong, 0, status)
-    return _flagged(status, survey.undecided & wrong, survey.undecided & rough)
+    return _status(wrong, plan.accurate & rules.gapless_energy_is_rough(claim, rings, symmetries))
+
+
+def _survey(plan: _Plan, claim: Claim, terms: Terms) -> _Survey:
+    """The larger ring is solved only if the smaller leaves a doubt, or the scheme is accurate."""
+    assert plan.rings is not None
+    size, charges = _norm(terms), conserved_charges(terms)
+    size = jnp.where(size > 0, size, 1)
+    terms = tuple(term / size for term in terms)
+    claim = Claim(claim.kind, *(number / size for number in claim[1:]))
+
+    small, solve_large = (
+        solve_ring(plan.rings[0], terms),
+        functools.partial(solve_ring, plan.rings[1]),
+    )
+    doubt = (claim.ordered | claim.disordered) & _is_charged(charges)
+    doubt |= rules.gap_is_far_above(claim, small.spacing) | rules.gap_is_clear(claim, small.spacing)
+    doubt |= rules.has_low_multiplet(claim, small.levels)
+    if plan.accurate:
+        large = solve_large(terms)
+        doubt |= rules.gapless_energy_is_off(claim, _rings(plan, small, large))
+    else:
+        large = only_if(doubt | rules.energy_is_far_from(claim, small.energy), solve_large, terms)
+    return _Survey(claim, terms, charges, small, large, plan.lowest & doubt)
 
 
 def _symmetries(plan: _Plan, survey: _Survey) -> Symmetries:
@@ -174,7 +182,5 @@ def _norm(terms: Terms) -> Array:
     return jnp.stack([jnp.abs(jnp.linalg.eigvalsh(term)).max() for term in terms]).sum()
 
 
-def _flagged(status: Array, wrong: Array, rough: Array) -> Array:
-    return first_problem(
-        status, flag(wrong, Status.WRONG_GROUND_STATE), flag(rough, Status.RINGS_DISAGREE)
-    )
+def _status(wrong: Array, rough: Array) -> Array:
+    return first_problem(flag(wrong, Status.WRONG_GROUND_STATE), flag(rough, Status.RINGS_DISAGREE))
