@@ -8,7 +8,6 @@ from . import bosons, interop, kept, lattices, models, plot, sites
 from ._expansion.cluster_sum import ClusterSum, cluster_sum
 from ._expansion.scheme import Expansion
 from ._expansion.solution import Solution
-from ._expansion.solve import solve
 from ._files.csv_table import save_csv
 from ._files.storage import load, save
 from ._fits.convergence import Convergence, converge
@@ -22,13 +21,16 @@ from ._flow.result import Flow
 from ._operators.hamiltonian import Hamiltonian
 from ._operators.symmetry import Symmetry
 from ._operators.waves import Modulated
+from ._rings.scheme import Rings
 from ._runtime.cache import cache_programs
 from ._runtime.diagnostics import Diagnostics
+from ._runtime.phase import Phase
 from ._runtime.status import Status
 from ._scans.find_symmetries import find_symmetries
 from ._scans.points import Points
 from ._scans.results import Scan
 from ._scans.scan import scan
+from ._solve.solve import solve
 from ._step.contract import Contraction, contract
 from ._step.renormalize import renormalize
 from ._step.result import Renormalization
@@ -51,9 +53,11 @@ __all__ = [
     "Flow",
     "Hamiltonian",
     "Modulated",
+    "Phase",
     "Points",
     "PowerLaw",
     "Renormalization",
+    "Rings",
     "Scan",
     "Scheme",
     "Solution",

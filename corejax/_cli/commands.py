@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .. import lattices
 from .._expansion.scheme import Expansion
 from .._fits.critical import critical_point
 from .._paper.comparison import comparisons, disagreements, solve_ising
@@ -26,10 +27,12 @@ from .._runtime.memory import available_bytes, format_bytes
 from .._runtime.precision import real_dtype
 from .._runtime.threads import cpu_cores
 from .._scans.scan import scan
+from .._solve.choose import DEFAULT_BUDGET
+from .._solve.solve import solve
 from .._step.scheme import Scheme
 from .._version import __version__
 from .console import one_line, patient_streams, with_negative_numbers
-from .families import Model, find_model
+from .families import SOLVABLE, Model, find_hamiltonian, find_model
 from .report import write_plot, write_table
 
 
@@ -66,6 +69,17 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         sub.set_defaults(run=run)
         return sub
+
+    sub = command("solve", _solve, "find a model's phase, energy and gap, with error bars")
+    sub.add_argument("model", help=f"FILE.py:FUNCTION, or one of {', '.join(SOLVABLE)}")
+    text = "give an argument of that function"
+    sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=text)
+    text = "pass it this lattice (default: none, for a chain)"
+    sub.add_argument("--lattice", choices=[n for n in lattices.__all__ if n.islower()], help=text)
+    text = "the bar wanted for the energy per site (default: 1e-6 of the couplings)"
+    sub.add_argument("--tolerance", type=float, help=text)
+    text = f"about how many seconds it may take (default: {DEFAULT_BUDGET})"
+    sub.add_argument("--budget", type=float, help=text)
 
     sub = command("scan", _scan, "scan a model over its coupling; write a table and a plot")
     sub.add_argument("--start", type=float, help="the first coupling (default: 0)")
@@ -130,6 +144,16 @@ def _problem(options: argparse.Namespace) -> tuple[Model, Scheme | Expansion, st
         )
     text = "{}: block {}, keep {}, range {}".format(model.title, *sizes)
     return model, scheme, text + (", not regrouped" if options.no_regroup else "")
+
+
+def _solve(options: argparse.Namespace) -> int:
+    h = find_hamiltonian(options.model, options.set, options.lattice)
+    with warnings.catch_warnings():
+        # The summary ends with the same words.
+        warnings.filterwarnings("ignore", "corejax: ", RuntimeWarning)
+        result = solve(h, tolerance=options.tolerance, budget=options.budget)
+    print(result.summary)
+    return 0 if result.ok else 1
 
 
 def _scan(options: argparse.Namespace) -> int:

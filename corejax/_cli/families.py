@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import models
+from .. import lattices, models
+from .._operators.hamiltonian import Hamiltonian
 from .._scans.grid import Family
 
 
@@ -32,6 +33,11 @@ _BUILT_IN = (
     ),
     Model(models.xxz, "xxz", "XXZ chain", "delta", "Δ", (0, 2), (0.5, 2)),
 )
+SOLVABLE = [
+    name
+    for name in models.__all__
+    if inspect.signature(getattr(models, name)).return_annotation is Hamiltonian
+]
 
 
 def find_model(text: str, settings: Sequence[str]) -> Model:
@@ -61,9 +67,33 @@ def find_model(text: str, settings: Sequence[str]) -> Model:
     return Model(functools.partial(_call, function, free[0], fixed), name, name, free[0], free[0])
 
 
-def _call(function: Family, coupling: str, fixed: dict[str, float], value: Any) -> Any:
+def find_hamiltonian(text: str, settings: Sequence[str], lattice: str | None) -> Any:
+    """A built-in model or a function in a file, at the couplings that ``settings`` give."""
+    file, _, name = text.rpartition(":")
+    if not name.isidentifier() or (not file and name not in SOLVABLE):
+        raise ValueError(
+            f"Unknown model {text!r}. Give FILE.py:FUNCTION, or one of {', '.join(SOLVABLE)}."
+        )
+    function = _function_in(Path(file).expanduser(), name) if file else getattr(models, name)
+    fixed: dict[str, Any] = dict(map(_setting, settings))
+    fixed |= {"lattice": getattr(lattices, lattice)()} if lattice else {}
     try:
-        return function(**{coupling: value}, **fixed)
+        inspect.signature(function).bind(**fixed)
+    except TypeError as error:
+        known = ", ".join(inspect.signature(function).parameters) or "none"
+        raise ValueError(
+            f"{name}: {error}. Give each coupling with --set NAME=VALUE; it has {known}."
+        ) from None
+    return _built(function, fixed)
+
+
+def _call(function: Family, coupling: str, fixed: dict[str, float], value: Any) -> Any:
+    return _built(function, {coupling: value, **fixed})
+
+
+def _built(function: Family, couplings: dict[str, Any]) -> Any:
+    try:
+        return function(**couplings)
     except (TypeError, ValueError, MemoryError):
         raise
     except (Exception, SystemExit) as error:

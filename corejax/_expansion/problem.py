@@ -52,6 +52,10 @@ _COPIES = 12
 """Of the kept states of the largest box."""
 
 
+class TooFewBoxes(ValueError):
+    pass
+
+
 class Problem(NamedTuple):
     operators: Operators
     constant: Array
@@ -66,7 +70,9 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
     """It raises unless the ``scheme`` suits ``h``, and fits in memory."""
     if not isinstance(scheme, Expansion):
         hint = " A Scheme is for flow." * (type(scheme).__name__ == "Scheme")
-        raise TypeError(f"Expected an Expansion(sites), not {type(scheme).__name__}.{hint}")
+        raise TypeError(
+            f"Expected an Expansion(sites) or Rings(sites), not {type(scheme).__name__}.{hint}"
+        )
     layout, dtype = layout_of(geometry_of(h), scheme.block), h.terms[0].dtype
     parts, d = sites_in_block(layout.geometry.lattice, layout.block), len(h.terms[0])
     require_room(count_states(d, 2 * parts), dtype, "A pair of blocks", "Use a smaller block.")
@@ -82,7 +88,7 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
     orders = orders_within(layout.dimensions, scheme.sites // len(cell))
     if orders < needed:
         least = len(cell) * math.prod(largest_box(layout.dimensions, needed))
-        raise ValueError(
+        raise TooFewBoxes(
             f"With sites={scheme.sites}, the boxes are too few to hold these terms and to give an "
             f"error bar. Use sites={least} or more."
         )

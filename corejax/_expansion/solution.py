@@ -3,12 +3,20 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._runtime.status import Reported, Status
+from .._kernel.derivatives import distrust
+from .._operators.hamiltonian import Hamiltonian
+from .._rings.scheme import Rings
+from .._rings.verdict import KINDS
+from .._runtime.phase import Phase
+from .._runtime.status import Reported, Status, names_of
+from .._runtime.tables import Columns, with_bar
 from .quantities import Part, PartialSums, Quantities
 from .scheme import Expansion
 
@@ -26,7 +34,13 @@ _REASONS = {
     NoGap.NOT_ASKED: "no band was asked for",
     NoGap.NO_LEVEL: "a block's lowest excitation has more states than there are bands; raise bands",
     NoGap.LOST: "the band mixes too strongly with other states; try other bands or another block",
-    NoGap.KINK: "an ordered chain's lowest excitation is a kink, which these bands lack",
+    NoGap.KINK: "an ordered chain's lowest excitation is a kink, which these bands lack; use Rings",
+}
+_OWN_MESSAGES = {
+    (Status.CUT_MULTIPLET, Expansion): (
+        "bands cuts a degenerate level of the block; ask for more or for fewer"
+    ),
+    (Status.SOLVER_FAILED, Rings): "the low levels of a ring did not converge; lower sites",
 }
 
 
@@ -35,17 +49,21 @@ _REASONS = {
 class Solution(Reported):
     """The result of `solve`. Its numbers are extrapolated, and those that scale are per site.
 
-    A momentum ``k`` is Cartesian: a number on a chain, and else with a last axis of 2 or 3.
-    The methods take any array of them, and give a last axis over the bands where there is one.
+    Its methods, ``errors`` and ``partial_sums`` need the sums of an `Expansion`. A momentum ``k``
+    is Cartesian: a number on a chain, and else with a last axis of 2 or 3. The methods take any
+    array of them, and give a last axis over the bands where there is one.
 
     Attributes:
         energy, energy_error: of the ground state.
-        gap, gap_error: the bottom of the lowest band.
-        gap_momentum: where that lies.
+        gap, gap_error: the lowest excitation. In an ordered chain, that may be one kink.
+        gap_momentum: where it lies. From `Rings`, that is only the nearest momentum of the longest
+            one, and NaN unless there is one ground state below a gap.
         observables, observable_errors: by name. A `Modulated` one is a modulus.
         reference: (2, D), the state of a block on each sublattice; the same twice if it is uniform.
+            `Rings` have none.
         status: a `Status` value.
-        scheme: the scheme that was used.
+        scheme: the scheme that was used, or chosen.
+        phase: a `Phase` value.
     """
 
     energy: Array
@@ -55,44 +73,96 @@ class Solution(Reported):
     gap_momentum: Array
     observables: dict[str, Array]
     observable_errors: dict[str, Array]
-    reference: Array = dataclasses.field(repr=False)
+    reference: Array | None = dataclasses.field(repr=False)
     status: Array
     _no_gap: Array = dataclasses.field(repr=False)
-    _sums: PartialSums = dataclasses.field(repr=False)
-    scheme: Expansion = dataclasses.field(metadata={"static": True})
+    """A `NoGap`; or from rings, the `Kind` of the gap."""
+    _sums: PartialSums | None = dataclasses.field(repr=False)
+    scheme: Expansion | Rings = dataclasses.field(metadata={"static": True})
+    phase: Array = dataclasses.field(default=np.int32(0), kw_only=True)  # type: ignore[assignment]
+    _account: ClassVar[str | None] = None
+    """Of a scheme that `solve` chose. It is no field, so that results are one kind of pytree."""
+
+    @property
+    def summary(self) -> str:
+        """The numbers of one point with their bars, and what was done, as lines of text."""
+        if np.ndim(self.status):
+            raise ValueError("A summary is that of one point. For a scan, use message or save_csv.")
+        rows = [
+            ("phase", Phase(int(self.phase)).name.lower()),
+            ("energy", with_bar(self.energy, self.energy_error)),
+            ("gap", with_bar(self.gap, self.gap_error)),
+            *((n, with_bar(x, self.observable_errors[n])) for n, x in self.observables.items()),
+            ("scheme", repr(self.scheme)),
+        ]
+        width = max(len(name) for name, _ in rows)
+        return "\n".join([*(f"{name:{width}}  {text}" for name, text in rows), self.message])
 
     @property
     def errors(self) -> Quantities:
         """The bar of each number, as in ``errors.dispersion(k)``. They have no derivatives."""
-        return Quantities(self._sums, Part.ERROR)
+        return self._quantities(Part.ERROR)
 
     @property
     def partial_sums(self) -> Quantities:
         """What each number was extrapolated from, with a last axis over the orders of the boxes."""
-        return Quantities(self._sums, Part.SUMS)
+        return self._quantities(Part.SUMS)
 
     def dispersion(self, k: Any) -> Array:
         """ω(k), rising. Two sublattices fold the zone, and double the bands."""
-        return Quantities(self._sums, Part.VALUE).dispersion(k)
+        return self._quantities(Part.VALUE).dispersion(k)
 
     def weights(self, name: str, k: Any) -> Array:
         """|<band, k|O(k)|0>|², for an observable on single sites or one of the ``operators``."""
-        return Quantities(self._sums, Part.VALUE).weights(name, k)
+        return self._quantities(Part.VALUE).weights(name, k)
 
     def structure_factor(self, name: str, k: Any) -> Array:
         """The static one, <O(k)† O(k)>, without any Bragg peak. The `weights` are a part of it."""
-        return Quantities(self._sums, Part.VALUE).structure_factor(name, k)
+        return self._quantities(Part.VALUE).structure_factor(name, k)
 
     def correlation(self, name: str, position: Any, origin: Any = None) -> Array:
         """<O†(origin) O(position)> - <O†><O>. The origin is by default site 0 of cell 0."""
-        return Quantities(self._sums, Part.VALUE).correlation(name, position, origin)
+        return self._quantities(Part.VALUE).correlation(name, position, origin)
 
     def hopping(self, blocks: Any) -> Array:
         """(bands, bands): the amplitude to an excitation of block 0 from one that far away."""
-        return Quantities(self._sums, Part.VALUE).hopping(blocks)
+        return self._quantities(Part.VALUE).hopping(blocks)
+
+    def _quantities(self, part: Part) -> Quantities:
+        if self._sums is None:
+            raise ValueError(
+                "Rings give no bands, correlations or partial sums. For those, pass solve an "
+                "Expansion, if a product state resembles the ground state."
+            )
+        return Quantities(self._sums, part)
+
+    def _columns(self) -> Columns:
+        return super()._columns() | {"phase": names_of(Phase, self.phase)}
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
-        if pick(self.status) == Status.CUT_MULTIPLET:
-            return "bands cuts a degenerate level of the block; ask for more or for fewer"
-        text, reason = super()._describe(pick), pick(self._no_gap)
-        return f"{text} (the gap is NaN, as {_REASONS[reason]})" if reason else text
+        status, reason, notes = pick(self.status), pick(self._no_gap), []
+        text = _OWN_MESSAGES.get((status, type(self.scheme))) or super()._describe(pick)
+        if self._sums is None and reason:
+            notes = [Phase(pick(self.phase)).name.lower(), *KINDS[reason]]
+        elif reason:
+            notes = [f"the gap is NaN, as {_REASONS[reason]}"]
+        elif self._account and not status:
+            notes = [Phase(pick(self.phase)).name.lower()]
+        notes += [self._account] if self._account else []
+        return f"{text} ({'; '.join(notes)})" if notes else text
+
+
+def with_account(result: Solution, account: str) -> Solution:
+    result = dataclasses.replace(result)
+    object.__setattr__(result, "_account", account)
+    return result
+
+
+def spoiled(tree: Any, h: Hamiltonian, where: Array) -> Any:
+    """NaN for its numbers, and for their derivatives, ``where`` asked."""
+
+    def spoil(x: Array) -> Array:
+        inexact = jnp.issubdtype(x.dtype, jnp.inexact)
+        return distrust(jnp.where(where, jnp.nan, x), h.terms, where) if inexact else x
+
+    return jax.tree.map(spoil, tree)

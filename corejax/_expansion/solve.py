@@ -1,30 +1,25 @@
-"""`solve`: the infinite lattice from sums over boxes, with error bars."""
+"""A `Solution` from sums over boxes."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernel.derivatives import distrust
-from .._operators.expression import Operator
 from .._operators.hamiltonian import Hamiltonian, Observables, prepared, states_at_cutoff, waves_of
 from .._operators.terms import Terms, largest_entry
-from .._runtime.checks import raise_if_bad_input
-from .._runtime.precision import real_dtype, tolerances
+from .._runtime.phase import Phase
+from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .._runtime.progress import doing
-from .._runtime.status import Status, first_problem, flag, warn_unless_ok
+from .._runtime.status import Status, first_problem, flag
 from .._step.cutoff import cutoff_status
 from .partial_sums import Plan
 from .phases import Expanded, bands_of, expanded, gaps_of, has_closed, in_its_phase
-from .problem import FEWEST_ORDERS, Problem, given_reference, plan_of, probes_of, problem_of
+from .problem import FEWEST_ORDERS, Problem, given_reference, plan_of, problem_of
 from .quantities import Part, PartialSums, ground_numbers
 from .scheme import Expansion
-from .solution import NoGap, Solution
+from .solution import NoGap, Solution, spoiled
 
 _LEAST_WEIGHT = 0.5
 """Of the reference in the vacuum of a box, for each block."""
@@ -32,34 +27,10 @@ _GOLDSTONE = 0.05
 """The partial sums of a Goldstone mode may dip below zero by this share of the first."""
 
 
-def solve(
-    hamiltonian: Hamiltonian,
-    scheme: Expansion,
-    *,
-    observables: Observables | None = None,
-    operators: Mapping[str, Operator] | None = None,
-    precision: str | None = None,
-) -> Solution:
-    """The ground state and the bands of the infinite lattice, extrapolated from open boxes.
-
-    Args:
-        observables: more observables, as in `Hamiltonian.chain`.
-        operators: by name, more single-site operators to get weights and correlations for. Unlike
-            an observable, one need not be Hermitian, and may create a fermion.
-        precision: "float32" or "float64"; by default the widest that JAX allows.
-    """
-    h = expandable(hamiltonian, scheme, observables, real_dtype(precision))
-    with doing("solve"):
-        result = solution_of(h, scheme, probes_of(h, operators))
-    raise_if_bad_input(result.status, "hamiltonian")
-    warn_unless_ok(result)
-    return result
-
-
 def expandable(
     h: Any, scheme: Expansion, observables: Observables | None, real: Any
 ) -> Hamiltonian:
-    """``h`` as `solution_of` takes it; an error unless ``scheme`` suits it."""
+    """``h`` as `on_boxes` takes it; an error unless ``scheme`` suits it."""
     h = prepared(h, observables, real)
     plan = plan_of(h, scheme)
     if scheme.reference is not None and given_reference(plan, scheme, h).states.imag.any():
@@ -67,8 +38,8 @@ def expandable(
     return h
 
 
-def solution_of(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Solution:
-    """`solve`, which neither raises nor warns."""
+def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Solution:
+    """It neither raises for bad numbers nor warns."""
     plan, bands = plan_of(h, scheme), np.int32(-1 if scheme.bands is None else scheme.bands)
     problem = problem_of(plan.layout, h, probes)
     ordered: Any = np.False_
@@ -141,8 +112,10 @@ def _finished(
     momentum = momentum[0] if plan.layout.dimensions == 1 else momentum
     # Within its bar of zero, a gap is not negative.
     gap = jnp.where(negative, gap, jnp.maximum(gap, 0))
-    gap, gap_error, momentum, gaps = _spoiled((gap, errors[1], momentum, gaps), h, no_gap != 0)
+    gap, gap_error, momentum, gaps = spoiled((gap, errors[1], momentum, gaps), h, no_gap != 0)
     every = dataclasses.replace(every, gap=gaps)
+    signs = [ordered, gap > gap_error, gap <= gap_error]
+    phase = jnp.select(signs, [Phase.ORDERED, Phase.DISORDERED, Phase.GAPLESS], Phase.UNKNOWN)
     states = lax.stop_gradient(found.reference.states)
     result = Solution(
         energy,
@@ -157,20 +130,13 @@ def _finished(
         no_gap * problem.sound,
         every,
         Expansion(),
+        phase=jnp.where((status == 0) & plan.self_consistent, phase, Phase.UNKNOWN).astype(
+            jnp.int32
+        ),
     )
-    return _spoiled(result, h, ~problem.sound)
+    return spoiled(result, h, ~problem.sound)
 
 
 def _modulus(values: Array) -> Array:
     squares = (values * values.conj()).real
     return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-
-
-def _spoiled(tree: Any, h: Hamiltonian, where: Array) -> Any:
-    """NaN for its numbers, and for their derivatives, ``where`` asked."""
-
-    def spoil(x: Array) -> Array:
-        inexact = jnp.issubdtype(x.dtype, jnp.inexact)
-        return distrust(jnp.where(where, jnp.nan, x), h.terms, where) if inexact else x
-
-    return jax.tree.map(spoil, tree)

@@ -29,6 +29,7 @@ from .._operators.cells import Kind
 from .._operators.ends import Ends, HadEnds
 from .._operators.hamiltonian import LABELS, Hamiltonian
 from .._operators.symmetry import Symmetry
+from .._rings.scheme import Rings
 from .._runtime.diagnostics import Diagnostics
 from .._scans.results import Derivatives, Scan, SolutionScan
 from .._step.contract import Contraction
@@ -36,7 +37,7 @@ from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 
-FORMAT = 3
+FORMAT = 4
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -46,10 +47,10 @@ TYPES: dict[str, Any] = {
         *(CouplingFit, CriticalPoint, DensityMatrix, Derivatives, Diagnostics, Extrapolation),
         *(Flow, Given, Hamiltonian, History, InSectors, PowerLaw, Renormalization, Scan, Scheme),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
-        *(Bands, Expansion, PartialSums, Solution, SolutionScan),
+        *(Bands, Expansion, PartialSums, Rings, Solution, SolutionScan),
     )
 }
-_LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",)}
+_LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",), Solution: ("_account",)}
 """What an object knows beside its fields."""
 
 
@@ -117,8 +118,10 @@ def for_jax(array: np.ndarray) -> Any:
 def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]:
     """Format 1 has no open ends. Those of a step were lost, and an open patch now says so.
 
-    Up to format 2, a fit has no covariance.
+    Up to format 2, a fit has no covariance. Up to format 3, the phase of a solution is unknown.
     """
+    if version < 4 and issubclass(kind, Solution):
+        return fields | {"phase": 0 * fields["status"], "_account": None}
     if version < 3 and kind is CouplingFit:
         return fields | {"covariance": None}
     if version < 2 and kind is Hamiltonian:

@@ -1,4 +1,4 @@
-"""The coupling at which the gap of a sum over boxes closes.
+"""The coupling at which the gap of a sum over boxes closes, or that of rings.
 
 The reference of the gapped end is kept throughout. Gradient steps on the small boxes find the
 place, and secant steps on all of them finish.
@@ -18,13 +18,15 @@ from .._expansion.limits import critical_gap
 from .._expansion.partial_sums import Plan
 from .._expansion.phases import Expanded, bands_of, candidates_of, expanded, gaps_of, is_beaten
 from .._expansion.problem import Problem, given_reference, of_small_boxes, plan_of, problem_of
-from .._expansion.scheme import Expansion
 from .._operators.hamiltonian import Hamiltonian
+from .._rings.scheme import Rings
 from .._runtime.batching import possibly, select
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag
+from .._solve.solve import Method
+from .crossing import growth_of
 
 _MOST_STEPS = 40
 _PILOT = 1e-3
@@ -40,12 +42,15 @@ smooth sequences reach 2. From that many orders on, the one before can take its 
 class Gap(NamedTuple):
     limits: Array
     """(4,), as from `critical_gap`; NaN if the band or the reference is lost."""
-    is_open: Array
     positive: Array
     """Whether every partial sum is."""
     symmetric: Array
     """Whether the reference was the symmetric one."""
     status: Array
+
+    @property
+    def is_open(self) -> Array:
+        return (self.limits[0] > 0) & self.positive
 
 
 class Closing(NamedTuple):
@@ -71,8 +76,11 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def gap_of(h: Hamiltonian, scheme: Expansion, symmetric: Any, plan: Plan | None = None) -> Gap:
+def gap_of(h: Hamiltonian, scheme: Method, symmetric: Any, plan: Plan | None = None) -> Gap:
     """With the symmetric reference, the lowest, or for None the first of those that there is."""
+    if isinstance(scheme, Rings):
+        limits, near, status = growth_of(h, scheme)
+        return Gap(limits, near, jnp.asarray(False), status)
     plan, bands = plan or plan_of(h, scheme), np.int32(scheme.bands or -1)
     problem = problem_of(plan.layout, h, {})
     if scheme.reference is not None:
@@ -88,11 +96,11 @@ def gap_of(h: Hamiltonian, scheme: Expansion, symmetric: Any, plan: Plan | None 
 
 
 def closing_point(
-    model: Callable[[Array], Hamiltonian], ends: Array, scheme: Expansion, tolerance: float
+    model: Callable[[Array], Hamiltonian], ends: Array, scheme: Method, tolerance: float
 ) -> Closing:
     """It has no derivative."""
-    plan = plan_of(model(ends[0]), scheme)
-    small = of_small_boxes(plan)
+    plan = None if isinstance(scheme, Rings) else plan_of(model(ends[0]), scheme)
+    small = plan and of_small_boxes(plan)
 
     def at_end(x: Array, symmetric: Any) -> Gap:
         """Far beyond the transition large boxes are slow, and small ones can tell."""
@@ -125,16 +133,11 @@ def closing_point(
         found = _searched(
             lambda x: (gap_of(model(x), scheme, symmetric), None), start, precision, status
         )
-    beaten = _is_beaten(model(found.x), scheme, symmetric)
-    return _closing(plan.orders >= _SPARE, found, precision, status, beaten, symmetric)
-
-
-def _is_beaten(h: Hamiltonian, scheme: Expansion, symmetric: Any) -> Any:
-    """Whether another phase has a lower energy."""
-    if scheme.reference is not None:
-        return np.False_
-    plan = plan_of(h, scheme)
-    return is_beaten(plan, problem_of(plan.layout, h, {}).operators, symmetric)
+    beaten: Any = np.False_
+    if plan and plan.self_consistent:
+        beaten = is_beaten(plan, problem_of(plan.layout, model(found.x), {}).operators, symmetric)
+    spare = plan is not None and plan.orders >= _SPARE
+    return _closing(spare, found, precision, status, beaten, symmetric)
 
 
 @program()
@@ -144,8 +147,7 @@ def _gap(problem: Problem, own: Expanded, symmetric: Any, has_symmetric: Any) ->
     limits = critical_gap(gaps, tolerances(gaps.dtype).input, len(bands.alternates))
     known = (bands.orders == len(gaps)) & (has_symmetric | ~symmetric) & ~own.needs_complex
     limits = jnp.where(known, lax.stop_gradient(problem.scale) * limits, jnp.nan)
-    positive = (gaps > 0).all()
-    return Gap(limits, (limits[0] > 0) & positive, positive, symmetric, problem.status)
+    return Gap(limits, (gaps > 0).all(), symmetric, problem.status)
 
 
 @program(derivative=False)

@@ -1,4 +1,4 @@
-"""The coupling at which a flow changes its destination, or an expansion's gap closes."""
+"""The coupling at which a flow changes its destination, or the gap of `solve` closes."""
 
 import dataclasses
 import math
@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._expansion.scheme import Expansion
-from .._expansion.solve import expandable
 from .._flow.fixed_point import FixedPoint
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, Numbers, detached, flow_jet, model_jet
@@ -37,6 +35,7 @@ from .._runtime.status import (
     warn_unless_ok,
 )
 from .._scans.grid import Family, call_family
+from .._solve.solve import Method, solvable
 from .._step.scheme import Scheme
 from .._step.traced_scheme import schedule_of
 from .boundary import boundary_shift
@@ -54,7 +53,7 @@ _CLOSING = {
         "the gap must be open at one end of the bracket and close before the other; move or widen "
         "the bracket"
     ),
-    Status.NOT_CONVERGED: "the band or the reference is lost before the gap closes; try a flow",
+    Status.NOT_CONVERGED: "the band is lost, or a level jumps, before the gap closes; try a flow",
     Status.POOR_REFERENCE: (
         "another phase has a lower energy before the gap closes, so the transition is of first "
         "order; compare the energies of solve with each reference"
@@ -68,8 +67,8 @@ class CriticalPoint(Reported):
     """The result of `critical_point`.
 
     For a `Scheme`, its uncertainties are those within the scheme. To see the error of the scheme
-    itself, compare with another. For an `Expansion`, ``uncertainty`` includes that error, and the
-    exponents and the diagnostics are NaN.
+    itself, compare with another. For an `Expansion` or `Rings`, ``uncertainty`` includes that
+    error, and the exponents and the diagnostics are NaN.
 
     Attributes:
         value: the critical coupling. It has a first derivative by the family's other couplings.
@@ -79,7 +78,7 @@ class CriticalPoint(Reported):
         z: the dynamical exponent, likewise.
         z_uncertainty: its drift.
         continuous: whether the gap closes. If it does not, the exponents are NaN.
-        flows: how many flows, or sums over boxes, the search took.
+        flows: how many flows or solutions the search took.
         status: a `Status` value.
         scheme: the scheme that was used.
         diagnostics: those of the flow next to the transition; see `Diagnostics`.
@@ -94,12 +93,12 @@ class CriticalPoint(Reported):
     continuous: Array
     flows: Array
     status: Array
-    scheme: Scheme | Expansion = dataclasses.field(metadata={"static": True})
+    scheme: Scheme | Method = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         text = super()._describe(pick)
-        if isinstance(self.scheme, Expansion):
+        if isinstance(self.scheme, Method):
             return _CLOSING.get(pick(self.status), text)
         if pick(self.status) or not math.isnan(pick(self.nu)):
             return text
@@ -114,7 +113,7 @@ class CriticalPoint(Reported):
 def critical_point(
     family: Family,
     bracket: Any,
-    scheme: Scheme | Expansion,
+    scheme: Scheme | Method,
     *,
     order_parameter: str | None = None,
     observables: Observables | None = None,
@@ -139,10 +138,10 @@ def critical_point(
     tolerance = 2 * tolerances(real).resolution if tolerance is None else tolerance
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
-    if isinstance(scheme, Expansion):
-        if order_parameter is not None or scheme.bands == 0:
+    if isinstance(scheme, Method):
+        if order_parameter is not None or getattr(scheme, "bands", None) == 0:
             raise ValueError(
-                "An Expansion finds where its gap closes: no order_parameter or bands=0."
+                "This scheme finds where its gap closes: no order_parameter or bands=0."
             )
         result = _where_the_gap_closes(family, ends, scheme, tolerance)
         warn_unless_ok(result)
@@ -183,10 +182,10 @@ def critical_point(
 
 
 def _where_the_gap_closes(
-    family: Family, ends: Array, scheme: Expansion, tolerance: float
+    family: Family, ends: Array, scheme: Method, tolerance: float
 ) -> CriticalPoint:
     def model(x: Array) -> Hamiltonian:
-        return with_only(expandable(call_family(family, x), scheme, None, ends.dtype))
+        return with_only(solvable(call_family(family, x), scheme, None, ends.dtype))
 
     fixed_model = detached(model, ends[0]) if is_traced(model(ends[0])) else model
     with doing("critical_point"):

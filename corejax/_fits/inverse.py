@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._expansion.problem import probes_of
 from .._expansion.quantities import Part, every_band, momenta
 from .._expansion.scheme import Expansion
-from .._expansion.solve import expandable, solution_of
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, along_jet, detached, flow_jet, model_jet
 from .._flow.result import by_name
@@ -27,6 +25,7 @@ from .._runtime.programs import is_staged
 from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._scans.grid import Family, call_family
+from .._solve.solve import Method, solution_of, solvable
 from .._step.scheme import Scheme
 from .._step.traced_scheme import schedule_of
 from .least_squares import least_squares, least_squares_in_python
@@ -50,7 +49,7 @@ class CouplingFit(Reported):
         scheme: the scheme that was used.
         diagnostics: those of the flow at the best couplings, for each setting; see `Diagnostics`.
         covariance: (n, n), over the couplings in the order of ``jax.tree.leaves``: for a dict, by
-            name. With an `Expansion`, it and ``uncertainties`` include that one's error bars.
+            name. With a scheme of `solve`, it and ``uncertainties`` include its error bars.
     """
 
     couplings: Any
@@ -58,7 +57,7 @@ class CouplingFit(Reported):
     residuals: dict[str, Array]
     steps: Array
     status: Array
-    scheme: Scheme | Expansion = dataclasses.field(metadata={"static": True})
+    scheme: Scheme | Method = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
     covariance: Array | None = dataclasses.field(default=None, repr=False)
 
@@ -68,14 +67,14 @@ def fit_couplings(
     family: Family,
     guess: Any,
     targets: Mapping[str, Any],
-    scheme: Scheme | Expansion,
+    scheme: Scheme | Method,
     *,
     at: Any = None,
     errors: Mapping[str, Any] | None = None,
     observables: Observables | None = None,
     max_steps: int = 40,
 ) -> CouplingFit:
-    """Find the couplings at which a flow, or a sum over boxes, gives the targets, by least squares.
+    """Find the couplings at which a flow, or `solve`, gives the targets, by least squares.
 
     Args:
         family: a function from a pytree of couplings to a `Hamiltonian`.
@@ -102,7 +101,7 @@ def fit_couplings(
 
     def model(p: Array, setting: Array) -> Hamiltonian:
         arguments = (unravel(start + unit * p),) + (() if at is None else (setting,))
-        checked: Any = expandable if isinstance(scheme, Expansion) else admissible
+        checked: Any = solvable if isinstance(scheme, Method) else admissible
         return checked(call_family(family, *arguments), scheme, observables, real)
 
     origin = jnp.zeros_like(start)
@@ -128,8 +127,8 @@ def fit_couplings(
         def at_setting(setting: Array, own: dict[str, Array]) -> _Prediction:
             jet = model_jet(lambda q: fixed_model(q, setting), here, 1)
             return (
-                _of_boxes(scheme, jet, own, k)
-                if isinstance(scheme, Expansion)
+                _of_solution(scheme, jet, own, k)
+                if isinstance(scheme, Method)
                 else _of_flow(scheme, jet)
             )
 
@@ -141,7 +140,7 @@ def fit_couplings(
         )
         doubts = jnp.concatenate([bars[n].ravel() * weights[n] for n in goal])
         shifts = (
-            jnp.abs(jnp.linalg.pinv(jacobian)) @ doubts if isinstance(scheme, Expansion) else 0 * p
+            jnp.abs(jnp.linalg.pinv(jacobian)) @ doubts if isinstance(scheme, Method) else 0 * p
         )
         # The solver gets a plain linear map, so that it never runs a flow twice. A point
         # without a derivative becomes NaN this way, and the solver backs off from it.
@@ -193,14 +192,14 @@ def _of_flow(scheme: Scheme, jet: Jet) -> _Prediction:
     )
 
 
-def _of_boxes(scheme: Expansion, jet: Jet, goal: dict[str, Array], k: Array | None) -> _Prediction:
+def _of_solution(scheme: Method, jet: Jet, goal: dict[str, Array], k: Array | None) -> _Prediction:
     def numbers(h: Hamiltonian) -> tuple[dict[str, Array], Any]:
-        result = solution_of(h, scheme, probes_of(h, None))
+        result = solution_of(h, scheme)
         values, bars = (
             _named(result),
             by_name(result.energy_error, result.gap_error, result.observable_errors),
         )
-        if k is not None:
+        if k is not None and result._sums is not None:
             bands, errors = (every_band(part, result._sums, k) for part in (Part.VALUE, Part.ERROR))
             distances = jnp.nan_to_num(
                 jnp.abs(lax.stop_gradient(bands) - goal["dispersion"][:, None]), nan=np.inf

@@ -8,6 +8,7 @@ import numpy as np
 from .._expansion.solution import Solution
 from .._flow.result import by_name
 from .._runtime.checks import positive_integer
+from .._runtime.tables import with_bar
 from .results import current_axes, quantity_label
 
 _LARGEST_DOT = 90
@@ -74,7 +75,7 @@ def partial_sums(result: Solution, quantity: str = "energy", *, ax: Any = None) 
     ax.plot(orders, sums[orders - 1], "o-", label="partial sums")
     if np.isfinite(limit):
         ax.axhspan(limit - error, limit + error, color="C1", alpha=0.25, linewidth=0)
-        ax.axhline(limit, color="C1", label=f"limit {limit:.8g} ± {error:.1g}")
+        ax.axhline(limit, color="C1", label="limit " + with_bar(limit, error).replace("+-", "±"))
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="order of the boxes", ylabel=quantity_label(quantity))

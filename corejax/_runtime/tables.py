@@ -60,3 +60,15 @@ def as_html(title: str, columns: Columns, notes: list[str]) -> str:
 
 def _cell(value: Any) -> str:
     return f"{value:.9g}" if isinstance(value, np.inexact) else str(value)
+
+
+def with_bar(value: Any, error: Any) -> str:
+    """To the second digit of the bar."""
+    value, error = float(value), float(error)
+    if not np.isfinite(value + error) or error <= 0:
+        return f"{value:.9g}"
+    places = 1 - int(np.floor(np.log10(error)))
+    if not (rounded := round(value, places)):
+        return f"0 +- {error:.2g}"
+    digits = int(np.floor(np.log10(abs(rounded)))) + places + 1
+    return f"{rounded:#.{min(digits, 16)}g}".rstrip(".") + f" +- {error:.2g}"

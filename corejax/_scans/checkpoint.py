@@ -23,6 +23,8 @@ from .._version import __version__
 FORMAT = 1
 _SYNC_SECONDS = 2
 _RESULTS = "set of results"
+_ADDED = "phase"
+"""The records of an early release lack this result. They go on without it, and it reads as 0."""
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -93,7 +95,7 @@ class Checkpoint:
 
     def prepare_for(self, results: Any) -> None:
         """Call it before `append`. The results' layout is known only once the scan is compiled."""
-        leaves = named_leaves(results).items()
+        leaves = self._stored(named_leaves(results)).items()
         fields = [(name, x.dtype.newbyteorder("<").str, list(x.shape[1:])) for name, x in leaves]
         identity = self._identity | {_RESULTS: [*self._head, *fields, ("checksum", "<u4", [])]}
         if self._is_new():
@@ -104,7 +106,7 @@ class Checkpoint:
     def append(self, numbers: np.ndarray, inputs: Any, results: Any) -> None:
         records = np.zeros(len(numbers), self._record)
         records["number"], records["fingerprint"] = numbers, fingerprints(inputs)[: len(numbers)]
-        for name, leaf in named_leaves(results).items():
+        for name, leaf in self._stored(named_leaves(results)).items():
             records[name] = leaf[: len(numbers)]
         records["checksum"] = _checksums(records)
         with self._lock:
@@ -114,6 +116,15 @@ class Checkpoint:
             if time.monotonic() - self._synced > _SYNC_SECONDS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
+
+    def restore(self, results: Any, records: np.ndarray) -> None:
+        """Into the rows of the ``results`` that the records name."""
+        for name, whole in self._stored(named_leaves(results)).items() if len(records) else ():
+            whole[records["number"]] = records[name]
+
+    def _stored(self, leaves: dict[str, Any]) -> dict[str, Any]:
+        lacks = self._record is not None and _ADDED not in (self._record.names or ())
+        return {name: leaf for name, leaf in leaves.items() if not (lacks and name == _ADDED)}
 
     def _is_new(self) -> bool:
         return not any(self.folder.glob("*.points")) and not (self.folder / "scan.json").exists()

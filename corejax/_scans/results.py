@@ -80,7 +80,7 @@ class Scan(OnGrid, Flow):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SolutionScan(OnGrid, Solution):
-    """The same for an `Expansion`: a `Solution` with ``grid``, ``first`` and ``second``."""
+    """The same for the schemes of `solve`: a `Solution` with ``grid``, ``first`` and ``second``."""
 
     _first: Derivatives | None = dataclasses.field(repr=False)
     _second: Derivatives | None = dataclasses.field(repr=False)

@@ -1,4 +1,4 @@
-"""Flows or sums over boxes, over a grid of couplings."""
+"""Flows or solutions, over a grid of couplings."""
 
 import dataclasses
 import os
@@ -10,9 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._expansion.problem import bytes_of, probes_of
-from .._expansion.scheme import Expansion
-from .._expansion.solve import expandable, solution_of
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, along_jet, flow_jet, model_jet
 from .._flow.rings import cross_checked
@@ -23,6 +20,7 @@ from .._runtime.precision import real_dtype
 from .._runtime.programs import driver
 from .._runtime.progress import doing
 from .._runtime.status import MESSAGES, Status, is_bad_input, is_traced, warn_unless_ok
+from .._solve.solve import Method, solution_bytes, solution_of, solvable
 from .._step.feasibility import flow_bytes, most_states
 from .._step.scheme import Scheme
 from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
@@ -37,7 +35,7 @@ from .sweep import Sweep, run_sweep
 def scan(
     family: Family,
     grid: Any,
-    scheme: Scheme | Expansion,
+    scheme: Scheme | Method,
     *,
     derivatives: int = 0,
     observables: Observables | None = None,
@@ -52,7 +50,7 @@ def scan(
     checkpoint: str | os.PathLike[str] | None = None,
     distributed: bool = False,
 ) -> Any:
-    """Run `flow` at every point of a grid, or `solve` for an `Expansion`.
+    """Run `flow` at every point of a grid, or `solve` for an `Expansion` or `Rings`.
 
     The result is a `Scan` or a `Solution`, whose arrays have the grid's axes in front.
     A point that fails is flagged in ``status``, and leaves the others alone.
@@ -77,15 +75,15 @@ def scan(
     grid, real = as_grid(grid, family), real_dtype(precision)
     static = (bool(history), positive_integer(max_steps, "max_steps"), grid.single)
     _check_options(grid, derivatives, memory)
-    if isinstance(scheme, Expansion) and history:
-        raise ValueError("An Expansion takes no steps, so it has no history. Use partial_sums.")
+    if isinstance(scheme, Method) and history:
+        raise ValueError("Only a flow takes steps, and has a history. Sums have partial_sums.")
     chunk = None if chunk is None else positive_integer(chunk, "chunk")
     devices = all_devices() if device is None else [choose_device(device, fallback)]
 
     # The family runs afresh in every scan. Only the flow is compiled and cached, so a family
     # that reads a changed variable is never stale, and a new family costs no compilation.
     def model(point: Any) -> Hamiltonian:
-        checked: Any = expandable if isinstance(scheme, Expansion) else admissible
+        checked: Any = solvable if isinstance(scheme, Method) else admissible
         return checked(grid.call(family, tuple(point)), scheme, observables, real)
 
     def build(point: tuple[Any, ...]) -> Jet:
@@ -96,9 +94,9 @@ def scan(
 
     with jax.default_device(devices[0]):
         sample = inputs(np.zeros(1, int))
-        if isinstance(scheme, Expansion):
+        if isinstance(scheme, Method):
             sweep = Sweep(_solved_point, (scheme, grid.single), None, inputs, sample, grid.size)
-            point_bytes = bytes_of(jax.tree.map(lambda x: x[0], sample[0]), scheme)
+            point_bytes = solution_bytes(jax.tree.map(lambda x: x[0], sample[0]), scheme)
         else:
             sweep = Sweep(_point, static, schedule_of(scheme, real), inputs, sample, grid.size)
             point_bytes = flow_bytes(sample[0], scheme)
@@ -116,8 +114,8 @@ def scan(
 
         identity = _identity(grid, scheme, sample, static)
         wanted = own_points(grid.size, str(identity)) if distributed else np.arange(grid.size)
-        if isinstance(scheme, Expansion):
-            # The sectors of a point's boxes fill a device.
+        if isinstance(scheme, Method):
+            # The sectors of a point's clusters fill a device.
             layout = plan(devices, len(wanted), point_bytes, chunk or 1, memory)
             layout = layout._replace(workers=1, fused=False)
         else:
@@ -155,9 +153,9 @@ def _point(history: bool, max_steps: int, single: bool, schedule: Schedule, jet:
     return _on_grid(Scan, result, derivatives, single)
 
 
-def _solved_point(scheme: Expansion, single: bool, _: None, jet: Jet) -> SolutionScan:
+def _solved_point(scheme: Method, single: bool, _: None, jet: Jet) -> SolutionScan:
     def numbers(h: Hamiltonian) -> tuple[Derivatives, Any]:
-        result = solution_of(h, scheme, probes_of(h, None))
+        result = solution_of(h, scheme)
         return Derivatives(result.energy, result.gap, result.observables), result
 
     return _on_grid(SolutionScan, *along_jet(numbers, jet), single)

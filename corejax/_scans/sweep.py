@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._runtime.progress import counting
-from .checkpoint import Checkpoint, named_leaves
+from .checkpoint import Checkpoint
 from .chunks import Plan, map_chunks, result_types
 
 _BUILD_BYTES = 2**20
@@ -53,8 +53,7 @@ def run_sweep(
         results = jax.tree.map(lambda s: np.zeros((sweep.size, *s.shape), s.dtype), shapes)
         if store is not None:
             store.prepare_for(results)
-            for name, whole in named_leaves(results).items() if len(records) else ():
-                whole[records["number"]] = records[name]
+            store.restore(results, records)
 
         def deliver(label: tuple[np.ndarray, Any], part: Any) -> None:
             numbers, inputs = label

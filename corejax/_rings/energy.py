@@ -1,0 +1,149 @@
+"""The energy per cell of the infinite chain, from the ground states of its rings."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from .excitations import energy_of, neighbour_of, vacuum_of
+from .limits import FEWEST, density_limit, gap_limit, is_regular
+from .numbers import Estimate, Number, combined, measured
+from .open_chains import opened
+from .ring import TIE, Level, Ring, Series
+
+_SHELL = 0.25
+"""A ring whose momenta miss the Fermi points is off by up to this share of the energy of one
+more unit of momentum."""
+_HIDDEN = 0.025
+"""A gap too small to be seen may change the correction of the longest ring by this share."""
+_OF_FIVE = 0.3
+"""Five fillings leave at most about this share of the error of three."""
+_ROUGH = 1e-4
+"""Open chains are solved too if the rings leave a larger bar, in the couplings' units."""
+
+
+class Gapless(NamedTuple):
+    energy: Estimate
+    lengths: list[int]
+    free: bool
+    """Whether the filling is interpolated between whole numbers."""
+    unsettled: float
+    """What is unknown of the filling, for a cell."""
+
+
+def gapped_energy(
+    series: Series, longest: int, period: int, grounds: int, expected: float
+) -> Estimate:
+    """The leading error changes its sign between the two boundary conditions of fermions, and often
+    between even and odd rings. With one ground state, all of those count.
+    """
+
+    def density(ring: Ring) -> Number:
+        levels = ring.lowest(grounds)
+        if grounds == 1 and series.chain.parity is not None:
+            levels = [level for side in (False, True) if (level := ring.with_charge(0, side))]
+        return combined([1 / ring.length], [vacuum_of(levels)])
+
+    def limit(lengths: list[int]) -> Estimate:
+        return density_limit(lengths, [density(series[n]) for n in lengths], expected / longest)
+
+    strides = {period, period if grounds > 1 else 1}
+    return min((limit(series.lengths(longest, own)) for own in strides), key=lambda x: x.error)
+
+
+def gapless_energy(series: Series, longest: int) -> Gapless:
+    """From the rings of the period at which the sequence is smoothest."""
+    every = [series.lengths(longest, period) for period in (2, 1, 3, 4)]
+    found = [_gapless(series, own) for own in every if len(own) >= FEWEST]
+    best = min(found, key=lambda own: own.energy.error)
+    rings = [series[n] for n in best.lengths]
+    if best.energy.error < _ROUGH or best.free or not _are_commensurate(rings):
+        return best
+    sums = _single_state_sums(rings)
+    # The ends of an open chain may hold states that spoil its sums.
+    agree = abs(sums.value - best.energy.value) <= sums.error + best.energy.error
+    return best._replace(energy=sums) if agree and sums.error < best.energy.error else best
+
+
+def _gapless(series: Series, lengths: list[int]) -> Gapless:
+    rings = [series[n] for n in lengths]
+    gain = _gain_from_filling(rings)
+    # Longer periods leave few rings, which must earn their trust by being commensurate.
+    short = lengths[1] - lengths[0] <= 2
+    free = short and gain > 0 and np.sum(series.chain.orders == 0) == 1
+
+    def density(ring: Ring, reach: int = 2 * free) -> Number:
+        weights, levels = at_best_filling(ring, reach)
+        return combined(weights / ring.length, list(map(energy_of, levels)))
+
+    limit = density_limit(lengths, list(map(density, rings)), None)
+    unsettled = 0.0 if free else np.sqrt(gain) / 2
+    if free:
+        doubt = _OF_FIVE * max(abs(density(x).value - density(x, 1).value) for x in rings[-2:])
+    elif np.isfinite(gain) and _are_commensurate(rings):
+        doubt = 2 * gain
+    elif not short:
+        doubt = np.inf
+    else:
+        doubt = _SHELL * max(neighbour_of(ring.ground) for ring in rings[-2:]) / lengths[-1]
+        unsettled = 1 / (2 * lengths[-1])
+    doubt += _HIDDEN * abs(limit.value - density(rings[-1]).value)
+    return Gapless(limit._replace(error=limit.error + doubt), lengths, bool(free), unsettled)
+
+
+def _single_state_sums(rings: list[Ring]) -> Estimate:
+    levels = [measured(level.energy, level) for level in map(opened, rings)]
+    stride = rings[1].length - rings[0].length
+    sums = [combined([-1 / stride, 1 / stride], pair) for pair in itertools.pairwise(levels)]
+    limit = density_limit([ring.length - stride / 2 for ring in rings[1:]], sums, np.inf)
+    return limit._replace(error=limit.error + 2 * _gain_from_filling(rings))
+
+
+def _spacings(rings: list[Ring]) -> np.ndarray:
+    return np.array([ring.lowest(2)[1].energy - ring.ground.energy for ring in rings])
+
+
+def _are_commensurate(rings: list[Ring]) -> bool:
+    """Whether their level spacing falls smoothly, as it does if they have the soft momenta."""
+    if len(rings) <= FEWEST:
+        return False
+    spacings, lengths = _spacings(rings[-4:]), [ring.length for ring in rings[-4:]]
+    if spacings.max() < TIE:
+        return True
+    limit = gap_limit(lengths, [Estimate(Number(own), 0) for own in spacings])
+    return is_regular(spacings) and bool(spacings[-1] < spacings[0]) and limit.value > -limit.error
+
+
+def _gain_from_filling(rings: list[Ring]) -> float:
+    """What the chain would gain from a density that its rings are too short to show.
+
+    That is infinite if they do not agree on one. Otherwise, a particle or a hole whose energy tends
+    to -μ gains χ μ² / 2, where the compressibility χ follows from its energy on the longest ring.
+    """
+    rings, gain = rings[-4:], 0.0
+    fillings = np.array([ring.filling(ring.ground) / ring.length for ring in rings])
+    if not np.allclose(fillings, fillings[-1]):
+        return np.inf
+    units, lengths = np.eye(fillings.shape[1], dtype=int), [ring.length for ring in rings]
+    for change in (*units, *-units):
+        levels = [level for ring in rings if (level := ring.with_charge(change))]
+        costs = [Estimate(Number(x.energy - x.ring.ground.energy), 0) for x in levels]
+        if len(levels) == len(rings) and (mu := -gap_limit(lengths, costs).value) > 0:
+            gain += mu**2 / (4 * lengths[-1] * (costs[-1].value + mu))
+    return gain
+
+
+def at_best_filling(ring: Ring, reach: int) -> tuple[np.ndarray, list[Level]]:
+    """Weights for the lowest levels with up to ``reach`` particles more or fewer.
+
+    A ring's best whole number of particles jumps about with its length. The minimum of the
+    polynomial through their energies is smooth in it.
+    """
+    found = {n: level for n in range(-reach, reach + 1) if (level := ring.with_charge(n))}
+    lagrange = np.linalg.inv(np.vander(list(found)))
+    curve = lagrange @ [level.energy - ring.ground.energy for level in found.values()]
+    roots = np.roots(np.polyder(curve)) if len(found) > 2 else ()
+    low, high = max(min(found), -1), min(max(found), 1)
+    inside = (x.real for x in roots if not x.imag and low < x.real < high)
+    best = min([0.0, *inside], key=lambda x: float(np.polyval(curve, x)))
+    return np.vander([best], len(found))[0] @ lagrange, list(found.values())

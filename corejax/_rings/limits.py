@@ -1,0 +1,167 @@
+"""The limit of a quantity over growing rings, with an error bar.
+
+Each way to extrapolate is also run without the last ring, and without the last two. How far its
+result drifts gives its bar, and the way with the smallest bar is taken. The factors were set on one
+half of the survey in benchmarks/.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .lanczos import RESIDUAL
+from .numbers import Estimate, Number, combined, through, values_of
+
+FEWEST = 3
+"""Rings, for a bar."""
+_TERMS = np.arange(1, 4001)
+_SLOWEST = 1.7
+"""The power of the length at which the changes are taken to fall, at the least."""
+
+
+class _Margins(NamedTuple):
+    drift: float
+    """Times the drift of a summed tail."""
+    tail: float
+    """A share of the tail itself."""
+    scatter: float
+    """Times the scatter of the last values, where they keep to no pattern."""
+
+
+_OF_GAPS, _OF_DENSITIES = _Margins(1.5, 0.1, 1.5), _Margins(2, 0.1, 2)
+_OF_CASIMIR = 1.2
+"""Times the drift and the number of rings: a gap too small to see adds a term in 1 / length."""
+_OF_FIT, _FITTED = 3, 5
+"""Times the residuals of a line in 1 / length², through at least so many values."""
+_LUCK = 10
+"""Values that keep to no pattern may scatter so many times less than they are off."""
+
+
+def gap_limit(lengths: Sequence[int], gaps: Sequence[Estimate], expected: float = 0) -> Estimate:
+    """``expected`` is the error of the longest ring, as its correlation length suggests."""
+    limit = _best(np.array(lengths, float), [gap.number for gap in gaps], _OF_GAPS, expected)
+    return limit._replace(error=limit.error + max(gap.error for gap in gaps[-2:]) + RESIDUAL)
+
+
+def density_limit(
+    lengths: Sequence[float], numbers: Sequence[Number], expected: float | None
+) -> Estimate:
+    """Of an energy or an observable per cell. ``expected`` is None if the chain may be gapless."""
+    sizes = np.array(lengths, float)
+    found = [_best(sizes, numbers, _OF_DENSITIES, np.inf if expected is None else expected)]
+    if expected is None:
+        found += [_casimir(sizes, numbers, terms) for terms in (2, 3) if len(sizes) > terms + 1]
+        found += [_fitted(sizes, numbers)] if len(sizes) >= _FITTED else []
+    return min(found, key=lambda own: own.error)
+
+
+def _best(
+    lengths: np.ndarray, numbers: Sequence[Number], margins: _Margins, expected: float
+) -> Estimate:
+    values = values_of(numbers)
+    scatter = margins.scatter * _scatter(lengths, values)
+    found = [Estimate(numbers[-1], max(scatter, min(expected, _LUCK * scatter)))]
+    if is_regular(values):
+        found.append(_summed(lengths, numbers, margins))
+    # Where the first tail alternates, what it leaves may have a tail of its own.
+    if len(values) >= 8 and is_regular(values, 8):
+        ends = range(len(values) - 4, len(values) + 1)
+        firsts = [_summed(lengths[:end], numbers[:end], margins).number for end in ends]
+        if is_regular(values_of(firsts)):
+            found.append(_summed(lengths[-5:], firsts, margins))
+    return min(found, key=lambda own: own.error)
+
+
+def _summed(lengths: np.ndarray, numbers: Sequence[Number], margins: _Margins) -> Estimate:
+    # Only the differences matter, and near zero they have more digits.
+    offsets = [combined([1, -1], [number, numbers[-1]]) for number in numbers[-4:]]
+    tail, values = through(functools.partial(_with_tail, lengths[-4:]), offsets), values_of(numbers)
+    if len(values) == FEWEST:
+        error = abs(tail.value) + abs(values[-1] - values[-2]) / 2
+    else:
+        error = margins.drift * _drift(_with_tail, min(4, len(values) - 1), lengths, values)
+        error += margins.tail * abs(tail.value)
+    return Estimate(combined([1, 1], [numbers[-1], tail]), error)
+
+
+def _scatter(lengths: np.ndarray, values: np.ndarray) -> float:
+    """How far the last value may be from the limit, by those before it.
+
+    Earlier changes count less if the sequence is settling. A trend may go on as 1 / length does.
+    """
+    changes = np.abs(np.diff(values))
+    early, late = changes[-4:-2].max(initial=0), changes[-2:].max()
+    settling = min(1, late / early) if early else 1
+    moves = np.abs(values[-2::-1][:3] - values[-1]) * settling ** (np.arange(len(changes[:3])) / 2)
+    trend = abs(values[-1] - values[-3]) * lengths[-3] / (lengths[-1] - lengths[-3])
+    return float(max(moves.max(), min(trend, late * settling / max(1 - settling, 1e-3))))
+
+
+def is_regular(values: np.ndarray, count: int = 5) -> bool:
+    """Whether the last changes shrink, by ratios of one sign that do not jump."""
+    changes = np.diff(values[-count:])
+    if np.abs(changes).min() < 1e-12:
+        return False
+    ratios = changes[1:] / changes[:-1]
+    if not (np.abs(ratios) < 1).all() or ratios.min() < 0 < ratios.max():
+        return False
+    steps = np.diff(np.abs(ratios))
+    return bool((steps > -0.03).all() and (steps < 0.25).all())
+
+
+def _with_tail(lengths: np.ndarray, values: np.ndarray) -> float:
+    """The limit, if the changes go on as q^n / length^s with the q and s of the last three.
+
+    A gap gives q < 1. Levels of a gapless chain, and pairs of particles, have q = 1.
+    """
+    changes, stride = np.diff(values[-4:]), lengths[-1] - lengths[-2]
+    ends = lengths[-1] + stride * np.arange(-len(changes), len(_TERMS) + 1)
+    middles = np.log(np.maximum(ends[1:] * ends[:-1], 1)) / 2
+    falls = -np.log(np.abs(changes[1:] / changes[:-1]))
+    spans = np.diff(middles[: len(changes)])
+    power = np.diff(falls)[0] / np.diff(spans)[0] if len(changes) > 2 else _SLOWEST
+    power = np.clip(power, 0, max(falls[-1] / spans[-1], 0))
+    decay = falls[-1] - power * spans[-1]
+    later = middles[len(changes) :] - middles[len(changes) - 1]
+    exponents = np.maximum(decay * _TERMS + power * later, _SLOWEST * later)
+    signs = np.sign(changes[-1] * changes[-2]) ** _TERMS
+    return float(values[-1] + changes[-1] * np.sum(signs * np.exp(-exponents)))
+
+
+def _drift(
+    way: Callable[[np.ndarray, np.ndarray], float],
+    points: int,
+    lengths: np.ndarray,
+    values: np.ndarray,
+) -> float:
+    """The last move of a way that needs so many points; or the one before, scaled down."""
+    ends = range(max(points, len(values) - 2), len(values) + 1)
+    moves = np.abs(np.diff([way(lengths[:end], values[:end]) for end in ends]))
+    before, last = np.abs(np.diff(values[-3:]))
+    return float(max(moves[-1], moves[0] * (last / before if last < before else 1)))
+
+
+def _casimir(lengths: np.ndarray, numbers: Sequence[Number], terms: int) -> Estimate:
+    """A gapless ring's energy density is a series in 1 / length²."""
+
+    def weights(lengths: np.ndarray, terms: int = terms) -> np.ndarray:
+        return np.linalg.inv(np.vander((lengths[-1] / lengths[-terms:]) ** 2))[-1]
+
+    values = values_of(numbers)
+    drift = _drift(lambda own, x: weights(own) @ x[-terms:], terms, lengths, values)
+    rival = abs(weights(lengths, 3) @ values[-3:] - weights(lengths, 2) @ values[-2:])
+    error = _OF_CASIMIR * drift * lengths[-1] / (lengths[-1] - lengths[-2]) + rival
+    return Estimate(combined(weights(lengths), numbers[-terms:]), float(error))
+
+
+def _fitted(lengths: np.ndarray, numbers: Sequence[Number]) -> Estimate:
+    """Where the values scatter about a line in 1 / length², the more so the shorter the ring."""
+    used = max(_FITTED, np.sum(lengths >= lengths[-1] / 2))
+    weights, values = (lengths[-used:] / lengths[-1]) ** 2, values_of(numbers[-used:])
+    design = np.stack([weights, np.ones(used)], axis=1)
+    solve = np.linalg.pinv(design) * weights
+    residuals = design @ solve @ values - weights * values
+    error = _OF_FIT * np.abs(residuals).max() + _OF_GAPS.tail * abs(solve[1] @ values)
+    return Estimate(combined(solve[0], numbers[-used:]), float(error))

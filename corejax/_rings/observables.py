@@ -1,0 +1,117 @@
+"""Observables in the ground states of rings, and how they follow a change of the Hamiltonian."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .chain import on_every_site, window_of
+from .energy import at_best_filling
+from .lanczos import RESIDUAL, without
+from .limits import FEWEST, density_limit
+from .numbers import Estimate, Number, combined, measured
+from .ring import Level, Ring, Series
+from .verdict import Verdict
+
+_ROUND_OFF = 30 * RESIDUAL
+"""Of an observable of order one: the residual of a state, over its distance from the next."""
+
+
+class Observable(NamedTuple):
+    terms: Sequence[np.ndarray]
+    wavevector: float | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reading:
+    """The largest value in any mixture of the ground states; with a wave, the largest modulus."""
+
+    observable: Observable
+    grounds: list[Level]
+
+    @property
+    def value(self) -> float:
+        return self._best[0]
+
+    def own_slopes(self) -> list[np.ndarray]:
+        """By the observable's terms, as in `Level.slopes`."""
+        ring, states = self.grounds[0].ring, np.array([x.state() for x in self.grounds])
+        sites = len(self.observable.terms)
+        parts = map(ring.densities, self._best[1] @ states, states, len(states) * [sites])
+        return [np.sum(own, axis=0) for own in zip(*parts, strict=True)]
+
+    def slopes(self) -> list[np.ndarray]:
+        """By the Hamiltonian's terms: first-order perturbation theory for each ground state."""
+        ring, states = self.grounds[0].ring, np.array([x.state() for x in self.grounds])
+        window = on_every_site(ring.chain.frame.conj().T, window_of(self.observable.terms))
+        weights, cut = self._best[1], states.reshape(len(states), len(window), -1)
+        pushes = np.tensordot(weights, window @ cut, 1)
+        pushes = pushes + np.tensordot(weights.conj().T, window.conj().T @ cut, 1)
+        parts = [
+            ring.densities(_resolved(level, push.ravel(), self.grounds), x, len(ring.chain.terms))
+            for level, push, x in zip(self.grounds, pushes, states, strict=True)
+        ]
+        return [-ring.length * np.sum(own, axis=0) for own in zip(*parts, strict=True)]
+
+    @functools.cached_property
+    def _best(self) -> tuple[float, np.ndarray]:
+        """The value, and the weight in it of each matrix element between two ground states."""
+        (terms, wavevector), ring = self.observable, self.grounds[0].ring
+        states, window = [x.state() for x in self.grounds], window_of(terms)
+        densities = [[ring.densities(b, a, len(terms))[-1] for b in states] for a in states]
+        momenta = np.array([level.momentum for level in self.grounds])
+        linked = np.abs(np.sin((momenta[:, None] - momenta + (wavevector or 0)) / 2)) < 1e-6
+        matrix = linked * np.einsum("abij,ji->ab", densities, window)
+        largest = max(np.linalg.eigvals(matrix), key=abs)
+        phase = 1 if wavevector is None else np.exp(-1j * np.angle(largest))
+        values, vectors = np.linalg.eigh(phase * matrix + (phase * matrix).conj().T)
+        best = vectors[:, -1]
+        return float(values[-1] / 2), phase * linked * np.outer(best.conj(), best)
+
+
+def observable_limit(series: Series, verdict: Verdict, observable: Observable) -> Estimate:
+    """NaN if the ground states are too many, or too few rings hold its terms."""
+    lengths = [n for n in verdict.lengths if n >= len(observable.terms)]
+    if not verdict.grounds or len(lengths) < FEWEST:
+        return Estimate(Number(np.nan), np.nan)
+
+    def read(grounds: list[Level]) -> Number:
+        reading = Reading(observable, grounds)
+        return measured(reading.value, reading)
+
+    def on(ring: Ring) -> Number:
+        if not verdict.free:
+            return read(ring.lowest(verdict.grounds))
+        weights, levels = at_best_filling(ring, 2)
+        return combined(weights, [read([level]) for level in levels])
+
+    limit = density_limit(lengths, [on(series[n]) for n in lengths], np.inf)
+    size = np.abs(window_of(observable.terms)).max()
+    return limit._replace(error=limit.error + size * (_ROUND_OFF + verdict.unsettled))
+
+
+def _resolved(level: Level, push: np.ndarray, grounds: list[Level]) -> np.ndarray:
+    """(H - E)⁻¹ on the part of ``push`` that has the level's momentum and is no ground state.
+
+    It is NaN if that part reaches another level of the same energy.
+    """
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    ring, (_, _, wave), total = level.ring, level.sector, np.zeros(len(push), complex)
+    floor = RESIDUAL * np.linalg.norm(push)
+    for charge in ring.orbits.members:
+        family = ring.family(sector := level.sector._replace(charge=charge))
+        clear = without(family.absent(wave), [x.vector for x in grounds if x.sector == sector])
+        if np.linalg.norm(part := clear(family.projected(wave, push) + 0j)) <= 100 * floor:
+            continue
+        matrix = family.matrix(wave)
+        shifted = LinearOperator(
+            matrix.shape, lambda x, m=matrix, c=clear: c(m @ x - level.energy * x), dtype=complex
+        )
+        with np.errstate(all="ignore"):
+            found, failed = cg(shifted, part, rtol=0, atol=floor, maxiter=1000)
+        sound = not failed and np.linalg.norm(found) < 1e5 * np.linalg.norm(part)
+        total += family.embedded(wave, found) if sound else np.nan
+    return total

@@ -1,0 +1,213 @@
+"""The low levels of one ring, each found when it is first asked for."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from .._runtime.progress import doing
+from .._runtime.threads import cpu_cores
+from .chain import Chain, on_every_site
+from .lanczos import next_level
+from .sectors import Charge, Family, Orbits, Sector
+
+_DENSE = 64
+"""A sector of up to so many states is diagonalized whole."""
+_ALL_CHARGES = 5000
+"""A ring of more states is searched only near the charges of the smaller rings' low levels."""
+_LOW = 3
+"""So many levels are low."""
+_IN_THREADS = 2000
+"""Smaller sectors spend their time in Python, which runs one thread at a time."""
+TIE = 1e-9
+"""Levels this close, in the couplings' units, are degenerate."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Level:
+    energy: float
+    vector: np.ndarray
+    sector: Sector
+    ring: "Ring"
+
+    @property
+    def momentum(self) -> float:
+        return self.ring.family(self.sector).momentum(self.sector.wave)
+
+    def state(self) -> np.ndarray:
+        """In the product basis."""
+        return self.ring.family(self.sector).embedded(self.sector.wave, self.vector)
+
+    def slopes(self) -> list[np.ndarray]:
+        """For each term, the matrix whose trace with a change of it is the change of the energy."""
+        ring, state = self.ring, self.state()
+        return [ring.length * own for own in ring.densities(state, state, len(ring.chain.terms))]
+
+
+class Ring:
+    """Fermions get the boundary condition, periodic or not, that gives the lower ground state."""
+
+    def __init__(self, chain: Chain, length: int, guides: Sequence["Ring"] = ()) -> None:
+        self.chain, self.length, self._guides = chain, length, guides
+        self.work = chain.d**length // 2
+        """The entries of all matrices that have been solved, and as much for listing the states."""
+        self.opened: Any = None
+        """The ground state without the seam, once it has been found."""
+        self._families: dict[tuple[Charge, bool], Family] = {}
+        self._found: dict[Sector, list[Level]] = {}
+        self._floors: dict[Sector, float] = {}
+        """No level that is still to be found lies below."""
+
+    @functools.cached_property
+    def orbits(self) -> Orbits:
+        return Orbits(self.chain, self.length)
+
+    def family(self, sector: Sector) -> Family:
+        if sector[:2] not in self._families:
+            self._families[sector[:2]] = Family(self.orbits, *sector[:2])
+        return self._families[sector[:2]]
+
+    @property
+    def ground(self) -> Level:
+        return self._searched[0]
+
+    def lowest(self, count: int) -> list[Level]:
+        """With each member of a multiplet. A tiny ring may have fewer."""
+        return self._lowest(count, self._searched[1])
+
+    def level(self, sector: Sector, number: int) -> Level | None:
+        """Counted from 0 within the sector."""
+        while len(self._found.get(sector, ())) <= number and self._floor(sector) < np.inf:
+            self._extend([sector], np.inf)
+        return (*self._found.get(sector, ())[number:], None)[0]
+
+    def with_charge(self, change: np.ndarray | int, side: bool | None = None) -> Level | None:
+        """The lowest level whose U(1) charges are those of the ground state, plus ``change``.
+
+        Fermions take either boundary condition, or that ``side`` of the two.
+        """
+        goal = self.filling(self.ground) + change
+        sectors = self.sectors(q for q in self.orbits.members if (self.counts(q) == goal).all())
+        sectors = [own for own in sectors if side in (None, self._boundary(own))]
+        return (*self._lowest(1, sectors), None)[0]
+
+    def filling(self, level: Level) -> np.ndarray:
+        """Its U(1) charges."""
+        return self.counts(level.sector.charge)
+
+    def sectors(self, charges: Iterable[Charge]) -> list[Sector]:
+        seams = (False,) if self.chain.parity is None else (False, True)
+        return [Sector(q, s, k) for q in charges for s in seams for k in range(self.length)]
+
+    def densities(self, ket: np.ndarray, bra: np.ndarray, sites: int) -> list[np.ndarray]:
+        """|ket><bra| on the first site, the first two and so on, in the user's basis."""
+        d = self.chain.d
+        whole = ket.reshape(d**sites, -1) @ bra.reshape(d**sites, -1).conj().T
+        parts = (whole.reshape(2 * (d**n, d ** (sites - n))) for n in range(1, sites + 1))
+        return [on_every_site(self.chain.frame, np.trace(x, axis1=1, axis2=3)) for x in parts]
+
+    def counts(self, charge: Charge) -> np.ndarray:
+        return np.array(charge, int)[self.chain.orders == 0]
+
+    @functools.cached_property
+    def _searched(self) -> tuple[Level, list[Sector]]:
+        """The ground state, and the sectors in which to look for its excitations."""
+        members = self.orbits.members
+        counts = np.array(list(map(self.counts, members)))
+
+        def near(goal: np.ndarray, distance: float) -> np.ndarray:
+            distances = np.abs(counts - goal).max(axis=1, initial=0)
+            return distances <= max(distance, distances.min())
+
+        # The outermost charges cost nothing, and a polarized state may be the lowest after all.
+        chosen = np.array([len(own) == 1 for own in members.values()])
+        chosen |= self.orbits.size <= _ALL_CHARGES or not self._guides
+        for guide in self._guides if not chosen.all() else ():
+            more = guide.filling(guide.ground) * (self.length / guide.length - 1)
+            for level in guide.lowest(_LOW):
+                chosen |= near(guide.filling(level) + more, 0.5)
+        while True:
+            sectors = self.sectors(q for q, own in zip(members, chosen, strict=True) if own)
+            ground = self._lowest(_LOW, sectors)[0]
+            if chosen[beside := near(self.filling(ground), 1)].all():
+                break
+            chosen |= beside
+        side = self._boundary(ground.sector)
+        return ground, [own for own in sectors if self._boundary(own) == side]
+
+    def _boundary(self, sector: Sector) -> bool:
+        """Whether fermions are periodic. As spins, an even number of them would not be."""
+        return sector.flipped ^ self.orbits.is_odd(sector.charge)
+
+    def _floor(self, sector: Sector) -> float:
+        return self._floors.get(sector, -np.inf)
+
+    def _lowest(self, count: int, sectors: list[Sector]) -> list[Level]:
+        while True:
+            levels = [level for sector in sectors for level in self._found.get(sector, ())]
+            levels = sorted(levels, key=lambda level: level.energy)[:count]
+            ceiling = levels[-1].energy if len(levels) == count else np.inf
+            if not (left := [own for own in sectors if self._floor(own) < ceiling - TIE]):
+                return levels
+            # Low levels tend to have the momentum 0 or π, and the others then end early.
+            new = [own for own in left if own not in self._floors]
+            likely = [own for own in new if own.wave in (0, self.length // 2)]
+            self._extend(likely or left, ceiling)
+
+    def _extend(self, sectors: list[Sector], ceiling: float) -> None:
+        """One more level for each, unless it lies above the ceiling."""
+        mirrored = {own: own._replace(wave=self.family(own).opposite(own.wave)) for own in sectors}
+        jobs = list(dict.fromkeys(min(pair) for pair in mirrored.items()))
+        sizes = [len(self.family(sector).entries[0]) for sector in jobs]
+        self.work += sum(sizes)
+        solve = functools.partial(self._solve, ceiling=ceiling)
+        if max(len(self.family(sector).members) for sector in jobs) < _IN_THREADS:
+            list(map(solve, jobs))
+            return
+        pool = ThreadPoolExecutor(cpu_cores(), "corejax-ring")
+        with doing(f"ring of {self.length}"):
+            try:
+                list(pool.map(solve, jobs))
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _solve(self, sector: Sector, ceiling: float) -> None:
+        family, known = self.family(sector), self._found.setdefault(sector, [])
+        matrix, absent = family.matrix(sector.wave), family.absent(sector.wave)
+        if len(family.members) <= _DENSE:
+            present = np.delete(np.eye(len(family.members)), absent, axis=1)
+            energies, vectors = np.linalg.eigh(present.T @ (matrix @ present))
+            new, floor = list(zip(energies.tolist(), (present @ vectors).T, strict=True)), np.inf
+        elif pair := next_level(matrix, absent, [level.vector for level in known], ceiling):
+            new, floor = [pair], pair[0]
+        else:
+            new, floor = [], ceiling
+        known += [Level(*pair, sector, self) for pair in new]
+        self._floors[sector] = floor
+        if (image := sector._replace(wave=family.opposite(sector.wave))) != sector:
+            images = [Level(energy, vector.conj(), image, self) for energy, vector in new]
+            self._found.setdefault(image, []).extend(images)
+            self._floors[image] = floor
+
+
+class Series(dict[int, Ring]):
+    """The rings of a chain, by their lengths. Each is guided by the two before it."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.shortest = chain, max(2, len(chain.terms))
+        self.twisted: list[Series] = []
+        """Those whose rings hold a kink, once they have been found."""
+
+    def lengths(self, longest: int, period: int) -> list[int]:
+        return [n for n in range(self.shortest, longest + 1) if n % period == 0]
+
+    def work(self, length: int) -> int:
+        """So far, on its rings of that length."""
+        return sum(own[length].work for own in (self, *self.twisted) if length in own)
+
+    def __missing__(self, length: int) -> Ring:
+        guides = [self[n] for n in (length - 2, length - 1) if n >= self.shortest]
+        return self.setdefault(length, Ring(self.chain, length, guides))

@@ -1,0 +1,202 @@
+"""The phase of a chain, from the levels that come down to the ground state as its rings grow."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.phase import Phase
+from .energy import gapless_energy, gapped_energy
+from .excitations import above, band_bottom, expected_error, neighbour_of
+from .limits import FEWEST, gap_limit
+from .numbers import Estimate, Number, combined
+from .order import differ_on_a_site, twisted_chains
+from .ring import TIE, Series
+
+_MOST_GROUNDS = 8
+_USED = 6
+"""Of the longest rings."""
+_SURVIVES = 0.3
+"""A gap counts as open only if this share of the longest ring's is left in the limit. A splitting
+of ground states dies away so fast that its limit may seem to differ from zero."""
+_ALONE = 0.125
+"""A level that far below the rest of its band is a splitting. An Ising critical point has this."""
+_UNSEEN = 0.15
+"""A gap of this share of a ring's spacing hardly changes that, least of all past a BKT point."""
+_FASTER = 0.97
+"""A splitting falls faster than 1 / length, which is how the levels of a gapless chain fall."""
+_TINY = 1e-6
+"""A splitting that the solver may not resolve."""
+_LINEAR = 0.3
+"""How far the power of the length may be from 1, for a level that rises linearly."""
+
+
+class Kind(enum.IntEnum):
+    """What the gap is the energy of."""
+
+    LOCAL = 1
+    KINK = 2
+    UNKNOWN_KINK = 3
+    BOUND = 4
+    FLAT = 5
+
+
+KINDS: dict[int, tuple[str, ...]] = {
+    Kind.LOCAL: (),
+    Kind.KINK: ("the gap is that of one kink",),
+    Kind.UNKNOWN_KINK: ("no ring holds one kink, so the gap's bar reaches down to half a pair",),
+    Kind.BOUND: ("a gap within its bar, and any order below that, would not be seen",),
+    Kind.FLAT: ("the ground states are too many to count, so the observables are NaN",),
+}
+
+
+class Verdict(NamedTuple):
+    phase: Phase
+    kind: Kind
+    energy: Estimate
+    gap: Estimate
+    lengths: list[int]
+    """Of the rings that fit the ground state's period."""
+    grounds: int
+    """How many ground states those have; 0 if they are too many to count."""
+    free: bool = False
+    """Whether the filling is interpolated between whole numbers."""
+    unsettled: float = 0
+    """What is unknown of the filling, for a cell."""
+    momentum: float = np.nan
+
+
+class _Spectrum(NamedTuple):
+    grounds: int
+    number: int
+    """Of the lowest excitation among the levels."""
+    gap: Estimate
+    is_open: bool
+    unseen: float
+    """A gap that these rings are too short to show."""
+    expected: float
+    """As from `expected_error`."""
+
+
+def verdict_of(series: Series, longest: int) -> Verdict:
+    """Even rings have both the momenta 0 and π. Other periods are tried if those show no gap."""
+    every = {period: series.lengths(longest, period)[-_USED:] for period in (2, 3, 4, 1)}
+    usable = [period for period, lengths in every.items() if len(lengths) >= FEWEST]
+    bound = None
+    for period in (own for own in usable if own == usable[0] or _has_period(series, every[own])):
+        lengths = every[period]
+        spectrum = _spectrum(series, lengths)
+        if spectrum.is_open:
+            verdict = _gapped(series, longest, lengths, spectrum)
+            if verdict.gap.value > verdict.gap.error:
+                return verdict
+            spectrum = spectrum._replace(gap=verdict.gap)
+        bound = bound or spectrum
+    assert bound is not None
+    energy, lengths, free, unsettled = gapless_energy(series, longest)
+    gap = Estimate(Number(0.0), max(max(bound.gap.value, 0) + bound.gap.error, bound.unseen))
+    flat = bound.number == _MOST_GROUNDS
+    return Verdict(
+        Phase.GAPLESS,
+        Kind.FLAT if flat else Kind.BOUND,
+        energy,
+        gap,
+        lengths,
+        int(not flat),
+        free,
+        unsettled,
+    )
+
+
+def _has_period(series: Series, lengths: list[int]) -> bool:
+    """Whether these rings lie lower than those between them, which would then hold a kink."""
+    between = np.arange(lengths[-2], lengths[-1] + 1)
+    energies = np.array([series[n].ground.energy for n in between.tolist()])
+    excess = (energies - np.interp(between, between[[0, -1]], energies[[0, -1]]))[1:-1]
+    return bool(excess.size and excess.min() > TIE)
+
+
+def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
+    false_vacuum = 0.0
+    for below in range(1, _MOST_GROUNDS + 1):
+        own = [n for n in lengths if series.chain.d**n > below]
+        levels = [series[n].lowest(below + 1) for n in own]
+        spacings = np.array([x[-1].energy - x[0].energy for x in levels])
+        count = 1 if false_vacuum else below
+        gaps = [above(series[n], below, count) for n in own]
+        rise = neighbour_of(levels[-1][-1], levels[-1][:-1])
+        expected = expected_error(gaps[-1].value, rise)
+        gap = gap_limit(own, gaps, expected)
+        gap = gap._replace(error=gap.error + false_vacuum)
+        if _is_extensive(own, spacings):
+            false_vacuum = spacings[-1]
+            continue
+        fillings = _fillings(series, lengths, count)
+        # Below a gap the density is pinned. With one ground state, it is a whole number a cell.
+        steady = np.allclose(fillings, fillings[-1])
+        pinned = steady and (count > 1 or np.allclose(fillings, fillings.round()))
+        alone = spacings[-1] < _ALONE * rise
+        if pinned and not alone and gap.value > max(gap.error, _SURVIVES * gaps[-1].value):
+            return _Spectrum(count, below, gap, True, _UNSEEN * spacings[-1], expected)
+        if not (alone or _is_splitting(own, spacings)) or not (steady or spacings[-1] < TIE):
+            break
+    return _Spectrum(count, below, gap, False, _UNSEEN * spacings[-2:].max(), expected)
+
+
+def _is_splitting(lengths: list[int], spacings: np.ndarray) -> bool:
+    scaled = spacings * lengths
+    return bool(spacings[-1] < _TINY or scaled[-1] < _FASTER * scaled[-3:-1].max())
+
+
+def _is_extensive(lengths: list[int], spacings: np.ndarray) -> bool:
+    """Whether the level rises with the length: a second vacuum, a little above the true one."""
+    if spacings[-2:].min() < _TINY:
+        return False
+    power = np.log(spacings[-1] / spacings[-2]) / np.log(lengths[-1] / lengths[-2])
+    return bool(abs(power - 1) < _LINEAR)
+
+
+def _fillings(series: Series, lengths: list[int], grounds: int) -> np.ndarray:
+    """(rings, U(1) charges): for a cell, in the mean over the ground states."""
+    rings = [series[n] for n in lengths[-FEWEST:]]
+    charges = [[ring.filling(x) / ring.length for x in ring.lowest(grounds)] for ring in rings]
+    return np.mean(charges, axis=1)
+
+
+def _gapped(series: Series, longest: int, lengths: list[int], spectrum: _Spectrum) -> Verdict:
+    count, local = spectrum.grounds, spectrum.gap
+    energy = gapped_energy(series, longest, lengths[-1] - lengths[-2], count, spectrum.expected)
+    grounds = series[lengths[-1]].lowest(count)
+    if count == 1:
+        ground, level = series[lengths[-1]].lowest(spectrum.number + 1)[:: spectrum.number]
+        k = np.angle(np.exp(1j * (ground.momentum - level.momentum)))
+        k = abs(k) if np.isrealobj(series.chain.window) or np.isclose(k, -np.pi) else k
+        return Verdict(Phase.DISORDERED, Kind.LOCAL, energy, local, lengths, 1, momentum=k)
+    if not differ_on_a_site(grounds):
+        return Verdict(Phase.DIMERIZED, Kind.LOCAL, energy, local, lengths, count)
+
+    alike = [x for x in grounds if abs(np.sin((x.momentum - grounds[0].momentum) / 2)) < 1e-6]
+    period = count // len(alike)
+    rings = [
+        [series[n] for n in series.lengths(longest, 1) if n % period == rest][-_USED:]
+        for rest in range(1, period)
+    ]
+    if len(alike) > 1:
+        series.twisted = series.twisted or list(map(Series, twisted_chains(alike)))
+        rings += [[twisted[n] for n in lengths] for twisted in series.twisted] or [[]]
+    if not rings or min(map(len, rings)) < FEWEST:
+        # Two kinks cost no less than the lowest local excitation.
+        gap = Estimate(combined([3 / 4], [local.number]), local.value / 4 + local.error)
+        return Verdict(Phase.ORDERED, Kind.UNKNOWN_KINK, energy, gap, lengths, count)
+
+    def kink(own: list) -> Estimate:
+        sizes = [ring.length for ring in own]
+        vacua = [combined([n], [energy.number]) for n in sizes]
+        gaps = [band_bottom(ring.ground, x) for ring, x in zip(own, vacua, strict=True)]
+        found = gap_limit(sizes, gaps, expected_error(gaps[-1].value, neighbour_of(own[-1].ground)))
+        return found._replace(error=found.error + 2 * sizes[-1] * energy.error)
+
+    lowest, *others = sorted([*map(kink, rings), local], key=lambda limit: limit.value)
+    error = max(lowest.error, *(lowest.value - x.value + x.error for x in others))
+    kind = Kind.LOCAL if lowest is local else Kind.KINK
+    return Verdict(Phase.ORDERED, kind, energy, lowest._replace(error=error), lengths, count)

@@ -1,0 +1,164 @@
+"""The choice of a method and of its sizes, from the model's own spectra.
+
+On a chain, short rings tell the phase. If that has one ground state which is near a product, boxes
+are tried, since they converge twice as fast and give bands. The rings check them, and grow on if
+they fail. Other lattices have boxes alone.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._expansion.scheme import Expansion
+from .._expansion.solution import Solution, with_account
+from .._expansion.solve import on_boxes
+from .._operators.hamiltonian import Hamiltonian, geometry_of, input_status
+from .._operators.terms import Terms, spread
+from .._rings.scheme import Rings
+from .._runtime.checks import raise_if_bad_input
+from .._runtime.phase import Phase
+from .._runtime.programs import is_staged
+from .._runtime.status import Status, is_traced
+from .._runtime.values import on_values
+from .growth import Budget, GrowingRings, growing_boxes
+from .on_rings import on_rings
+
+DEFAULT_BUDGET = 60
+_DEFAULT_TOLERANCE = 1e-6
+_FIRST_LOOK = 1.5
+"""Seconds for the rings that tell the phase. They are spent whatever the tolerance."""
+_FOR_BOXES = 0.6
+"""Their share of the budget on a chain."""
+_PRODUCT = 0.6
+"""A cell's likeliest state must have this weight, for boxes to be worth a try."""
+
+
+class _Goal(NamedTuple):
+    energy: float
+    gap: float
+
+    def missed_by(self, result: Solution) -> float:
+        """As a factor. A gap that is zero within its bar has no goal, and a lost one misses it."""
+        gap = float(result.gap_error) / self.gap if not result.gap <= result.gap_error else 0
+        return float(np.nan_to_num(np.max([result.energy_error / self.energy, gap]), nan=np.inf))
+
+
+def chosen_solution(
+    h: Hamiltonian, probes: dict[str, Terms], tolerance: float | None, seconds: float
+) -> Solution:
+    if not is_traced((h, probes)):
+        return _chosen(h, probes, tolerance, seconds)
+    found: list[Solution] = []
+
+    def choose(h: Hamiltonian) -> None:
+        if found:
+            raise TypeError(_UNTRACEABLE.format("vmap"))
+        found.append(_chosen(h, {}, tolerance, seconds))
+
+    if is_staged():
+        raise TypeError(_UNTRACEABLE.format("jit"))
+    on_values(choose, h)
+    scheme = found[0].scheme
+    return on_rings(h, scheme) if isinstance(scheme, Rings) else on_boxes(h, scheme, probes)
+
+
+_UNTRACEABLE = (
+    "Inside {}, solve cannot choose its scheme. Call scheme = solve(h).scheme at a typical "
+    "coupling outside, and pass that."
+)
+
+
+def _chosen(
+    h: Hamiltonian, probes: dict[str, Terms], tolerance: float | None, seconds: float
+) -> Solution:
+    raise_if_bad_input(input_status(h), "hamiltonian")
+    size = float(spread(h.terms)) or 1
+    tolerance = tolerance or _DEFAULT_TOLERANCE * size
+    goal, budget = _Goal(tolerance, (tolerance * size) ** 0.5), Budget(seconds)
+    if geometry_of(h).is_chain:
+        result, notes = _of_chain(h, probes, goal, budget)
+    else:
+        result, notes = _of_lattice(h, probes, goal, budget)
+    if result.ok and goal.missed_by(result) > 1:
+        notes.append("the budget was spent before the tolerance was met")
+    if result.ok and 0 < result.gap <= result.gap_error:
+        result = dataclasses.replace(
+            result, gap=0 * result.gap, gap_error=result.gap + result.gap_error
+        )
+    return with_account(result, "; ".join(notes))
+
+
+def _of_chain(
+    h: Hamiltonian, probes: dict[str, Terms], goal: _Goal, budget: Budget
+) -> tuple[Solution, list[str]]:
+    if not (rings := GrowingRings.within(h, budget)):
+        result, notes = _of_lattice(h, probes, goal, budget)
+        return result, [*notes, "no rings fit to check them"]
+    first = rings.grown(min(_FIRST_LOOK, budget.left), lambda _: False)
+    boxes = None
+    if first.ok and rings.resembles_a_product(_PRODUCT) and rings.may_be_disordered():
+        share = Budget(_FOR_BOXES * budget.left)
+        tried = list(_until_met(growing_boxes(h, probes, None, share), goal, first))
+        budget.spend(share.spent)
+        boxes = min(tried, key=goal.missed_by, default=None)
+    result = first
+    if boxes is None or goal.missed_by(boxes) > 1:
+        result = rings.grown(budget.left, lambda own: goal.missed_by(own) <= 1)
+    best = boxes is not None and goal.missed_by(boxes) <= max(1, goal.missed_by(result))
+    if boxes is not None and best and _is_confirmed(boxes, result):
+        return boxes, [_in_words(boxes), f"rings of up to {result.scheme.sites} sites agree"]
+    return result, [_in_words(result), *rings.notes()]
+
+
+def _until_met(results: Any, goal: _Goal, rings: Solution) -> Any:
+    """Those that the rings confirm, for as long as larger boxes promise to meet the goal."""
+    for result in results:
+        if not _is_confirmed(result, rings):
+            return
+        yield result
+        if not 1 < goal.missed_by(result) < 100:
+            return
+
+
+def _is_confirmed(boxes: Solution, rings: Solution) -> bool:
+    """Unlike rings, bands lack any bound state, and a reference may be a false vacuum."""
+    return bool(
+        boxes.ok
+        and boxes.phase == Phase.DISORDERED
+        and rings.phase not in (Phase.ORDERED, Phase.DIMERIZED)
+        and abs(boxes.energy - rings.energy) <= boxes.energy_error + rings.energy_error
+        and abs(boxes.gap - rings.gap) <= boxes.gap_error + rings.gap_error
+    )
+
+
+def _of_lattice(
+    h: Hamiltonian, probes: dict[str, Terms], goal: _Goal, budget: Budget
+) -> tuple[Solution, list[str]]:
+    """If a cell has no good reference, a pair of cells along one of the axes may have one."""
+    axes = len(geometry_of(h).lattice.vectors)
+    pairs = [tuple(row) if axes > 1 else 2 for row in (1 + np.eye(axes, dtype=int)).tolist()]
+    failed: list[Solution] = []
+    for block in (None, *pairs):
+        result = None
+        for result in growing_boxes(h, probes, block, budget, required=not failed):
+            if result.status == Status.POOR_REFERENCE or goal.missed_by(result) <= 1:
+                break
+        if result is not None and result.status != Status.POOR_REFERENCE:
+            return result, [_in_words(result)]
+        failed += [] if result is None else [result]
+    others = ["blocks of two cells did no better"] * (len(failed) > 1)
+    return failed[0], [_in_words(failed[0]), *others]
+
+
+def _in_words(result: Solution) -> str:
+    scheme = result.scheme
+    if not isinstance(scheme, Expansion):
+        return f"from exact rings of up to {scheme.sites} sites"
+    block = "cell" if scheme.block is None else f"block of {scheme.block} cells"
+    bands = int(jax.device_get(result._sums and result._sums.bands.used))
+    return (
+        f"from boxes of up to {scheme.sites} sites, with one state and "
+        f"{bands} excitation{'s' * (bands != 1)} kept for each {block}"
+    )

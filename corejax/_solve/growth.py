@@ -1,0 +1,156 @@
+"""Rings and boxes that grow while a budget lasts. Their cost is estimated, and never timed."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._expansion.boxes import boxes_up_to, largest_box
+from .._expansion.problem import FEWEST_ORDERS, TooFewBoxes, plan_of
+from .._expansion.scheme import Expansion
+from .._expansion.solution import Solution
+from .._expansion.solve import on_boxes
+from .._operators.hamiltonian import Hamiltonian, geometry_of, sites_in_cell
+from .._operators.terms import Terms
+from .._rings.bridge import problem_of, series_of
+from .._rings.scheme import Rings, longest_of, shortest_for
+from .._runtime.phase import Phase
+from .._runtime.progress import doing
+from .on_rings import on_rings
+
+_SECONDS_AN_ENTRY = 1.5e-7
+"""Of a ring's matrices."""
+_TRUSTED = 4
+"""Even rings. Fewer can contradict boxes, but say little of the phase."""
+_TO_BEGIN, _A_SHAPE, _AN_AMPLITUDE = 6, 1.0, 1.5e-6
+"""Seconds for boxes: to compile a sum; to compile a shape; for an entry of the kept states."""
+_SMALL_BOX = 1000
+"""Boxes of fewer states take no time beside their compiling."""
+_WORTH_A_STEP = 10
+"""The next boxes have at least so many times the states."""
+
+
+@dataclasses.dataclass
+class Budget:
+    """In seconds."""
+
+    whole: float
+    spent: float = 0
+
+    @property
+    def left(self) -> float:
+        return self.whole - self.spent
+
+    def spend(self, seconds: float) -> None:
+        self.spent += seconds
+
+
+class GrowingRings:
+    def __init__(self, h: Hamiltonian, budget: Budget) -> None:
+        self._h, self._budget, self._series = h, budget, series_of(jax.device_get(problem_of(h)))
+        self._longest = shortest_for(h)
+        self._result: Solution | None = None
+
+    @classmethod
+    def within(cls, h: Hamiltonian, budget: Budget) -> "GrowingRings | None":
+        """None if even the shortest are beyond the budget."""
+        rings, cells = cls(h, budget), shortest_for(h)
+        window = rings._series.chain.window
+        entries = 2 * len(h.terms[0]) ** cells * cells * np.count_nonzero(window) / len(window)
+        affordable = _SECONDS_AN_ENTRY * entries <= max(budget.left / 2, 1)
+        return rings if affordable and rings._fits(cells) else None
+
+    def grown(self, seconds: float, is_enough: Callable[[Solution], bool]) -> Solution:
+        """The rings of one more length at a time, for at most so many more seconds."""
+        end, series = self._budget.spent + seconds, self._series
+        result = self._result or self._solved()
+        while result.ok and not is_enough(result):
+            # Odd rings differ from even ones, so the one before the last is the better guide.
+            step = 2 if series.chain.d == 2 and self._longest % 2 == 0 else 1
+            lengths = range(self._longest + 1, self._longest + step + 1)
+            work = sum(series.work(n - 2) for n in lengths) * series.chain.d**2
+            if self._budget.spent + _SECONDS_AN_ENTRY * work > end or not self._fits(lengths[-1]):
+                break
+            self._longest = lengths[-1]
+            result = self._solved()
+        return result
+
+    def resembles_a_product(self, weight: float) -> bool:
+        ring = self._series[self._longest - self._longest % 2]
+        state = ring.ground.state()
+        return bool(np.linalg.eigvalsh(ring.densities(state, state, 1)[0])[-1] >= weight)
+
+    def may_be_disordered(self) -> bool:
+        assert self._result is not None
+        few = len(self._series.lengths(self._longest, 2)) < _TRUSTED
+        return bool(self._result.phase == Phase.DISORDERED or few)
+
+    def notes(self) -> list[str]:
+        opened = any(ring.opened for ring in self._series.values())
+        return ["open chains were summed for the energy too"] * opened
+
+    def _scheme(self, cells: int) -> Rings:
+        return Rings(cells * sites_in_cell(self._h))
+
+    def _fits(self, cells: int) -> bool:
+        with contextlib.suppress(MemoryError):
+            return bool(longest_of(self._h, self._scheme(cells)))
+        return False
+
+    def _solved(self) -> Solution:
+        series = self._series
+        before = sum(map(series.work, series))
+        self._result = on_rings(self._h, self._scheme(self._longest), series)
+        self._budget.spend(_SECONDS_AN_ENTRY * (sum(map(series.work, series)) - before))
+        return self._result
+
+
+def growing_boxes(
+    h: Hamiltonian, probes: dict[str, Terms], block: Any, budget: Budget, required: bool = False
+) -> Iterator[Solution]:
+    """Ever larger sums. If one is ``required``, the smallest is made whatever it costs."""
+    compiled, reached = 0, 0
+    sizes = list(_sizes(h, block, required))
+
+    def cost(scheme: Expansion) -> tuple[float, int, int]:
+        plan = plan_of(h, scheme)
+        blocks = math.prod(largest_box(plan.layout.dimensions, plan.orders))
+        shapes = len({tuple(sorted(x)) for x in boxes_up_to(plan.layout.dimensions, plan.orders)})
+        states = math.prod(plan.cell) ** blocks
+        seconds = _TO_BEGIN + _A_SHAPE * (shapes - compiled)
+        return seconds + _AN_AMPLITUDE * states * (1 + blocks * plan.slots), shapes, states
+
+    while sizes:
+        within = [own for own in sizes if cost(own)[0] <= budget.left] or sizes[:required]
+        if not within:
+            return
+        wanted = max(_SMALL_BOX, _WORTH_A_STEP * reached)
+        scheme = next((own for own in within if cost(own)[2] >= wanted), within[-1])
+        seconds, compiled, reached = cost(scheme)
+        budget.spend(seconds)
+        with doing(f"boxes of {scheme.sites}"):
+            result = on_boxes(h, scheme, probes)
+        yield result
+        sizes, required = sizes[sizes.index(scheme) + 1 :], False
+
+
+def _sizes(h: Hamiltonian, block: Any, required: bool) -> Iterator[Expansion]:
+    """One for each order that holds the terms and fits in memory."""
+    cell, axes = sites_in_cell(h) * int(np.prod(block or 1)), len(geometry_of(h).lattice.vectors)
+    for orders in itertools.count(FEWEST_ORDERS):
+        scheme = Expansion(cell * math.prod(largest_box(axes, orders)), block=block)
+        try:
+            plan_of(h, scheme)
+        except TooFewBoxes:
+            continue
+        except (MemoryError, ValueError):
+            if required:
+                raise
+            return
+        required = False
+        yield scheme

@@ -1,0 +1,98 @@
+"""`solve`: the infinite lattice, with error bars."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+from .._expansion.problem import bytes_of, probes_of
+from .._expansion.scheme import Expansion
+from .._expansion.solution import Solution
+from .._expansion.solve import expandable, on_boxes
+from .._operators.expression import Operator
+from .._operators.hamiltonian import Hamiltonian, Observables, prepared
+from .._rings.scheme import Rings, longest_of, ring_bytes
+from .._runtime.checks import raise_if_bad_input
+from .._runtime.precision import real_dtype
+from .._runtime.progress import doing
+from .._runtime.status import warn_unless_ok
+from .choose import DEFAULT_BUDGET, chosen_solution
+from .on_rings import on_rings
+
+Method = Expansion | Rings
+"""The schemes that give a `Solution`."""
+
+
+def solve(
+    hamiltonian: Hamiltonian,
+    scheme: Method | None = None,
+    *,
+    tolerance: float | None = None,
+    budget: float | None = None,
+    observables: Observables | None = None,
+    operators: Mapping[str, Operator] | None = None,
+    precision: str | None = None,
+) -> Solution:
+    """The phase, energy, gap and observables of the infinite lattice, with error bars.
+
+    Without a ``scheme``, it chooses one from the model's spectra and symmetries, and lets its
+    clusters grow. The result's ``message`` says what it did, and its ``scheme`` repeats that.
+
+    Args:
+        tolerance: the bar that is wanted for the energy per site; by default 1e-6 of the largest
+            coupling. That of the gap is pursued to the geometric mean of the two.
+        budget: about how many seconds it may take on two cores; by default 60. The work is
+            counted, not timed, so a call gives the same answer on any machine.
+        observables: more observables, as in `Hamiltonian.chain`.
+        operators: by name, more single-site operators to get weights and correlations for. Unlike
+            an observable, one need not be Hermitian, and may create a fermion.
+        precision: "float32" or "float64"; by default the widest that JAX allows.
+    """
+    real = real_dtype(precision)
+    with doing("solve"):
+        if scheme is None:
+            h = prepared(hamiltonian, observables, real)
+            goals = _positive(tolerance, "tolerance"), _positive(budget, "budget") or DEFAULT_BUDGET
+            result = chosen_solution(h, probes_of(h, operators), *goals)
+        elif tolerance is not None or budget is not None:
+            raise ValueError("A scheme fixes the clusters. Drop it, or tolerance and budget.")
+        elif isinstance(scheme, Rings) and operators:
+            raise ValueError("Rings give no weights or correlations. Use an Expansion for those.")
+        else:
+            result = solution_of(
+                solvable(hamiltonian, scheme, observables, real), scheme, operators
+            )
+    raise_if_bad_input(result.status, "hamiltonian")
+    warn_unless_ok(result)
+    return result
+
+
+def solvable(h: Any, scheme: Method, observables: Observables | None, real: Any) -> Hamiltonian:
+    """``h`` as `solution_of` takes it; an error unless ``scheme`` suits it."""
+    if not isinstance(scheme, Rings):
+        return expandable(h, scheme, observables, real)
+    longest_of(h := prepared(h, observables, real), scheme)
+    return h
+
+
+def solution_of(h: Hamiltonian, scheme: Method, operators: Any = None) -> Solution:
+    """`solve` with a scheme, which neither raises nor warns."""
+    if isinstance(scheme, Rings):
+        return on_rings(h, scheme)
+    return on_boxes(h, scheme, probes_of(h, operators))
+
+
+def solution_bytes(h: Hamiltonian, scheme: Method) -> int:
+    """About how much memory it needs."""
+    if isinstance(scheme, Rings):
+        return ring_bytes(h.terms, longest_of(h, scheme))
+    return bytes_of(h, scheme)
+
+
+def _positive(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    plain = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not plain or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a plain number above zero, not {value!r}.")
+    return float(value)
