@@ -17,6 +17,7 @@ import jax
 import overlap
 import release
 import scans
+import solving
 import systems
 
 SECTIONS = {
@@ -26,7 +27,7 @@ SECTIONS = {
         *(scans.speed, scans.growth),
         *(clusters.ground_states, clusters.large, clusters.accuracy, clusters.limits),
         *(expansions.box_limits, expansions.box_transitions, expansions.box_bars),
-        expansions.box_speed,
+        *(expansions.box_speed, solving.solve_known, solving.survey),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
     )

@@ -16,6 +16,8 @@ from .numbers import Estimate, Number, combined, through, values_of
 
 FEWEST = 3
 """Rings, for a bar."""
+USED = 6
+"""Of the longest rings, for a gap."""
 _TERMS = np.arange(1, 4001)
 _SLOWEST = 1.7
 """The power of the length at which the changes are taken to fall, at the least."""

@@ -198,7 +198,7 @@ class Series(dict[int, Ring]):
 
     def __init__(self, chain: Chain) -> None:
         self.chain, self.shortest = chain, max(2, len(chain.terms))
-        self.twisted: list[Series] = []
+        self.twisted: list[Series] | None = None
         """Those whose rings hold a kink, once they have been found."""
 
     def lengths(self, longest: int, period: int) -> list[int]:
@@ -206,7 +206,7 @@ class Series(dict[int, Ring]):
 
     def work(self, length: int) -> int:
         """So far, on its rings of that length."""
-        return sum(own[length].work for own in (self, *self.twisted) if length in own)
+        return sum(own[length].work for own in (self, *(self.twisted or ())) if length in own)
 
     def __missing__(self, length: int) -> Ring:
         guides = [self[n] for n in (length - 2, length - 1) if n >= self.shortest]

@@ -7,17 +7,18 @@ import numpy as np
 
 from .._runtime.phase import Phase
 from .energy import gapless_energy, gapped_energy
-from .excitations import above, band_bottom, expected_error, neighbour_of
-from .limits import FEWEST, gap_limit
+from .excitations import above, expected_error, neighbour_of
+from .kinks import kinks_of
+from .limits import FEWEST, USED, gap_limit
 from .numbers import Estimate, Number, combined
-from .order import differ_on_a_site, twisted_chains
+from .order import differ_on_a_site
 from .ring import TIE, Series
 
 _MOST_GROUNDS = 8
-_USED = 6
-"""Of the longest rings."""
+_CLEAR = 1.5
+"""A gap counts as open only if it is so many times its bar."""
 _SURVIVES = 0.3
-"""A gap counts as open only if this share of the longest ring's is left in the limit. A splitting
+"""And only if this share of the longest ring's is left in the limit. A splitting
 of ground states dies away so fast that its limit may seem to differ from zero."""
 _ALONE = 0.125
 """A level that far below the rest of its band is a splitting. An Ising critical point has this."""
@@ -80,20 +81,24 @@ class _Spectrum(NamedTuple):
 
 def verdict_of(series: Series, longest: int) -> Verdict:
     """Even rings have both the momenta 0 and π. Other periods are tried if those show no gap."""
-    every = {period: series.lengths(longest, period)[-_USED:] for period in (2, 3, 4, 1)}
+    every = {period: series.lengths(longest, period)[-USED:] for period in (2, 3, 4, 1)}
     usable = [period for period, lengths in every.items() if len(lengths) >= FEWEST]
-    bound = None
+    bound, rivals = None, []
     for period in (own for own in usable if own == usable[0] or _has_period(series, every[own])):
         lengths = every[period]
         spectrum = _spectrum(series, lengths)
         if spectrum.is_open:
             verdict = _gapped(series, longest, lengths, spectrum)
-            if verdict.gap.value > verdict.gap.error:
+            if verdict.gap.value > _CLEAR * verdict.gap.error:
                 return verdict
             spectrum = spectrum._replace(gap=verdict.gap)
+            rivals.append(verdict.energy)
         bound = bound or spectrum
     assert bound is not None
     energy, lengths, free, unsettled = gapless_energy(series, longest)
+    # Order whose kinks are too light to be sure of may be real.
+    doubts = (abs(own.value - energy.value) + own.error for own in rivals)
+    energy = energy._replace(error=max([energy.error, *doubts]))
     gap = Estimate(Number(0.0), max(max(bound.gap.value, 0) + bound.gap.error, bound.unseen))
     flat = bound.number == _MOST_GROUNDS
     return Verdict(
@@ -136,7 +141,7 @@ def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
         steady = np.allclose(fillings, fillings[-1])
         pinned = steady and (count > 1 or np.allclose(fillings, fillings.round()))
         alone = spacings[-1] < _ALONE * rise
-        if pinned and not alone and gap.value > max(gap.error, _SURVIVES * gaps[-1].value):
+        if pinned and not alone and gap.value > max(_CLEAR * gap.error, _SURVIVES * gaps[-1].value):
             return _Spectrum(count, below, gap, True, _UNSEEN * spacings[-1], expected)
         if not (alone or _is_splitting(own, spacings)) or not (steady or spacings[-1] < TIE):
             break
@@ -172,31 +177,26 @@ def _gapped(series: Series, longest: int, lengths: list[int], spectrum: _Spectru
         k = np.angle(np.exp(1j * (ground.momentum - level.momentum)))
         k = abs(k) if np.isrealobj(series.chain.window) or np.isclose(k, -np.pi) else k
         return Verdict(Phase.DISORDERED, Kind.LOCAL, energy, local, lengths, 1, momentum=k)
-    if not differ_on_a_site(grounds):
-        return Verdict(Phase.DIMERIZED, Kind.LOCAL, energy, local, lengths, count)
-
-    alike = [x for x in grounds if abs(np.sin((x.momentum - grounds[0].momentum) / 2)) < 1e-6]
-    period = count // len(alike)
-    rings = [
-        [series[n] for n in series.lengths(longest, 1) if n % period == rest][-_USED:]
-        for rest in range(1, period)
-    ]
-    if len(alike) > 1:
-        series.twisted = series.twisted or list(map(Series, twisted_chains(alike)))
-        rings += [[twisted[n] for n in lengths] for twisted in series.twisted] or [[]]
-    if not rings or min(map(len, rings)) < FEWEST:
+    kinks = kinks_of(series, longest, lengths, grounds, energy)
+    ordered, kind, gap = differ_on_a_site(grounds), Kind.LOCAL, local
+    if kinks is None and ordered:
         # Two kinks cost no less than the lowest local excitation.
-        gap = Estimate(combined([3 / 4], [local.number]), local.value / 4 + local.error)
-        return Verdict(Phase.ORDERED, Kind.UNKNOWN_KINK, energy, gap, lengths, count)
+        kind = Kind.UNKNOWN_KINK
+        gap = Estimate(combined([3 / 4], [local.number]), local.value / 4 + 2 * local.error)
+    elif kinks is not None and ordered:
+        gap = _lowest([local, *kinks[0], *kinks[1]])
+        kind = Kind.LOCAL if gap.number is local.number else Kind.KINK
+    elif kinks is not None:
+        # A pair converges slowly on even rings, as its two solitons must share the room.
+        pairs = zip(kinks[0], kinks[0][::-1], strict=True)
+        sums = [
+            Estimate(combined([1, 1], [a.number, b.number]), a.error + b.error) for a, b in pairs
+        ]
+        gap = _lowest([local, *sums])
+    return Verdict(Phase.ORDERED if ordered else Phase.DIMERIZED, kind, energy, gap, lengths, count)
 
-    def kink(own: list) -> Estimate:
-        sizes = [ring.length for ring in own]
-        vacua = [combined([n], [energy.number]) for n in sizes]
-        gaps = [band_bottom(ring.ground, x) for ring, x in zip(own, vacua, strict=True)]
-        found = gap_limit(sizes, gaps, expected_error(gaps[-1].value, neighbour_of(own[-1].ground)))
-        return found._replace(error=found.error + 2 * sizes[-1] * energy.error)
 
-    lowest, *others = sorted([*map(kink, rings), local], key=lambda limit: limit.value)
-    error = max(lowest.error, *(lowest.value - x.value + x.error for x in others))
-    kind = Kind.LOCAL if lowest is local else Kind.KINK
-    return Verdict(Phase.ORDERED, kind, energy, lowest._replace(error=error), lengths, count)
+def _lowest(estimates: list[Estimate]) -> Estimate:
+    """With a bar that reaches as low as any of theirs."""
+    lowest = min(estimates, key=lambda own: own.value)
+    return lowest._replace(error=max(lowest.value - x.value + x.error for x in estimates))

@@ -93,23 +93,50 @@ def _chosen(
 def _of_chain(
     h: Hamiltonian, probes: dict[str, Terms], goal: _Goal, budget: Budget
 ) -> tuple[Solution, list[str]]:
-    if not (rings := GrowingRings.within(h, budget)):
+    if not (rings := GrowingRings(h, None, budget)).are_affordable():
         result, notes = _of_lattice(h, probes, goal, budget)
         return result, [*notes, "no rings fit to check them"]
     first = rings.grown(min(_FIRST_LOOK, budget.left), lambda _: False)
     boxes = None
-    if first.ok and rings.resembles_a_product(_PRODUCT) and rings.may_be_disordered():
+    product = first.ok and np.linalg.eigvalsh(rings.cell_density())[-1] >= _PRODUCT
+    if product and rings.may_be_disordered():
         share = Budget(_FOR_BOXES * budget.left)
         tried = list(_until_met(growing_boxes(h, probes, None, share), goal, first))
         budget.spend(share.spent)
         boxes = min(tried, key=goal.missed_by, default=None)
     result = first
     if boxes is None or goal.missed_by(boxes) > 1:
-        result = rings.grown(budget.left, lambda own: goal.missed_by(own) <= 1)
+        result = _longer(h, rings, first, goal, budget)
     best = boxes is not None and goal.missed_by(boxes) <= max(1, goal.missed_by(result))
     if boxes is not None and best and _is_confirmed(boxes, result):
         return boxes, [_in_words(boxes), f"rings of up to {result.scheme.sites} sites agree"]
     return result, [_in_words(result), *rings.notes()]
+
+
+def _longer(
+    h: Hamiltonian, rings: GrowingRings, first: Solution, goal: _Goal, budget: Budget
+) -> Solution:
+    """Exact rings, or those after a step if that leaves the smaller bars."""
+
+    def is_met(result: Solution) -> bool:
+        return goal.missed_by(result) <= 1
+
+    step = rings.helpful_step() if first.ok else None
+    exact = rings.grown(budget.left / (3 if step else 1), is_met)
+    if step is None or is_met(exact):
+        return exact
+    if not (stepped := GrowingRings(h, step, budget)).are_affordable():
+        return exact
+    rough = stepped.grown(budget.left, is_met)
+    sharper = rough.ok and _agree(rough, exact) and rough.gap_error < exact.gap_error
+    return rough if sharper else exact
+
+
+def _agree(first: Solution, second: Solution) -> bool:
+    return bool(
+        abs(first.energy - second.energy) <= first.energy_error + second.energy_error
+        and abs(first.gap - second.gap) <= first.gap_error + second.gap_error
+    )
 
 
 def _until_met(results: Any, goal: _Goal, rings: Solution) -> Any:
@@ -128,8 +155,7 @@ def _is_confirmed(boxes: Solution, rings: Solution) -> bool:
         boxes.ok
         and boxes.phase == Phase.DISORDERED
         and rings.phase not in (Phase.ORDERED, Phase.DIMERIZED)
-        and abs(boxes.energy - rings.energy) <= boxes.energy_error + rings.energy_error
-        and abs(boxes.gap - rings.gap) <= boxes.gap_error + rings.gap_error
+        and _agree(boxes, rings)
     )
 
 
@@ -155,7 +181,8 @@ def _of_lattice(
 def _in_words(result: Solution) -> str:
     scheme = result.scheme
     if not isinstance(scheme, Expansion):
-        return f"from exact rings of up to {scheme.sites} sites"
+        step = f", after a step that keeps {scheme.step.keep} states a cell" if scheme.step else ""
+        return f"from rings of up to {scheme.sites} sites{step}"
     block = "cell" if scheme.block is None else f"block of {scheme.block} cells"
     bands = int(jax.device_get(result._sums and result._sums.bands.used))
     return (

@@ -17,16 +17,24 @@ from .._expansion.solution import Solution
 from .._expansion.solve import on_boxes
 from .._operators.hamiltonian import Hamiltonian, geometry_of, sites_in_cell
 from .._operators.terms import Terms
-from .._rings.bridge import problem_of, series_of
-from .._rings.scheme import Rings, longest_of, shortest_for
+from .._rings.bridge import series_of
+from .._rings.scheme import Rings, longest_of, unit_of
 from .._runtime.phase import Phase
 from .._runtime.progress import doing
-from .on_rings import on_rings
+from .._step.scheme import Scheme
+from .on_rings import on_rings, on_units
 
 _SECONDS_AN_ENTRY = 1.5e-7
 """Of a ring's matrices."""
 _TRUSTED = 4
 """Even rings. Fewer can contradict boxes, but say little of the phase."""
+_A_STEP = 10
+"""Seconds, mostly to compile it."""
+_LARGE_CELL = 6
+"""From so many states on, a step gains more by longer rings than it loses by its own error."""
+_KEEPS, _APART, _HELD = (4, 3, 2), 0.05, 0.98
+"""It keeps the most states that end at a clear gap and have that weight in the ground state."""
+_DENSE_CLUSTER = 2048
 _TO_BEGIN, _A_SHAPE, _AN_AMPLITUDE = 6, 1.0, 1.5e-6
 """Seconds for boxes: to compile a sum; to compile a shape; for an entry of the kept states."""
 _SMALL_BOX = 1000
@@ -51,19 +59,19 @@ class Budget:
 
 
 class GrowingRings:
-    def __init__(self, h: Hamiltonian, budget: Budget) -> None:
-        self._h, self._budget, self._series = h, budget, series_of(jax.device_get(problem_of(h)))
-        self._longest = shortest_for(h)
+    def __init__(self, h: Hamiltonian, step: Scheme | None, budget: Budget) -> None:
+        self._h, self._step, self._budget, self._unit = h, step, budget, unit_of(h, step)
+        self._own = on_units(h, step)
+        self._series = series_of(jax.device_get(self._own.problem))
+        self._longest = self._unit.fewest
         self._result: Solution | None = None
+        budget.spend(0 if step is None else _A_STEP)
 
-    @classmethod
-    def within(cls, h: Hamiltonian, budget: Budget) -> "GrowingRings | None":
-        """None if even the shortest are beyond the budget."""
-        rings, cells = cls(h, budget), shortest_for(h)
-        window = rings._series.chain.window
-        entries = 2 * len(h.terms[0]) ** cells * cells * np.count_nonzero(window) / len(window)
-        affordable = _SECONDS_AN_ENTRY * entries <= max(budget.left / 2, 1)
-        return rings if affordable and rings._fits(cells) else None
+    def are_affordable(self) -> bool:
+        """Whether the shortest are."""
+        window, cells = self._series.chain.window, self._longest
+        entries = 2 * self._unit.states**cells * cells * np.count_nonzero(window) / len(window)
+        return _SECONDS_AN_ENTRY * entries <= max(self._budget.left / 2, 1) and self._fits(cells)
 
     def grown(self, seconds: float, is_enough: Callable[[Solution], bool]) -> Solution:
         """The rings of one more length at a time, for at most so many more seconds."""
@@ -80,10 +88,24 @@ class GrowingRings:
             result = self._solved()
         return result
 
-    def resembles_a_product(self, weight: float) -> bool:
+    def cell_density(self) -> np.ndarray:
+        """In the ground state of the longest even ring."""
         ring = self._series[self._longest - self._longest % 2]
         state = ring.ground.state()
-        return bool(np.linalg.eigvalsh(ring.densities(state, state, 1)[0])[-1] >= weight)
+        return ring.densities(state, state, 1)[0]
+
+    def helpful_step(self) -> Scheme | None:
+        """For a cell of many states: keep the few lowest, if those hold the ground state."""
+        levels, states = np.linalg.eigh(self._own.problem.terms[0])
+        if len(levels) < _LARGE_CELL or self._budget.left < 2 * _A_STEP:
+            return None
+        weights = np.cumsum((states.conj().T @ self.cell_density() @ states).diagonal().real)
+        reach = max(len(self._h.terms), 3 if len(levels) ** 3 <= _DENSE_CLUSTER else 2)
+        for keep in _KEEPS:
+            apart = levels[keep] - levels[keep - 1] > _APART * (levels[keep] - levels[0])
+            if apart and weights[keep - 1] >= _HELD:
+                return Scheme(1, keep, reach)
+        return None
 
     def may_be_disordered(self) -> bool:
         assert self._result is not None
@@ -92,10 +114,10 @@ class GrowingRings:
 
     def notes(self) -> list[str]:
         opened = any(ring.opened for ring in self._series.values())
-        return ["open chains were summed for the energy too"] * opened
+        return ["the sums of open chains were tried for the energy too"] * opened
 
     def _scheme(self, cells: int) -> Rings:
-        return Rings(cells * sites_in_cell(self._h))
+        return Rings(cells * self._unit.sites, step=self._step)
 
     def _fits(self, cells: int) -> bool:
         with contextlib.suppress(MemoryError):
@@ -105,7 +127,7 @@ class GrowingRings:
     def _solved(self) -> Solution:
         series = self._series
         before = sum(map(series.work, series))
-        self._result = on_rings(self._h, self._scheme(self._longest), series)
+        self._result = on_rings(self._h, self._scheme(self._longest), (self._own, series))
         self._budget.spend(_SECONDS_AN_ENTRY * (sum(map(series.work, series)) - before))
         return self._result
 

@@ -9,17 +9,25 @@ import numpy as np
 from jax import Array, lax
 
 from .._expansion.solution import Solution, spoiled
-from .._operators.hamiltonian import Hamiltonian, sites_in_cell, waves_of
+from .._operators.hamiltonian import Hamiltonian, waves_of
 from .._rings.bridge import Found, Problem, from_rings, problem_of
-from .._rings.numbers import Estimate
-from .._rings.observables import Observable, observable_limit
+from .._rings.numbers import Estimate, Number
+from .._rings.observables import Observable, Reading, observable_limit
 from .._rings.ring import Series
-from .._rings.scheme import Rings, longest_of
+from .._rings.scheme import Rings, Unit, longest_of, unit_of
 from .._rings.verdict import verdict_of
+from .._runtime.batching import constant
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
 from .._step.cutoff import cutoff_status
+from .._step.renormalize import stepped
+from .._step.scheme import Scheme
+
+_COMPARED = 2
+"""Excited levels: the second is the first that is no ground state, in the usual ordered phase."""
+_OF_STEP = 2
+"""A step's error is taken as that many times what it is on a short ring."""
 
 
 class _Facts(NamedTuple):
@@ -30,17 +38,71 @@ class _Facts(NamedTuple):
     """Of the states of one cell, in the longest ring's ground state."""
 
 
-def on_rings(h: Hamiltonian, scheme: Rings, series: Series | None = None) -> Solution:
-    """It neither raises for bad numbers nor warns."""
-    problem, real, waves = problem_of(h), h.terms[0].real.dtype, waves_of(h)
-    wavevectors = [
-        2 * np.pi * int(waves[name].turns[0]) / waves[name].period if name in waves else None
-        for name in sorted(h.observables)
-    ]
-    failure = _Facts(np.int32(0), np.int32(0), real.type(np.nan), np.zeros(len(h.terms[0]), real))
+class OnUnits(NamedTuple):
+    """The Hamiltonian whose rings are solved: the user's, or that of a step."""
+
+    h: Hamiltonian
+    problem: Problem
+    status: Any
+    doubts: Any
+    """What the step adds to the bars of the energy, the gap and each observable."""
+
+
+def on_units(h: Hamiltonian, step: Scheme | None) -> OnUnits:
+    if step is None:
+        zeros = np.zeros(2 + len(h.observables), h.terms[0].real.dtype)
+        return OnUnits(h, problem_of(h), np.int32(0), zeros)
+    new = stepped(h, step)
+    doubts = _step_errors(unit_of(h, step), h, new.hamiltonian)
+    return OnUnits(new.hamiltonian, problem_of(new.hamiltonian), new.status, doubts)
+
+
+def on_rings(
+    h: Hamiltonian, scheme: Rings, known: tuple[OnUnits, Series] | None = None
+) -> Solution:
+    """It neither raises for bad numbers nor warns. What is ``known`` already saves its time."""
+    unit, real = unit_of(h, scheme.step), h.terms[0].real.dtype
+    own, series = known or (on_units(h, scheme.step), None)
+    failure = _Facts(np.int32(0), np.int32(0), real.type(np.nan), np.zeros(unit.states, real))
     read = functools.partial(_read, longest_of(h, scheme))
-    found = from_rings(read, 2 + len(wavevectors), failure, problem, wavevectors, series)
-    return dataclasses.replace(_finished(h, problem, found), scheme=scheme)
+    found = from_rings(read, len(own.doubts), failure, own.problem, _wavevectors(own.h), series)
+    return dataclasses.replace(_finished(unit, own, found), scheme=scheme)
+
+
+def _wavevectors(h: Hamiltonian) -> list[float | None]:
+    angles = {name: 2 * np.pi * int(w.turns[0]) / w.period for name, w in waves_of(h).items()}
+    return [angles.get(name) for name in sorted(h.observables)]
+
+
+def _step_errors(unit: Unit, given: Hamiltonian, new: Hamiltonian) -> Array:
+    """Of the energy, the gap and the observables of a block: what the step changes on one ring."""
+
+    def measured(h: Hamiltonian, length: int) -> tuple[Problem, Array]:
+        problem, count = problem_of(constant(h)), 1 + _COMPARED + 2 * len(h.observables)
+        read = functools.partial(_read_one, length)
+        return problem, from_rings(read, count, (), problem, _wavevectors(h)).values
+
+    exact = measured(given, unit.cells * unit.compared)
+    return _differences(unit, exact, measured(new, unit.compared))
+
+
+def _read_one(length: int, series: Series, given: list[Observable]) -> tuple[list[Estimate], Any]:
+    """An order parameter shows only between two ground states, so both counts are tried."""
+    ground, *others = levels = series[length].lowest(1 + _COMPARED)
+    values = [ground.energy / length, *(level.energy - ground.energy for level in others)]
+    values += [Reading(own, levels[:count]).value for own in given for count in (1, 2)]
+    return [Estimate(Number(value), 0) for value in values], ()
+
+
+@program(static=1, derivative=False)
+def _differences(unit: Unit, exact: tuple[Problem, Array], rough: tuple[Problem, Array]) -> Array:
+    def parts(problem: Problem, values: Array, cells: int) -> list[Array]:
+        energy, levels, observables = jnp.split(values, [1, 1 + _COMPARED])
+        energy = cells * (problem.constant + problem.scale * energy)
+        return [energy[None], problem.scale * levels[None], cells * observables.reshape(-1, 2)]
+
+    pairs = zip(parts(*exact, unit.cells), parts(*rough, 1), strict=True)
+    return _OF_STEP * jnp.concatenate([jnp.abs(a - b).max(axis=1) for a, b in pairs])
 
 
 def _read(longest: int, series: Series, given: list[Observable]) -> tuple[list[Estimate], _Facts]:
@@ -53,9 +115,10 @@ def _read(longest: int, series: Series, given: list[Observable]) -> tuple[list[E
     return [verdict.energy, verdict.gap, *observables], facts
 
 
-@program()
-def _finished(h: Hamiltonian, problem: Problem, found: Found) -> Solution:
-    sites, scale, facts = sites_in_cell(h), lax.stop_gradient(problem.scale), found.facts
+@program(static=1)
+def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
+    h, problem, status, doubts = own
+    sites, scale, facts = unit.sites, lax.stop_gradient(problem.scale), found.facts
     energy = (problem.constant + scale * found.values[0]) / sites
     # Couplings that count as zero, and the last digits of the constant.
     noise = 10 * tolerances(scale.dtype).symmetry * scale
@@ -65,18 +128,19 @@ def _finished(h: Hamiltonian, problem: Problem, found: Found) -> Solution:
         return dict(zip(sorted(h.observables), numbers[2:] / sites, strict=True))
 
     status = first_problem(
+        status,
         problem.status,
-        flag(~found.converged, Status.SOLVER_FAILED),
+        flag(~found.converged | jnp.isnan(doubts[0]), Status.SOLVER_FAILED),
         cutoff_status(h, [facts.weights[:, None]]),
     )
     result = Solution(
         energy,
-        scale * found.errors[0] / sites + noise,
+        (scale * found.errors[0] + doubts[0]) / sites + noise,
         scale * found.values[1],
-        scale * found.errors[1] + noise,
-        facts.momentum,
+        scale * found.errors[1] + doubts[1] + noise,
+        facts.momentum / unit.cells,
         named(found.values),
-        named(found.errors),
+        named(found.errors + doubts),
         None,
         status,
         facts.kind,

@@ -11,7 +11,7 @@ from .._expansion.solution import Solution
 from .._expansion.solve import expandable, on_boxes
 from .._operators.expression import Operator
 from .._operators.hamiltonian import Hamiltonian, Observables, prepared
-from .._rings.scheme import Rings, longest_of, ring_bytes
+from .._rings.scheme import Rings, longest_of, unit_of
 from .._runtime.checks import raise_if_bad_input
 from .._runtime.precision import real_dtype
 from .._runtime.progress import doing
@@ -85,7 +85,7 @@ def solution_of(h: Hamiltonian, scheme: Method, operators: Any = None) -> Soluti
 def solution_bytes(h: Hamiltonian, scheme: Method) -> int:
     """About how much memory it needs."""
     if isinstance(scheme, Rings):
-        return ring_bytes(h.terms, longest_of(h, scheme))
+        return unit_of(h, scheme.step).bytes_for(longest_of(h, scheme))
     return bytes_of(h, scheme)
 
 

@@ -64,6 +64,11 @@ def renormalize(
     return result
 
 
+def stepped(h: Hamiltonian, scheme: Scheme) -> Renormalization:
+    """`renormalize` of a Hamiltonian that has been checked, which neither raises nor warns."""
+    return _renormalize(h, _ends_of(h, h), *schedule_of(scheme, h.terms[0].real.dtype))
+
+
 def _ends_of(given: Hamiltonian, h: Hamiltonian) -> Ends:
     """In one form for every input, so that all share their programs."""
     ends, had = ends_of(given)
