@@ -29,6 +29,8 @@ class Gapless(NamedTuple):
     """Whether the filling is interpolated between whole numbers."""
     unsettled: float
     """What is unknown of the filling, for a cell."""
+    summed: bool = False
+    """Whether the energy is that of open chains."""
 
 
 def gapped_energy(
@@ -62,7 +64,11 @@ def gapless_energy(series: Series, longest: int) -> Gapless:
     sums = _single_state_sums(rings)
     # The ends of an open chain may hold states that spoil its sums.
     agree = abs(sums.value - best.energy.value) <= sums.error + best.energy.error
-    return best._replace(energy=sums) if agree and sums.error < best.energy.error else best
+    return (
+        best._replace(energy=sums, summed=True)
+        if agree and sums.error < best.energy.error
+        else best
+    )
 
 
 def _gapless(series: Series, lengths: list[int]) -> Gapless:

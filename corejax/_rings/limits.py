@@ -142,7 +142,7 @@ def _drift(
     ends = range(max(points, len(values) - 2), len(values) + 1)
     moves = np.abs(np.diff([way(lengths[:end], values[:end]) for end in ends]))
     before, last = np.abs(np.diff(values[-3:]))
-    return float(max(moves[-1], moves[0] * (last / before if last < before else 1)))
+    return float(max(moves[-1], moves[0] * ((last / before) ** 2 if last < before else 1)))
 
 
 def _casimir(lengths: np.ndarray, numbers: Sequence[Number], terms: int) -> Estimate:

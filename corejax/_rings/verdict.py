@@ -33,20 +33,23 @@ _LINEAR = 0.3
 
 
 class Kind(enum.IntEnum):
-    """What the gap is the energy of."""
+    """How the gap was found."""
 
     LOCAL = 1
     KINK = 2
     UNKNOWN_KINK = 3
     BOUND = 4
     FLAT = 5
+    SUMMED = 6
 
 
+_UNSEEN_GAP = "a gap within the bar, or order with such a gap, would not be seen"
 KINDS: dict[int, tuple[str, ...]] = {
     Kind.LOCAL: (),
     Kind.KINK: ("the gap is that of one kink",),
     Kind.UNKNOWN_KINK: ("no ring holds one kink, so the gap's bar reaches down to half a pair",),
-    Kind.BOUND: ("a gap within its bar, and any order below that, would not be seen",),
+    Kind.BOUND: (_UNSEEN_GAP,),
+    Kind.SUMMED: (_UNSEEN_GAP, "the energy is from the sums of open chains"),
     Kind.FLAT: ("the ground states are too many to count, so the observables are NaN",),
 }
 
@@ -95,7 +98,7 @@ def verdict_of(series: Series, longest: int) -> Verdict:
             rivals.append(verdict.energy)
         bound = bound or spectrum
     assert bound is not None
-    energy, lengths, free, unsettled = gapless_energy(series, longest)
+    energy, lengths, free, unsettled, summed = gapless_energy(series, longest)
     # Order whose kinks are too light to be sure of may be real.
     doubts = (abs(own.value - energy.value) + own.error for own in rivals)
     energy = energy._replace(error=max([energy.error, *doubts]))
@@ -103,7 +106,7 @@ def verdict_of(series: Series, longest: int) -> Verdict:
     flat = bound.number == _MOST_GROUNDS
     return Verdict(
         Phase.GAPLESS,
-        Kind.FLAT if flat else Kind.BOUND,
+        Kind.FLAT if flat else Kind.SUMMED if summed else Kind.BOUND,
         energy,
         gap,
         lengths,

@@ -37,11 +37,13 @@ _PRODUCT = 0.6
 
 class _Goal(NamedTuple):
     energy: float
-    gap: float
+    size: float
+    """Of the couplings."""
 
     def missed_by(self, result: Solution) -> float:
-        """As a factor. A gap that is zero within its bar has no goal, and a lost one misses it."""
-        gap = float(result.gap_error) / self.gap if not result.gap <= result.gap_error else 0
+        """As a factor. A gap converges as the root of the energy, and a bound on one far slower."""
+        power = 1 / 4 if result.gap <= result.gap_error else 1 / 2
+        gap = result.gap_error / (self.size * (self.energy / self.size) ** power)
         return float(np.nan_to_num(np.max([result.energy_error / self.energy, gap]), nan=np.inf))
 
 
@@ -75,8 +77,7 @@ def _chosen(
 ) -> Solution:
     raise_if_bad_input(input_status(h), "hamiltonian")
     size = float(spread(h.terms)) or 1
-    tolerance = tolerance or _DEFAULT_TOLERANCE * size
-    goal, budget = _Goal(tolerance, (tolerance * size) ** 0.5), Budget(seconds)
+    goal, budget = _Goal(tolerance or _DEFAULT_TOLERANCE * size, size), Budget(seconds)
     if geometry_of(h).is_chain:
         result, notes = _of_chain(h, probes, goal, budget)
     else:
@@ -110,7 +111,7 @@ def _of_chain(
     best = boxes is not None and goal.missed_by(boxes) <= max(1, goal.missed_by(result))
     if boxes is not None and best and _is_confirmed(boxes, result):
         return boxes, [_in_words(boxes), f"rings of up to {result.scheme.sites} sites agree"]
-    return result, [_in_words(result), *rings.notes()]
+    return result, [_in_words(result)]
 
 
 def _longer(

@@ -112,10 +112,6 @@ class GrowingRings:
         few = len(self._series.lengths(self._longest, 2)) < _TRUSTED
         return bool(self._result.phase == Phase.DISORDERED or few)
 
-    def notes(self) -> list[str]:
-        opened = any(ring.opened for ring in self._series.values())
-        return ["the sums of open chains were tried for the energy too"] * opened
-
     def _scheme(self, cells: int) -> Rings:
         return Rings(cells * self._unit.sites, step=self._step)
 
