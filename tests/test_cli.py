@@ -186,3 +186,31 @@ def test_a_reader_that_has_left_costs_no_file_and_no_message(tmp_path, unbuffere
     os.close(writer)
     assert result.returncode == 0 and not result.stderr
     assert len(read("ising.csv")) == 5 and (tmp_path / "ising.png").exists()
+
+
+def test_solve_prints_the_summary(capsys):
+    assert main(["solve", "ising", "--set", "lam=0.7", "--budget", "0.2"]) == 0
+    output = capsys.readouterr().out
+    assert output == cj.solve(cj.models.ising(0.7), budget=0.2).summary + "\n"
+    assert output.startswith("phase          ordered\nenergy         -0.9498428")
+
+
+def test_solve_runs_a_file_and_reports_a_flag(tmp_path, capsys):
+    text = "import corejax as cj\ndef rotors():\n    return cj.models.u1_gauge(3, cutoff=1)\n"
+    (tmp_path / "m.py").write_text(text)
+    assert main(["solve", "m.py:rotors", "--budget", "0.1"]) == 1
+    assert "raise the model's cutoff" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["free_field"], "or one of"),
+        (["hubbard"], "--set NAME=VALUE; it has u, mu"),
+        (["ladder", "--lattice", "square"], "'lattice'"),
+        (["heisenberg", "--tolerance", "-1e-3"], "above zero"),
+    ],
+)
+def test_solve_refuses_bad_input_in_one_line(arguments, words, capsys):
+    assert main(["solve", *arguments]) == 2
+    assert words in capsys.readouterr().err

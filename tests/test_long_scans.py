@@ -180,3 +180,12 @@ sys.exit("different grids were accepted")
         exact = cj.models.ising_exact([0, 0.05, 0.1]).gap
         assert (abs(boxes.gap - exact) <= boxes.gap_error).all() and boxes.gap_error.max() < 0.1
     assert len(list((tmp_path / "run11").glob("*.points"))) == 2
+
+
+def test_a_checkpoint_of_sums_without_their_phases_resumes(tmp_path, computed):
+    """The sample has two of its three points. It must never be replaced."""
+    folder = shutil.copytree(SAMPLE.with_name("checkpoint1-boxes"), tmp_path / "run")
+    grid, scheme = [0.05, 0.1, 0.15], cj.Expansion(4)
+    found = cj.scan(cj.models.ising, grid, scheme, checkpoint=folder)
+    assert computed == [2] and found.phase.tolist() == [0, 0, cj.Phase.DISORDERED]
+    assert_allclose(found.energy, cj.models.ising_exact(np.array(grid)).energy, atol=1e-5)

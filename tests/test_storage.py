@@ -112,6 +112,17 @@ def test_format_three_keeps_bands_and_covariances():
     assert_allclose(old["solution"].dispersion(np.pi), 2.4, atol=1e-3)
     assert_allclose(old["scan"].first.gap, -2, atol=0.02)
     assert_allclose(old["fit"].covariance[0, 0], old["fit"].uncertainties ** 2)
+    assert old["solution"].phase == cj.Phase.UNKNOWN and old["solution"].message == "ok"
+    assert old["scan"].phase.shape == old["scan"].status.shape
+
+
+def test_format_four_keeps_rings_and_what_solve_did():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format4.zip")
+    assert old["solution"].phase == cj.Phase.ORDERED and "from rings" in old["solution"].summary
+    assert_allclose(old["solution"].gap, cj.models.ising_exact(0.7).gap, atol=1e-4)
+    assert old["scan"].phase.tolist() == [cj.Phase.DISORDERED, cj.Phase.ORDERED]
+    assert old["scheme"] == cj.Rings(24, step=QUICK)
 
 
 NUMBER_TYPES = st.one_of(

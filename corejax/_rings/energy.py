@@ -1,13 +1,14 @@
 """The energy per cell of the infinite chain, from the ground states of its rings."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .excitations import energy_of, neighbour_of, vacuum_of
 from .limits import FEWEST, density_limit, gap_limit, is_regular
-from .numbers import Estimate, Number, combined, measured
+from .numbers import Estimate, Number, combined, measured, through, values_of
 from .open_chains import opened
 from .ring import TIE, Level, Ring, Series
 
@@ -79,8 +80,7 @@ def _gapless(series: Series, lengths: list[int]) -> Gapless:
     free = short and gain > 0 and np.sum(series.chain.orders == 0) == 1
 
     def density(ring: Ring, reach: int = 2 * free) -> Number:
-        weights, levels = at_best_filling(ring, reach)
-        return combined(weights / ring.length, list(map(energy_of, levels)))
+        return combined([1 / ring.length], [at_best_filling(ring, reach, energy_of)])
 
     limit = density_limit(lengths, list(map(density, rings)), None)
     unsettled = 0.0 if free else np.sqrt(gain) / 2
@@ -139,17 +139,25 @@ def _gain_from_filling(rings: list[Ring]) -> float:
     return gain
 
 
-def at_best_filling(ring: Ring, reach: int) -> tuple[np.ndarray, list[Level]]:
-    """Weights for the lowest levels with up to ``reach`` particles more or fewer.
+def at_best_filling(ring: Ring, reach: int, measure: Callable[[Level], Number]) -> Number:
+    """Interpolated between the lowest levels with up to ``reach`` particles more or fewer.
 
     A ring's best whole number of particles jumps about with its length. The minimum of the
     polynomial through their energies is smooth in it.
     """
     found = {n: level for n in range(-reach, reach + 1) if (level := ring.with_charge(n))}
     lagrange = np.linalg.inv(np.vander(list(found)))
-    curve = lagrange @ [level.energy - ring.ground.energy for level in found.values()]
-    roots = np.roots(np.polyder(curve)) if len(found) > 2 else ()
     low, high = max(min(found), -1), min(max(found), 1)
-    inside = (x.real for x in roots if not x.imag and low < x.real < high)
-    best = min([0.0, *inside], key=lambda x: float(np.polyval(curve, x)))
-    return np.vander([best], len(found))[0] @ lagrange, list(found.values())
+
+    def lowest(energies: np.ndarray) -> float:
+        curve = lagrange @ (energies - energies.min())
+        roots = np.roots(np.polyder(curve)) if len(found) > 2 else ()
+        inside = (x.real for x in roots if not x.imag and low < x.real < high)
+        return min([0.0, *inside], key=lambda x: float(np.polyval(curve, x)))
+
+    energies, numbers = (list(map(own, found.values())) for own in (energy_of, measure))
+    best = through(lowest, energies, float(np.ptp(values_of(energies))))
+    slope = np.polyval(np.polyder(lagrange @ values_of(numbers)), best.value)
+    weights = np.vander([best.value], len(found))[0] @ lagrange
+    # The last term is zero, and carries the motion of the minimum into the derivative.
+    return combined([*weights, slope], [*numbers, best._replace(value=0.0)])

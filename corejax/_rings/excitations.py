@@ -69,7 +69,7 @@ def band_bottom(level: Level, vacuum: Number, lower: Sequence[Level] = ()) -> Es
 
     def estimate(power: int) -> Estimate:
         bottom = functools.partial(_bottom, 2 * np.pi / ring.length, power)
-        three, five = through(bottom, points[:3]), through(bottom, points)
+        three, five = (through(bottom, some, own.value) for some in (points[:3], points))
         return Estimate(five, _OF_FIVE * abs(five.value - three.value))
 
     return min(estimate(2), estimate(1), key=lambda found: found.error + max(0, -found.value))

@@ -79,7 +79,8 @@ def _best(
 def _summed(lengths: np.ndarray, numbers: Sequence[Number], margins: _Margins) -> Estimate:
     # Only the differences matter, and near zero they have more digits.
     offsets = [combined([1, -1], [number, numbers[-1]]) for number in numbers[-4:]]
-    tail, values = through(functools.partial(_with_tail, lengths[-4:]), offsets), values_of(numbers)
+    values = values_of(numbers)
+    tail = through(functools.partial(_with_tail, lengths[-4:]), offsets, abs(offsets[-2].value))
     if len(values) == FEWEST:
         error = abs(tail.value) + abs(values[-1] - values[-2]) / 2
     else:

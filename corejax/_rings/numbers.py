@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 _STEP = 1e-5
-"""Of a central difference, as a share of the smallest spacing of the arguments."""
+"""Of a central difference, where its two errors are about equal."""
 
 
 class Number(NamedTuple):
@@ -38,13 +38,14 @@ def mean_of(numbers: Sequence[Number]) -> Number:
     return combined(np.full(len(numbers), 1 / len(numbers)), numbers)
 
 
-def through(function: Callable[[np.ndarray], float], numbers: Sequence[Number]) -> Number:
-    """``function`` of the values."""
+def through(
+    function: Callable[[np.ndarray], float], numbers: Sequence[Number], scale: float
+) -> Number:
+    """``function`` of the values, which is smooth over changes below that ``scale``."""
     point = values_of(numbers)
 
     def slopes() -> dict[Hashable, float]:
-        spacing = np.abs(np.diff(point)).min(initial=1)
-        step = max(_STEP * spacing, 1e3 * np.spacing(np.abs(point).max()), 1e-30)
+        step = max(_STEP * scale, 1e3 * float(np.spacing(np.abs(point).max())))
         moves = step * np.eye(len(point))
         changes = np.array([function(point + move) - function(point - move) for move in moves])
         return _chain_rule(changes / (2 * step), numbers)

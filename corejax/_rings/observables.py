@@ -11,7 +11,7 @@ from .chain import on_every_site, window_of
 from .energy import at_best_filling
 from .lanczos import RESIDUAL, without
 from .limits import FEWEST, density_limit
-from .numbers import Estimate, Number, combined, measured
+from .numbers import Estimate, Number, measured
 from .ring import Level, Ring, Series
 from .verdict import Verdict
 
@@ -84,8 +84,7 @@ def observable_limit(series: Series, verdict: Verdict, observable: Observable) -
     def on(ring: Ring) -> Number:
         if not verdict.free:
             return read(ring.lowest(verdict.grounds))
-        weights, levels = at_best_filling(ring, 2)
-        return combined(weights, [read([level]) for level in levels])
+        return at_best_filling(ring, 2, lambda level: read([level]))
 
     limit = density_limit(lengths, [on(series[n]) for n in lengths], np.inf)
     size = np.abs(window_of(observable.terms)).max()

@@ -46,21 +46,24 @@ def twisted_chains(grounds: Sequence[Level]) -> list[Chain]:
     first, *others = np.einsum("ap,bp,abij->pij", phases, phases.conj(), densities)
     terms = [on_every_site(chain.frame, term) for term in chain.terms]
     window = window_of(terms)
-    found = [_symmetry(window, first, other, [first, *others], chain.noise) for other in others]
+    found = [_symmetry(window, [first, *others], other, chain.noise) for other in others]
     if any(symmetry is None for symmetry in found):
         return []
     return [_twisted(terms, own, chain.noise) for own in found if own is not None]
 
 
 def _symmetry(
-    window: np.ndarray, start: np.ndarray, goal: np.ndarray, every: list[np.ndarray], noise: float
+    window: np.ndarray, every: list[np.ndarray], goal: np.ndarray, noise: float
 ) -> np.ndarray | None:
-    """A unitary on each site that keeps the window, and takes one density matrix to the other."""
+    """A unitary on each site that keeps the window, and takes the first phase to the ``goal``.
+
+    ``every`` has the density matrix of a site in each phase.
+    """
     from scipy.linalg import expm
     from scipy.optimize import least_squares
 
-    d, rng = len(start), np.random.default_rng(0)
-    before, after = (np.linalg.eigh(density)[1] for density in (start, goal))
+    d, rng = len(goal), np.random.default_rng(0)
+    before, after = (np.linalg.eigh(density)[1] for density in (every[0], goal))
     signs = itertools.islice(itertools.product((1, -1), repeat=d - 1), _STARTS)
     phases = [*([1, *own] for own in signs), *np.exp(2j * np.pi * rng.random((_STARTS, d)))]
     tried = [after * own @ before.conj().T for own in phases]
@@ -72,6 +75,9 @@ def _symmetry(
     def misses(unitary: np.ndarray) -> np.ndarray:
         return (on_every_site(unitary, window) - window + 0j).ravel().view(float)
 
+    def image_of(phase: np.ndarray, unitary: np.ndarray) -> np.ndarray:
+        return min(every, key=lambda own: np.abs(unitary @ phase @ unitary.conj().T - own).max())
+
     for unitary in sorted(tried, key=lambda own: np.abs(misses(own)).max())[:_STARTS]:
         fit = least_squares(
             lambda x, own=unitary: misses(turned(x, own)),
@@ -81,8 +87,10 @@ def _symmetry(
             max_nfev=40,
         )
         unitary = turned(fit.x, unitary)
-        distances = [np.abs(unitary @ start @ unitary.conj().T - own).max() for own in every]
-        if np.abs(fit.fun).max() < max(_SYMMETRIC, noise) and every[np.argmin(distances)] is goal:
+        # A ring would avoid its kink by choosing a phase that the seam leaves alone.
+        images = [image_of(phase, unitary) for phase in every]
+        moves = images[0] is goal and all(a is not b for a, b in zip(images, every, strict=True))
+        if moves and np.abs(fit.fun).max() < max(_SYMMETRIC, noise):
             return unitary
     return None
 

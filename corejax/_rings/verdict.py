@@ -127,7 +127,8 @@ def _has_period(series: Series, lengths: list[int]) -> bool:
 def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
     false_vacuum = 0.0
     for below in range(1, _MOST_GROUNDS + 1):
-        own = [n for n in lengths if series.chain.d**n > below]
+        if len(own := [n for n in lengths if series.chain.d**n > below]) < FEWEST:
+            break
         levels = [series[n].lowest(below + 1) for n in own]
         spacings = np.array([x[-1].energy - x[0].energy for x in levels])
         count = 1 if false_vacuum else below
