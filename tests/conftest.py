@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+import threading
 
 import hypothesis
 import pytest
@@ -24,6 +25,10 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", flags)
 # A single operation compiles as fast as it is written to the cache.
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+# Tracing and compiling allocate small objects without end. This gives glibc huge pages and longer
+# free lists. It is read when a process starts, so it reaches the workers, but not `pytest -n0`.
+tunables = "hugetlb=1", "tcache_count=4000", f"top_pad={2**26}"
+os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{own}" for own in tunables))
 
 # Traced programs are millions of lasting objects, which the collector would search again and again.
 gc.set_threshold(200_000, 50, 1000)
@@ -41,6 +46,25 @@ def compile_each_program_once(tmp_path_factory, worker_id):
     shared = own if worker_id == "master" else own.parent
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
     cj.cache_programs()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def store_each_program_once():
+    """JAX would hash and store the library's programs too, under names that never come again.
+
+    The tests that start a process of their own keep both caches.
+    """
+    from jax._src import compilation_cache
+
+    is_used = compilation_cache.is_cache_used
+
+    def is_used_here(backend):
+        ours = threading.current_thread().name.startswith("corejax-compile")
+        return not ours and is_used(backend)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compilation_cache, "is_cache_used", is_used_here)
+        yield
 
 
 @pytest.fixture(autouse=True)
