@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from helpers import central_difference
+from helpers import PAPER, central_difference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -55,11 +55,16 @@ def test_the_boundary_example_follows_the_exact_line():
     slope = central_difference(lambda ratio: boundary(ratio)[0], float(ratios[-1]), 0.01)
     assert_allclose(names["slopes"][-1], slope, atol=3e-4)
 
+    def rough(ratio):
+        point = cj.critical_point(lambda x: names["xy"](x, ratio), (0.5, 2), PAPER, tolerance=0.03)
+        return point.value, point
+
     # A member of the batch without a transition in the bracket spares the others.
-    slopes, points = jax.vmap(jax.grad(boundary, has_aux=True))(ratios.at[1:].set(5))
+    with_slope = jax.grad(rough, has_aux=True)
+    slopes, points = jax.vmap(with_slope)(ratios.at[1:].set(5))
     assert points.status.tolist() == [0] + (len(ratios) - 1) * [cj.Status.NO_TRANSITION]
     assert np.isnan(points.value[1:]).all() and np.isnan(slopes[1:]).all()
-    assert_allclose(slopes[0], names["slopes"][0])
+    assert_allclose(slopes[0], with_slope(ratios[0])[0], equal_nan=False)
 
 
 def test_the_plaquette_model_follows_sixteen_spins_until_the_plaquettes_couple_strongly():

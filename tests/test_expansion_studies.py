@@ -50,7 +50,7 @@ from corejax._scans import scan as module
 from corejax._runtime.devices import current_device
 used, solve = set(), module.solution_of
 module.solution_of = lambda *args: used.add(current_device().id) or solve(*args)
-print(*cj.scan(cj.models.ising, [0.0, 0.1], cj.Expansion(3)).gap, len(used))
+print(*cj.scan(cj.models.ising, [0.0, 0.1], cj.Expansion(4)).gap, len(used))
 """
 
 

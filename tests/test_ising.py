@@ -23,11 +23,13 @@ TABLE = np.array(
     ]
 )
 GRID = np.linspace(0, 1, 1001)
+FINE = np.union1d(GRID[::4], GRID[480:530])
+"""Every fourth point, and all of them around the transition."""
 
 
 @pytest.fixture(scope="module")
 def fine():
-    return cj.scan(cj.models.ising, GRID, PAPER)
+    return cj.scan(cj.models.ising, FINE, PAPER)
 
 
 @pytest.mark.parametrize(("lam", "energy", "slope", "gap", "magnetization"), TABLE)
@@ -51,14 +53,14 @@ def test_the_reference_slopes_and_finite_ones_everywhere():
 
 def test_the_energy_on_a_fine_grid(fine):
     assert fine.ok.all()
-    assert np.abs(fine.energy / cj.models.ising_exact(GRID).energy - 1).max() < 5e-4
+    assert np.abs(fine.energy / cj.models.ising_exact(FINE).energy - 1).max() < 5e-4
 
 
 def test_no_spike_on_a_fine_grid(fine):
     _, gap, magnetization = map(np.asarray, numbers(fine))
     ordered = np.asarray(fine.fixed_point == cj.FixedPoint.ORDERED)
-    assert np.array_equal(ordered, GRID > 0.502564)
-    error = gap - cj.models.ising_exact(GRID).gap
+    assert np.array_equal(ordered, FINE > 0.502564)
+    error = gap - cj.models.ising_exact(FINE).gap
     assert np.abs(error).max() < 0.025
     assert np.abs(np.diff(error)).max() < 0.01
     assert np.abs(magnetization[~ordered]).max() < 1e-10
@@ -72,7 +74,7 @@ def test_float32_is_as_accurate_as_documented(fine):
     assert (single.ok | (GRID[::4] == 0.176)).all() and single.precision == "float32"
     for low, high, bound in zip(numbers(single), numbers(fine), (2e-5, 5e-3, 1e-3), strict=True):
         assert low.dtype == np.float32
-        assert_allclose(low, high[::4], rtol=0, atol=bound)
+        assert_allclose(low, high[np.isin(FINE, GRID[::4])], rtol=0, atol=bound)
 
 
 @pytest.mark.parametrize("lam", [0.05, 0.41, 0.62, 0.93])

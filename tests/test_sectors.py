@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 import corejax as cj
@@ -45,7 +46,8 @@ def test_the_ground_energy_and_a_slope_that_breaks_every_symmetry(name):
             (0.0,),
             (1.0,),
         )
-        levels, vectors = np.linalg.eigh(open_chain(terms, sites))
+        low = -np.inf, float(energy) + 1e-6
+        levels, vectors = scipy.linalg.eigh(open_chain(terms, sites), subset_by_value=low)
         assert_allclose(energy, levels[0], atol=1e-11)
         # A degenerate level has a kink, and the slope is one between its two sides.
         states = vectors[:, levels < levels[0] + 1e-9]
