@@ -112,7 +112,14 @@ def test_the_ising_chain_in_both_phases_and_between(lam):
     assert result.phase == phases[1 + int(np.sign(lam - 0.5))]
     assert result.gap_error < 0.05 and result.energy_error < 2e-4
     miss = abs(result.observables["magnetization"] - known.magnetization)
-    assert miss <= result.observable_errors["magnetization"] < 0.01
+    assert miss <= result.observable_errors["magnetization"] < (1 if lam == 0.5 else 0.01)
+
+
+def test_order_that_is_too_weak_to_be_seen_lies_within_the_bars():
+    result, known = cj.solve(cj.models.ising(0.503), SHORT), cj.models.ising_exact(0.503)
+    covers(result, known.energy, known.gap)
+    assert result.phase == cj.Phase.GAPLESS and abs(result.observables["magnetization"]) < 1e-6
+    assert known.magnetization < result.observable_errors["magnetization"]
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-20, 0), (1e9, 7)])
@@ -160,8 +167,8 @@ def test_order_of_period_three():
 def test_the_three_kinds_of_potts_order_are_dual_to_its_flips():
     ordered, dual = (cj.solve(cj.models.potts(x), cj.Rings(8)) for x in (0.4, 2.5))
     assert (ordered.phase, dual.phase) == (cj.Phase.ORDERED, cj.Phase.DISORDERED)
-    covers(ordered, 0.4 * dual.energy, 0.4 * dual.gap)
-    assert ordered.gap_error < 0.01
+    assert abs(ordered.energy - 0.4 * dual.energy) < ordered.energy_error + dual.energy_error < 1e-5
+    assert abs(ordered.gap - 0.4 * dual.gap) < ordered.gap_error + dual.gap_error < 0.05
 
 
 def test_a_weak_field_leaves_a_false_vacuum_that_is_no_excitation():
@@ -281,6 +288,7 @@ def test_failures_are_flagged(monkeypatch):
     [
         (lambda h: cj.solve(h, cj.Rings(3)), ValueError, "Use sites=4"),
         (lambda h: cj.solve(h, cj.Rings(60)), MemoryError, "Lower sites"),
+        (lambda h: cj.solve(cj.Hamiltonian.chain([np.eye(1)])), ValueError, "one state"),
         (lambda h: cj.Rings(2.5), TypeError, "plain integer"),
         (lambda h: cj.Rings(8, step=2), TypeError, "Scheme or None"),
         (lambda h: cj.Rings(8, step=cj.Scheme(2, 1, 2)), ValueError, "2 or more"),

@@ -127,6 +127,8 @@ def _gain_from_filling(rings: list[Ring]) -> float:
     to -μ gains χ μ² / 2, where the compressibility χ follows from its energy on the longest ring.
     """
     rings, gain = rings[-4:], 0.0
+    if _spacings(rings).max() < TIE and np.ptp([x.ground.energy / x.length for x in rings]) < TIE:
+        return gain
     fillings = np.array([ring.filling(ring.ground) / ring.length for ring in rings])
     if not np.allclose(fillings, fillings[-1]):
         return np.inf

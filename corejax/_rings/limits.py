@@ -37,6 +37,8 @@ _OF_CASIMIR = 1.2
 """Times the drift and the number of rings: a gap too small to see adds a term in 1 / length."""
 _OF_FIT, _FITTED = 3, 5
 """Times the residuals of a line in 1 / length², through at least so many values."""
+_TWICE = 0.04
+"""Two tails, one after the other, leave at least this share of their sum in doubt."""
 _LUCK = 10
 """Values that keep to no pattern may scatter so many times less than they are off."""
 
@@ -72,7 +74,8 @@ def _best(
         ends = range(len(values) - 4, len(values) + 1)
         firsts = [_summed(lengths[:end], numbers[:end], margins).number for end in ends]
         if is_regular(values_of(firsts)):
-            found.append(_summed(lengths[-5:], firsts, margins))
+            twice = _summed(lengths[-5:], firsts, margins)
+            found.append(twice._replace(error=twice.error + _TWICE * abs(twice.value - values[-1])))
     return min(found, key=lambda own: own.error)
 
 

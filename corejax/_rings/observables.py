@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.phase import Phase
 from .chain import on_every_site, window_of
 from .energy import at_best_filling
 from .lanczos import RESIDUAL, without
@@ -17,6 +18,8 @@ from .verdict import Verdict
 
 _ROUND_OFF = 30 * RESIDUAL
 """Of an observable of order one: the residual of a state, over its distance from the next."""
+_PARTNERS = 3
+"""A triplet."""
 
 
 class Observable(NamedTuple):
@@ -56,19 +59,27 @@ class Reading:
         return [-ring.length * np.sum(own, axis=0) for own in zip(*parts, strict=True)]
 
     @functools.cached_property
-    def _best(self) -> tuple[float, np.ndarray]:
-        """The value, and the weight in it of each matrix element between two ground states."""
-        (terms, wavevector), ring = self.observable, self.grounds[0].ring
-        states, window = [x.state() for x in self.grounds], window_of(terms)
-        densities = [[ring.densities(b, a, len(terms))[-1] for b in states] for a in states]
+    def _linked(self) -> np.ndarray:
+        """Whether the momenta of two ground states differ by the wavevector."""
         momenta = np.array([level.momentum for level in self.grounds])
-        linked = np.abs(np.sin((momenta[:, None] - momenta + (wavevector or 0)) / 2)) < 1e-6
-        matrix = linked * np.einsum("abij,ji->ab", densities, window)
-        largest = max(np.linalg.eigvals(matrix), key=abs)
-        phase = 1 if wavevector is None else np.exp(-1j * np.angle(largest))
+        misses = momenta[:, None] - momenta + (self.observable.wavevector or 0)
+        return np.abs(np.sin(misses / 2)) < 1e-6
+
+    def matrix(self) -> np.ndarray:
+        """Between the ground states, for one cell."""
+        terms, ring = self.observable.terms, self.grounds[0].ring
+        states = [level.state() for level in self.grounds]
+        densities = [[ring.densities(b, a, len(terms))[-1] for b in states] for a in states]
+        return self._linked * np.einsum("abij,ji->ab", densities, window_of(terms))
+
+    @functools.cached_property
+    def _best(self) -> tuple[float, np.ndarray]:
+        """The value, and the weight in it of each element of the `matrix`."""
+        largest = max(np.linalg.eigvals(matrix := self.matrix()), key=abs)
+        phase = 1 if self.observable.wavevector is None else np.exp(-1j * np.angle(largest))
         values, vectors = np.linalg.eigh(phase * matrix + (phase * matrix).conj().T)
         best = vectors[:, -1]
-        return float(values[-1] / 2), phase * linked * np.outer(best.conj(), best)
+        return float(values[-1] / 2), phase * self._linked * np.outer(best.conj(), best)
 
 
 def observable_limit(series: Series, verdict: Verdict, observable: Observable) -> Estimate:
@@ -86,9 +97,23 @@ def observable_limit(series: Series, verdict: Verdict, observable: Observable) -
             return read(ring.lowest(verdict.grounds))
         return at_best_filling(ring, 2, lambda level: read([level]))
 
-    limit = density_limit(lengths, [on(series[n]) for n in lengths], np.inf)
     size = np.abs(window_of(observable.terms)).max()
-    return limit._replace(error=limit.error + size * (_ROUND_OFF + verdict.unsettled))
+    limit = density_limit(lengths, [on(series[n]) for n in lengths], size / lengths[-1])
+    unseen = _unseen_order(series[lengths[-1]], observable) if verdict.phase == Phase.GAPLESS else 0
+    return limit._replace(error=limit.error + unseen + size * (_ROUND_OFF + verdict.unsettled))
+
+
+def _unseen_order(ring: Ring, observable: Observable) -> float:
+    """What it would gain if the lowest excitations were ground states of a longer ring."""
+    ground, *others = ring.lowest(_PARTNERS + 1)
+    sizes = (np.abs(Reading(observable, [ground, x]).matrix()) for x in others if _is_partner(x))
+    return float(max((max(own[0, 1], own[1, 0]) for own in sizes), default=0))
+
+
+def _is_partner(level: Level) -> bool:
+    """Another ground state would differ in a symmetry, or else be the lowest excitation."""
+    ground, first = level.ring.lowest(2)
+    return level is first or level.sector != ground.sector
 
 
 def _resolved(level: Level, push: np.ndarray, grounds: list[Level]) -> np.ndarray:

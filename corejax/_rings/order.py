@@ -1,7 +1,7 @@
 """What tells the ground states of an ordered chain apart, and the symmetry that exchanges them."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -62,11 +62,7 @@ def _symmetry(
     from scipy.linalg import expm
     from scipy.optimize import least_squares
 
-    d, rng = len(goal), np.random.default_rng(0)
-    before, after = (np.linalg.eigh(density)[1] for density in (every[0], goal))
-    signs = itertools.islice(itertools.product((1, -1), repeat=d - 1), _STARTS)
-    phases = [*([1, *own] for own in signs), *np.exp(2j * np.pi * rng.random((_STARTS, d)))]
-    tried = [after * own @ before.conj().T for own in phases]
+    d = len(goal)
 
     def turned(x: np.ndarray, unitary: np.ndarray) -> np.ndarray:
         x = x.reshape(d, d)
@@ -78,7 +74,9 @@ def _symmetry(
     def image_of(phase: np.ndarray, unitary: np.ndarray) -> np.ndarray:
         return min(every, key=lambda own: np.abs(unitary @ phase @ unitary.conj().T - own).max())
 
-    for unitary in sorted(tried, key=lambda own: np.abs(misses(own)).max())[:_STARTS]:
+    for unitary in sorted(_starts(every, goal), key=lambda own: np.abs(misses(own)).max())[
+        :_STARTS
+    ]:
         fit = least_squares(
             lambda x, own=unitary: misses(turned(x, own)),
             np.zeros(d * d),
@@ -93,6 +91,24 @@ def _symmetry(
         if moves and np.abs(fit.fun).max() < max(_SYMMETRIC, noise):
             return unitary
     return None
+
+
+def _starts(every: list[np.ndarray], goal: np.ndarray) -> Iterator[np.ndarray]:
+    """Unitaries that permute the phases' density matrices, whatever they do to the window."""
+    d, rng = len(goal), np.random.default_rng(0)
+    signs = itertools.islice(itertools.product((1, -1), repeat=d - 1), _STARTS)
+    angles = [*([1, *own] for own in signs), *np.exp(2j * np.pi * rng.random((_STARTS, d)))]
+
+    def frame(phases: Sequence[np.ndarray]) -> np.ndarray:
+        return np.linalg.eigh(np.tensordot(0.6 ** np.arange(len(phases)), phases, 1))[1]
+
+    moved = (
+        images
+        for images in itertools.permutations(every)
+        if images[0] is goal and all(a is not b for a, b in zip(images, every, strict=True))
+    )
+    for images in itertools.islice(moved, _STARTS):
+        yield from (frame(images) * own @ frame(every).conj().T for own in angles)
 
 
 def _twisted(terms: list[np.ndarray], symmetry: np.ndarray, noise: float) -> Chain:

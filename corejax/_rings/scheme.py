@@ -69,6 +69,8 @@ class Unit(NamedTuple):
 
 
 def unit_of(h: Hamiltonian, step: Scheme | None) -> Unit:
+    if len(h.terms[0]) == 1:
+        raise ValueError("A site has one state, so there is nothing to solve. Read h.couplings().")
     if step is None:
         return Unit(1, sites_in_cell(h), len(h.terms[0]), len(h.terms))
     cells = int(step.block)  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ from .._runtime.phase import Phase
 from .energy import gapless_energy, gapped_energy
 from .excitations import above, expected_error, neighbour_of
 from .kinks import kinks_of
+from .lanczos import RESIDUAL
 from .limits import FEWEST, USED, gap_limit
 from .numbers import Estimate, Number, combined
 from .order import differ_on_a_site
@@ -24,6 +25,8 @@ _ALONE = 0.125
 """A level that far below the rest of its band is a splitting. An Ising critical point has this."""
 _UNSEEN = 0.15
 """A gap of this share of a ring's spacing hardly changes that, least of all past a BKT point."""
+_MOST = 1.5
+"""However ragged the levels of the last rings are, no gap exceeds them by this factor."""
 _FASTER = 0.97
 """A splitting falls faster than 1 / length, which is how the levels of a gapless chain fall."""
 _TINY = 1e-6
@@ -149,6 +152,8 @@ def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
             return _Spectrum(count, below, gap, True, _UNSEEN * spacings[-1], expected)
         if not (alone or _is_splitting(own, spacings)) or not (steady or spacings[-1] < TIE):
             break
+    most = _MOST * spacings[-FEWEST:].max() + false_vacuum + RESIDUAL
+    gap = gap._replace(error=max(min(gap.error, most - gap.value), 0))
     return _Spectrum(count, below, gap, False, _UNSEEN * spacings[-2:].max(), expected)
 
 
