@@ -92,8 +92,10 @@ def survey(tuning: bool = False, budget: float | None = None, every: int = 1) ->
     report(
         f"{len(gapless)} gapless: median bar of the energy", np.median([x.bars[0] for x in gapless])
     )
-    report("gapped chains whose gap was not resolved", sum(x.phase == "gapless" for x in gapped))
-    wrong = [x for x in gapped + gapless if x.phase not in (x.true_phase, "gapless")]
+    unsure = "gapless", "unknown"
+    report("gapped chains whose gap was not resolved", sum(x.phase in unsure for x in gapped))
+    report("gapless chains of unknown phase", sum(x.phase == "unknown" for x in gapless))
+    wrong = [x for x in gapped + gapless if x.phase not in (x.true_phase, *unsure)]
     report("chains in another wrong phase", len(wrong))
     report("median seconds, on one core", np.median([own.seconds for own in found]))
     report("most seconds", max(own.seconds for own in found))

@@ -165,10 +165,10 @@ def test_order_of_period_three():
 
 
 def test_the_three_kinds_of_potts_order_are_dual_to_its_flips():
-    ordered, dual = (cj.solve(cj.models.potts(x), cj.Rings(8)) for x in (0.4, 2.5))
+    ordered, dual = (cj.solve(cj.models.potts(x), cj.Rings(10)) for x in (0.4, 2.5))
     assert (ordered.phase, dual.phase) == (cj.Phase.ORDERED, cj.Phase.DISORDERED)
     assert abs(ordered.energy - 0.4 * dual.energy) < ordered.energy_error + dual.energy_error < 1e-5
-    assert abs(ordered.gap - 0.4 * dual.gap) < ordered.gap_error + dual.gap_error < 0.05
+    assert abs(ordered.gap - 0.4 * dual.gap) < ordered.gap_error + dual.gap_error < 0.01
 
 
 def test_a_weak_field_leaves_a_false_vacuum_that_is_no_excitation():

@@ -142,12 +142,13 @@ class Solution(Reported):
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         status, reason, notes = pick(self.status), pick(self._no_gap), []
         text = _OWN_MESSAGES.get((status, type(self.scheme))) or super()._describe(pick)
+        phase = f"{Phase(pick(self.phase)).name.lower()} phase"
         if self._sums is None and reason:
-            notes = [Phase(pick(self.phase)).name.lower(), *KINDS[reason]]
+            notes = [phase, *KINDS[reason]]
         elif reason:
             notes = [f"the gap is NaN, as {_REASONS[reason]}"]
         elif self._account and not status:
-            notes = [Phase(pick(self.phase)).name.lower()]
+            notes = [phase]
         notes += [self._account] if self._account else []
         return f"{text} ({'; '.join(notes)})" if notes else text
 

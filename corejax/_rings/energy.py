@@ -72,6 +72,14 @@ def gapless_energy(series: Series, longest: int) -> Gapless:
     )
 
 
+def looks_gapless(series: Series, longest: int) -> bool:
+    """Whether the filling moves with the length, or the level spacing falls smoothly."""
+    even, *others = ([series[n] for n in series.lengths(longest, own)[-4:]] for own in (2, 3, 4))
+    if len(even) < 4:
+        return False
+    return np.isinf(_gain_from_filling(even)) or _falls(even) or any(map(_are_commensurate, others))
+
+
 def _gapless(series: Series, lengths: list[int]) -> Gapless:
     rings = [series[n] for n in lengths]
     gain = _gain_from_filling(rings)
@@ -110,14 +118,17 @@ def _spacings(rings: list[Ring]) -> np.ndarray:
 
 
 def _are_commensurate(rings: list[Ring]) -> bool:
-    """Whether their level spacing falls smoothly, as it does if they have the soft momenta."""
-    if len(rings) <= FEWEST:
+    """Whether their level spacing falls smoothly to zero, as when they have the soft momenta."""
+    if len(rings) <= FEWEST or not _falls(rings := rings[-4:]):
         return False
-    spacings, lengths = _spacings(rings[-4:]), [ring.length for ring in rings[-4:]]
-    if spacings.max() < TIE:
-        return True
-    limit = gap_limit(lengths, [Estimate(Number(own), 0) for own in spacings])
-    return is_regular(spacings) and bool(spacings[-1] < spacings[0]) and limit.value > -limit.error
+    spacings = [Estimate(Number(own), 0) for own in _spacings(rings)]
+    limit = gap_limit([ring.length for ring in rings], spacings)
+    return limit.value > -limit.error
+
+
+def _falls(rings: list[Ring]) -> bool:
+    spacings = _spacings(rings)
+    return bool(spacings.max() < TIE or (is_regular(spacings) and spacings[-1] < spacings[0]))
 
 
 def _gain_from_filling(rings: list[Ring]) -> float:
@@ -159,7 +170,7 @@ def at_best_filling(ring: Ring, reach: int, measure: Callable[[Level], Number]) 
 
     energies, numbers = (list(map(own, found.values())) for own in (energy_of, measure))
     best = through(lowest, energies, float(np.ptp(values_of(energies))))
-    slope = np.polyval(np.polyder(lagrange @ values_of(numbers)), best.value)
+    slope = float(np.polyval(np.polyder(lagrange @ values_of(numbers)), best.value))
     weights = np.vander([best.value], len(found))[0] @ lagrange
     # The last term is zero, and carries the motion of the minimum into the derivative.
     return combined([*weights, slope], [*numbers, best._replace(value=0.0)])

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.phase import Phase
 from .chain import on_every_site, window_of
 from .energy import at_best_filling
 from .lanczos import RESIDUAL, without
@@ -99,7 +98,7 @@ def observable_limit(series: Series, verdict: Verdict, observable: Observable) -
 
     size = np.abs(window_of(observable.terms)).max()
     limit = density_limit(lengths, [on(series[n]) for n in lengths], size / lengths[-1])
-    unseen = _unseen_order(series[lengths[-1]], observable) if verdict.phase == Phase.GAPLESS else 0
+    unseen = _unseen_order(series[lengths[-1]], observable) if verdict.gap.value == 0 else 0
     return limit._replace(error=limit.error + unseen + size * (_ROUND_OFF + verdict.unsettled))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.phase import Phase
-from .energy import gapless_energy, gapped_energy
+from .energy import gapless_energy, gapped_energy, looks_gapless
 from .excitations import above, expected_error, neighbour_of
 from .kinks import kinks_of
 from .lanczos import RESIDUAL
@@ -101,22 +101,19 @@ def verdict_of(series: Series, longest: int) -> Verdict:
             rivals.append(verdict.energy)
         bound = bound or spectrum
     assert bound is not None
+    return _without_gap(series, longest, bound, rivals)
+
+
+def _without_gap(series: Series, longest: int, seen: _Spectrum, rivals: list[Estimate]) -> Verdict:
+    """``rivals`` are the energies of ordered phases whose kinks are too light to be sure of."""
     energy, lengths, free, unsettled, summed = gapless_energy(series, longest)
-    # Order whose kinks are too light to be sure of may be real.
     doubts = (abs(own.value - energy.value) + own.error for own in rivals)
     energy = energy._replace(error=max([energy.error, *doubts]))
-    gap = Estimate(Number(0.0), max(max(bound.gap.value, 0) + bound.gap.error, bound.unseen))
-    flat = bound.number == _MOST_GROUNDS
-    return Verdict(
-        Phase.GAPLESS,
-        Kind.FLAT if flat else Kind.SUMMED if summed else Kind.BOUND,
-        energy,
-        gap,
-        lengths,
-        int(not flat),
-        free,
-        unsettled,
-    )
+    gap = Estimate(Number(0.0), max(max(seen.gap.value, 0) + seen.gap.error, seen.unseen))
+    flat = seen.number == _MOST_GROUNDS
+    phase = Phase.GAPLESS if flat or looks_gapless(series, longest) else Phase.UNKNOWN
+    kind = Kind.FLAT if flat else Kind.SUMMED if summed else Kind.BOUND
+    return Verdict(phase, kind, energy, gap, lengths, int(not flat), free, unsettled)
 
 
 def _has_period(series: Series, lengths: list[int]) -> bool:

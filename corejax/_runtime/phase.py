@@ -7,6 +7,7 @@ class Phase(enum.IntEnum):
     """The values of a `Solution`'s ``phase``."""
 
     UNKNOWN = 0
+    """The clusters are too small to tell."""
     DISORDERED = 1
     """One ground state below a gap. That includes the Haldane phase."""
     ORDERED = 2

@@ -6,7 +6,8 @@ they fail. Other lattices have boxes alone.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -33,6 +34,8 @@ _FOR_BOXES = 0.6
 """Their share of the budget on a chain."""
 _PRODUCT = 0.6
 """A cell's likeliest state must have this weight, for boxes to be worth a try."""
+_PROMISING = 30.0
+"""Boxes on a chain that miss the goal by more have met a continuum, and larger ones are slow."""
 
 
 class _Goal(NamedTuple):
@@ -140,14 +143,16 @@ def _agree(first: Solution, second: Solution) -> bool:
     )
 
 
-def _until_met(results: Any, goal: _Goal, rings: Solution) -> Any:
+def _until_met(results: Iterator[Solution], goal: _Goal, rings: Solution) -> Iterator[Solution]:
     """Those that the rings confirm, for as long as larger boxes promise to meet the goal."""
+    limit = _PROMISING
     for result in results:
         if not _is_confirmed(result, rings):
             return
         yield result
-        if not 1 < goal.missed_by(result) < 100:
+        if not 1 < (missed := goal.missed_by(result)) < limit:
             return
+        limit = missed / 3
 
 
 def _is_confirmed(boxes: Solution, rings: Solution) -> bool:

@@ -39,7 +39,7 @@ _TO_BEGIN, _A_SHAPE, _AN_AMPLITUDE = 6, 1.0, 1.5e-6
 """Seconds for boxes: to compile a sum; to compile a shape; for an entry of the kept states."""
 _SMALL_BOX = 1000
 """Boxes of fewer states take no time beside their compiling."""
-_WORTH_A_STEP = 10
+_WORTH_A_STEP = 4
 """The next boxes have at least so many times the states."""
 
 
