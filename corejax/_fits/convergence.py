@@ -84,7 +84,7 @@ def converge(
     if not isinstance(schemes, list | tuple) or len(schemes) < 2 or schemes[-1] in schemes[:-1]:
         raise ValueError(
             "schemes must be a list of two or more different ones, as in [Scheme(2, 4, 2), "
-            "Scheme(2, 4, 3)]. There is a default only for sites of two states."
+            "Scheme(2, 4, 3)]. Only sites of two states have a default; solve(h) needs none."
         )
     for scheme in schemes:
         check_scheme(h, scheme, iterated=True)

@@ -72,6 +72,11 @@ def stored_vectors(capacity: int, m: int, limit: int, dtype: Any) -> int:
     return limit if is_stored(limit * capacity * np.dtype(dtype).itemsize) else min(5 * m, limit)
 
 
+def stored_bytes(basis_bytes: int) -> int:
+    """The most that a growing basis of up to that size holds at once."""
+    return min(basis_bytes, _STORED_BYTES)
+
+
 def is_stored(basis_bytes: int) -> bool:
     return basis_bytes <= _STORED_BYTES
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._kernel.krylov import Found, remnants_in_sector
-from .._kernel.lanczos import largest_space, stored_vectors
+from .._kernel.lanczos import largest_space, stored_bytes, stored_vectors
 from .._kernel.sparse import SparseRows
 from .._runtime.jobs import spread
 from .._runtime.memory import dense_bytes
@@ -68,6 +68,8 @@ class Cluster(NamedTuple):
         size, limit = _padded(largest), self.limit(largest, m)
         vectors = stored_vectors(size, m, limit, kept.dtype) + 4 * len(self.hops.own)
         krylov = (size * vectors + 4 * limit**2) * kept.itemsize
+        # The recursion keeps its blocks until they no longer fit.
+        krylov = max(krylov, stored_bytes(size * limit * kept.itemsize))
         return kept.nbytes + (krylov if limit else dense_bytes(size, kept.dtype))
 
 

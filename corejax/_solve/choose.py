@@ -178,6 +178,9 @@ def _of_lattice(
             if result.status == Status.POOR_REFERENCE or goal.missed_by(result) <= 1:
                 break
         if result is not None and result.status != Status.POOR_REFERENCE:
+            # The blocks have broken a symmetry, which the model may or may not do.
+            if block is not None and result.phase == Phase.DISORDERED:
+                result = dataclasses.replace(result, phase=0 * result.phase)
             return result, [_in_words(result)]
         failed += [] if result is None else [result]
     others = ["blocks of two cells did no better"] * (len(failed) > 1)

@@ -37,6 +37,8 @@ _KEEPS, _APART, _HELD = (4, 3, 2), 0.05, 0.98
 _DENSE_CLUSTER = 2048
 _TO_BEGIN, _A_SHAPE, _AN_AMPLITUDE = 6, 1.0, 1.5e-6
 """Seconds for boxes: to compile a sum; to compile a shape; for an entry of the kept states."""
+_RAGGED = 50
+"""A band that has met a continuum takes the solver so many times as long."""
 _SMALL_BOX = 1000
 """Boxes of fewer states take no time beside their compiling."""
 _WORTH_A_STEP = 4
@@ -132,7 +134,7 @@ def growing_boxes(
     h: Hamiltonian, probes: dict[str, Terms], block: Any, budget: Budget, required: bool = False
 ) -> Iterator[Solution]:
     """Ever larger sums. If one is ``required``, the smallest is made whatever it costs."""
-    compiled, reached = 0, 0
+    compiled, reached, rate = 0, 0, _AN_AMPLITUDE
     sizes = list(_sizes(h, block, required))
 
     def cost(scheme: Expansion) -> tuple[float, int, int]:
@@ -141,7 +143,7 @@ def growing_boxes(
         shapes = len({tuple(sorted(x)) for x in boxes_up_to(plan.layout.dimensions, plan.orders)})
         states = math.prod(plan.cell) ** blocks
         seconds = _TO_BEGIN + _A_SHAPE * (shapes - compiled)
-        return seconds + _AN_AMPLITUDE * states * (1 + blocks * plan.slots), shapes, states
+        return seconds + rate * states * (1 + blocks * plan.slots), shapes, states
 
     while sizes:
         within = [own for own in sizes if cost(own)[0] <= budget.left] or sizes[:required]
@@ -154,6 +156,8 @@ def growing_boxes(
         with doing(f"boxes of {scheme.sites}"):
             result = on_boxes(h, scheme, probes)
         yield result
+        isolated = result.gap_error < abs(result.partial_sums.gap[0])
+        rate = _AN_AMPLITUDE * (1 if isolated else _RAGGED)
         sizes, required = sizes[sizes.index(scheme) + 1 :], False
 
 

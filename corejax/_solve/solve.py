@@ -40,9 +40,9 @@ def solve(
 
     Args:
         tolerance: the bar that is wanted for the energy per site; by default 1e-6 of the largest
-            coupling. That of the gap is pursued to the geometric mean of the two.
+            coupling. That of the gap is pursued to the geometric mean of these two.
         budget: about how many seconds it may take on two cores; by default 60. The work is
-            counted, not timed, so a call gives the same answer on any machine.
+            counted, not timed, so the answer is the same on any machine that has the memory.
         observables: more observables, as in `Hamiltonian.chain`.
         operators: by name, more single-site operators to get weights and correlations for. Unlike
             an observable, one need not be Hermitian, and may create a fermion.
