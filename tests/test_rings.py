@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import corejax as cj
@@ -252,6 +253,13 @@ def test_jit_vmap_and_scan_agree_and_spare_the_sound_points():
     slopes = central_difference(lambda x: cj.models.ising_exact(x).gap, grid[::2], 1e-5)
     assert_allclose(found.first.gap[::2], slopes, atol=1e-3)
     assert np.isnan(found.second.energy).all()
+
+
+def test_a_phase_diagram_names_the_phases():
+    plane = cj.scan(lambda x, y: chain([-x * Z, -y * XX]), ([0.3, 2], [0.1, 1]), SHORT)
+    legend = cj.plot.phase_diagram(plane, ax=Figure().subplots()).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["disordered", "ordered"]
+    assert plane.phase.tolist() == [[1, 2], [1, 1]]
 
 
 def test_a_fit_and_a_transition():

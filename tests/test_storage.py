@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in (1, 2, 3)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 5)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(

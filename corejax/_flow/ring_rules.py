@@ -36,7 +36,7 @@ class Claim(NamedTuple):
         return self.kind == FixedPoint.GAPLESS
 
 
-class Rings(NamedTuple):
+class RingPair(NamedTuple):
     """What the rings show. The first axis runs from the smaller to the larger."""
 
     sites: np.ndarray
@@ -70,7 +70,7 @@ def gap_is_far_above(claim: Claim, spacing: Array) -> Array:
     return claim.disordered & (claim.gap > _FAR_ABOVE * spacing)
 
 
-def gap_closes(claim: Claim, rings: Rings, symmetries: Symmetries) -> Array:
+def gap_closes(claim: Claim, rings: RingPair, symmetries: Symmetries) -> Array:
     """One gapped ground state, where the rings' spacing is far smaller and falls as 1 / length."""
     closes = _merges(rings, 1)[1] & _is_unbiased(rings, symmetries, _WELL_ABOVE * rings.spacing[1])
     return gap_is_far_above(claim, rings.spacing[0]) & closes
@@ -88,7 +88,7 @@ def has_low_multiplet(claim: Claim, levels: Array) -> Array:
     return (claim.disordered | claim.gapless) & jnp.any(_ends_multiplet(levels, _APART[0]))
 
 
-def ground_states_merge(claim: Claim, rings: Rings, symmetries: Symmetries) -> Array:
+def ground_states_merge(claim: Claim, rings: RingPair, symmetries: Symmetries) -> Array:
     """No order, where the same few levels of both rings merge faster than at any critical point.
 
     That rules out one ground state. It rules out a gapless chain if the gap above stays open.
@@ -106,18 +106,18 @@ def _ends_multiplet(levels: Array, apart: float) -> Array:
     return levels[2:] > jnp.maximum(apart * levels[1:-1], tolerances(levels.dtype).resolution)
 
 
-def _merges(rings: Rings, power: int) -> Array:
+def _merges(rings: RingPair, power: int) -> Array:
     """Whether each level comes down to the ground state at least as that power of 1 / length."""
     small, large = rings.levels
     return large <= small * float(rings.sites[0] / rings.sites[1]) ** power + _noise(rings)
 
 
-def _is_unbiased(rings: Rings, symmetries: Symmetries, up_to: Array) -> Array:
+def _is_unbiased(rings: RingPair, symmetries: Symmetries, up_to: Array) -> Array:
     """A bias, however weak, leaves one ground state, and makes false vacua of the others."""
     return jnp.all((rings.levels[1] > up_to) | (symmetries.biases <= _noise(rings)))
 
 
-def _noise(rings: Rings) -> float:
+def _noise(rings: RingPair) -> float:
     return tolerances(rings.levels.dtype).degeneracy * int(rings.sites[1])
 
 
@@ -133,7 +133,7 @@ def gap_is_clear(claim: Claim, spacing: Array) -> Array:
     return (claim.ordered | claim.gapless) & (spacing >= _CLEAR_GAP)
 
 
-def gap_stays_open(claim: Claim, rings: Rings, symmetries: Symmetries) -> Array:
+def gap_stays_open(claim: Claim, rings: RingPair, symmetries: Symmetries) -> Array:
     """Order or no gap, where the rings have one ground state below a clear and settled gap.
 
     Correlations that do not fit the rings make the spacing erratic, and on two it can seem settled.
@@ -143,7 +143,7 @@ def gap_stays_open(claim: Claim, rings: Rings, symmetries: Symmetries) -> Array:
     return gap_is_clear(claim, symmetries.odd_spacing) & gapped
 
 
-def _is_open(rings: Rings, gaps: Array) -> Array:
+def _is_open(rings: RingPair, gaps: Array) -> Array:
     (small, large), (short, long) = gaps, rings.sites.tolist()
     settled = jnp.abs(large - small) * short / (long - short) <= _SETTLED * large
     return settled & (gaps.min() >= max(_CLEAR_GAP, _GAPLESS_SPACING / short))
@@ -163,7 +163,7 @@ def filling_forbids_gap(claim: Claim, symmetries: Symmetries) -> Array:
     return claim.disordered & ~jnp.any(found.all(axis=0))
 
 
-def order_lacks_partner(claim: Claim, rings: Rings, symmetries: Symmetries) -> Array:
+def order_lacks_partner(claim: Claim, rings: RingPair, symmetries: Symmetries) -> Array:
     """Order, where the lowest excitations carry a charge, and the neutral ones fall behind.
 
     A chain breaks no continuous symmetry, unless its ground states are exactly degenerate. So on a
@@ -207,7 +207,7 @@ def energy_is_far_from(claim: Claim, energy: Array) -> Array:
     return jnp.abs(claim.energy - energy) > _ABSURD + claim.round_off
 
 
-def energy_is_absurd(claim: Claim, rings: Rings) -> Array:
+def energy_is_absurd(claim: Claim, rings: RingPair) -> Array:
     """It is far from both rings, and further than their own difference allows.
 
     An order that fits neither ring costs them a defect, of up to twice the couplings.
@@ -228,13 +228,13 @@ _CASIMIR = 1
 """Of the spacing: how far a gapless ring's whole energy may be off, even if two rings agree."""
 
 
-def gapped_energy_is_rough(claim: Claim, rings: Rings) -> Array:
+def gapped_energy_is_rough(claim: Claim, rings: RingPair) -> Array:
     """Where the correlation length is short, small rings are nearly exact."""
     own = jnp.where(_converge_fast(claim, rings), _FAST, _SLOW_ENERGY)
     return (claim.ordered | claim.disordered) & _misses_energy(claim, rings, _ENERGY_ERROR, own)
 
 
-def gap_is_rough(claim: Claim, rings: Rings) -> Array:
+def gap_is_rough(claim: Claim, rings: RingPair) -> Array:
     """Rings lack the open ends to which the excitations of a cluster can bind."""
     small, large = rings.spacing
     # A state whose energy grows with the ring, such as a false vacuum, is no local excitation.
@@ -246,21 +246,23 @@ def gap_is_rough(claim: Claim, rings: Rings) -> Array:
     return (claim.ordered | claim.disordered) & (miss > allowed)
 
 
-def gapless_energy_is_off(claim: Claim, rings: Rings) -> Array:
+def gapless_energy_is_off(claim: Claim, rings: RingPair) -> Array:
     casimir = _CASIMIR * jnp.max(rings.spacing / rings.sites.astype(rings.spacing.dtype))
     return claim.gapless & _misses_energy(claim, rings, _GAPLESS_ERROR + casimir, _SLOW_ENERGY)
 
 
-def gapless_energy_is_rough(claim: Claim, rings: Rings, symmetries: Symmetries) -> Array:
+def gapless_energy_is_rough(claim: Claim, rings: RingPair, symmetries: Symmetries) -> Array:
     """The difference of two rings measures their error only if they have the same filling."""
     return gapless_energy_is_off(claim, rings) & _fills_even_rings(symmetries)
 
 
-def _converge_fast(claim: Claim, rings: Rings) -> Array:
+def _converge_fast(claim: Claim, rings: RingPair) -> Array:
     return claim.disordered & (jnp.minimum(claim.gap, rings.spacing[1]) >= _CLEAR_GAP)
 
 
-def _misses_energy(claim: Claim, rings: Rings, allowed: Array | float, own: Array | float) -> Array:
+def _misses_energy(
+    claim: Claim, rings: RingPair, allowed: Array | float, own: Array | float
+) -> Array:
     small, large = rings.energy
     error = jnp.maximum(allowed + claim.round_off, own * jnp.abs(large - small))
     return jnp.abs(claim.energy - large) > error

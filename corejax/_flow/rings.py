@@ -31,7 +31,7 @@ from .energy_bounds import (
 )
 from .result import Flow
 from .ring_levels import Ring, biases, charge_densities, conserved_charges, ring_sizes, solve_ring
-from .ring_rules import Claim, Rings, Symmetries
+from .ring_rules import Claim, RingPair, Symmetries
 
 
 class _Plan(NamedTuple):
@@ -168,9 +168,9 @@ def _symmetries(plan: _Plan, survey: _Survey) -> Symmetries:
     return Symmetries(densities, fields[: len(survey.small.levels)], odd.spacing)
 
 
-def _rings(plan: _Plan, small: Ring, large: Ring) -> Rings:
+def _rings(plan: _Plan, small: Ring, large: Ring) -> RingPair:
     levels = jnp.stack([small.levels, large.levels[: len(small.levels)]])
-    return Rings(np.array(plan.rings), jnp.stack([small.energy, large.energy]), levels)
+    return RingPair(np.array(plan.rings), jnp.stack([small.energy, large.energy]), levels)
 
 
 def _is_charged(charges: Array) -> Array:

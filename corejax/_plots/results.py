@@ -8,16 +8,19 @@ import numpy as np
 from .._expansion.solution import Solution
 from .._flow.fixed_point import FixedPoint
 from .._flow.result import Flow, by_name
+from .._runtime.phase import Phase
 from .._scans.results import OnGrid, Scan
 
 _MOST_COUPLINGS = 8
 _PHASE_COLOURS = {
-    FixedPoint.NONE: "#ffffff",
-    FixedPoint.DISORDERED: "#a6cee3",
-    FixedPoint.ORDERED: "#fdbf6f",
-    FixedPoint.GAPLESS: "#6a3d9a",
-    FixedPoint.SINGLE_STATE: "#cccccc",
-    FixedPoint.ENTANGLED: "#33a02c",
+    "NONE": "#ffffff",
+    "DISORDERED": "#a6cee3",
+    "ORDERED": "#fdbf6f",
+    "GAPLESS": "#6a3d9a",
+    "SINGLE_STATE": "#cccccc",
+    "ENTANGLED": "#33a02c",
+    "UNKNOWN": "#ffffff",
+    "DIMERIZED": "#b2df8a",
 }
 _FLAGGED = {"marker": "x", "linestyle": "none", "color": "tab:red", "label": "flagged"}
 
@@ -78,14 +81,14 @@ def couplings(result: Flow, names: Sequence[str] | None = None, *, ax: Any = Non
 
 
 def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) -> Any:
-    """Colour the plane of two couplings by fixed point, or by a quantity; return the axes.
+    """Colour the plane of two couplings by fixed point or phase, or by a quantity; return the axes.
 
     Flagged points are crossed.
     """
     (x_name, x), (y_name, y) = _axes_of(result, (2,))
-    if quantity is None and not isinstance(result, Scan):
-        raise ValueError("A sum over boxes has no fixed points. Name a quantity, such as 'gap'.")
-    values = np.asarray(result.fixed_point) if quantity is None else _quantity(result, quantity)
+    kinds: Any = Phase if isinstance(result, Solution) else FixedPoint
+    found = result.phase if isinstance(result, Solution) else result.fixed_point
+    values = np.asarray(found) if quantity is None else _quantity(result, quantity)
     ax = current_axes() if ax is None else ax
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
@@ -93,10 +96,10 @@ def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) 
     rising = np.ix_(np.argsort(x), np.argsort(y))
     mesh, handles = (np.sort(x), np.sort(y), values[rising].T), []
     if quantity is None:
-        colours = ListedColormap(list(_PHASE_COLOURS.values()))
+        colours = ListedColormap([_PHASE_COLOURS[kind.name] for kind in kinds])
         ax.pcolormesh(*mesh, shading="nearest", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5)
-        for kind in map(FixedPoint, np.unique(values)):
-            handles.append(Patch(color=_PHASE_COLOURS[kind], label=kind.name.lower()))
+        for kind in map(kinds, np.unique(values)):
+            handles.append(Patch(color=_PHASE_COLOURS[kind.name], label=kind.name.lower()))
     else:
         image = ax.pcolormesh(*mesh, shading="nearest")
         ax.figure.colorbar(image, ax=ax, label=quantity_label(quantity))
