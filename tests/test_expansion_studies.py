@@ -82,7 +82,7 @@ def test_a_ragged_last_order_gives_way_to_the_one_before(monkeypatch):
     def gap_of(h, *_):
         x = -h.terms[0][0, 0]
         limits = jnp.array([x - 1 + 0.1 * jnp.tanh(100 * (x - 0.85)) + 0.05, x - 1, x - 1, x - 1])
-        return closing_gap.Gap(limits, limits[0] > 0, limits[0] > 0, np.True_, jnp.int32(0))
+        return closing_gap.Gap(limits, limits[0] > 0, np.True_, jnp.int32(0))
 
     monkeypatch.setattr(closing_gap, "gap_of", gap_of)
     point = cj.critical_point(lambda field: ising(0, field), (0.5, 2), SIX)
