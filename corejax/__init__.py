@@ -30,6 +30,7 @@ from ._scans.find_symmetries import find_symmetries
 from ._scans.points import Points
 from ._scans.results import Scan
 from ._scans.scan import scan
+from ._solve.levels import Levels, levels
 from ._solve.solve import solve
 from ._step.contract import Contraction, contract
 from ._step.renormalize import renormalize
@@ -52,6 +53,7 @@ __all__ = [
     "FixedPoint",
     "Flow",
     "Hamiltonian",
+    "Levels",
     "Modulated",
     "Phase",
     "Points",
@@ -78,6 +80,7 @@ __all__ = [
     "interop",
     "kept",
     "lattices",
+    "levels",
     "load",
     "models",
     "plot",

@@ -20,10 +20,12 @@ from .._lattices.blocking import Tile, checked_block, sites_in_block
 from .._lattices.lattice import Geometry
 from .._lattices.patch import Patch
 from .._operators.ends import with_ends
+from .._operators.flux import physical_part
 from .._operators.hamiltonian import (
     Hamiltonian,
     cell_in,
     ends_of,
+    flux_of,
     geometry_of,
     input_status,
     parity_of,
@@ -49,6 +51,7 @@ from .._step.feasibility import check_reach
 from .._step.inputs import Scaled, scaled
 from .blocks import Layout, orders_for
 from .boxes import Sides, boxes_up_to, largest_box, subtraction
+from .gauge_chains import gauge_ground_state, require_gauge_room
 from .ground_energy import ground_energy, parity_from
 
 _DENSE = 512
@@ -97,7 +100,8 @@ def cluster_sum(
         h = with_only(prepared(hamiltonian, None, real_dtype()))
         sides, sites = _checked_sides(h, block, range)
         terms = with_ends(hamiltonian.terms, *ends_of(hamiltonian))
-        h = dataclasses.replace(h, terms=tuple(cast(term, real_dtype()) for term in terms))
+        terms = physical_part(flux_of(h), tuple(cast(term, real_dtype()) for term in terms))
+        h = dataclasses.replace(h, terms=terms)
         # As one program, large clusters would no longer see their couplings.
         run = _of_few_sites if len(h.terms[0]) ** sites <= _DENSE else _of_sites
         result = doing("cluster_sum")(run)(sides, range, _odd_states(h), h)
@@ -115,7 +119,10 @@ def _checked_sides(h: Hamiltonian, block: Any, reach: int) -> tuple[Sides, int]:
     sites *= math.prod(largest_box(len(geometry.lattice.vectors), reach))
     if geometry.is_chain:
         check_reach(len(h.terms), block, reach)
-    require_countable(len(h.terms[0]), sites, "Lower block or range.")
+    if flux_of(h):
+        require_gauge_room(flux_of(h), sites, len(h.terms))
+    else:
+        require_countable(len(h.terms[0]), sites, "Lower block or range.")
     needed = 1 if geometry.is_chain else orders_for(Layout(geometry, block), len(h.terms))
     if 1 < reach < needed:
         raise ValueError(f"range={reach} would drop a term. Use range={needed}, or a larger block.")
@@ -135,13 +142,18 @@ def _odd_states(h: Hamiltonian) -> State:
 def _of_sites(block: Sides, reach: int, odd: State, given: Hamiltonian) -> ClusterSum:
     status, start = _started(given)
     terms, boxes = start.h.terms, _patches(geometry_of(given), len(given.terms), block, reach)
-    small = [box for box in boxes if len(terms[0]) ** box.sites <= _DENSE]
-    found = {box: _dense_energy(box, odd, terms, _dense_state(box, odd, terms)) for box in small}
-    if large := [box for box in boxes if box not in found]:
-        found |= dict(zip(large, _in_sectors(large, odd, given, terms), strict=True))
     largest = max(boxes, key=lambda box: box.sites)
-    last = found[largest].state if states_at_cutoff(given).any() else None
-    return _finished(block, reach, given, start, status, [found[box][:2] for box in boxes], last)
+    if flux := flux_of(given):
+        found = {box: gauge_ground_state(flux, box.sites, terms) for box in boxes}
+        weights = found[largest].state
+    else:
+        small = [box for box in boxes if len(terms[0]) ** box.sites <= _DENSE]
+        found = {x: _dense_energy(x, odd, terms, _dense_state(x, odd, terms)) for x in small}
+        if large := [box for box in boxes if box not in found]:
+            found |= dict(zip(large, _in_sectors(large, odd, given, terms), strict=True))
+        wanted = states_at_cutoff(given).any()
+        weights = jnp.abs(found[largest].state[:, None]) ** 2 if wanted else None
+    return _finished(block, reach, given, start, status, [found[x][:2] for x in boxes], weights)
 
 
 _of_few_sites = driver(static=3)(_of_sites)
@@ -202,9 +214,9 @@ def _finished(
     start: Scaled,
     status: Array,
     found: list[tuple[Array, Array]],
-    last: Array | None,
+    weights: Array | None,
 ) -> ClusterSum:
-    """From each cluster's energy and convergence, and the ``last`` state if sites have a cutoff."""
+    """From each cluster's energy and convergence, and the last one's ``weights`` for a cutoff."""
     constants = [jnp.trace(term).real / len(term) for term in given.terms]
     energies, boxes = [], _patches(geometry_of(given), len(given.terms), block, reach)
     for box, (energy, converged) in zip(boxes, found, strict=True):
@@ -213,8 +225,8 @@ def _finished(
         status = first_problem(status, flag(~converged, Status.SOLVER_FAILED))
     unusable = status != 0
     values = distrust(jnp.where(unusable, jnp.nan, jnp.stack(energies)), given, unusable)
-    if last is not None:
-        status = first_problem(status, cutoff_status(given, [jnp.abs(last[:, None]) ** 2]))
+    if weights is not None:
+        status = first_problem(status, cutoff_status(given, [weights]))
     layout = Layout(geometry_of(given), block[0] if len(block) == 1 else block)
     dropped = reach == 1 and orders_for(layout, len(given.terms)) > 1
     return _summed(

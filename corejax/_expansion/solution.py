@@ -18,6 +18,7 @@ from .._runtime.phase import Phase
 from .._runtime.status import Reported, Status, names_of
 from .._runtime.tables import Columns, with_bar
 from .quantities import Part, PartialSums, Quantities
+from .ring_band import BandErrors, RingBand
 from .scheme import Expansion
 
 
@@ -41,6 +42,9 @@ _OWN_MESSAGES = {
         "bands cuts a degenerate level of the block; ask for more or for fewer"
     ),
     (Status.SOLVER_FAILED, Rings): "the low levels of a ring did not converge; lower sites",
+    (Status.EMPTY_SECTOR, Rings): (
+        "too few rings, or blocks, have states with the given charges; check them, or raise sites"
+    ),
 }
 
 
@@ -49,9 +53,10 @@ _OWN_MESSAGES = {
 class Solution(Reported):
     """The result of `solve`. Its numbers are extrapolated, and those that scale are per site.
 
-    Its methods, ``errors`` and ``partial_sums`` need the sums of an `Expansion`. A momentum ``k``
-    is Cartesian: a number on a chain, and else with a last axis of 2 or 3. The methods take any
-    array of them, and give a last axis over the bands where there is one.
+    Its methods, ``errors`` and ``partial_sums`` need the sums of an `Expansion`; `Rings` with an
+    ``excitation`` give the ``dispersion`` and its errors alone. A momentum ``k`` is Cartesian: a
+    number on a chain, and else with a last axis of 2 or 3. The methods take any array of them, and
+    give a last axis over the bands where there is one.
 
     Attributes:
         energy, energy_error: of the ground state.
@@ -80,6 +85,7 @@ class Solution(Reported):
     _sums: PartialSums | None = dataclasses.field(repr=False)
     scheme: Expansion | Rings = dataclasses.field(metadata={"static": True})
     phase: Array = dataclasses.field(default=np.int32(0), kw_only=True)  # type: ignore[assignment]
+    _band: RingBand | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _account: ClassVar[str | None] = None
     """Of a scheme that `solve` chose. It is no field, so that results are one kind of pytree."""
 
@@ -99,9 +105,9 @@ class Solution(Reported):
         return "\n".join([*(f"{name:{width}}  {text}" for name, text in rows), self.message])
 
     @property
-    def errors(self) -> Quantities:
+    def errors(self) -> Any:
         """The bar of each number, as in ``errors.dispersion(k)``. They have no derivatives."""
-        return self._quantities(Part.ERROR)
+        return self._quantities(Part.ERROR) if self._band is None else BandErrors(self._band)
 
     @property
     def partial_sums(self) -> Quantities:
@@ -110,7 +116,7 @@ class Solution(Reported):
 
     def dispersion(self, k: Any) -> Array:
         """ω(k), rising. Two sublattices fold the zone, and double the bands."""
-        return self._quantities(Part.VALUE).dispersion(k)
+        return (self._band or self._quantities(Part.VALUE)).dispersion(k)
 
     def weights(self, name: str, k: Any) -> Array:
         """|<band, k|O(k)|0>|², for an observable on single sites or one of the ``operators``."""
@@ -131,8 +137,8 @@ class Solution(Reported):
     def _quantities(self, part: Part) -> Quantities:
         if self._sums is None:
             raise ValueError(
-                "Rings give no bands, correlations or partial sums. For those, pass solve an "
-                "Expansion, if a product state resembles the ground state."
+                "Rings give no correlations or partial sums, and a band only with excitation=. For "
+                "those, pass solve an Expansion, if a product state resembles the ground state."
             )
         return Quantities(self._sums, part)
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._expansion.bands import Bands
 from .._expansion.cluster_sum import ClusterSum
 from .._expansion.quantities import PartialSums
+from .._expansion.ring_band import RingBand
 from .._expansion.scheme import Expansion
 from .._expansion.solution import Solution
 from .._fits.convergence import Convergence
@@ -32,12 +33,13 @@ from .._operators.symmetry import Symmetry
 from .._rings.scheme import Rings
 from .._runtime.diagnostics import Diagnostics
 from .._scans.results import Derivatives, Scan, SolutionScan
+from .._solve.levels import Levels
 from .._step.contract import Contraction
 from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 
-FORMAT = 4
+FORMAT = 5
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -47,7 +49,7 @@ TYPES: dict[str, Any] = {
         *(CouplingFit, CriticalPoint, DensityMatrix, Derivatives, Diagnostics, Extrapolation),
         *(Flow, Given, Hamiltonian, History, InSectors, PowerLaw, Renormalization, Scan, Scheme),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
-        *(Bands, Expansion, PartialSums, Rings, Solution, SolutionScan),
+        *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
     )
 }
 _LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",), Solution: ("_account",)}
@@ -119,7 +121,12 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
     """Format 1 has no open ends. Those of a step were lost, and an open patch now says so.
 
     Up to format 2, a fit has no covariance. Up to format 3, the phase of a solution is unknown.
+    Up to format 4, rings seek no excitation, and sites have no flux, which is a `Kind`'s default.
     """
+    if version < 5 and kind is Rings:
+        return fields | {"excitation": None}
+    if version < 5 and issubclass(kind, Solution):
+        fields = fields | {"_band": None}
     if version < 4 and issubclass(kind, Solution):
         return fields | {"phase": 0 * fields["status"], "_account": None}
     if version < 3 and kind is CouplingFit:

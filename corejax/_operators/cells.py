@@ -10,6 +10,7 @@ import numpy as np
 from .._lattices.lattice import Geometry
 from .._runtime.status import is_traced
 from .factors import Factor, Product
+from .flux import Flux
 
 
 class Kind(NamedTuple):
@@ -20,6 +21,7 @@ class Kind(NamedTuple):
     """The states with an odd number of fermions."""
     edge: tuple[int, ...] = ()
     """The states at a cutoff."""
+    flux: Flux = ()
 
     def marks(self, states: tuple[int, ...]) -> np.ndarray:
         return np.isin(np.arange(self.size), states)
@@ -58,12 +60,15 @@ def cell_of(products: Collection[Product], geometry: Geometry, known: Cell | Non
         if site < 0 or (known and site not in kinds):
             raise ValueError(f"{factor} is outside the cell, whose sites count from 0.")
         old = kinds.setdefault(site, kind)
-        if old.size != kind.size or (old.odd and kind.odd and old.odd != kind.odd):
+        marks = (old.odd, kind.odd), (old.flux, kind.flux)
+        if old.size != kind.size or any(a and b and a != b for a, b in marks):
             raise ValueError(
                 f"{factor} acts on {kind.size} states, but that site is another kind, of "
                 f"{old.size}. {_TWO_SITES}"
             )
-        kinds[site] = Kind(kind.size, old.odd or kind.odd, old.edge or kind.edge)
+        kinds[site] = Kind(
+            kind.size, old.odd or kind.odd, old.edge or kind.edge, old.flux or kind.flux
+        )
     if not kinds:
         raise ValueError("The expression is a bare number. Add a site operator; it may be times 0.")
     if (missing := min(set(range(len(kinds) + 1)) - set(kinds))) < len(kinds):

@@ -24,6 +24,7 @@ from .cells import Cell, Kind, Species, cell_of, species_of
 from .coupling_names import named_couplings
 from .ends import Ends, HadEnds, with_ends
 from .expression import Operator, formula
+from .flux import Flux, with_penalty
 from .pieces import sparse_sum
 from .printing import in_site_operators, wrapped
 from .regrouping import regroup
@@ -250,6 +251,10 @@ def states_at_cutoff(h: Hamiltonian) -> np.ndarray:
     return functools.reduce(np.logical_or.outer, (k.marks(k.edge) for k in cell_in(h))).ravel()
 
 
+def flux_of(h: Hamiltonian) -> Flux:
+    return cell_in(h)[0].flux
+
+
 def waves_of(h: Hamiltonian) -> Waves:
     return {name: Wave(np.array(turns, np.int32), period) for name, turns, period in h._waves}
 
@@ -277,7 +282,7 @@ def has_cell(h: Hamiltonian) -> bool:
 
 def sites_and_waves(h: Hamiltonian) -> tuple[Any, Any]:
     """As plain values, by which a checkpoint knows its model."""
-    return h._cell, h._waves
+    return [kind if kind.flux else kind[:3] for kind in h._cell], h._waves
 
 
 def ends_of(h: Hamiltonian) -> tuple[Ends | None, HadEnds]:
@@ -306,8 +311,16 @@ def _breaks(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array 
 
 def from_matrices(matrices: Sequence[Any], geometry: Geometry, cell: Cell) -> Hamiltonian:
     parity = functools.reduce(np.kron, (kind.parity for kind in cell))
+    terms = checked_terms(matrices, "terms", geometry, len(parity))
+    if any(kind.flux for kind in cell):
+        if len(cell) > 1 or not geometry.is_chain:
+            raise ValueError(
+                "A site with flux must be the whole cell of a chain. Merge the cell into one Site; "
+                "in a plane, use variables that solve Gauss's law."
+            )
+        terms = with_penalty(cell[0].flux, terms)
     return Hamiltonian(
-        checked_terms(matrices, "terms", geometry, len(parity)),
+        terms,
         {},
         _parity=jnp.asarray(parity) if parity.min() < 0 else None,
         _geometry=geometry,

@@ -43,6 +43,20 @@ class Site:
         """The site, with true for each state at a cutoff. Results that reach it are flagged."""
         return copy.copy(self)._mark_cutoff(at_cutoff)
 
+    def with_flux(self, left: Any, right: Any) -> "Site":
+        """The site of a gauge theory, with a number for the flux on each state's two links.
+
+        0 is no flux. Gauss's law is that a site's ``right`` equals the ``left`` of the next.
+        """
+        pairs = np.stack([self._for_each_state(side) for side in (left, right)], 1).astype(int)
+        if pairs.any(axis=1).all():
+            raise ValueError("Some state must have no flux on either side. Give that the number 0.")
+        kinds = np.unique(pairs[pairs != 0])
+        numbers = np.where(pairs, 1 + kinds.searchsorted(pairs), 0)
+        site = copy.copy(self)
+        site._kind = self._kind._replace(flux=tuple(map(tuple, numbers.tolist())))
+        return site
+
     def _count_fermions(self, counts: Any) -> "Site":
         odd = self._for_each_state(counts) % 2 == 1
         if is_traced(self._matrices):

@@ -12,21 +12,30 @@ from jax import Array, lax
 
 from .._kernel.derivatives import distrust
 from .._lattices.lattice import CHAIN
-from .._operators.hamiltonian import Hamiltonian, input_status, parity_of, with_exact_parity
+from .._operators.flux import physical_part
+from .._operators.hamiltonian import (
+    Hamiltonian,
+    flux_of,
+    input_status,
+    parity_of,
+    with_exact_parity,
+)
 from .._operators.regrouping import regroup
+from .._operators.symmetry import Symmetry, violation
 from .._operators.terms import Terms
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
-from .._runtime.status import is_traced
+from .._runtime.status import Status, first_problem, flag, is_traced
 from .._runtime.threads import blas_threads
 from .._runtime.values import on_values
 from .._step.inputs import scaled
-from .chain import chain_of
+from .chain import Charges, chain_of
 from .lanczos import Unconverged
 from .numbers import Estimate
 from .observables import Observable, Reading
 from .ring import Series
+from .scheme import Named
 
 Reader = Callable[[Series, list[Observable]], tuple[Sequence[Estimate], Any]]
 """From the rings, some estimates; and a pytree of further facts, which have no derivative."""
@@ -39,9 +48,16 @@ class Problem(NamedTuple):
     observables: tuple[Terms, ...]
     """In the order of their names."""
     parity: Array | None
-    constant: Array
+    flux: Array | None
+    wanted: Charges | None
+    constants: Array
+    """Of each term."""
     scale: Array
     status: Array
+
+    @property
+    def constant(self) -> Array:
+        return self.constants.sum()
 
 
 class Found(NamedTuple):
@@ -51,24 +67,56 @@ class Found(NamedTuple):
     converged: Array
 
 
-@program()
-def problem_of(h: Hamiltonian) -> Problem:
-    status, parity = input_status(h), parity_of(with_exact_parity(h))
+def problem_of(h: Hamiltonian, wanted: Named | None = None, closed: bool = True) -> Problem:
+    """For rings, or else for open chains, whose ends depend on how the terms are cut."""
+    return _problem(wanted, closed, h)
+
+
+@program(static=2)
+def _problem(wanted: Named | None, closed: bool, h: Hamiltonian) -> Problem:
+    status, parity, flux = input_status(h), parity_of(with_exact_parity(h)), flux_of(h)
 
     def sound(terms: Terms) -> Terms:
         return tuple(jnp.where(status == 0, term, 0) for term in terms)
 
-    terms = regroup(CHAIN, tuple(map(hermitian_part, sound(h.terms))))
-    constant, scale, own = scaled(Hamiltonian(terms, {}))
-    observables = tuple(sound(h.observables[name]) for name in sorted(h.observables))
-    return Problem(own.terms, observables, lax.stop_gradient(parity), constant, scale, status)
+    terms = physical_part(flux, tuple(map(hermitian_part, sound(h.terms))))
+    terms = regroup(CHAIN, terms) if closed and not flux else terms
+    _, scale, own = scaled(Hamiltonian(terms, {}))
+    charges, real = None, scale.dtype
+    if wanted is not None:
+        used = [h.symmetries[name] for name, _ in wanted]
+        of_site = jnp.array(list(map(_on_a_site, used)), real).reshape(-1, len(terms[0]))
+        orders = jnp.array([symmetry.order for symmetry in used], jnp.int32)
+        charges = Charges(of_site, orders, jnp.array([value for _, value in wanted], real))
+        broken = (violation(x, own.terms) > tolerances(real).input for x in used)
+        status = first_problem(status, *(flag(x, Status.BROKEN_SYMMETRY) for x in broken))
+    return Problem(
+        own.terms,
+        tuple(sound(h.observables[name]) for name in sorted(h.observables)),
+        lax.stop_gradient(parity),
+        jnp.array(flux, jnp.int32) if flux else None,
+        lax.stop_gradient(charges),
+        jnp.stack([jnp.trace(term).real / len(term) for term in terms]),
+        scale,
+        status,
+    )
+
+
+def _on_a_site(symmetry: Symmetry) -> Array:
+    """The charge of each state; NaN where it has none."""
+    own = jnp.diagonal(symmetry.matrix)
+    if not symmetry.order:
+        return jnp.round(2 * own.real) / 2
+    charges = jnp.round(jnp.angle(own) * symmetry.order / (2 * np.pi))
+    return jnp.where(jnp.abs(own) > 1 - tolerances(own.dtype).input, charges, jnp.nan)
 
 
 def series_of(problem: Any) -> Series:
     """Of a `Problem` whose numbers are known."""
     parity = None if problem.parity is None else np.asarray(problem.parity, float)
-    noise = tolerances(problem.terms[0].dtype).symmetry
-    return Series(chain_of(_widest(problem.terms), parity, noise))
+    flux = () if problem.flux is None else tuple(map(tuple, np.asarray(problem.flux).tolist()))
+    noise, wanted = tolerances(problem.terms[0].dtype).symmetry, jax.device_get(problem.wanted)
+    return Series(chain_of(_widest(problem.terms), parity, noise, flux, wanted))
 
 
 def from_rings(
@@ -116,11 +164,11 @@ def _answer(
     found = Found(values, errors, facts, np.True_)  # type: ignore[arg-type]
     if zeros is None:
         return found, None
-    by_terms, by_observables = slopes = jax.tree.map(lambda x: np.zeros(x.shape, complex), zeros)
+    by_terms, by_observables = slopes = jax.tree.map(lambda x: np.zeros(x.shape, _wide(x)), zeros)
 
     def add(totals: Any, row: int, weight: float, parts: list[np.ndarray]) -> None:
         for total, part in zip(totals, parts, strict=True):
-            total[row] += weight * part.T
+            total[row] += weight * _like(part, total).T
 
     slopes_of = functools.cache(lambda source: source.slopes())
     for row, estimate in enumerate(estimates):
@@ -134,7 +182,11 @@ def _answer(
 
 
 def _widest(terms: Terms) -> list[np.ndarray]:
-    return [np.asarray(term, np.result_type(term.dtype, np.float64)) for term in terms]
+    return [np.asarray(term, _wide(term)) for term in terms]
+
+
+def _wide(array: Any) -> np.dtype:
+    return np.result_type(array.dtype, np.float64)
 
 
 def _like(value: Any, blank: np.ndarray) -> np.ndarray:

@@ -2,16 +2,32 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._operators.charges import conserved
+from .._operators.flux import Flux
 from .._operators.terms import digits
 
 _EXACT = 1e-6
 """A generator whose commutator is below this, in the couplings' units, is tried as a charge."""
+
+
+class Charges(NamedTuple):
+    """Some diagonal charges, and a value for each."""
+
+    of_site: Any
+    """(charges, d); NaN for a symmetry that is not diagonal."""
+    orders: Any
+    totals: Any
+
+    def hold(self, totals: Iterable[Any]) -> Any:
+        """Whether states with these totals, an array or a number for each charge, have them."""
+        misses = (own - goal for own, goal in zip(totals, self.totals, strict=True))
+        matches = ((x % n if n else x) == 0 for x, n in zip(misses, self.orders, strict=True))
+        return functools.reduce(np.logical_and, matches, np.True_)
 
 
 class Chain(NamedTuple):
@@ -29,6 +45,9 @@ class Chain(NamedTuple):
     """(d,): the phase that each state takes as it crosses the seam of a ring."""
     noise: float
     """Entries up to this are round-off."""
+    flux: Flux = ()
+    wanted: Charges | None = None
+    """Those that the user has asked for."""
 
     @property
     def d(self) -> int:
@@ -42,14 +61,23 @@ def window_of(terms: Sequence[np.ndarray]) -> np.ndarray:
 
 def on_every_site(matrix: np.ndarray, window: np.ndarray) -> np.ndarray:
     """``matrix`` on each site of the window, from the left, and its adjoint from the right."""
+    if np.array_equal(matrix, np.eye(len(matrix))):
+        return window
     whole = functools.reduce(np.kron, round(math.log(len(window), len(matrix))) * [matrix])
     return np.asarray(whole @ window @ whole.conj().T)
 
 
-def chain_of(terms: Sequence[np.ndarray], parity: np.ndarray | None, noise: float) -> Chain:
-    """From regrouped terms of order one: in their own basis, unless another has more charges."""
-    given = in_frame(terms, np.eye(len(terms[0])), parity, noise)
-    if parity is not None or (generator := _generator(given.window, given.d)) is None:
+def chain_of(
+    terms: Sequence[np.ndarray],
+    parity: np.ndarray | None,
+    noise: float,
+    flux: Flux = (),
+    wanted: Charges | None = None,
+) -> Chain:
+    """From terms of order one: in their own basis, unless another is free and has more charges."""
+    given = in_frame(terms, np.eye(len(terms[0])), parity, noise)._replace(flux=flux, wanted=wanted)
+    fixed = parity is not None or flux or wanted is not None
+    if fixed or (generator := _generator(given.window, given.d)) is None:
         return given
     turned = in_frame(terms, np.linalg.eigh(generator)[1], None, 100 * noise)
     return max(given, turned, key=lambda chain: int(np.sum(chain.orders == 0)))
@@ -64,7 +92,7 @@ def in_frame(terms: Sequence[np.ndarray], frame: np.ndarray, parity: Any, noise:
         terms = [term.real for term in terms]
     window = cleaned(window_of(terms))
     counts = np.eye(d, dtype=int)[digits(d, len(terms))].sum(axis=1)[:, 1:]
-    rows, columns = np.nonzero(window)
+    rows, columns = np.nonzero(window_of([term != 0 for term in terms]))
     changes = np.vstack([counts[rows] - counts[columns], counts[:1]])
     orders, charges = conserved(np.unique(changes, axis=0))
     charges = np.pad(charges, ((0, 0), (1, 0)))

@@ -106,7 +106,9 @@ def _gapless(series: Series, lengths: list[int]) -> Gapless:
 
 
 def _single_state_sums(rings: list[Ring]) -> Estimate:
-    levels = [measured(level.energy, level) for level in map(opened, rings)]
+    levels = [measured(level.energy, level) for ring in rings if (level := opened(ring))]
+    if len(levels) < len(rings):
+        return Estimate(Number(np.nan), np.nan)
     stride = rings[1].length - rings[0].length
     sums = [combined([-1 / stride, 1 / stride], pair) for pair in itertools.pairwise(levels)]
     limit = density_limit([ring.length - stride / 2 for ring in rings[1:]], sums, np.inf)

@@ -7,6 +7,8 @@ import numpy as np
 
 RESIDUAL = 3e-8
 """In the couplings' units. An energy is then right to round-off, and the basis still orthogonal."""
+DENSE = 64
+"""A matrix of up to so many states is diagonalized whole."""
 _MOST_STEPS = 800
 _CHANCE = 1e-3
 """A random start has less than this share of its usual part of a level once in a thousand times.

@@ -48,11 +48,13 @@ class Reading:
         """By the Hamiltonian's terms: first-order perturbation theory for each ground state."""
         ring, states = self.grounds[0].ring, np.array([x.state() for x in self.grounds])
         window = on_every_site(ring.chain.frame.conj().T, window_of(self.observable.terms))
-        weights, cut = self._best[1], states.reshape(len(states), len(window), -1)
-        pushes = np.tensordot(weights, window @ cut, 1)
-        pushes = pushes + np.tensordot(weights.conj().T, window.conj().T @ cut, 1)
+        weights, basis, sites = self._best[1], ring.orbits.basis, len(self.observable.terms)
+        pushes = np.add(
+            weights @ [basis.applied(window, sites, x) for x in states],
+            weights.conj().T @ [basis.applied(window.conj().T, sites, x) for x in states],
+        )
         parts = [
-            ring.densities(_resolved(level, push.ravel(), self.grounds), x, len(ring.chain.terms))
+            ring.densities(_resolved(level, push, self.grounds), x, len(ring.chain.terms))
             for level, push, x in zip(self.grounds, pushes, states, strict=True)
         ]
         return [-ring.length * np.sum(own, axis=0) for own in zip(*parts, strict=True)]

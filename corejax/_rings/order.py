@@ -38,7 +38,7 @@ def twisted_chains(grounds: Sequence[Level]) -> list[Chain]:
     None is found if only time reversal, a reflection or an accident relates the phases.
     """
     chain, densities = grounds[0].ring.chain, site_densities(grounds)
-    if chain.parity is not None or chain.d > _LARGEST_SITE:
+    if chain.parity is not None or chain.flux or chain.d > _LARGEST_SITE:
         return []
     probe = np.random.default_rng(0).normal(size=(chain.d, chain.d, 2)) @ [1, 1j]
     order = np.einsum("abij,ji->ba", densities, probe + probe.conj().T)

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .._operators.flux import count_physical
 from .._runtime.progress import doing
 from .._runtime.threads import cpu_cores
-from .chain import Chain, on_every_site
-from .lanczos import next_level
+from .chain import Chain, Charges, on_every_site
+from .lanczos import DENSE, next_level
 from .sectors import Charge, Family, Orbits, Sector
 
-_DENSE = 64
-"""A sector of up to so many states is diagonalized whole."""
 _ALL_CHARGES = 5000
 """A ring of more states is searched only near the charges of the smaller rings' low levels."""
 _LOW = 3
@@ -41,6 +40,11 @@ class Level:
         """In the product basis."""
         return self.ring.family(self.sector).embedded(self.sector.wave, self.vector)
 
+    def density(self, sites: int) -> np.ndarray:
+        """On so many neighbours, summed over their places, in the user's basis."""
+        state = self.state()
+        return self.ring.length * self.ring.densities(state, state, sites)[-1]
+
     def slopes(self) -> list[np.ndarray]:
         """For each term, the matrix whose trace with a change of it is the change of the energy."""
         ring, state = self.ring, self.state()
@@ -52,10 +56,11 @@ class Ring:
 
     def __init__(self, chain: Chain, length: int, guides: Sequence["Ring"] = ()) -> None:
         self.chain, self.length, self._guides = chain, length, guides
-        self.work = chain.d**length // 2
+        self.size = count_physical(chain.d, chain.flux, length, closed=True)
+        self.work = self.size // 2
         """The entries of all matrices that have been solved, and as much for listing the states."""
-        self.opened: Any = None
-        """The ground state without the seam, once it has been found."""
+        self.opened: list[Any] | None = None
+        """The ground state without the seam, if there is one, once it has been sought."""
         self._families: dict[tuple[Charge, bool], Family] = {}
         self._found: dict[Sector, list[Level]] = {}
         self._floors: dict[Sector, float] = {}
@@ -76,7 +81,19 @@ class Ring:
 
     def lowest(self, count: int) -> list[Level]:
         """With each member of a multiplet. A tiny ring may have fewer."""
-        return self._lowest(count, self._searched[1])
+        return self.lowest_in(count, self._searched[1])
+
+    def lowest_in(self, count: int, sectors: list[Sector]) -> list[Level]:
+        while True:
+            levels = [level for sector in sectors for level in self._found.get(sector, ())]
+            levels = sorted(levels, key=lambda level: level.energy)[:count]
+            ceiling = levels[-1].energy if len(levels) == count else np.inf
+            if not (left := [own for own in sectors if self._floor(own) < ceiling - TIE]):
+                return levels
+            # Low levels tend to have the momentum 0 or π, and the others then end early.
+            new = [own for own in left if own not in self._floors]
+            likely = [own for own in new if own.wave in (0, self.length // 2)]
+            self._extend(likely or left, ceiling)
 
     def level(self, sector: Sector, number: int) -> Level | None:
         """Counted from 0 within the sector."""
@@ -89,10 +106,13 @@ class Ring:
 
         Fermions take either boundary condition, or that ``side`` of the two.
         """
-        goal = self.filling(self.ground) + change
-        sectors = self.sectors(q for q in self.orbits.members if (self.counts(q) == goal).all())
-        sectors = [own for own in sectors if side in (None, self._boundary(own))]
-        return (*self._lowest(1, sectors), None)[0]
+        sectors = self.sectors_with(self.filled(self.filling(self.ground) + change), side)
+        return (*self.lowest_in(1, sectors), None)[0]
+
+    def filled(self, filling: np.ndarray) -> Charges:
+        """The U(1) charges, with these values."""
+        continuous = self.chain.orders == 0
+        return Charges(self.chain.charges[continuous], self.chain.orders[continuous], filling)
 
     def filling(self, level: Level) -> np.ndarray:
         """Its U(1) charges."""
@@ -102,10 +122,21 @@ class Ring:
         seams = (False,) if self.chain.parity is None else (False, True)
         return [Sector(q, s, k) for q in charges for s in seams for k in range(self.length)]
 
+    def sectors_with(self, charges: Charges, side: bool | None) -> list[Sector]:
+        """On that ``side`` of `is_periodic`, or on both."""
+        orbits = self.orbits
+        sectors = self.sectors(
+            q for q in orbits.members if charges.hold(orbits.total_of(charges, q))
+        )
+        return [own for own in sectors if side in (None, self.is_periodic(own))]
+
+    def is_periodic(self, sector: Sector) -> bool:
+        """Whether fermions are periodic. As spins, an even number of them would not be."""
+        return sector.flipped ^ self.orbits.is_odd(sector.charge)
+
     def densities(self, ket: np.ndarray, bra: np.ndarray, sites: int) -> list[np.ndarray]:
         """|ket><bra| on the first site, the first two and so on, in the user's basis."""
-        d = self.chain.d
-        whole = ket.reshape(d**sites, -1) @ bra.reshape(d**sites, -1).conj().T
+        d, whole = self.chain.d, self.orbits.basis.density(ket, bra, sites)
         parts = (whole.reshape(2 * (d**n, d ** (sites - n))) for n in range(1, sites + 1))
         return [on_every_site(self.chain.frame, np.trace(x, axis1=1, axis2=3)) for x in parts]
 
@@ -124,38 +155,23 @@ class Ring:
 
         # The outermost charges cost nothing, and a polarized state may be the lowest after all.
         chosen = np.array([len(own) == 1 for own in members.values()])
-        chosen |= self.orbits.size <= _ALL_CHARGES or not self._guides
+        # Gauss's law adds charges that are always 0, and hides which others are near.
+        chosen |= self.size <= _ALL_CHARGES or not self._guides or bool(self.chain.flux)
         for guide in self._guides if not chosen.all() else ():
             more = guide.filling(guide.ground) * (self.length / guide.length - 1)
             for level in guide.lowest(_LOW):
                 chosen |= near(guide.filling(level) + more, 0.5)
         while True:
             sectors = self.sectors(q for q, own in zip(members, chosen, strict=True) if own)
-            ground = self._lowest(_LOW, sectors)[0]
+            ground = self.lowest_in(_LOW, sectors)[0]
             if chosen[beside := near(self.filling(ground), 1)].all():
                 break
             chosen |= beside
-        side = self._boundary(ground.sector)
-        return ground, [own for own in sectors if self._boundary(own) == side]
-
-    def _boundary(self, sector: Sector) -> bool:
-        """Whether fermions are periodic. As spins, an even number of them would not be."""
-        return sector.flipped ^ self.orbits.is_odd(sector.charge)
+        side = self.is_periodic(ground.sector)
+        return ground, [own for own in sectors if self.is_periodic(own) == side]
 
     def _floor(self, sector: Sector) -> float:
         return self._floors.get(sector, -np.inf)
-
-    def _lowest(self, count: int, sectors: list[Sector]) -> list[Level]:
-        while True:
-            levels = [level for sector in sectors for level in self._found.get(sector, ())]
-            levels = sorted(levels, key=lambda level: level.energy)[:count]
-            ceiling = levels[-1].energy if len(levels) == count else np.inf
-            if not (left := [own for own in sectors if self._floor(own) < ceiling - TIE]):
-                return levels
-            # Low levels tend to have the momentum 0 or π, and the others then end early.
-            new = [own for own in left if own not in self._floors]
-            likely = [own for own in new if own.wave in (0, self.length // 2)]
-            self._extend(likely or left, ceiling)
 
     def _extend(self, sectors: list[Sector], ceiling: float) -> None:
         """One more level for each, unless it lies above the ceiling."""
@@ -177,7 +193,7 @@ class Ring:
     def _solve(self, sector: Sector, ceiling: float) -> None:
         family, known = self.family(sector), self._found.setdefault(sector, [])
         matrix, absent = family.matrix(sector.wave), family.absent(sector.wave)
-        if len(family.members) <= _DENSE:
+        if len(family.members) <= DENSE:
             present = np.delete(np.eye(len(family.members)), absent, axis=1)
             energies, vectors = np.linalg.eigh(present.T @ (matrix @ present))
             new, floor = list(zip(energies.tolist(), (present @ vectors).T, strict=True)), np.inf

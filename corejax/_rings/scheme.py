@@ -1,18 +1,26 @@
 """The static settings of an extrapolation over rings."""
 
 import dataclasses
-from typing import NamedTuple
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-from .._operators.hamiltonian import Hamiltonian, geometry_of, sites_in_cell
+import numpy as np
+
+from .._operators.chain_states import require_listable
+from .._operators.flux import Flux, count_physical
+from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, sites_in_cell
 from .._runtime.checks import positive_integer
-from .._runtime.memory import count_states, require_bytes
-from .._sectors.charges import require_countable
-from .._step.feasibility import check_scheme
+from .._runtime.status import is_traced
+from .._step.feasibility import check_charges, check_scheme
 from .._step.scheme import Scheme
 from .limits import FEWEST
 
+Named = tuple[tuple[str, float], ...]
+"""Charges, each with the name of its symmetry."""
 _BYTES_A_STATE = 60
 """The tables of a ring and of the shorter ones, and two states in the product basis."""
+_BYTES_A_LEVEL = 16
 _BYTES_AN_ENTRY, _ENTRIES = 8, 16
 """For each state, and each entry in a row of a term. Larger terms are taken to have no more."""
 
@@ -25,23 +33,56 @@ class Rings:
         sites: those of the longest ring.
         step: take this CORE step first, and solve rings of its blocks. The bars then include the
             error of the step, as one exact ring shows it.
+        excitation: the gap is that of the lowest excitation with these charges, by the names of
+            declared symmetries and counted from the ground state: ``{"Sz": 1}``. The result then
+            has its ``dispersion`` too. With ``{}``, any charges will do.
     """
 
     sites: int = 14
     _: dataclasses.KW_ONLY
     step: Scheme | None = None
+    excitation: Mapping[str, float] | Named | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sites", positive_integer(self.sites, "sites"))
+        object.__setattr__(self, "excitation", checked_charges(self.excitation, "excitation"))
         if self.step is None:
             return
+        if self.excitation is not None:
+            raise ValueError("An excitation is sought on exact rings. Drop it, or the step.")
         if not isinstance(self.step, Scheme):
             raise TypeError(f"step must be a Scheme or None, not {type(self.step).__name__}.")
         if not isinstance(self.step.block, int) or min(self.step.keep, self.step.range) < 2:
             raise ValueError("step must have blocks of a chain, and a keep and range of 2 or more.")
 
     def __repr__(self) -> str:
-        return f"Rings(sites={self.sites}{f', step={self.step}' if self.step else ''})"
+        step = f", step={self.step}" if self.step else ""
+        charges = "" if self.excitation is None else f", excitation={dict(self.excitation)}"
+        return f"Rings(sites={self.sites}{step}{charges})"
+
+
+def checked_charges(charges: Any, name: str) -> Named | None:
+    if charges is None:
+        return None
+    pairs = charges.items() if isinstance(charges, Mapping) else charges
+    if not isinstance(charges, Mapping | tuple) or not all(
+        isinstance(pair, tuple) and isinstance(pair[0], str) for pair in pairs
+    ):
+        raise TypeError(f"{name} must map names of symmetries to charges, as in {{'Sz': 1}}.")
+    for _, charge in pairs:
+        if not isinstance(charge, numbers.Real) or 2 * float(charge) % 1:
+            raise ValueError(f"{name}: a charge is a plain whole or half number, not {charge!r}.")
+    return tuple(sorted((key, float(x) if x % 1 else int(x)) for key, x in pairs))
+
+
+def require_charges(h: Hamiltonian, charges: Named) -> None:
+    for name, charge in charges:
+        check_charges(h, name, (charge,))
+        matrix, reflects = h.symmetries[name].matrix, h.symmetries[name].reflects
+        if reflects or not (is_traced(matrix) or np.allclose(matrix, np.diag(np.diagonal(matrix)))):
+            raise ValueError(
+                f"{name!r} must be diagonal, and no reflection. Write the model in its eigenbasis."
+            )
 
 
 class Unit(NamedTuple):
@@ -52,6 +93,7 @@ class Unit(NamedTuple):
     states: int
     reach: int
     """Of the longest term, in units."""
+    flux: Flux = ()
 
     @property
     def fewest(self) -> int:
@@ -63,16 +105,28 @@ class Unit(NamedTuple):
         """In the ring on which a step is tested: the shortest even one that no term fills."""
         return self.reach // 2 * 2 + 2
 
+    def count(self, length: int) -> int:
+        """The states of a ring."""
+        return count_physical(self.states, self.flux, length, closed=True)
+
     def bytes_for(self, length: int) -> int:
-        entries = min(self.states**self.reach, _ENTRIES)
-        return count_states(self.states, length) * (_BYTES_A_STATE + _BYTES_AN_ENTRY * entries)
+        return self.count(length) * self._bytes_a_state
+
+    def require_room(self, length: int, remedy: str, closed: bool = True, levels: int = 0) -> None:
+        what = f"{'A ring' if closed else 'A chain'} of {self.sites * length} sites"
+        each = self._bytes_a_state + _BYTES_A_LEVEL * levels
+        require_listable(self.states, self.flux, length, closed, each, what, remedy)
+
+    @property
+    def _bytes_a_state(self) -> int:
+        return _BYTES_A_STATE + _BYTES_AN_ENTRY * min(self.states**self.reach, _ENTRIES)
 
 
 def unit_of(h: Hamiltonian, step: Scheme | None) -> Unit:
     if len(h.terms[0]) == 1:
         raise ValueError("A site has one state, so there is nothing to solve. Read h.couplings().")
     if step is None:
-        return Unit(1, sites_in_cell(h), len(h.terms[0]), len(h.terms))
+        return Unit(1, sites_in_cell(h), len(h.terms[0]), len(h.terms), flux_of(h))
     cells = int(step.block)  # type: ignore[arg-type]
     return Unit(cells, cells * sites_in_cell(h), step.keep, step.range)
 
@@ -87,16 +141,10 @@ def longest_of(h: Hamiltonian, scheme: Rings) -> int:
             f"With sites={scheme.sites}, the rings are too few to hold these terms and to give an "
             f"error bar. Use sites={unit.sites * unit.fewest} or more."
         )
-    _require_room(unit, longest, "Lower sites.")
+    unit.require_room(longest, "Lower sites.")
+    require_charges(h, checked_charges(scheme.excitation, "excitation") or ())
     if scheme.step is not None:
         check_scheme(h, scheme.step, iterated=False)
-        _require_room(
-            unit_of(h, None), unit.cells * unit.compared, "Lower the step's block or range."
-        )
+        remedy = "Lower the step's block or range."
+        unit_of(h, None).require_room(unit.cells * unit.compared, remedy)
     return longest
-
-
-def _require_room(unit: Unit, length: int, remedy: str) -> None:
-    require_countable(unit.states, length, remedy)
-    states, what = count_states(unit.states, length), f"A ring of {unit.sites * length} sites"
-    require_bytes(unit.bytes_for(length), states, what, remedy)

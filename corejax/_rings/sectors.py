@@ -1,7 +1,7 @@
 """The states of a ring with one charge and one momentum, and the Hamiltonian between them.
 
 A shift moves the last site to the front, across the seam. A basis state is the sum over the shifts
-of a product state, and is named by the smallest number among them.
+of a product state, and is named by the smallest code among them.
 """
 
 import functools
@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .chain import Chain
+from .._operators.chain_states import ChainStates
+from .chain import Chain, Charges
 
 Charge = tuple[int, ...]
 _AT_ONCE = 2**20
@@ -29,18 +30,20 @@ class Orbits:
 
     def __init__(self, chain: Chain, length: int) -> None:
         self.chain, self.length, d = chain, length, chain.d
-        self.size = d**length
+        self.basis = ChainStates(d, chain.flux, length, closed=True)
+        self.size = self.basis.size
         pieces = range(0, self.size, _AT_ONCE)
         shifts = [np.concatenate([self._firsts(start) for start in pieces])]
         for _ in range(length - 1):
             shifts.append(self._shifted(shifts[-1]))
         self.states = np.stack(shifts)
-        """(length, orbits): each first state after that many shifts."""
+        """(length, orbits): the code of each first state after that many shifts."""
         self.periods = length // np.sum(self.states == self.states[0], axis=0)
         self.places = np.empty(self.size, np.int32)
         """For each product state: length times its orbit, plus its shifts."""
         for j, states in enumerate(self.states):
-            self.places[states] = length * np.arange(len(states), dtype=np.int32) + j
+            places = length * np.arange(len(states), dtype=np.int32) + j
+            self.places[self.basis.numbers(states)] = places
 
         totals = sum(chain.charges[:, states % d] for states in self.states)
         orders = chain.orders[:, None]
@@ -55,15 +58,23 @@ class Orbits:
 
     def is_odd(self, charge: Charge) -> bool:
         """Whether its number of fermions is."""
-        parity, first = self.chain.parity, self.states[:, self.members[charge][0]]
-        return parity is not None and bool(parity[first % self.chain.d].prod() < 0)
+        parity = self.chain.parity
+        return parity is not None and bool(parity[self._sample(charge)].prod() < 0)
+
+    def total_of(self, charges: Charges, charge: Charge) -> np.ndarray:
+        """The chain's own charges generate all others, so they fix those."""
+        return np.sum(charges.of_site[:, self._sample(charge)], axis=1)
+
+    def _sample(self, charge: Charge) -> np.ndarray:
+        """The sites of one of its states."""
+        return self.states[:, self.members[charge][0]] % self.chain.d
 
     def _shifted(self, states: np.ndarray) -> np.ndarray:
         rest = states // self.chain.d
-        return rest + (states - rest * self.chain.d) * (self.size // self.chain.d)
+        return rest + (states - rest * self.chain.d) * self.chain.d ** (self.length - 1)
 
     def _firsts(self, start: int) -> np.ndarray:
-        states = shifted = np.arange(start, min(start + _AT_ONCE, self.size), dtype=np.int32)
+        states = shifted = self.basis.codes(start, start + _AT_ONCE)
         for _ in range(self.length - 1):
             shifted = self._shifted(shifted)
             first = shifted >= states
@@ -110,19 +121,19 @@ class Family:
         """In the product basis."""
         amplitudes = self._amplitudes(wave) * vector
         whole = np.zeros(self.orbits.size, amplitudes.dtype)
-        whole[self.orbits.states[:, self.members]] = amplitudes
+        whole[self._numbers()] = amplitudes
         return whole
 
     def projected(self, wave: int, whole: np.ndarray) -> np.ndarray:
         """The adjoint of `embedded`."""
-        parts = self._amplitudes(wave).conj() * whole[self.orbits.states[:, self.members]]
+        parts = self._amplitudes(wave).conj() * whole[self._numbers()]
         return parts.sum(axis=0) * self.periods / self.length
 
     @functools.cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Their values at momentum 0, their shifts and their columns; and where each row starts."""
         orbits, length, window = self.orbits, self.length, self.orbits.chain.window
-        rest, count = orbits.size // len(window), len(self.members)
+        rest, count = orbits.chain.d**length // len(window), len(self.members)
         old, new = np.nonzero(window - np.diag(window.diagonal()))
         # Each row begins with its diagonal, as a change of nothing.
         firsts = 1 + np.searchsorted(old, np.arange(len(window) + 1))
@@ -139,7 +150,8 @@ class Family:
 
         hops = each((begins.ravel() - ends + counts.ravel()).astype(np.int32))
         hops += np.arange(len(hops), dtype=np.int32)
-        reached, shifts = np.divmod(orbits.places[each(states) + steps[hops]], length)
+        reached = orbits.basis.numbers(each(states) + steps[hops])
+        reached, shifts = np.divmod(orbits.places[reached], length)
         columns, own = orbits.numbers[reached], np.r_[0, :length].astype(np.int8)
         weights = (self.phases[:-1] / np.sqrt(self.periods)).T
         values = values[hops] * weights.ravel()[length * columns + shifts] / each(weights[:, own])
@@ -147,6 +159,9 @@ class Family:
         shifts = each(np.tile(own, count)) - shifts.astype(np.int8)
         shifts[starts[:-1]] = 0
         return values, shifts + np.int8(length - 1), columns, starts
+
+    def _numbers(self) -> np.ndarray:
+        return self.orbits.basis.numbers(self.orbits.states[:, self.members])
 
     def _powers(self, wave: int, exponents: np.ndarray) -> np.ndarray:
         """Of the eigenvalue of the shift."""

@@ -13,7 +13,7 @@ from .lanczos import RESIDUAL
 from .limits import FEWEST, USED, gap_limit
 from .numbers import Estimate, Number, combined
 from .order import differ_on_a_site
-from .ring import TIE, Series
+from .ring import TIE, Level, Series
 
 _MOST_GROUNDS = 8
 _CLEAR = 1.5
@@ -23,7 +23,7 @@ _SURVIVES = 0.3
 of ground states dies away so fast that its limit may seem to differ from zero."""
 _ALONE = 0.125
 """A level that far below the rest of its band is a splitting. An Ising critical point has this."""
-_UNSEEN = 0.15
+UNSEEN = 0.15
 """A gap of this share of a ring's spacing hardly changes that, least of all past a BKT point."""
 _MOST = 1.5
 """However ragged the levels of the last rings are, no gap exceeds them by this factor."""
@@ -44,6 +44,7 @@ class Kind(enum.IntEnum):
     BOUND = 4
     FLAT = 5
     SUMMED = 6
+    NO_SUCH_STATE = 7
 
 
 _UNSEEN_GAP = "a gap within the bar, or order with such a gap, would not be seen"
@@ -54,6 +55,7 @@ KINDS: dict[int, tuple[str, ...]] = {
     Kind.BOUND: (_UNSEEN_GAP,),
     Kind.SUMMED: (_UNSEEN_GAP, "the energy is from the sums of open chains"),
     Kind.FLAT: ("the ground states are too many to count, so the observables are NaN",),
+    Kind.NO_SUCH_STATE: (),
 }
 
 
@@ -104,6 +106,17 @@ def verdict_of(series: Series, longest: int) -> Verdict:
     return _without_gap(series, longest, bound, rivals)
 
 
+def is_open(gap: Estimate, last: float) -> bool:
+    """``last`` is the gap of the longest ring."""
+    return gap.value > max(_CLEAR * gap.error, _SURVIVES * last)
+
+
+def momentum_of(level: Level, ground: Level) -> float:
+    """From -π to π; and from 0, where time reversal gives each level a twin."""
+    k = float(np.angle(np.exp(1j * (ground.momentum - level.momentum))))
+    return abs(k) if np.isrealobj(level.ring.chain.window) or np.isclose(k, -np.pi) else k
+
+
 def _without_gap(series: Series, longest: int, seen: _Spectrum, rivals: list[Estimate]) -> Verdict:
     """``rivals`` are the energies of ordered phases whose kinks are too light to be sure of."""
     energy, lengths, free, unsettled, summed = gapless_energy(series, longest)
@@ -127,7 +140,7 @@ def _has_period(series: Series, lengths: list[int]) -> bool:
 def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
     false_vacuum = 0.0
     for below in range(1, _MOST_GROUNDS + 1):
-        if len(own := [n for n in lengths if series.chain.d**n > below]) < FEWEST:
+        if len(own := [n for n in lengths if series[n].size > below]) < FEWEST:
             break
         levels = [series[n].lowest(below + 1) for n in own]
         spacings = np.array([x[-1].energy - x[0].energy for x in levels])
@@ -145,13 +158,13 @@ def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
         steady = np.allclose(fillings, fillings[-1])
         pinned = steady and (count > 1 or np.allclose(fillings, fillings.round()))
         alone = spacings[-1] < _ALONE * rise
-        if pinned and not alone and gap.value > max(_CLEAR * gap.error, _SURVIVES * gaps[-1].value):
-            return _Spectrum(count, below, gap, True, _UNSEEN * spacings[-1], expected)
+        if pinned and not alone and is_open(gap, gaps[-1].value):
+            return _Spectrum(count, below, gap, True, UNSEEN * spacings[-1], expected)
         if not (alone or _is_splitting(own, spacings)) or not (steady or spacings[-1] < TIE):
             break
     most = _MOST * spacings[-FEWEST:].max() + false_vacuum + RESIDUAL
     gap = gap._replace(error=max(min(gap.error, most - gap.value), 0))
-    return _Spectrum(count, below, gap, False, _UNSEEN * spacings[-2:].max(), expected)
+    return _Spectrum(count, below, gap, False, UNSEEN * spacings[-2:].max(), expected)
 
 
 def _is_splitting(lengths: list[int], spacings: np.ndarray) -> bool:
@@ -180,8 +193,7 @@ def _gapped(series: Series, longest: int, lengths: list[int], spectrum: _Spectru
     grounds = series[lengths[-1]].lowest(count)
     if count == 1:
         ground, level = series[lengths[-1]].lowest(spectrum.number + 1)[:: spectrum.number]
-        k = np.angle(np.exp(1j * (ground.momentum - level.momentum)))
-        k = abs(k) if np.isrealobj(series.chain.window) or np.isclose(k, -np.pi) else k
+        k = momentum_of(level, ground)
         return Verdict(Phase.DISORDERED, Kind.LOCAL, energy, local, lengths, 1, momentum=k)
     kinks = kinks_of(series, longest, lengths, grounds, energy)
     ordered, kind, gap = differ_on_a_site(grounds), Kind.LOCAL, local

@@ -15,7 +15,8 @@ import numpy as np
 from .._expansion.scheme import Expansion
 from .._expansion.solution import Solution, with_account
 from .._expansion.solve import on_boxes
-from .._operators.hamiltonian import Hamiltonian, geometry_of, input_status
+from .._operators.flux import physical_part
+from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, input_status
 from .._operators.terms import Terms, spread
 from .._rings.scheme import Rings
 from .._runtime.checks import raise_if_bad_input
@@ -79,7 +80,7 @@ def _chosen(
     h: Hamiltonian, probes: dict[str, Terms], tolerance: float | None, seconds: float
 ) -> Solution:
     raise_if_bad_input(input_status(h), "hamiltonian")
-    size = float(spread(h.terms)) or 1
+    size = float(spread(physical_part(flux_of(h), h.terms))) or 1
     goal, budget = _Goal(tolerance or _DEFAULT_TOLERANCE * size, size), Budget(seconds)
     if geometry_of(h).is_chain:
         result, notes = _of_chain(h, probes, goal, budget)
@@ -103,7 +104,8 @@ def _of_chain(
     first = rings.grown(min(_FIRST_LOOK, budget.left), lambda _: False)
     boxes = None
     product = first.ok and np.linalg.eigvalsh(rings.cell_density())[-1] >= _PRODUCT
-    if product and rings.may_be_disordered():
+    # Boxes would hold every product state, where rings hold those that obey Gauss's law.
+    if product and not flux_of(h) and rings.may_be_disordered():
         share = Budget(_FOR_BOXES * budget.left)
         tried = list(_until_met(growing_boxes(h, probes, None, share), goal, first))
         budget.spend(share.spent)

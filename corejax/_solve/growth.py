@@ -21,6 +21,7 @@ from .._rings.bridge import series_of
 from .._rings.scheme import Rings, longest_of, unit_of
 from .._runtime.phase import Phase
 from .._runtime.progress import doing
+from .._runtime.status import Status
 from .._step.scheme import Scheme
 from .on_rings import on_rings, on_units
 
@@ -72,18 +73,21 @@ class GrowingRings:
     def are_affordable(self) -> bool:
         """Whether the shortest are."""
         window, cells = self._series.chain.window, self._longest
-        entries = 2 * self._unit.states**cells * cells * np.count_nonzero(window) / len(window)
-        return _SECONDS_AN_ENTRY * entries <= max(self._budget.left / 2, 1) and self._fits(cells)
+        entries = 2 * self._unit.count(cells) * cells * np.count_nonzero(window) / len(window)
+        seconds = float(_SECONDS_AN_ENTRY * entries)
+        return seconds <= max(self._budget.left / 2, 1) and self._fits(cells)
 
     def grown(self, seconds: float, is_enough: Callable[[Solution], bool]) -> Solution:
         """The rings of one more length at a time, for at most so many more seconds."""
-        end, series = self._budget.spent + seconds, self._series
+        end, series, count = self._budget.spent + seconds, self._series, self._unit.count
         result = self._result or self._solved()
-        while result.ok and not is_enough(result):
+        # A short ring may reach a cutoff with flux that winds round it.
+        passing = Status.CUTOFF_TOO_LOW if self._unit.flux else None
+        while (result.ok and not is_enough(result)) or int(result.status) == passing:
             # Odd rings differ from even ones, so the one before the last is the better guide.
             step = 2 if series.chain.d == 2 and self._longest % 2 == 0 else 1
             lengths = range(self._longest + 1, self._longest + step + 1)
-            work = sum(series.work(n - 2) for n in lengths) * series.chain.d**2
+            work = sum(series.work(n - 2) * count(n) / count(n - 2) for n in lengths)
             if self._budget.spent + _SECONDS_AN_ENTRY * work > end or not self._fits(lengths[-1]):
                 break
             self._longest = lengths[-1]
@@ -93,13 +97,12 @@ class GrowingRings:
     def cell_density(self) -> np.ndarray:
         """In the ground state of the longest even ring."""
         ring = self._series[self._longest - self._longest % 2]
-        state = ring.ground.state()
-        return ring.densities(state, state, 1)[0]
+        return ring.ground.density(1) / ring.length
 
     def helpful_step(self) -> Scheme | None:
         """For a cell of many states: keep the few lowest, if those hold the ground state."""
         levels, states = np.linalg.eigh(self._own.problem.terms[0])
-        if len(levels) < _LARGE_CELL or self._budget.left < 2 * _A_STEP:
+        if len(levels) < _LARGE_CELL or self._unit.flux or self._budget.left < 2 * _A_STEP:
             return None
         weights = np.cumsum((states.conj().T @ self.cell_density() @ states).diagonal().real)
         reach = max(len(self._h.terms), 3 if len(levels) ** 3 <= _DENSE_CLUSTER else 2)

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._expansion.ring_band import RingBand
 from .._expansion.solution import Solution, spoiled
 from .._operators.hamiltonian import Hamiltonian, waves_of
 from .._rings.bridge import Found, Problem, from_rings, problem_of
+from .._rings.charged import charged, harmonics
 from .._rings.numbers import Estimate, Number
 from .._rings.observables import Observable, Reading, observable_limit
 from .._rings.ring import Series
-from .._rings.scheme import Rings, Unit, longest_of, unit_of
-from .._rings.verdict import verdict_of
+from .._rings.scheme import Named, Rings, Unit, checked_charges, longest_of, unit_of
+from .._rings.verdict import Kind, verdict_of
 from .._runtime.batching import constant
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
@@ -48,10 +50,10 @@ class OnUnits(NamedTuple):
     """What the step adds to the bars of the energy, the gap and each observable."""
 
 
-def on_units(h: Hamiltonian, step: Scheme | None) -> OnUnits:
+def on_units(h: Hamiltonian, step: Scheme | None, wanted: Named | None = None) -> OnUnits:
     if step is None:
         zeros = np.zeros(2 + len(h.observables), h.terms[0].real.dtype)
-        return OnUnits(h, problem_of(h), np.int32(0), zeros)
+        return OnUnits(h, problem_of(h, wanted), np.int32(0), zeros)
     new = stepped(h, step)
     doubts = _step_errors(unit_of(h, step), h, new.hamiltonian)
     return OnUnits(new.hamiltonian, problem_of(new.hamiltonian), new.status, doubts)
@@ -62,10 +64,12 @@ def on_rings(
 ) -> Solution:
     """It neither raises for bad numbers nor warns. What is ``known`` already saves its time."""
     unit, real = unit_of(h, scheme.step), h.terms[0].real.dtype
-    own, series = known or (on_units(h, scheme.step), None)
+    longest, wanted = longest_of(h, scheme), checked_charges(scheme.excitation, "excitation")
+    own, series = known or (on_units(h, scheme.step, wanted), None)
     failure = _Facts(np.int32(0), np.int32(0), real.type(np.nan), np.zeros(unit.states, real))
-    read = functools.partial(_read, longest_of(h, scheme))
-    found = from_rings(read, len(own.doubts), failure, own.problem, _wavevectors(own.h), series)
+    count = len(own.doubts) + (0 if wanted is None else 2 * harmonics(longest) + 1)
+    read = functools.partial(_read, longest)
+    found = from_rings(read, count, failure, own.problem, _wavevectors(own.h), series)
     return dataclasses.replace(_finished(unit, own, found), scheme=scheme)
 
 
@@ -108,11 +112,13 @@ def _differences(unit: Unit, exact: tuple[Problem, Array], rough: tuple[Problem,
 def _read(longest: int, series: Series, given: list[Observable]) -> tuple[list[Estimate], _Facts]:
     verdict = verdict_of(series, longest)
     observables = [observable_limit(series, verdict, own) for own in given]
+    verdict, band = (
+        (verdict, []) if series.chain.wanted is None else charged(series, verdict, longest)
+    )
     ring = series[verdict.lengths[-1]]
-    state = ring.ground.state()
-    weights = ring.densities(state, state, 1)[0].diagonal().real
+    weights = ring.ground.density(1).diagonal().real / ring.length
     facts = _Facts(verdict.phase.value, verdict.kind.value, verdict.momentum, weights)
-    return [verdict.energy, verdict.gap, *observables], facts
+    return [verdict.energy, verdict.gap, *observables, *band], facts
 
 
 @program(static=1)
@@ -124,6 +130,12 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
     noise = 10 * tolerances(scale.dtype).symmetry * scale
     noise += 4 * jnp.finfo(scale.dtype).eps * jnp.abs(lax.stop_gradient(energy))
 
+    (values, squares), (errors, moves) = (jnp.split(x, [len(doubts)]) for x in found[:2])
+    band = None
+    if problem.wanted is not None:
+        spread = scale**2 * moves[:-1].sum()
+        band = RingBand(scale**2 * squares[:-1].reshape(2, -1), spread, scale * moves[-1] + noise)
+
     def named(numbers: Array) -> dict[str, Array]:
         return dict(zip(sorted(h.observables), numbers[2:] / sites, strict=True))
 
@@ -131,6 +143,7 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
         status,
         problem.status,
         flag(~found.converged | jnp.isnan(doubts[0]), Status.SOLVER_FAILED),
+        flag(facts.kind == Kind.NO_SUCH_STATE.value, Status.EMPTY_SECTOR),
         cutoff_status(h, [facts.weights[:, None]]),
     )
     result = Solution(
@@ -139,13 +152,14 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
         scale * found.values[1],
         scale * found.errors[1] + doubts[1] + noise,
         facts.momentum / unit.cells,
-        named(found.values),
-        named(found.errors + doubts),
+        named(values),
+        named(errors + doubts),
         None,
         status,
         facts.kind,
         None,
         Rings(),
         phase=facts.phase,
+        _band=band,
     )
     return spoiled(result, h, ~found.converged)

@@ -149,12 +149,14 @@ def _check_choice(stage: _Stage, h: Hamiltonian) -> None:
         require_room(stage.states(choice.blocks), h.terms[0].dtype, what, "Use fewer blocks.")
     if isinstance(choice, InSectors):
         for name, charges in choice.charges:
-            if name not in h.symmetries:
-                raise ValueError(
-                    f"{name!r} is none of the declared symmetries {list(h.symmetries)}. "
-                    "Declare it with Hamiltonian.with_symmetries."
-                )
-            if h.symmetries[name].order and any(charge % 1 for charge in charges):
-                raise ValueError(
-                    f"The charges under {name!r} must be whole numbers, not {charges}."
-                )
+            check_charges(h, name, charges)
+
+
+def check_charges(h: Hamiltonian, name: str, charges: tuple[float, ...]) -> None:
+    if name not in h.symmetries:
+        raise ValueError(
+            f"{name!r} is none of the declared symmetries {list(h.symmetries)}. "
+            "Declare it with Hamiltonian.with_symmetries."
+        )
+    if h.symmetries[name].order and any(charge % 1 for charge in charges):
+        raise ValueError(f"The charges under {name!r} must be whole numbers, not {charges}.")

@@ -10,7 +10,9 @@ from ._j1j2 import j1j2
 from ._ladder import ladder
 from ._phi4 import phi4
 from ._potts import potts
+from ._qcd import qcd
 from ._schwinger import schwinger
+from ._su2_gauge import su2_gauge
 from ._xxz import heisenberg, xxz
 from ._xy import xy
 from ._xyz import xyz
@@ -29,7 +31,9 @@ __all__ = [
     "ladder",
     "phi4",
     "potts",
+    "qcd",
     "schwinger",
+    "su2_gauge",
     "t_j",
     "transverse_ising",
     "u1_gauge",
