@@ -13,9 +13,8 @@ from jax import Array, lax
 from .._free_fields.boson_chain import BosonChain, chain_status, checked, potential_matrix
 from .._free_fields.normal_modes import zero_point_energy
 from .._kernel.derivatives import distrust, follow
-from .._kernel.eigensolver import solve_dense
 from .._kernel.lowest import Lowest
-from .._kernel.remnants import Remnants, find_remnants
+from .._kernel.remnants import Remnants
 from .._lattices.blocking import Tile, checked_block, sites_in_block
 from .._lattices.lattice import Geometry
 from .._lattices.patch import Patch
@@ -38,7 +37,7 @@ from .._operators.terms import Terms, applying, between, matrix, sparse_rows
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.generic import generic_values
 from .._runtime.memory import require_room
-from .._runtime.precision import cast, real_dtype, tolerances
+from .._runtime.precision import cast, real_dtype
 from .._runtime.programs import driver, is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
@@ -52,10 +51,7 @@ from .._step.inputs import Scaled, scaled
 from .blocks import Layout, orders_for
 from .boxes import Sides, boxes_up_to, largest_box, subtraction
 from .gauge_chains import gauge_ground_state, require_gauge_room
-from .ground_energy import ground_energy, parity_from
-
-_DENSE = 512
-"""Up to this many states, a cluster is diagonalized whole."""
+from .ground_energy import DENSE, dense_ground, ground_energy, parity_from
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +99,7 @@ def cluster_sum(
         terms = physical_part(flux_of(h), tuple(cast(term, real_dtype()) for term in terms))
         h = dataclasses.replace(h, terms=terms)
         # As one program, large clusters would no longer see their couplings.
-        run = _of_few_sites if len(h.terms[0]) ** sites <= _DENSE else _of_sites
+        run = _of_few_sites if len(h.terms[0]) ** sites <= DENSE else _of_sites
         result = doing("cluster_sum")(run)(sides, range, _odd_states(h), h)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
@@ -145,9 +141,9 @@ def _of_sites(block: Sides, reach: int, odd: State, given: Hamiltonian) -> Clust
     largest = max(boxes, key=lambda box: box.sites)
     if flux := flux_of(given):
         found = {box: gauge_ground_state(flux, box.sites, terms) for box in boxes}
-        weights = found[largest].state
+        weights: Array | None = found[largest].state
     else:
-        small = [box for box in boxes if len(terms[0]) ** box.sites <= _DENSE]
+        small = [box for box in boxes if len(terms[0]) ** box.sites <= DENSE]
         found = {x: _dense_energy(x, odd, terms, _dense_state(x, odd, terms)) for x in small}
         if large := [box for box in boxes if box not in found]:
             found |= dict(zip(large, _in_sectors(large, odd, given, terms), strict=True))
@@ -192,11 +188,7 @@ def _started(given: Hamiltonian) -> tuple[Array, Scaled]:
 
 @program(static=2, derivative=False)
 def _dense_state(box: Patch, odd: State, terms: Terms) -> Remnants:
-    # Every level overlaps with a vector that has no structure.
-    generic = np.random.default_rng(0).normal(size=(len(terms[0]) ** box.sites, 1))
-    start = jnp.asarray(generic / np.linalg.norm(generic), terms[0].dtype)
-    faint = tolerances(start.dtype).resolution / 10
-    return find_remnants(solve_dense(matrix(box, terms, parity_from(odd, terms))), start, faint)
+    return dense_ground(matrix(box, terms, parity_from(odd, terms)))
 
 
 @program(static=2)

@@ -10,15 +10,15 @@ from .._kernel.derivatives import Levels, follow
 from .._kernel.krylov import KrylovResolvent
 from .._kernel.lowest import Lowest, lowest_level
 from .._kernel.sectors import one_sector
-from .._kernel.sparse import SparseRows, multiply, norm_bound
+from .._kernel.sparse import SparseRows, densify, multiply, norm_bound
 from .._operators.chain_states import ChainStates, require_listable
 from .._operators.flux import Flux, outer_fluxes
 from .._operators.terms import Terms, between
 from .._runtime.programs import program
+from .ground_energy import DENSE, dense_ground, generic_state
 
 _BYTES_AN_ENTRY = 48
 """Its column, place and value, with the copies made in compiling."""
-_DENSE = 512
 
 
 def require_gauge_room(flux: Flux, sites: int, reach: int) -> None:
@@ -33,25 +33,31 @@ def gauge_ground_state(flux: Flux, sites: int, terms: Terms) -> Lowest:
     codes, columns, places = _pattern(flux, sites, len(terms))
     values = jnp.concatenate([*map(jnp.ravel, terms), jnp.zeros(1, terms[0].dtype)])[places]
     fixed = SparseRows(columns, lax.stop_gradient(values))
-    # Every level overlaps with a vector that has no structure.
-    start = jnp.asarray(np.random.default_rng(0).normal(size=len(codes)), values.dtype)
-    never, apply = jnp.full((), jnp.inf, start.real.dtype), functools.partial(multiply, columns)
-    found = lowest_level(
-        lambda x: apply(fixed.values, x[:, None])[:, 0],
+    levels, converged = _lowest(fixed)
+    state = follow(functools.partial(multiply, columns), values, levels)
+    energy = between(SparseRows(columns, values), state)[0, 0].real
+    own = codes[:, None] // len(flux) ** np.arange(sites) % len(flux)
+    weights = jnp.zeros((len(flux), sites), energy.dtype).at[own, np.arange(sites)]
+    return Lowest(energy, converged, weights.add(jnp.abs(levels.states) ** 2))
+
+
+def _lowest(rows: SparseRows) -> tuple[Levels, Array]:
+    if (size := rows.values.shape[1]) <= DENSE:
+        whole = dense_ground(densify(rows))
+        return whole.levels, whole.converged
+    start, bound = generic_state(size, rows.values.dtype), norm_bound(rows)
+    never = jnp.full_like(bound, jnp.inf)
+    energy, converged, state = lowest_level(
+        lambda x: multiply(*rows, x[:, None])[:, 0],
         start,
-        norm_bound(fixed) + 1,
+        bound,
         never,
         lambda _: never,
-        jnp.bool(True),
+        jnp.bool(1),
     )
-    states, group = found.state[:, None], jnp.zeros(1, jnp.int32)
-    capacities = (len(codes),) if len(codes) > _DENSE else ()
-    resolvent = KrylovResolvent(one_sector(fixed), states, found.energy[None], group, capacities)
-    state = follow(apply, values, Levels(states, group, resolvent))
-    own = codes[:, None] // len(flux) ** np.arange(sites) % len(flux)
-    weights = jnp.zeros((len(flux), sites), never.dtype).at[own, np.arange(sites)]
-    energy: Array = between(SparseRows(columns, values), state)[0, 0].real
-    return Lowest(energy, found.converged, weights.add(jnp.abs(states) ** 2))
+    states, group = state[:, None], jnp.zeros(1, jnp.int32)
+    resolvent = KrylovResolvent(one_sector(rows), states, energy[None], group, (size,))
+    return Levels(states, group, resolvent), converged
 
 
 def _pattern(flux: Flux, sites: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
-"""The derivatives of a large cluster's ground-state energy, from the state that was found.
+"""A small cluster's ground state; and the derivatives of a large one's energy, from its state.
 
-They are taken in the full basis, so a change that breaks a symmetry is like any other.
+Those are taken in the full basis, so a change that breaks a symmetry is like any other.
 """
 
 import dataclasses
@@ -14,16 +14,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernel.derivatives import Levels, follow
+from .._kernel.eigensolver import solve_dense
 from .._kernel.krylov import KrylovResolvent
+from .._kernel.remnants import Remnants, find_remnants
 from .._kernel.sectors import one_sector
 from .._kernel.sparse import SparseRows, multiply
 from .._lattices.patch import Patch
 from .._operators.terms import Terms, densities, matrix, sparse_rows
 from .._runtime.memory import require_bytes
-from .._runtime.precision import full_precision
+from .._runtime.precision import full_precision, tolerances
 from .._runtime.programs import program
 from .._sectors.operations import State
 
+DENSE = 512
+"""Up to this many states, a cluster is diagonalized whole."""
 _WINDOW = 64
 """A reduced density matrix of so many states costs about as much as that of one bond."""
 _BYTES_AN_ENTRY = 12
@@ -32,6 +36,17 @@ _BYTES_AN_ENTRY = 12
 
 def parity_from(odd: State, terms: Terms) -> Array | None:
     return jnp.asarray(1 - 2 * np.array(odd), terms[0].real.dtype) if any(odd) else None
+
+
+def generic_state(size: int, dtype: Any) -> Array:
+    """Every level overlaps with a vector that has no structure."""
+    vector = np.random.default_rng(0).normal(size=size)
+    return jnp.asarray(vector / np.linalg.norm(vector), dtype)
+
+
+def dense_ground(whole: Array) -> Remnants:
+    start, faint = generic_state(len(whole), whole.dtype), tolerances(whole.dtype).resolution / 10
+    return find_remnants(solve_dense(whole), start[:, None], faint)
 
 
 @program(static=2)

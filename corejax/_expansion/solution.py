@@ -17,7 +17,7 @@ from .._rings.verdict import KINDS
 from .._runtime.phase import Phase
 from .._runtime.status import Reported, Status, names_of
 from .._runtime.tables import Columns, with_bar
-from .quantities import Part, PartialSums, Quantities
+from .quantities import Part, PartialSums, Quantities, every_band
 from .ring_band import BandErrors, RingBand
 from .scheme import Expansion
 
@@ -157,6 +157,13 @@ class Solution(Reported):
             notes = [phase]
         notes += [self._account] if self._account else []
         return f"{text} ({'; '.join(notes)})" if notes else text
+
+
+def every_dispersion(result: Solution, k: Array) -> tuple[Array, Array]:
+    """With its errors, and in shapes that a trace knows: unused bands are NaN."""
+    if result._sums is None:
+        return result.dispersion(k[:, 0]), result.errors.dispersion(k[:, 0])
+    return every_band(Part.VALUE, result._sums, k), every_band(Part.ERROR, result._sums, k)
 
 
 def with_account(result: Solution, account: str) -> Solution:

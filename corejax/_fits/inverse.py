@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._expansion.quantities import Part, every_band, momenta
+from .._expansion.quantities import momenta
 from .._expansion.scheme import Expansion
+from .._expansion.solution import every_dispersion
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, along_jet, detached, flow_jet, model_jet
 from .._flow.result import by_name
@@ -80,8 +81,8 @@ def fit_couplings(
         family: a function from a pytree of couplings to a `Hamiltonian`.
         guess: the couplings to start from, in the phase of the targets.
         targets: values by name: "energy", "gap" or an observable. One that is itself named
-            "gap" is "observables.gap" here. For an `Expansion`, "dispersion" takes measured points
-            as (k, ω) or (k, ω, σ). Each is compared with the nearest band.
+            "gap" is "observables.gap" here. For a scheme that gives bands, "dispersion" takes
+            measured points as (k, ω) or (k, ω, σ). Each is compared with the nearest band.
         at: (n,), for data taken at several settings of a known coupling. The family is then
             called as ``family(couplings, setting)``, and each target has n values.
         errors: the standard error of each target. Without them, a target counts relative
@@ -199,8 +200,8 @@ def _of_solution(scheme: Method, jet: Jet, goal: dict[str, Array], k: Array | No
             _named(result),
             by_name(result.energy_error, result.gap_error, result.observable_errors),
         )
-        if k is not None and result._sums is not None:
-            bands, errors = (every_band(part, result._sums, k) for part in (Part.VALUE, Part.ERROR))
+        if k is not None:
+            bands, errors = every_dispersion(result, k)
             distances = jnp.nan_to_num(
                 jnp.abs(lax.stop_gradient(bands) - goal["dispersion"][:, None]), nan=np.inf
             )
@@ -223,11 +224,8 @@ def _operators(h: Hamiltonian, k: Array | None) -> dict[str, Terms]:
 
 def _with_points(targets: Any, errors: Any, h: Hamiltonian, scheme: Any) -> tuple[Any, Any, Any]:
     """The targets and their errors with those of any measured band, and its momenta."""
-    if (
-        not isinstance(scheme, Expansion)
-        or not isinstance(targets, Mapping)
-        or "dispersion" not in targets
-    ):
+    has_band = isinstance(scheme, Expansion) or getattr(scheme, "excitation", None) is not None
+    if not has_band or not isinstance(targets, Mapping) or "dispersion" not in targets:
         return targets, errors, None
     if not isinstance(points := targets["dispersion"], tuple | list) or len(points) not in (2, 3):
         raise ValueError("targets['dispersion'] must be (k, ω) or (k, ω, σ): a tuple of arrays.")

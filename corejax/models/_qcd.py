@@ -26,10 +26,10 @@ Diagram = tuple[int, ...]
 def qcd(
     x: ArrayLike, mass: ArrayLike = 0, colours: int = 2, cutoff: int | None = None
 ) -> Hamiltonian:
-    """H = x Σ (ψ† U ψ + h.c.) + Σ E² + mass/2 Σ (-1)ⁿ ψ†ψ, per staggered site, less its value at x = 0.
+    """H = x Σ (ψ† U ψ + h.c.) + Σ E² + mass/2 Σ (-1)ⁿ ψ†ψ, per staggered site.
 
-    The observable "condensate" is (-1)ⁿ ψ†ψ, from -colours/2 up. The symmetry "baryons" counts
-    baryons and antibaryons modulo 2.
+    The vacuum of x = 0 has the energy 0. The observable "condensate" is (-1)ⁿ ψ†ψ, from -colours/2
+    up. The symmetry "baryons" counts baryons and antibaryons modulo 2.
 
     Args:
         cutoff: the units of flux on a link: 2j for SU(2), and p + q for SU(3). By default it is 3
@@ -73,7 +73,9 @@ def _site(n: int, cutoff: int) -> Site:
     strings = np.sum([*map(_conjugate, lefts)], axis=1) % n + np.sum(rights, axis=1) % n
     site = Site(
         quarks=np.diag(quarks),
-        electric=np.diag([(_casimir(a) + _casimir(b)) / 2 for a, b in zip(lefts, rights, strict=True)]),
+        electric=np.diag(
+            [(_casimir(a) + _casimir(b)) / 2 for a, b in zip(lefts, rights, strict=True)]
+        ),
         baryons=np.diag(1 - 2 * ((quarks - strings) // n % 2)),
         **{f"send{row}": send[row] for row in range(n)},
         **{f"receive{row}": receive[row] for row in range(n)},
@@ -83,7 +85,7 @@ def _site(n: int, cutoff: int) -> Site:
     )
 
 
-def _added(flux: Diagram, boxes: ArrayLike) -> Diagram:
+def _added(flux: Diagram, boxes: Diagram | np.ndarray) -> Diagram:
     """Without its full columns. The result may be no diagram."""
     rows = np.add(flux, boxes)
     return tuple((rows - rows[-1]).tolist())

@@ -63,7 +63,7 @@ def _site(cutoff: int) -> Site:
     every = np.array([(*left, rung, *right) for left, rung, right in states])
     electric = every * (every + 2) / 4 @ [0.5, 0.5, 1, 0.5, 0.5]
     site = Site(electric=np.diag(electric), **matrices).with_cutoff((every == cutoff).any(axis=1))
-    return site.with_flux(*([fluxes.index(state[side]) for state in states] for side in (0, 2)))
+    return site.with_flux(*np.transpose([(fluxes.index(a), fluxes.index(b)) for a, _, b in states]))
 
 
 def _half_plaquette(outer: Links, rung: int, links: Links, new_rung: int, new: Links) -> float:
