@@ -39,6 +39,8 @@ _OF_FIT, _FITTED = 3, 5
 """Times the residuals of a line in 1 / length², through at least so many values."""
 _TWICE = 0.04
 """Two tails, one after the other, leave at least this share of their sum in doubt."""
+_CONFORMAL = 0.02
+"""Levels that follow 1 / length so closely show no gap, however ragged the shortest rings are."""
 _LUCK = 10
 """Values that keep to no pattern may scatter so many times less than they are off."""
 
@@ -46,6 +48,9 @@ _LUCK = 10
 def gap_limit(lengths: Sequence[int], gaps: Sequence[Estimate], expected: float = 0) -> Estimate:
     """``expected`` is the error of the longest ring, as its correlation length suggests."""
     limit = _best(np.array(lengths, float), [gap.number for gap in gaps], _OF_GAPS, expected)
+    scaled = np.multiply(lengths, [gap.value for gap in gaps])[-FEWEST:]
+    if limit.value > limit.error and np.ptp(scaled) < _CONFORMAL * scaled.min():
+        limit = Estimate(Number(0.0), gaps[-1].value)
     return limit._replace(error=limit.error + max(gap.error for gap in gaps[-2:]) + RESIDUAL)
 
 
