@@ -4,7 +4,7 @@ import os as _os
 
 import jax as _jax
 
-from . import bosons, interop, kept, lattices, models, plot, sites
+from . import bosons, fermions, interop, kept, lattices, models, plot, sites
 from ._expansion.cluster_sum import ClusterSum, cluster_sum
 from ._expansion.scheme import Expansion
 from ._expansion.solution import Solution
@@ -73,6 +73,7 @@ __all__ = [
     "converge",
     "critical_point",
     "extrapolate",
+    "fermions",
     "find_symmetries",
     "fit_couplings",
     "fit_power_law",

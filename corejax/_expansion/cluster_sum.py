@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._free_fields.boson_chain import BosonChain, chain_status, checked, potential_matrix
-from .._free_fields.normal_modes import zero_point_energy
+from .._free_fields import fermion_modes, normal_modes
+from .._free_fields.boson_chain import BosonChain
+from .._free_fields.fermion_chain import FermionChain
 from .._kernel.derivatives import distrust, follow
 from .._kernel.lowest import Lowest
 from .._kernel.remnants import Remnants
@@ -36,7 +37,6 @@ from .._operators.hamiltonian import (
 from .._operators.terms import Terms, applying, between, matrix, sparse_rows
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.generic import generic_values
-from .._runtime.memory import require_room
 from .._runtime.precision import cast, real_dtype
 from .._runtime.programs import driver, is_staged, program
 from .._runtime.progress import doing
@@ -78,7 +78,7 @@ class ClusterSum(Reported):
 
 
 def cluster_sum(
-    hamiltonian: Hamiltonian | BosonChain, block: int | tuple[int, ...], range: int
+    hamiltonian: Hamiltonian | BosonChain | FermionChain, block: int | tuple[int, ...], range: int
 ) -> ClusterSum:
     """Sum the connected ground-state energies of the open boxes of orders 1 to ``range``.
 
@@ -87,11 +87,10 @@ def cluster_sum(
     reference: a box has bare ends, and its true ground state is taken, degenerate or not.
     """
     range = positive_integer(range, "range")
-    if isinstance(hamiltonian, BosonChain):
-        field, block = checked(hamiltonian), positive_integer(block, "block")
-        check_reach(len(field.couplings), block, range)
-        require_room(block * range, field.couplings.dtype, "The cluster", "Lower block or range.")
-        result = doing("cluster_sum")(_of_bosons)(block, range, field)
+    if isinstance(hamiltonian, BosonChain | FermionChain):
+        block = positive_integer(block, "block")
+        _modes_of(hamiltonian).require_cluster(hamiltonian, block, range)
+        result = doing("cluster_sum")(_of_modes)(block, range, hamiltonian)
     else:
         h = with_only(prepared(hamiltonian, None, real_dtype()))
         sides, sites = _checked_sides(h, block, range)
@@ -226,21 +225,14 @@ def _finished(
     )
 
 
+def _modes_of(field: BosonChain | FermionChain) -> Any:
+    return normal_modes if isinstance(field, BosonChain) else fermion_modes
+
+
 @program(static=2)
-def _of_bosons(block: int, reach: int, field: BosonChain) -> ClusterSum:
-    whole = potential_matrix(field.couplings, block * reach)
-
-    def energy(sites: Array) -> Array:
-        # All clusters get one shape: the sites beyond the end become lone oscillators.
-        inside = jnp.arange(len(whole)) < sites
-        matrix = jnp.where((inside[:, None] & inside) | np.eye(len(whole), dtype=bool), whole, 0)
-        spare = (len(whole) - sites) * jnp.sqrt(whole[0, 0]) / 2
-        return zero_point_energy(matrix) - spare + sites * field.constant
-
-    energies = lax.map(energy, block * jnp.arange(1, reach + 1, dtype=jnp.int32))
-    return _summed(
-        energies, 1, reach, block, chain_status(field), reach == 1 < len(field.couplings)
-    )
+def _of_modes(block: int, reach: int, field: BosonChain | FermionChain) -> ClusterSum:
+    energies, status = _modes_of(field).cluster_energies(field, block, reach)
+    return _summed(energies, 1, reach, block, status, reach == 1 < len(jax.tree.leaves(field)[0]))
 
 
 def _summed(

@@ -22,6 +22,8 @@ from .._fits.power_law import PowerLaw
 from .._flow.result import Flow
 from .._flow.state import History
 from .._free_fields.boson_chain import BosonChain
+from .._free_fields.fermion_chain import FermionChain
+from .._free_fields.fermion_modes import FermionRenormalization
 from .._free_fields.gaussian import BestTime
 from .._free_fields.normal_modes import BosonRenormalization
 from .._lattices.blocking import Tile
@@ -48,6 +50,7 @@ TYPES: dict[str, Any] = {
         *(BestTime, BosonChain, BosonRenormalization, ClusterSum, Contraction, Convergence),
         *(CouplingFit, CriticalPoint, DensityMatrix, Derivatives, Diagnostics, Extrapolation),
         *(Flow, Given, Hamiltonian, History, InSectors, PowerLaw, Renormalization, Scan, Scheme),
+        *(FermionChain, FermionRenormalization),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
         *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
     )

@@ -17,6 +17,7 @@ from .._runtime.status import Reported, Status, first_problem, flag, is_traced, 
 _HIGHEST_ORDER = 10
 _WINDOWS = 3
 """An estimate is judged against those that stop one and two values earlier."""
+_MOST_CANCELLED = 1e-13
 _MARGIN = 5
 """On the free field, a correlation length beyond the largest range hides up to this factor."""
 
@@ -96,6 +97,9 @@ def _candidates(ranges: np.ndarray, power: float) -> tuple[np.ndarray, ...]:
                 x = ranges[end] / ranges[points]
                 # A divided difference removes a polynomial of lower degree from values / x^power.
                 row[points] = x**-power / (x[:, None] - x + np.eye(len(x))).prod(axis=1)
+            # Points so close together would leave nothing but round-off.
+            if (np.abs(rows.sum(axis=1)) < _MOST_CANCELLED * np.abs(rows).sum(axis=1)).any():
+                continue
             weights.append(rows / rows.sum(axis=1, keepdims=True))
             leverage.append(2 / ((ranges[-1] / ranges[ends[1:]]) ** (power / 2) - 1))
             orders.append(order)

@@ -1,1 +1,1 @@
-"""Free bosons, solved on their normal modes."""
+"""Free bosons and fermions, solved on their normal modes."""

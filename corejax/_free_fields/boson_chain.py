@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from .._runtime.precision import full_precision, real_dtype, tolerances
 from .._runtime.status import Status, first_problem, flag, is_traced
+from .clusters import on_chain
 
 
 @jax.tree_util.register_dataclass
@@ -104,9 +105,7 @@ def momenta(field: BosonChain) -> tuple[np.ndarray, np.ndarray]:
 
 def potential_matrix(couplings: Array, sites: int) -> Array:
     """M of an open chain: its potential energy is φ M φ / 2."""
-    distance = np.abs(np.arange(sites)[:, None] - np.arange(sites))
-    values = jnp.pad(couplings, (0, max(0, sites - len(couplings))))
-    return values.at[0].multiply(2)[distance]
+    return on_chain(couplings.at[0].multiply(2)[:, None, None], sites)
 
 
 @functools.cache

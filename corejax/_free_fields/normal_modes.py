@@ -23,6 +23,7 @@ from .._runtime.status import Reported, Status, first_problem, flag, warn_unless
 from .._step.contract import DEFAULT_MIN_OVERLAP, contract_checked
 from .._step.feasibility import check_reach
 from .boson_chain import BosonChain, chain_status, checked, momenta, potential_matrix
+from .clusters import Contracted, connected, iterated, nested
 
 
 @jax.tree_util.register_dataclass
@@ -63,8 +64,7 @@ def renormalize(
     sizes = map(positive_integer, (block, range, steps), ("block", "range", "steps"))
     block, range, steps = sizes
     if not exact:
-        check_reach(len(chain.couplings), block, range)
-        require_room(block * range, chain.couplings.dtype, "The cluster", "Lower block or range.")
+        require_cluster(chain, block, range)
     with doing("bosons.renormalize"):
         result = _renormalize(block, range, steps, bool(exact), chain)
     raise_if_bad_input(result.status, "chain")
@@ -72,7 +72,26 @@ def renormalize(
     return result
 
 
-def zero_point_energy(potential: Array) -> Array:
+def cluster_energies(field: BosonChain, block: int, reach: int) -> tuple[Array, Array]:
+    """Of the open chains of 1 to ``reach`` blocks; and a status."""
+    onsite = 2 * field.couplings[0]
+
+    def energy(matrix: Array, inside: Array) -> Array:
+        # The sites beyond the end become lone oscillators.
+        whole = _zero_point_energy(matrix + jnp.diag(jnp.where(inside, 0, onsite)))
+        return whole + jnp.where(inside, field.constant, -jnp.sqrt(onsite) / 2).sum()
+
+    return nested(energy, potential_matrix(field.couplings, block * reach), reach), chain_status(
+        field
+    )
+
+
+def require_cluster(chain: BosonChain, block: int, reach: int) -> None:
+    check_reach(len(checked(chain).couplings), block, reach)
+    require_room(block * reach, chain.couplings.dtype, "The cluster", "Lower block or range.")
+
+
+def _zero_point_energy(potential: Array) -> Array:
     """Half the sum of the frequencies."""
     return jnp.trace(square_root(potential)) / 2
 
@@ -81,25 +100,18 @@ def zero_point_energy(potential: Array) -> Array:
 def _renormalize(
     block: int, reach: int, steps: int, exact: bool, chain: BosonChain
 ) -> BosonRenormalization:
-    length = max(reach, len(chain.couplings))
+    def step(couplings: Array) -> Contracted:
+        new, released, status = (_exact_step if exact else _step)(couplings, block, reach)
+        return new, released, first_problem(status, chain_status(BosonChain(new, released)))
 
-    def padded(couplings: Array) -> Array:
-        return jnp.pad(couplings, (0, length - len(couplings)))
-
-    def advance(carry: Any, _: None) -> tuple[Any, Array]:
-        couplings, constant, status = carry
-        new, released, problem = (_exact_step if exact else _step)(couplings, block, reach)
-        status = first_problem(status, problem, chain_status(BosonChain(new, constant)))
-        return (padded(new), block * constant + released, status), new
-
-    start = padded(chain.couplings), chain.constant, chain_status(chain)
-    (_, constant, status), history = lax.scan(advance, start, length=steps)
-    new = BosonChain(history[-1], constant)
+    start = chain.couplings, chain.constant, chain_status(chain)
+    history, constants, status = iterated(step, start, block, reach, steps)
+    new = BosonChain(history[-1], constants[-1])
     energy = new.energy * float(block) ** -steps * jnp.where(status == Status.UNSTABLE, jnp.nan, 1)
     return BosonRenormalization(new, history, energy, status)
 
 
-def _step(couplings: Array, block: int, reach: int) -> tuple[Array, Array, Array]:
+def _step(couplings: Array, block: int, reach: int) -> Contracted:
     """The new couplings, the zero-point energy of the discarded modes, and a status."""
     # The on-site term shifts every ω² alike. It stays out, as it would drown the rest in a flow.
     onsite, bonds = couplings[0], couplings.at[0].set(0)
@@ -109,28 +121,23 @@ def _step(couplings: Array, block: int, reach: int) -> tuple[Array, Array, Array
     levels = jnp.linalg.eigvalsh(lax.stop_gradient(inside))
     size = jnp.abs(bonds).max()
     cut = (size > 0) & jnp.any(levels[1:2] - levels[0] <= degeneracy * size)
-    status = first_problem(
-        flag((reach == 1) & (size > 0), Status.TERMS_DROPPED), flag(cut, Status.CUT_MULTIPLET)
-    )
 
-    # On a chain, the connected terms up to range r add up to cluster r less cluster r - 1.
-    new, released = jnp.zeros(reach, couplings.dtype).at[0].set(onsite), jnp.zeros_like(onsite)
-    for blocks, sign in ((reach, 1), (reach - 1, -1))[:reach]:
+    def contract(blocks: int) -> Contracted:
         whole = potential_matrix(bonds, blocks * block)
         kept = jnp.kron(jnp.eye(blocks, dtype=whole.dtype), softest)
         found = contract_checked(whole, kept, (), jnp.int32(0), DEFAULT_MIN_OVERLAP)
-        distance = np.abs(np.arange(blocks)[:, None] - np.arange(blocks))
-        new = new.at[distance].add(sign * found.hamiltonian / 2)
         before, after = (
-            zero_point_energy(m + 2 * onsite * jnp.eye(len(m), dtype=m.dtype))
+            _zero_point_energy(m + 2 * onsite * jnp.eye(len(m), dtype=m.dtype))
             for m in (whole, found.hamiltonian)
         )
-        released += sign * (before - after)
-        status = first_problem(status, found.status)
-    return new, released, status
+        status = first_problem(flag(cut, Status.CUT_MULTIPLET), found.status)
+        return found.hamiltonian, before - after, status
+
+    new, released, status = connected(contract, reach, size > 0)
+    return new.ravel().at[0].divide(2).at[0].add(onsite), released, status
 
 
-def _exact_step(couplings: Array, block: int, reach: int) -> tuple[Array, Array, Array]:
+def _exact_step(couplings: Array, block: int, reach: int) -> Contracted:
     """As `_step`, for infinitely large clusters: the new ω(k) is the old ω(k / block)."""
     old, new = np.arange(len(couplings)) / block, np.arange(reach)[:, None]
     weights = (np.sinc(old - new) + np.sinc(old + new)) / np.where(new == 0, 2, 1)

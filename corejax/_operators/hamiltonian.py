@@ -196,8 +196,8 @@ def prepared(h: Any, observables: Observables | None, real: np.dtype) -> Hamilto
 def require_one(h: Any) -> None:
     if not isinstance(h, Hamiltonian):
         hint = "Call the model with its couplings" if callable(h) else "Use Hamiltonian.chain"
-        if type(h).__name__ == "BosonChain":
-            hint = "Use bosons.renormalize or cluster_sum for that"
+        if module := {"BosonChain": "bosons", "FermionChain": "fermions"}.get(type(h).__name__):
+            hint = f"Use {module}.renormalize or cluster_sum for that"
         raise TypeError(f"Expected a Hamiltonian, not {type(h).__name__}. {hint}.")
     if jnp.ndim(h.terms[0]) != 2:
         raise ValueError("This Hamiltonian is a batch. Use jax.vmap or scan to go over it.")

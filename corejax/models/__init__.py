@@ -2,6 +2,7 @@
 
 from ._bilinear_biquadratic import bilinear_biquadratic
 from ._dimers import bilayer, columnar_dimers, dimerized
+from ._free_dirac import free_dirac
 from ._free_field import free_field
 from ._gauge import u1_gauge, z2_gauge
 from ._hubbard import hubbard, t_j
@@ -22,6 +23,7 @@ __all__ = [
     "bilinear_biquadratic",
     "columnar_dimers",
     "dimerized",
+    "free_dirac",
     "free_field",
     "heisenberg",
     "hubbard",
