@@ -92,6 +92,17 @@ def test_the_su2_point_where_nearly_every_level_is_degenerate():
     assert_allclose(slope, energy / 3, rtol=0, atol=1e-10)
 
 
+def test_reverse_mode_twice_where_the_directions_of_a_plane_differ():
+    def level(field):
+        p = cj.sites.Pauli()
+        terms = -p.X(0, 0) * (p.X(1, 0) + 0.8 * p.X(0, 1)) - field * p.Z(0, 0)
+        h = cj.Hamiltonian.on(cj.lattices.square(), terms)
+        return cj.renormalize(h, cj.Scheme((2, 2), 2, 2)).hamiltonian.terms[0][0, 0]
+
+    expected = (level(3.001) - 2 * level(3.0) + level(2.999)) / 1e-6
+    assert_allclose(jax.grad(jax.grad(level))(3.0), expected, rtol=1e-5)
+
+
 def test_a_hessian_under_jit_and_vmap_for_a_pytree_of_couplings():
     def energy(couplings):
         bond = couplings["scale"] * cj.models.xxz(couplings["delta"]).terms[1]

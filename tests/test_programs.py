@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 import corejax as cj
 from corejax._runtime import compiling, programs
 from corejax._runtime.programs import program
+from corejax._runtime.rules import with_rule
 from helpers import QUICK, XX, chain, numbers
 from reference import Z
 
@@ -53,6 +54,23 @@ def test_a_program_transforms_like_its_function(name):
         for f in (shared, plain)
     )
     assert_allclose(found, expected, rtol=1e-12)
+
+
+@with_rule(static=1)
+def ruled(power, x):
+    return jax.lax.stop_gradient(x) ** power
+
+
+@ruled.defjvp
+def ruled_jvp(power, primals, tangents):
+    value = ruled(power, *primals)
+    return value, power * value / primals[0] * tangents[0]
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_a_derivative_rule_holds_inside_a_loop(name):
+    found = TRANSFORMS[name](lambda x: jnp.sin(jax.lax.map(lambda y: ruled(3, y), x)))
+    assert_allclose(found, TRANSFORMS[name](lambda x: jnp.sin(x**3)), rtol=1e-12)
 
 
 def test_a_flow_from_python_is_the_flow_under_jit():

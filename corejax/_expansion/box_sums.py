@@ -4,11 +4,9 @@ Each is additive over pieces that are not coupled, so the subtraction leaves con
 For the band that takes the contraction of Hörmann and Schmidt, SciPost Phys. 15, 097 (2023).
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,6 +20,7 @@ from .._lattices.points import Shape
 from .._operators.terms import Terms, applying, densities, halves, strides
 from .._runtime.precision import full_precision, tolerances
 from .._runtime.programs import program
+from .._runtime.rules import with_rule
 from .box_states import (
     DENSE,
     Eigenstates,
@@ -163,7 +162,7 @@ def _followed(patch: Patch, model: Model, found: Eigenstates) -> tuple[Array, Ar
     return states.T, _within(apply, rows.values, states, found.energies)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@with_rule(static=1)
 def _within(apply: Callable[..., Array], values: Array, states: Array, energies: Array) -> Array:
     return jnp.diag(energies).astype(states.dtype)
 

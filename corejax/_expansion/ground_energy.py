@@ -24,6 +24,7 @@ from .._operators.terms import Terms, densities, matrix, sparse_rows
 from .._runtime.memory import require_bytes
 from .._runtime.precision import full_precision, tolerances
 from .._runtime.programs import program
+from .._runtime.rules import with_rule
 from .._sectors.operations import State
 
 DENSE = 512
@@ -55,7 +56,7 @@ def ground_energy(patch: Patch, odd: State, terms: Terms, energy: Array, state: 
     return _energy(patch, odd, terms, *lax.stop_gradient((energy, state)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@with_rule(static=2)
 def _energy(patch: Patch, odd: State, terms: Terms, energy: Array, state: Array) -> Array:
     return energy
 

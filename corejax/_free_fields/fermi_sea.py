@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +10,7 @@ from jax import Array, lax
 from .._kernel.derivatives import follow, lowest_levels
 from .._kernel.eigensolver import solve_dense
 from .._runtime.precision import full_precision, tolerances
+from .._runtime.rules import with_rule
 
 _NODES = 17
 _HALVINGS = 30
@@ -19,7 +19,7 @@ _REFINED = 16
 """Panels, at the least."""
 
 
-@jax.custom_jvp
+@with_rule()
 def sea_energy(matrix: Array) -> Array:
     """The sum of its negative eigenvalues. For a derivative, a zero mode is half full."""
     return jnp.minimum(jnp.linalg.eigvalsh(matrix), 0).sum()

@@ -5,7 +5,6 @@ and attach the derivative that its defining equation implies. Whole levels are
 differentiated as subspaces, so nothing divides by a splitting inside a level.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from jax import Array, lax
 
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import full_precision
+from .._runtime.rules import with_rule
 from .eigensolver import Spectrum, level_numbers, solve_dense
 
 Apply = Callable[[Any, Array], Array]
@@ -53,7 +53,7 @@ def lowest_levels(spectrum: Spectrum, groups: Array, count: int) -> Levels:
     return Levels(spectrum.lowest(count), groups[:count], resolvent)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@with_rule(static=1)
 def follow(apply: Apply, h: Any, levels: Levels) -> Array:
     """``levels.states``, parallel-transported with their invariant subspaces as h changes."""
     return levels.states
@@ -84,7 +84,7 @@ def _follow_jvp(apply: Apply, primals: Any, tangents: Any) -> tuple[Array, Array
     return states, change - states @ hermitian_part(states.conj().T @ change)
 
 
-@jax.custom_jvp
+@with_rule()
 def orient(overlap: Array, triangulated: Array, groups: Array) -> Array:
     """``triangulated``, as a differentiable function of the m x m matrix <kept|remnant>.
 
@@ -130,7 +130,7 @@ def eigenbasis(matrix: Array, tolerance: float) -> Array:
     return follow(jnp.matmul, matrix, lowest_levels(spectrum, groups, len(matrix)))
 
 
-@jax.custom_jvp
+@with_rule()
 def square_root(matrix: Array) -> Array:
     """Of a positive matrix."""
     energies, vectors, _ = solve_dense(matrix)
@@ -161,7 +161,7 @@ def distrust(tree: Any, inputs: Any, where: Any, order: int = 1) -> Any:
     return jax.tree.map(lambda x: x + _zero(order, jnp.full(x.shape, source, x.dtype), where), tree)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@with_rule(static=1)
 def _zero(order: int, x: Array, where: Array) -> Array:
     return jnp.zeros_like(x)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._runtime.precision import full_precision
+from .._runtime.rules import with_rule
 
 _MOST_SWEEPS = 40
 
@@ -25,7 +26,7 @@ class _Jacobi(NamedTuple):
     """The largest cosine between two columns that this sweep has met."""
 
 
-@jax.custom_jvp
+@with_rule()
 def graded_polar(columns: Array, scales: Array) -> Array:
     """(N, m): the isometry closest to ``columns * exp(scales)``. ``scales`` has no derivative."""
     m = columns.shape[1]
