@@ -27,6 +27,7 @@ from .expression import Operator, formula
 from .flux import Flux, with_penalty
 from .pieces import sparse_sum
 from .printing import in_site_operators, wrapped
+from .projection import in_operators
 from .regrouping import regroup
 from .symmetry import Symmetry, resolved, violation
 from .terms import Terms, largest_entry, matrix, spread
@@ -133,13 +134,24 @@ class Hamiltonian:
             **{label: getattr(self, label) for label in LABELS},
         )
 
-    def couplings(self) -> dict[str, Array]:
+    def couplings(self, operators: Observables | None = None) -> dict[str, Array]:
         """The coefficient of each product of site operators: "1", "z", "xx", "x1x", ...
 
         For two states a site the letters are Pauli matrices. For more they are generalized
         Gell-Mann matrices, set apart by spaces, as in "x0_2 z1". In a plane each has its position,
         as in "x(0,0) x(1,0)".
+
+        Args:
+            operators: your own by name, each written like an observable: ``{"J": S(0) @ S(1)}``.
+                The result then has their coefficients by least squares, the constant "1", and
+                "rest": the root mean square, per cell, of what they leave out.
         """
+        if operators is not None:
+            require_one(self)
+            named = _with_observables(with_only(self), operators, "operators")
+            if named._waves:
+                raise ValueError("A Hamiltonian has no Modulated terms. Give plain operators.")
+            return in_operators(self._geometry, self.terms, named.observables, self._parity)
         return named_couplings(self._geometry, self.terms, self._parity is not None)
 
     def matrix(self, sites: Size, *, periodic: Periodic = False) -> Array:
@@ -352,11 +364,15 @@ def _axes(geometry: Geometry) -> str:
     return "j" if geometry.is_chain else "xyz"[: len(geometry.lattice.vectors)]
 
 
-def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamiltonian:
+def _with_observables(
+    h: Hamiltonian, observables: Observables | None, title: str = "observables"
+) -> Hamiltonian:
     if observables is None:
         return h
     if not isinstance(observables, Mapping) or not all(isinstance(n, str) for n in observables):
-        raise TypeError("observables must map names to lists of terms, as in {'m': [sigma_x]}.")
+        raise TypeError(
+            f"{title} must map names to operators or lists of terms: {{'m': [sigma_x]}}."
+        )
     new, waves = dict(h.observables), [wave for wave in h._waves if wave[0] not in observables]
     for name, terms in observables.items():
         wave = None
@@ -368,6 +384,6 @@ def _with_observables(h: Hamiltonian, observables: Observables | None) -> Hamilt
             cell = cell_of(terms._products, h._geometry, cell_in(h))
             species_of(terms._products, h._geometry, h._species)
             terms = matrices_of(terms, h._geometry, cell, wave)
-        what = f"observables[{name!r}]"
+        what = f"{title}[{name!r}]"
         new[name] = checked_terms(terms, what, h._geometry, len(h.terms[0]), is_real(wave))
     return dataclasses.replace(h, observables=new, _waves=tuple(sorted(waves)))
