@@ -79,7 +79,8 @@ def require_charges(h: Hamiltonian, charges: Named) -> None:
     for name, charge in charges:
         check_charges(h, name, (charge,))
         matrix, reflects = h.symmetries[name].matrix, h.symmetries[name].reflects
-        if reflects or not (is_traced(matrix) or np.allclose(matrix, np.diag(np.diagonal(matrix)))):
+        # A NaN is bad input, which is flagged later.
+        if reflects or (not is_traced(matrix) and (np.abs(np.triu(matrix, 1)) > 1e-8).any()):
             raise ValueError(
                 f"{name!r} must be diagonal, and no reflection. Write the model in its eigenbasis."
             )
