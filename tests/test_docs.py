@@ -94,11 +94,45 @@ def test_dmrg_of_the_ladders_effective_chain():
 @pytest.mark.slow
 def test_the_hubbard_density_follows_the_bethe_ansatz():
     names = example("hubbard_density")
-    result, ok = names["result"], np.asarray(names["result"].ok)
-    density = np.asarray(result.observables["density"])
-    assert_allclose(density[ok], -result.first.energy[ok], atol=1e-5)
-    assert_allclose(density, np.interp(names["mu"], *names["exact"]), atol=0.12)
-    assert ok.sum() >= 3 and abs(density[-1] - 1) < 1e-3
+    errors, edge = abs(names["errors"][12]), names["mu"][12][-1]
+    # At the bottom of the band the density rises as a root, so a small shift of μ shows.
+    assert errors.max() < 0.025 and errors[names["filling"] > 0.01].max() < 0.02
+    assert_allclose(edge, 1.357, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_the_masses_of_mesons_and_baryons():
+    results = example("qcd_masses")["results"]
+    assert all(result.ok.all() and (np.diff(result.gap) > 0).all() for result in results.values())
+    assert (results[2, "baryon"].gap < results[2, "meson"].gap).all()
+    assert (results[3, "baryon"].gap > results[3, "meson"].gap).all()
+
+
+@pytest.mark.slow
+def test_colour_singlets_at_strong_coupling():
+    names = example("colour_singlets")
+    x, chain, nearest, slac = (names[name] for name in ("x", "chain", "nearest", "slac"))
+    assert_allclose(list(names["truncated"].values()), 0, atol=1e-14)
+    found = [-chain[n][name] for n in (2, 3) for name in ("n n'", "b b' + h.c.")]
+    found += [names["plane"]["S·S'"], nearest["S·S'"], slac["Sz Sz''"]]
+    # The next order is smaller by about 7x², or 2%.
+    orders = np.array([16 / 3, 8 / 3, 9 / 2, 27 / 8 * x, 16 / 3, 4, 1]) * x**2
+    assert_allclose(found, orders, rtol=0.02)
+    rests = [own["rest"] for own in (*chain.values(), names["plane"], nearest)]
+    assert_allclose([*rests, nearest["Sz Sz''"]], 0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_su2_plaquette_example():
+    names = example("su2_plaquettes")
+    for cutoff, rings in names["rings"].items():
+        # Second-order perturbation theory has -x²/3.
+        assert_allclose(rings.first.observables["plaquette"][1], 2 / 3, rtol=0.1)
+        assert_allclose(rings.energy[4], names["sums"][cutoff][-1], atol=1e-4)
+
+
+def test_the_free_fermion_example():
+    assert max(example("free_fermions")["errors"].values()) < 1e-9
 
 
 @pytest.mark.slow
@@ -133,7 +167,8 @@ def test_a_page_prints_what_its_comments_say(page, capsys):
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    modules = cj, cj.bosons, cj.interop, cj.kept, cj.lattices, cj.models, cj.plot, cj.sites
+    modules = cj, cj.bosons, cj.fermions, cj.interop, cj.kept, cj.lattices, cj.models
+    modules += cj.plot, cj.sites
     assert [name for module in modules for name in module.__all__ if name not in text] == []
     assert [member.name for member in (*cj.Status, *cj.FixedPoint) if member.name not in text] == []
 

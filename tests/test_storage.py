@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 5)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 6)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -123,6 +123,16 @@ def test_format_four_keeps_rings_and_what_solve_did():
     assert_allclose(old["solution"].gap, cj.models.ising_exact(0.7).gap, atol=1e-4)
     assert old["scan"].phase.tolist() == [cj.Phase.DISORDERED, cj.Phase.ORDERED]
     assert old["scheme"] == cj.Rings(24, step=QUICK)
+
+
+def test_format_five_keeps_flux_bands_levels_and_fermions():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format5.zip")
+    assert_allclose(cj.levels(old["quarks"], 2).energies, -0.17803947, atol=1e-8)
+    assert_allclose(old["levels"].energies[0], -0.51370328, atol=1e-8)
+    assert old["baryon"].scheme == cj.Rings(8, excitation={"baryons": 1})
+    assert_allclose(old["baryon"].dispersion(0.0), 2.2773, atol=1e-4)
+    assert_allclose(old["fermions"].chain.energy / 2, old["fermions"].energy)
 
 
 NUMBER_TYPES = st.one_of(
