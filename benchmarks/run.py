@@ -13,6 +13,7 @@ import common  # isort: skip
 import clusters
 import error_bars
 import expansions
+import gauge
 import jax
 import overlap
 import release
@@ -30,6 +31,7 @@ SECTIONS = {
         *(expansions.box_speed, solving.solve_known, solving.survey),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
+        *(systems.normal_modes, gauge.quarks, gauge.pure_gauge),
     )
 }
 

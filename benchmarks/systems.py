@@ -62,3 +62,19 @@ def fields() -> None:
     report("Schwinger at range 5", abs(sums[-1] + 0.447429))
     report("  extrapolated", abs(limit.value + 0.447429), most=1e-5)
     report("  its estimate", limit.error)
+
+
+def normal_modes() -> None:
+    """The massless Dirac field at range 200, beside the boson; first calls, with compiling"""
+    boson = cj.models.free_field(0.1)
+    baseline, _ = timed(cj.bosons.renormalize, boson, 2, 200)
+    report("a step of the boson, s", baseline)
+    for derivative, blocks in (("staggered", (1, 2)), ("wilson", (1, 2)), ("slac", (2, 3))):
+        field = cj.models.free_dirac(0, derivative)
+        seconds, sums = timed(cj.cluster_sum, field, blocks[0], 200)
+        report(f"{derivative}: sums, in boson steps", seconds / baseline)
+        limit = cj.extrapolate(sums.partial_sums)
+        report("  extrapolated, error", abs(limit.value - field.energy), most=1e-8)
+        seconds, step = timed(cj.fermions.renormalize, field, blocks[1], 200)
+        report("  a step, in boson steps", seconds / baseline)
+        report("  its energy, error", abs(step.energy - field.energy))
