@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 from common import report, timed
-from test_gauge import BARYON, MESON, OPEN_CHAINS
 
 import corejax as cj
+from test_gauge import BARYON, MESON, OPEN_CHAINS
 
 INFINITE = {(2, 0.5, 2): -0.1681946, (2, 1, 1): -0.74273, (3, 0.5, 2): -0.21348}
 LONGEST = {2: 12, 3: 10}
