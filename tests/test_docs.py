@@ -112,7 +112,9 @@ def test_the_masses_of_mesons_and_baryons():
 def test_colour_singlets_at_strong_coupling():
     names = example("colour_singlets")
     x, chain, nearest, slac = (names[name] for name in ("x", "chain", "nearest", "slac"))
-    assert_allclose(list(names["truncated"].values()), 0, atol=1e-14)
+    assert_allclose(
+        [names["truncated"][name] for name in [*names["HADRONS"], "rest"]], 0, atol=1e-14
+    )
     found = [-chain[n][name] for n in (2, 3) for name in ("n n'", "b b' + h.c.")]
     found += [names["plane"]["S·S'"], nearest["S·S'"], slac["Sz Sz''"]]
     # The next order is smaller by about 7x², or 2%.

@@ -56,12 +56,15 @@ BUILT_IN = {
     "schwinger": (1, 0.25),
     "transverse_ising": (0.7,),
     "dimerized": (0.5,),
+    "qcd": (0.7, 0.3, 2, 1),
+    "su2_gauge": (0.7, 0.5),
 }
 PLANES = {"bilayer": (2, 0.5), "columnar_dimers": (2, 0.5)}
 
 
 def test_no_built_in_model_is_left_out():
-    assert set(models.__all__) - {*BUILT_IN, *PLANES} == {"free_field", "ising_exact"}
+    others = {"free_dirac", "free_field", "ising_exact"}
+    assert set(models.__all__) - {*BUILT_IN, *PLANES} == others
 
 
 @pytest.mark.parametrize("name", PLANES)
