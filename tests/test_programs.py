@@ -179,7 +179,7 @@ except KeyboardInterrupt:
         process.send_signal(signal.SIGINT)
         while process.poll() is None or select.select([screen], [], [], 0)[0]:
             seen += os.read(screen, 1000) if select.select([screen], [], [], 0.1)[0] else b""
-        assert process.stdout.read() == b"interrupted -1.0\n"
+        assert process.stdout.read() == b"interrupted -1.0\n", seen.decode()
     os.close(screen)
     os.close(terminal)
     assert b"\n" not in seen and seen.endswith(b" \r")

@@ -108,7 +108,9 @@ def _function_in(path: Path, name: str) -> Family:
     try:
         names = runpy.run_path(str(path), run_name=path.stem + "_model")
     except (Exception, SystemExit) as error:
-        hint = " The file must be Python source, saved as UTF-8." * isinstance(error, SyntaxError)
+        # Before Python 3.11.4, the zero bytes of UTF-16 give a ValueError.
+        unreadable = isinstance(error, SyntaxError) or "null bytes" in str(error)
+        hint = " The file must be Python source, saved as UTF-8." * unreadable
         raise ValueError(f"Running {path} raised {type(error).__name__}: {error}.{hint}") from error
     if not callable(names.get(name)):
         known = [key for key, value in names.items() if inspect.isfunction(value)]
