@@ -18,6 +18,7 @@ from ._fits.power_law import PowerLaw, fit_power_law
 from ._flow.fixed_point import FixedPoint
 from ._flow.flow import flow
 from ._flow.result import Flow
+from ._operators.formula import Formula
 from ._operators.hamiltonian import Hamiltonian
 from ._operators.symmetry import Symmetry
 from ._operators.waves import Modulated
@@ -30,6 +31,7 @@ from ._scans.find_symmetries import find_symmetries
 from ._scans.points import Points
 from ._scans.results import Scan
 from ._scans.scan import scan
+from ._solve.block_levels import BlockLevels, block_levels
 from ._solve.levels import Levels, levels
 from ._solve.solve import solve
 from ._step.contract import Contraction, contract
@@ -42,6 +44,7 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "BlockLevels",
     "ClusterSum",
     "Contraction",
     "Convergence",
@@ -52,6 +55,7 @@ __all__ = [
     "Extrapolation",
     "FixedPoint",
     "Flow",
+    "Formula",
     "Hamiltonian",
     "Levels",
     "Modulated",
@@ -66,6 +70,7 @@ __all__ = [
     "Status",
     "Symmetry",
     "__version__",
+    "block_levels",
     "bosons",
     "cache_programs",
     "cluster_sum",

@@ -8,8 +8,18 @@ import corejax as cj
 
 ROOT = Path(cj.__file__).parent
 LAYERS = [
-    *("_version", "_runtime", "_kernel", "_lattices", "lattices", "_operators", "_sectors"),
-    *("_step", "_free_fields", "bosons", "fermions", "_rings", "_expansion", "_solve", "_flow"),
+    *("_version", "_runtime", "_kernel", "_lattices", "lattices", "_tensors", "_operators"),
+    *(
+        "_sectors",
+        "_step",
+        "_free_fields",
+        "bosons",
+        "fermions",
+        "_rings",
+        "_expansion",
+        "_solve",
+        "_flow",
+    ),
     *("models", "_scans", "_fits"),
     *("_interop", "_files", "_plots", "_paper", "_cli"),
 ]

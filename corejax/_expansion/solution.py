@@ -15,7 +15,8 @@ from .._operators.hamiltonian import Hamiltonian
 from .._rings.scheme import Rings
 from .._rings.verdict import KINDS
 from .._runtime.phase import Phase
-from .._runtime.status import Reported, Status, names_of
+from .._runtime.programs import program
+from .._runtime.status import Reported, Status, first_problem, names_of
 from .._runtime.tables import Columns, with_bar
 from .quantities import Part, PartialSums, Quantities, every_band
 from .ring_band import BandErrors, RingBand
@@ -39,7 +40,7 @@ _REASONS = {
 }
 _OWN_MESSAGES = {
     (Status.CUT_MULTIPLET, Expansion): (
-        "bands cuts a degenerate level of the block; ask for more or for fewer"
+        "bands cuts a degenerate level of the block, or a step's keep does; ask for more or fewer"
     ),
     (Status.SOLVER_FAILED, Rings): "the low levels of a ring did not converge; lower sites",
     (Status.EMPTY_SECTOR, Rings): (
@@ -170,6 +171,27 @@ def with_account(result: Solution, account: str) -> Solution:
     result = dataclasses.replace(result)
     object.__setattr__(result, "_account", account)
     return result
+
+
+def per_original_site(result: Solution, sites: int, status: Array) -> Solution:
+    """From the solution of a step's model, whose sites each stand for so many."""
+    note = f"per original site, {sites} to a block; the bars leave out the error of the step"
+    account = "; ".join(filter(None, (result._account, note)))
+    return with_account(_divided(sites, result, status), account)
+
+
+@program(static=1)
+def _divided(sites: int, result: Solution, status: Array) -> Solution:
+    def divided(own: Any, *names: str) -> Any:
+        parts = {name: jax.tree.map(lambda x: x / sites, getattr(own, name)) for name in names}
+        return dataclasses.replace(own, **parts)
+
+    result = divided(result, "energy", "energy_error", "observables", "observable_errors")
+    if (sums := result._sums) is not None:
+        sums = dataclasses.replace(divided(sums, "energy", "observables"), sites=sums.sites * sites)
+    phase = jnp.where(status == 0, result.phase, Phase.UNKNOWN.value)
+    status = first_problem(status, result.status)
+    return dataclasses.replace(result, _sums=sums, status=status, phase=phase)
 
 
 def spoiled(tree: Any, h: Hamiltonian, where: Array) -> Any:

@@ -11,6 +11,7 @@ from .._operators.hamiltonian import Hamiltonian
 from .._runtime.drafts import replacing
 from .._runtime.status import Reported, is_traced
 from .._runtime.tables import Columns
+from .._solve.block_levels import BlockLevels
 
 
 def save_csv(path: str | os.PathLike[str], value: Any) -> None:
@@ -18,7 +19,7 @@ def save_csv(path: str | os.PathLike[str], value: Any) -> None:
 
     The table is for other programs. Only `save` writes what `load` reads.
     """
-    if not isinstance(value, Reported | Hamiltonian) or is_traced(value):
+    if not isinstance(value, Reported | BlockLevels | Hamiltonian) or is_traced(value):
         raise TypeError(
             "save_csv(path, value) takes a result or a Hamiltonian, outside jit; "
             f"not this {type(value).__name__}."

@@ -35,13 +35,14 @@ from .._operators.symmetry import Symmetry
 from .._rings.scheme import Rings
 from .._runtime.diagnostics import Diagnostics
 from .._scans.results import Derivatives, Scan, SolutionScan
+from .._solve.block_levels import BlockLevels
 from .._solve.levels import Levels
 from .._step.contract import Contraction
 from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 
-FORMAT = 5
+FORMAT = 6
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -50,7 +51,7 @@ TYPES: dict[str, Any] = {
         *(BestTime, BosonChain, BosonRenormalization, ClusterSum, Contraction, Convergence),
         *(CouplingFit, CriticalPoint, DensityMatrix, Derivatives, Diagnostics, Extrapolation),
         *(Flow, Given, Hamiltonian, History, InSectors, PowerLaw, Renormalization, Scan, Scheme),
-        *(FermionChain, FermionRenormalization),
+        *(BlockLevels, FermionChain, FermionRenormalization),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
         *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
     )
@@ -125,7 +126,12 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
 
     Up to format 2, a fit has no covariance. Up to format 3, the phase of a solution is unknown.
     Up to format 4, rings seek no excitation, and sites have no flux, which is a `Kind`'s default.
+    Up to format 5, no symmetry is an SU(2), and a step does not know the size of its blocks.
     """
+    if version < 6 and kind is Symmetry:
+        return fields | {"raising": None}
+    if version < 6 and kind is Renormalization:
+        fields = fields | {"_sites": 0}
     if version < 5 and kind is Rings:
         return fields | {"excitation": None}
     if version < 5 and issubclass(kind, Solution):

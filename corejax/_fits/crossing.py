@@ -12,8 +12,9 @@ from .._operators.hamiltonian import Hamiltonian, sites_in_cell
 from .._rings.bridge import from_rings, problem_of
 from .._rings.excitations import above
 from .._rings.numbers import Estimate, Number, combined
-from .._rings.ring import TIE, Series
+from .._rings.ring import Series
 from .._rings.scheme import Rings, longest_of
+from .._rings.search import TIE
 
 _RINGS = 4
 _POWER = 3

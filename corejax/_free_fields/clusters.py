@@ -16,9 +16,15 @@ Contracted = tuple[Array, Array, Array]
 _ROWS_A_SHAPE, _MOST_SHAPES = 100, 4
 
 
+def padded(couplings: Array, distances: int) -> Array:
+    """With zeros, up to at least that many distances."""
+    more = max(0, distances - len(couplings))
+    return jnp.pad(couplings, [(0, more)] + (couplings.ndim - 1) * [(0, 0)])
+
+
 def on_chain(couplings: Array, sites: int) -> Array:
     """The Hermitian matrix of an open chain."""
-    values = jnp.pad(couplings, ((0, max(0, sites - len(couplings))), (0, 0), (0, 0)))[:sites]
+    values = padded(couplings, sites)[:sites]
     both = jnp.concatenate([values[:0:-1].conj().mT, values])
     blocks = both[sites - 1 + np.arange(sites) - np.arange(sites)[:, None]]
     return blocks.swapaxes(1, 2).reshape(2 * [sites * couplings.shape[1]])
@@ -49,19 +55,12 @@ def iterated(
     """From the couplings, constant and status: the first two after each step, and the last."""
     length = max(reach, len(start[0]))
 
-    def padded(couplings: Array) -> Array:
-        return (
-            jnp.zeros_like(couplings, shape=(length, *couplings.shape[1:]))
-            .at[: len(couplings)]
-            .set(couplings)
-        )
-
     def advance(carry: Contracted, _: None) -> tuple[Contracted, tuple[Array, Array]]:
         new, released, problem = step(carry[0])
         constant = block * carry[1] + released
-        return (padded(new), constant, first_problem(carry[2], problem)), (new, constant)
+        return (padded(new, length), constant, first_problem(carry[2], problem)), (new, constant)
 
-    (*_, status), history = lax.scan(advance, (padded(start[0]), *start[1:]), length=steps)
+    (*_, status), history = lax.scan(advance, (padded(start[0], length), *start[1:]), length=steps)
     return *history, status
 
 

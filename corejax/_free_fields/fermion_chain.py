@@ -13,6 +13,7 @@ from .._kernel.derivatives import distrust
 from .._runtime.checks import hermitian_part, hermitian_statuses, raise_if_bad_input
 from .._runtime.precision import cast, full_precision, real_dtype, tolerances
 from .._runtime.status import Status, first_problem, flag
+from .clusters import padded
 from .fermi_sea import mean_over_zone, sea_energy
 
 
@@ -58,7 +59,7 @@ def chain(hopping: Any, pairing: Any = None, *, constant: ArrayLike = 0) -> Ferm
     if jnp.ndim(constant) or jnp.iscomplexobj(constant):
         raise ValueError("constant must be one real number.")
     length, dtype = max(map(len, parts)), jnp.result_type(*parts)
-    hop, *pair = (jnp.pad(x.astype(dtype), ((0, length - len(x)), (0, 0), (0, 0))) for x in parts)
+    hop, *pair = (padded(x.astype(dtype), length) for x in parts)
     result = FermionChain(hop, pair[0] if pair else None, jnp.asarray(constant, real_dtype()))
     raise_if_bad_input(chain_status(result), "The chain")
     return result

@@ -5,8 +5,6 @@ The contraction of the kept Fock space is then quadratic again, and follows from
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +25,6 @@ from .fermion_chain import FermionChain, chain_status, checked, from_one_body, o
 
 _RESEMBLANCE = 0.1
 """The kept modes must overlap so much with uniform ones, for those to name their components."""
-_OWN_MESSAGES = {
-    Status.CUT_MULTIPLET: "a kept mode is as soft as one that is not; change block, or lower steps",
-    Status.WEAK_OVERLAP: "a cluster's modes miss those of its blocks; change block, or lower steps",
-}
 
 
 @jax.tree_util.register_dataclass
@@ -50,8 +44,14 @@ class FermionRenormalization(Reported):
     energy: Array
     status: Array
 
-    def _describe(self, pick: Callable[[Array], Any]) -> str:
-        return _OWN_MESSAGES.get(pick(self.status)) or super()._describe(pick)
+    _messages = {
+        Status.CUT_MULTIPLET: (
+            "a kept mode is as soft as one that is not; change block, or lower steps"
+        ),
+        Status.WEAK_OVERLAP: (
+            "a cluster's modes miss those of its blocks; change block, or lower steps"
+        ),
+    }
 
 
 def renormalize(

@@ -5,8 +5,6 @@ r * block rows, which the usual contraction reduces to r.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,10 +41,11 @@ class BosonRenormalization(Reported):
     energy: Array
     status: Array
 
-    def _describe(self, pick: Callable[[Array], Any]) -> str:
-        if pick(self.status) == Status.NOT_DETERMINED:
-            return "exact=True needs the softest modes at |k| < π/block; use exact=False"
-        return super()._describe(pick)
+    _messages = {
+        Status.NOT_DETERMINED: (
+            "exact=True needs the softest modes at |k| < π/block; use exact=False"
+        )
+    }
 
 
 def renormalize(

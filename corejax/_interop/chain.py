@@ -14,8 +14,7 @@ from .._operators.cells import Cell
 from .._operators.ends import Ends
 from .._operators.hamiltonian import Hamiltonian, from_matrices, labelled
 from .._operators.pieces import Piece, dense_on, pieces_of, split_off
-from .._runtime.precision import tolerances
-from .source import Source, require_same_elements
+from .source import Source, acting_pieces, allowed_difference, require_same_elements
 from .tables import Offsets, Table, tabled, traceless_parts, usual_copy, window_of
 
 _MOST_PROJECTORS = 6
@@ -31,12 +30,7 @@ def infinite_chain(source: Source, cell: Cell | None = None) -> Hamiltonian:
 
     An open patch of the result has the ends of the source. ``cell`` says what a site is made of.
     """
-    pieces = [piece for piece in source.pieces if piece.matrix.any()]
-    if not pieces:
-        raise ValueError("The model has no terms.")
-    if not all(np.isfinite(piece.matrix).all() for piece in pieces):
-        raise ValueError("The model holds NaN or infinity. Check its couplings.")
-    tolerance = max(tolerances(piece.matrix.dtype).input for piece in pieces)
+    pieces, tolerance = acting_pieces(source)
     chain = _Finite(source, pieces, tolerance)
     written = chain.terms()
     patch = CHAIN.box([source.sites], len(written), chain.closed)
@@ -69,11 +63,7 @@ class _Finite:
         self._require_room(pieces)
         self.table = tabled(pieces, self.sites, self.parity)
         matrices = [m for copies in self.table.values() for m in copies.values()]
-        # Against the couplings, with room for the round-off that a large constant brings.
-        self.allowed = max(
-            tolerance * np.abs(m - m[0, 0] * np.eye(len(m))).max() + tolerance / 1e4 * abs(m[0, 0])
-            for m in matrices
-        )
+        self.allowed = allowed_difference(matrices, tolerance)
 
     def terms(self) -> list[np.ndarray]:
         usual = {o: usual_copy(c, self._starts(o), self.allowed) for o, c in self.table.items()}

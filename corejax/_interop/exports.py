@@ -1,5 +1,6 @@
 """A Hamiltonian on a patch, as an operator of QuSpin, TeNPy or NetKet."""
 
+import collections
 import fractions
 from collections.abc import Iterator
 from typing import Any
@@ -7,23 +8,47 @@ from typing import Any
 import numpy as np
 
 from .._lattices.boxes import Periodic, Size, box_of, closed_directions
-from .._operators.hamiltonian import Hamiltonian, geometry_of, on_patch, parity_of, require_one
-from .._operators.pieces import Piece, pieces_of
+from .._operators.hamiltonian import (
+    Hamiltonian,
+    geometry_of,
+    known_parity,
+    on_patch,
+    parity_of,
+    require_one,
+)
+from .._operators.pieces import Piece, dense_on, pieces_of
+from .._operators.symmetry import charges_on_site
 from .._operators.terms import digits
 from .._runtime.status import is_traced
+from .modes import NEGLIGIBLE, in_modes, modes_of
 from .packages import package
 
-_NEGLIGIBLE = 1e-14
-"""Relative to the largest entry of a term, this is round-off."""
 
-
-def to_quspin(h: Hamiltonian, sites: Size, *, periodic: Periodic = False) -> Any:
+def to_quspin(
+    h: Hamiltonian, sites: Size, *, periodic: Periodic = False, fermions: bool = False
+) -> Any:
     """A QuSpin ``hamiltonian`` on the patch of `Hamiltonian.matrix`, with the same matrix.
 
     A site of d states is a spin (d - 1)/2 with ``pauli=0``, and state 0 is its highest.
+
+    Args:
+        fermions: use a ``spinless_fermion_basis_general`` instead, for sites with the states of
+            `sites.Fermion` or `sites.Electron`. Mode 2i is then up on site i, and 2i + 1 down.
     """
-    d = _states(h, periodic)
+    d = _states(h, periodic, fermions)
     bases, operators = package("quspin.basis"), package("quspin.operators")
+    if fermions:
+        modes, products = in_modes(h, sites, periodic)
+        static = collections.defaultdict(list)
+        for factors, value in products.items():
+            text = "".join("+" if creates else "-" for _, creates in factors) or "I"
+            static[text].append([value, *([mode for mode, _ in factors] or [0])])
+        basis = bases.spinless_fermion_basis_general(modes.size)
+        quiet = {f"check_{what}": False for what in ("symm", "herm", "pcon")}
+        dtype = np.result_type(float, h.terms[0].dtype).type
+        return operators.hamiltonian(
+            list(map(list, static.items())), [], basis=basis, dtype=dtype, **quiet
+        )
     # As a matrix: strings of ladder operators would need weights so small that QuSpin drops them.
     matrix = h.sparse(sites, periodic=periodic)
     count = box_of(geometry_of(h), 1, sites, False).sites
@@ -32,12 +57,25 @@ def to_quspin(h: Hamiltonian, sites: Size, *, periodic: Periodic = False) -> Any
     return operators.hamiltonian([matrix], [], basis=basis, dtype=dtype)
 
 
-def to_tenpy(h: Hamiltonian, sites: Size | None = None, *, periodic: Periodic = False) -> Any:
+def to_tenpy(
+    h: Hamiltonian,
+    sites: Size | None = None,
+    *,
+    periodic: Periodic = False,
+    conserve: bool = False,
+    fermions: bool = False,
+) -> Any:
     """A TeNPy ``MPOModel`` on that patch, or by default on the infinite chain.
 
-    Its sites conserve no charge, and their states are labelled "0", "1", ... in our order.
+    The states of a site are labelled "0", "1", ... in our order, and "e0_1" is |0><1|.
+
+    Args:
+        conserve: give the sites the charges of the declared symmetries that are diagonal, by their
+            names. Half charges are doubled, as in "2*Sz". TeNPy then sorts the states by charge.
+        fermions: mark the odd operators as fermionic, so that TeNPy adds their strings.
     """
-    d, tenpy = _states(h, periodic), package("tenpy")
+    d, tenpy = _states(h, periodic, fermions), package("tenpy")
+    parity = known_parity(h) if fermions else np.ones(d)
     if sites is not None:
         patch, terms = on_patch(h, sites, periodic)
         pieces, count = pieces_of(patch, terms), patch.sites
@@ -46,18 +84,17 @@ def to_tenpy(h: Hamiltonian, sites: Size | None = None, *, periodic: Periodic = 
     else:
         pieces = pieces_of(geometry_of(h).box([len(h.terms) + 1], len(h.terms)), h.terms)
         pieces, count = [piece for piece in pieces if piece.sites[0] < 2], 2
-    units = {f"e{i}_{j}": np.outer(np.eye(d)[i], np.eye(d)[j]) for i, j in np.ndindex(d, d)}
-    leg = tenpy.linalg.np_conserved.LegCharge.from_trivial(d)
-    site = tenpy.networks.site.Site(leg, [str(i) for i in range(d)], sort_charge=False, **units)
+    site = _tenpy_site(tenpy, _charges(h) if conserve else {}, parity)
     ends = {"bc": "periodic", "bc_MPS": "infinite"} if sites is None else {"bc_MPS": "finite"}
     lattice = tenpy.models.lattice.Chain(count, site, **ends)
     model = tenpy.models.model.CouplingModel(lattice)
-    for value, factors in _entries(pieces, d):
-        indices, names = map(list, zip(*sorted(factors), strict=True))
+    for value, indices, steps in _entries(pieces, parity):
+        names = [f"e{i}_{j}" for i, j in steps]
         if len(names) == 1:
             model.add_onsite_term(value, indices[0], names[0], category="onsite")
         else:
-            strings = ["Id"] * (len(names) - 1)
+            signs = np.cumprod([parity[i] * parity[j] for i, j in steps[:-1]])
+            strings = ["JW" if sign < 0 else "Id" for sign in signs]
             model.add_multi_coupling_term(value, indices, names, strings, category="terms")
     if not pieces:
         # TeNPy cannot build an operator without a term.
@@ -69,9 +106,54 @@ def to_tenpy(h: Hamiltonian, sites: Size | None = None, *, periodic: Periodic = 
     return result
 
 
-def to_netket(h: Hamiltonian, sites: Size, *, periodic: Periodic = False) -> Any:
-    """A NetKet ``LocalOperator`` on that patch, on a ``Fock`` space with n for our state n."""
-    d, netket = _states(h, periodic), package("netket")
+def _charges(h: Hamiltonian) -> dict[str, tuple[int, np.ndarray]]:
+    """By name, TeNPy's modulus, and the whole charge of each state."""
+    found = {}
+    for name, symmetry in h.symmetries.items():
+        values = np.asarray(charges_on_site(symmetry))
+        if not symmetry.reflects and not np.isnan(values).any():
+            name, values = (f"2*{name}", 2 * values) if (values % 1).any() else (name, values)
+            whole = values.astype(int)
+            found[name] = symmetry.order or 1, whole % symmetry.order if symmetry.order else whole
+    if not found:
+        raise ValueError(
+            "conserve=True needs a declared symmetry that is diagonal. Try "
+            "h.with_symmetries(find_symmetries(h))."
+        )
+    return found
+
+
+def _tenpy_site(tenpy: Any, charges: dict[str, tuple[int, np.ndarray]], parity: np.ndarray) -> Any:
+    d, arrays = len(parity), tenpy.linalg.np_conserved
+    moduli, values = [own for own, _ in charges.values()], [own for _, own in charges.values()]
+    info = arrays.ChargeInfo(moduli, list(charges))
+    leg = arrays.LegCharge.from_qflat(info, np.reshape(values, (len(values), d)).T.astype(int))
+    leg = leg if charges else arrays.LegCharge.from_trivial(d)
+    units = {f"e{i}_{j}": np.outer(np.eye(d)[i], np.eye(d)[j]) for i, j in np.ndindex(d, d)}
+    labels = [str(i) for i in range(d)]
+    site = tenpy.networks.site.Site(leg, labels, bool(charges), JW=np.diag(parity), **units)
+    site.need_JW_string |= {f"e{i}_{j}" for i, j in np.ndindex(d, d) if parity[i] != parity[j]}
+    return site
+
+
+def to_netket(
+    h: Hamiltonian, sites: Size, *, periodic: Periodic = False, fermions: bool = False
+) -> Any:
+    """A NetKet ``LocalOperator`` on that patch, on a ``Fock`` space with n for our state n.
+
+    Args:
+        fermions: make a ``FermionOperator2nd`` on ``SpinOrbitalFermions`` instead, for sites with
+            the states of `sites.Fermion` or `sites.Electron`.
+    """
+    d, netket = _states(h, periodic, fermions), package("netket")
+    if fermions:
+        modes, products = in_modes(h, sites, periodic)
+        space = netket.hilbert.SpinOrbitalFermions(len(modes), s=0.5 if d > 2 else None)
+        theirs = modes_of(space).ravel().tolist()
+        constant = products.pop((), 0.0)
+        terms = [[(theirs[mode], int(creates)) for mode, creates in own] for own in products]
+        weights, dtype = list(products.values()), h.terms[0].dtype
+        return netket.operator.FermionOperator2nd(space, terms, weights, constant, 0, dtype)
     patch, terms = on_patch(h, sites, periodic)
     pieces = pieces_of(patch, terms)
     return netket.operator.LocalOperator(
@@ -79,11 +161,11 @@ def to_netket(h: Hamiltonian, sites: Size, *, periodic: Periodic = False) -> Any
         [piece.matrix for piece in pieces],
         [list(piece.sites) for piece in pieces],
         dtype=terms[0].dtype,
-        mel_cutoff=_NEGLIGIBLE * max(float(np.abs(term).max()) for term in terms),
+        mel_cutoff=NEGLIGIBLE * max(float(np.abs(term).max()) for term in terms),
     )
 
 
-def _states(h: Hamiltonian, periodic: Periodic) -> int:
+def _states(h: Hamiltonian, periodic: Periodic, fermions: bool) -> int:
     """Of a site. It raises unless ``h`` can be handed over."""
     require_one(h)
     if is_traced(h) or len(h.terms[0]) < 2:
@@ -93,17 +175,23 @@ def _states(h: Hamiltonian, periodic: Periodic) -> int:
     if not all(np.isfinite(term).all() for term in h.terms):
         raise ValueError("This Hamiltonian holds NaN or infinity. See the status of its step.")
     closed = any(closed_directions(geometry_of(h), periodic))
-    if parity_of(h) is not None and (closed or h.lattice is not None):
+    if fermions and parity_of(h) is None:
+        raise ValueError("These sites hold no fermions. Drop fermions=True.")
+    if not fermions and parity_of(h) is not None and (closed or h.lattice is not None):
         raise ValueError(
-            "Fermions go over as spins, which needs an open chain. Use Hamiltonian.sparse."
+            "Fermions go over as spins, which needs an open chain. Pass fermions=True."
         )
     return len(h.terms[0])
 
 
-def _entries(pieces: list[Piece], d: int) -> Iterator[tuple[Any, list[tuple[int, str]]]]:
-    """Each entry that is not round-off: its value, and its matrix unit on each site."""
-    for sites, term in pieces:
-        states = digits(d, len(sites)).tolist()
-        for row, column in np.argwhere(np.abs(term) > _NEGLIGIBLE * np.abs(term).max()):
-            steps = zip(sites, states[row], states[column], strict=True)
-            yield term[row, column].item(), [(site, f"e{i}_{j}") for site, i, j in steps]
+def _entries(pieces: list[Piece], parity: np.ndarray) -> Iterator[tuple[Any, list[int], list[Any]]]:
+    """Each entry that is not round-off: its value, its rising sites, and a matrix unit on each."""
+    for piece in pieces:
+        term = dense_on(piece, sites := sorted(piece.sites), parity)
+        states = digits(len(parity), len(sites)).tolist()
+        for row, column in np.argwhere(np.abs(term) > NEGLIGIBLE * np.abs(term).max()):
+            yield (
+                term[row, column].item(),
+                sites,
+                list(zip(states[row], states[column], strict=True)),
+            )

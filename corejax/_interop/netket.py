@@ -1,4 +1,4 @@
-"""A chain from NetKet's operators."""
+"""A chain or a plane from NetKet's operators."""
 
 import functools
 import warnings
@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._lattices.lattice import Lattice
 from .._operators.assembly import require_length
 from .._operators.cells import Kind, summed
 from .._operators.expression import Operator
@@ -14,16 +15,19 @@ from .._operators.hamiltonian import Hamiltonian
 from .._operators.pieces import Piece
 from .._operators.sites import Boson, Electron, Fermion, Pauli
 from .chain import infinite_chain
-from .packages import package
+from .modes import modes_of
+from .plane import infinite_plane, lattice_of, position_of
 from .source import CHECKED_STATES, Source
-from .tables import window_of
 
 
-def from_netket(operator: Any) -> Hamiltonian:
-    """The infinite chain of which a NetKet operator is a ring or a piece.
+def from_netket(operator: Any, *, graph: Any = None) -> Hamiltonian:
+    """The infinite chain or plane of which a NetKet operator is a finite piece.
 
     It is taken as it stands: NetKet's Heisenberg model is in Pauli matrices, and its sign rule
     turns every other spin. Fermions come as `sites.Fermion` or `sites.Electron`.
+
+    Args:
+        graph: for a plane, the NetKet lattice that the operator is on, such as ``Square(4)``.
     """
     if not hasattr(operator, "get_conn_padded") or len(set(operator.hilbert.shape)) > 1:
         raise TypeError(
@@ -44,16 +48,33 @@ def from_netket(operator: Any) -> Hamiltonian:
 
     constant = sum(complex(piece.matrix[0, 0]) for piece in pieces if not piece.sites)
     local = [piece for piece in pieces if piece.sites]
-    h = infinite_chain(Source(local, constant, space.count, space.kind, elements, space.samples()))
+    source = Source(local, constant, space.count, space.kind, elements, space.samples())
+    h = (
+        infinite_chain(source)
+        if graph is None
+        else infinite_plane(source, *_plane_of(graph, source))
+    )
     if getattr(hilbert, "constrained", False):
         warnings.warn(
-            f"corejax: the constraint of {hilbert} is dropped: the infinite chain has every "
+            f"corejax: the constraint of {hilbert} is dropped: the infinite lattice has every "
             "filling and magnetization. Fix them with a chemical potential or a field, or with "
             "kept.InSectors.",
             RuntimeWarning,
             stacklevel=2,
         )
     return h
+
+
+def _plane_of(graph: Any, source: Source) -> tuple[Lattice, list[tuple[int, ...]]]:
+    """With the graph's first kind of edge for its bonds."""
+    if not hasattr(graph, "basis_coords") or graph.n_nodes != source.sites:
+        raise TypeError(f"graph must be a NetKet lattice of the operator's {source.sites} sites.")
+    points, extent, bonds = np.asarray(graph.basis_coords), np.asarray(graph.extent), []
+    for near, far in points[np.array(graph.edges(filter_color=min(graph.edge_colors)))]:
+        turns = np.round((far - near)[:-1] / extent) * graph.pbc
+        bonds.append((near, far - np.append(turns * extent, 0)))
+    lattice = lattice_of(graph.basis_vectors, graph.site_offsets, bonds)
+    return lattice, [position_of(point, len(lattice.basis)) for point in points]
 
 
 class _Sites:
@@ -119,7 +140,7 @@ class _Sites:
         sites = sorted({site for _, site in factors})
         if not sites:
             return Piece((), np.full((1, 1), weight))
-        require_length(self.kind.size, window_of(sites, self.count)[1][-1] + 1)
+        require_length(self.kind.size, len(sites))
         product = functools.reduce(Operator.__mul__, (at(sites.index(j)) for at, j in factors))
         matrix = summed(list(product._products.items()), (self.kind,), len(sites))
         return Piece(tuple(sites), np.asarray(weight * matrix))
@@ -132,19 +153,13 @@ def _ising(model: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Fermions(_Sites):
-    """NetKet orders the modes by spin and then by site, and we the other way round."""
-
     def __init__(self, hilbert: Any) -> None:
         if hilbert.n_spin_subsectors > 2:
             raise ValueError("Fermions of spin above 1/2 cannot be read. Use corejax.sites.")
         self.hilbert, self.count = hilbert, hilbert.n_orbitals
         self.site = Fermion() if hilbert.n_spin_subsectors == 1 else Electron()
-        self.kind, self.suffixes, starts = self.site._kind, [""], [0]
-        if hilbert.n_spin_subsectors == 2:
-            up = package("netket").operator.fermion.number(hilbert, 0, sz=1).terms[0][0][0]
-            self.suffixes, starts = ["_up", "_down"], [up, self.count - up]
-        self.modes = np.add.outer(np.arange(self.count), starts)
-        """(sites, spins): NetKet's number for each of our modes."""
+        self.kind, self.modes = self.site._kind, modes_of(hilbert)
+        self.suffixes = [""] if hilbert.n_spin_subsectors == 1 else ["_up", "_down"]
 
     def theirs(self, states: np.ndarray) -> np.ndarray:
         filled = np.zeros((len(states), self.modes.size), int)

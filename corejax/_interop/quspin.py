@@ -1,4 +1,4 @@
-"""A chain from QuSpin's lists of spin couplings."""
+"""A chain or a plane from QuSpin's lists of spin couplings."""
 
 import fractions
 import functools
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._lattices.lattice import Lattice
 from .._operators.assembly import require_length
 from .._operators.cells import Kind
 from .._operators.hamiltonian import Hamiltonian
@@ -15,18 +16,32 @@ from .._operators.pieces import Piece
 from .._runtime.checks import positive_integer
 from .chain import infinite_chain
 from .packages import package
+from .plane import infinite_plane
 from .source import Source, element_of
 
 
 def from_quspin(
-    static: Sequence[Any], sites: int, *, spin: str | float = "1/2", pauli: int = 1
+    static: Sequence[Any],
+    sites: int | Sequence[Sequence[int]],
+    *,
+    spin: str | float = "1/2",
+    pauli: int = 1,
+    lattice: Lattice | None = None,
 ) -> Hamiltonian:
-    """The infinite chain of which a QuSpin list of spin couplings is a ring or a piece.
+    """The infinite chain or plane of which a QuSpin list of spin couplings is a finite piece.
 
-    ``spin`` and ``pauli`` are the ``S`` and ``pauli`` of its basis, with QuSpin's defaults: then
-    "z" is σz, and "+" is σx + iσy, twice the usual σ⁺.
+    Args:
+        sites: their number on a chain. On a ``lattice``, the position of each in QuSpin's order.
+        spin: the ``S`` of its basis.
+        pauli: that of its basis. By default "z" is σz, and "+" is σx + iσy, twice the usual σ⁺.
     """
-    sites, size, bases = positive_integer(sites, "sites"), _spin(spin), package("quspin.basis")
+    if lattice is not None and not (isinstance(lattice, Lattice) and np.ndim(sites) == 2):
+        raise TypeError(
+            "For a plane, pass a Lattice and each site's position, as in from_quspin(static, "
+            "[(x, y) for y in range(4) for x in range(4)], lattice=lattices.square())."
+        )
+    count = positive_integer(sites, "sites") if lattice is None else np.shape(sites)[0]
+    size, bases = _spin(spin), package("quspin.basis")
     kind = Kind(int(2 * size) + 1)
 
     @functools.cache
@@ -38,22 +53,23 @@ def from_quspin(
                 f"{text!r} is not made of {letters!r}, QuSpin's operators for spin {size}. For "
                 "others, use corejax.sites."
             )
-        require_length(kind.size, count := max(order) + 1)
-        basis = bases.spin_basis_1d(count, S=str(size), pauli=pauli if kind.size == 2 else 0)
+        require_length(kind.size, length := max(order) + 1)
+        basis = bases.spin_basis_1d(length, S=str(size), pauli=pauli if kind.size == 2 else 0)
         values, rows, columns = basis.Op(text, list(order), 1.0, np.complex128)
         result = np.zeros((basis.Ns, basis.Ns), complex)
         np.add.at(result, (rows, columns), values)
         return result
 
     pieces = []
-    for text, value, indices in _couplings(static, sites):
+    for text, value, indices in _couplings(static, count):
         where = tuple(sorted(set(indices)))
         pieces.append(Piece(where, value * matrix(text, tuple(map(where.index, indices)))))
 
     def elements(*states: np.ndarray) -> list[complex]:
         return [element_of(pieces, kind.parity, *row)[0] for row in zip(*states, strict=True)]
 
-    return infinite_chain(Source(pieces, 0, sites, kind, elements))
+    source = Source(pieces, 0, count, kind, elements)
+    return infinite_chain(source) if lattice is None else infinite_plane(source, lattice, sites)
 
 
 def _spin(spin: Any) -> fractions.Fraction:

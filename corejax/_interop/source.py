@@ -1,4 +1,4 @@
-"""A finite chain as another package has it, and the check of an import against it."""
+"""A finite chain or plane as another package has it, and the check of an import against it."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -8,6 +8,7 @@ import numpy as np
 
 from .._operators.cells import Kind
 from .._operators.pieces import Piece, dense_on
+from .._runtime.precision import tolerances
 
 CHECKED_STATES = 12
 
@@ -28,6 +29,24 @@ class Source(NamedTuple):
     """As the source itself computes it."""
     states: np.ndarray | None = None
     """(n, sites): the basis states to check, if the source cannot act on all."""
+
+
+def acting_pieces(source: Source) -> tuple[list[Piece], float]:
+    """Those that are not zero, and their relative round-off."""
+    pieces = [piece for piece in source.pieces if piece.matrix.any()]
+    if not pieces:
+        raise ValueError("The model has no terms.")
+    if not all(np.isfinite(piece.matrix).all() for piece in pieces):
+        raise ValueError("The model holds NaN or infinity. Check its couplings.")
+    return pieces, max(tolerances(piece.matrix.dtype).input for piece in pieces)
+
+
+def allowed_difference(matrices: Iterable[np.ndarray], tolerance: float) -> float:
+    """Against the couplings, with room for the round-off that a large constant brings."""
+    return max(
+        tolerance * np.abs(m - m[0, 0] * np.eye(len(m))).max() + tolerance / 1e4 * abs(m[0, 0])
+        for m in matrices
+    )
 
 
 def require_same_elements(source: Source, pieces: list[Piece], tolerance: float) -> None:

@@ -30,7 +30,7 @@ def tabled(pieces: Iterable[Piece], sites: int, parity: np.ndarray) -> Table:
     return dict(table)
 
 
-def traceless_parts(table: Table, sites: int, parity: np.ndarray) -> Table:
+def traceless(pieces: Iterable[Piece], parity: np.ndarray) -> Iterator[Piece]:
     """The same operator without its constant, cut so that no part is the identity on any site.
 
     There is one such cut, however the operator was written.
@@ -44,16 +44,20 @@ def traceless_parts(table: Table, sites: int, parity: np.ndarray) -> Table:
             else:
                 yield piece
 
+    return (part for piece in pieces for part in parts(piece, piece.sites))
+
+
+def traceless_parts(table: Table, sites: int, parity: np.ndarray) -> Table:
     pieces = (
         Piece(tuple((first + offset) % sites for offset in offsets), matrix)
         for offsets, copies in table.items()
         for first, matrix in copies.items()
     )
-    return tabled((part for piece in pieces for part in parts(piece, piece.sites)), sites, parity)
+    return tabled(traceless(pieces, parity), sites, parity)
 
 
 def usual_copy(
-    copies: dict[int, np.ndarray], starts: range, allowed: float
+    copies: dict[int, np.ndarray], starts: Sequence[int], allowed: float
 ) -> tuple[np.ndarray, list[int]]:
     """The matrix that most of these starts have, and the starts that have another."""
     zero = np.zeros_like(next(iter(copies.values())))

@@ -1,4 +1,4 @@
-"""A chain from the matrix product operator of a TeNPy model."""
+"""A chain or a plane from the matrix product operator of a TeNPy model."""
 
 import functools
 import itertools
@@ -8,26 +8,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._lattices.lattice import Lattice
 from .._operators.assembly import require_length
 from .._operators.cells import Kind
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.pieces import Piece
 from .chain import NotUniform, infinite_chain
+from .plane import infinite_plane, lattice_of, position_of
 from .source import Source
-from .tables import window_of
 
 
-def from_tenpy(model: Any) -> Hamiltonian:
-    """The infinite chain of a TeNPy model, finite or infinite.
+def from_tenpy(model: Any, *, plane: bool = False) -> Hamiltonian:
+    """The infinite chain or plane of a TeNPy model, finite or infinite.
 
     The states of a spin fall with its Sz, as in `corejax.sites`. Others are in the order that the
     site has without conserved charges. Fermions come as spins, after the Jordan-Wigner
     transformation. If the sites differ, a cell of the model's lattice becomes a cell of the chain.
+
+    Args:
+        plane: read a model on a cylinder, a torus or a patch as the infinite plane, on its own
+            lattice. Fermions then stay fermions. Otherwise a cylinder is a chain of its rings.
     """
     mpo, lattice = _mpo_of(model), model.lat
+    if plane:
+        return infinite_plane(*_of_plane(mpo, lattice))
     rows = lattice.order[:, 0]
-    fermions = any(site.need_JW_string - {"JW"} for site in mpo.sites)
-    if fermions and mpo.finite and not lattice.bc[0]:
+    if _has_fermions(mpo) and mpo.finite and not lattice.bc[0]:
         raise ValueError("Fermions come as spins, which needs an open or an infinite chain.")
     # Grouping sites leaves a lattice whose one cell is the whole chain.
     width = 1 if type(lattice).__name__ == "TrivialLattice" else mpo.L // lattice.Ls[0]
@@ -69,6 +75,28 @@ def _mpo_of(model: Any) -> Any:
     raise TypeError(f"Expected a TeNPy model, not {type(model).__name__}.")
 
 
+def _has_fermions(mpo: Any) -> bool:
+    return any(site.need_JW_string - {"JW"} for site in mpo.sites)
+
+
+def _of_plane(mpo: Any, theirs: Any) -> tuple[Source, Lattice, list[tuple[int, ...]]]:
+    """An infinite cylinder gives an open piece of itself."""
+    pairs = theirs.pairs.get("nearest_neighbors", ())
+    bonds = [((0, 0, near), (*step, far)) for near, far, step in pairs]
+    lattice, site = lattice_of(theirs.basis, theirs.unit_cell_positions, bonds), mpo.sites[0]
+    if len({site.dim for site in mpo.sites}) > 1:
+        raise ValueError("The sites of a plane must all be of one kind.")
+    if not (mpo.finite or np.isfinite(mpo.max_range or np.inf)):
+        raise ValueError("The range of these terms is unknown. Use a finite model.")
+    signs = np.diagonal(site.get_op("JW").to_ndarray()).real[list(_order(site))]
+    kind = Kind(site.dim, tuple(np.flatnonzero((signs < 0) & _has_fermions(mpo)).tolist()))
+    repeats = 1 if mpo.finite else 4 + 2 * int(mpo.max_range) // mpo.L
+    tensors = repeats * [_tensor(mpo, i) for i in range(mpo.L)]
+    points = [x + [n * theirs.Ls[0], 0, 0] for n in range(repeats) for x in theirs.order]
+    source = _read(tensors, mpo.explicit_plus_hc, np.arange(len(tensors)), kind)
+    return source, lattice, [position_of(point, len(lattice.basis)) for point in points]
+
+
 def _source(mpo: Any, places: np.ndarray | None) -> Source:
     """An infinite operator gives an open piece of itself. ``places`` has each site's position."""
     if len({site.dim for site in mpo.sites}) > 1:
@@ -78,28 +106,29 @@ def _source(mpo: Any, places: np.ndarray | None) -> Source:
         longest = 1
         for first in range(mpo.L):
             endless = itertools.islice(itertools.cycle(tensors), first, None)
-            longest = max([longest, *(p.sites[-1] + 1 for p in _terms_from(endless, True))])
-        tensors *= 2 + -(-2 * longest // mpo.L)
-    count = len(tensors)
-    places = np.arange(count) if places is None else places
-
-    pieces = []
-    for first in range(count):
-        for offsets, matrix in _terms_from(iter(tensors[first:]), False):
-            sites = tuple(places[first + np.array(offsets)].tolist())
-            require_length(d, window_of(sites, count)[1][-1] + 1)
-            pieces.append(
-                Piece(sites, matrix + matrix.conj().T if mpo.explicit_plus_hc else matrix)
+            longest = max(
+                [longest, *(p.sites[-1] + 1 for p in _terms_from(endless, True, np.ones(d)))]
             )
+        tensors *= 2 + -(-2 * longest // mpo.L)
+    places = np.arange(len(tensors)) if places is None else places
+    return _read(tensors, mpo.explicit_plus_hc, places, Kind(d))
+
+
+def _read(tensors: list[_Tensor], plus_adjoint: bool, places: np.ndarray, kind: Kind) -> Source:
+    pieces = []
+    for first in range(len(tensors)):
+        for offsets, matrix in _terms_from(iter(tensors[first:]), False, kind.parity):
+            sites = tuple(places[first + np.array(offsets)].tolist())
+            pieces.append(Piece(sites, matrix + matrix.conj().T if plus_adjoint else matrix))
 
     def element(state: np.ndarray, product: np.ndarray) -> complex:
         pairs = list(zip(tensors, state[places], product[places], strict=True))
         total = _contracted(tensors, [t.entries[:, :, s] @ v for t, s, v in pairs])
-        if mpo.explicit_plus_hc:
+        if plus_adjoint:
             total += _contracted(tensors, [t.entries[..., s].conj() @ v for t, s, v in pairs])
         return total
 
-    return Source(pieces, 0, count, Kind(d), functools.partial(map, element))
+    return Source(pieces, 0, len(tensors), kind, functools.partial(map, element))
 
 
 def _contracted(tensors: list[_Tensor], matrices: list[np.ndarray]) -> complex:
@@ -141,8 +170,11 @@ def _grouped_state(site: Any, states: Sequence[int]) -> int:
     )
 
 
-def _terms_from(tensors: Iterator[_Tensor], endless: bool) -> Iterator[Piece]:
-    """The terms that begin on the first site, each on the sites where it is not the identity."""
+def _terms_from(tensors: Iterator[_Tensor], endless: bool, parity: np.ndarray) -> Iterator[Piece]:
+    """The terms that begin on the first site, each on the sites where it is not the identity.
+
+    After an odd number of fermion operators, the ``parity`` stands in for the identity.
+    """
     tensor = next(tensors)
     if tensor.start is None:
         return
@@ -163,8 +195,12 @@ def _terms_from(tensors: Iterator[_Tensor], endless: bool) -> Iterator[Piece]:
         for sites, (on, channels) in going.items():
             require_length(d, offset + 1 if endless else len(sites) + 1)
             entries = tensor.entries[on]
-            idle = np.all(entries == entries[..., :1, :1] * np.eye(d), axis=(2, 3))
-            begun[sites] = np.tensordot(idle * entries[..., 0, 0], channels, (0, 0))
+            signs = functools.reduce(np.kron, len(sites) * [parity])
+            odd = (channels * (signs[:, None] != signs)).any(axis=(1, 2))
+            string = np.where(odd[:, None, None, None], np.diag(parity), np.eye(d))
+            factors = entries[..., 0, 0] * string[..., 0, 0]
+            idle = np.all(entries == factors[..., None, None] * string, axis=(2, 3))
+            begun[sites] = np.tensordot(idle * factors, channels, (0, 0))
             if (acting := entries * ~idle[..., None, None]).any():
                 joined = np.einsum("aij,abkl->bikjl", channels, acting, optimize=True)
                 begun[*sites, offset] = joined.reshape(-1, *2 * [d * channels.shape[1]])

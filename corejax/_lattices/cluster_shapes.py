@@ -5,8 +5,10 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .blocking import Blocking
-from .lattice import Geometry
+import numpy as np
+
+from .blocking import Block, Blocking, blocking_of
+from .lattice import Geometry, places, require_shapes
 from .motions import Motion, is_closed, landing
 from .patch import Patch
 from .points import Point, moved
@@ -81,6 +83,30 @@ def expansion_of(
         clusters.append(Cluster(patch, reflection, tuple(images)))
     coarse_patches = tuple(geometry.patch(shape, i) for i, shape in enumerate(shapes))
     return Clusters(tuple(clusters), geometry, coarse_patches, motions)
+
+
+def roundest(fine: Geometry, count: int, block: Block, size: int) -> list[tuple[Patch, list[int]]]:
+    """The clusters of that many blocks with the least moment of inertia, and their middle blocks.
+
+    They come in every orientation, so that a sum over them has the symmetries of the lattice.
+    """
+    blocking = blocking_of(fine.lattice, block)
+    if fine.is_chain:
+        return [
+            (fine.box([size * len(blocking.tile)], count), sorted({(size - 1) // 2, size // 2}))
+        ]
+    coarse, found = Geometry(blocking.coarse), []
+    require_shapes(coarse, size, f"blocks={size}", "Use fewer.")
+    for shape in coarse.shapes(size)[len(coarse.shapes(size - 1)) :]:
+        where = places(blocking.coarse, shape)
+        squares = np.sum((where - where.mean(axis=0)) ** 2, axis=1)
+        found.append((squares.sum(), shape, np.flatnonzero(np.isclose(squares, squares.min()))))
+    least = min(inertia for inertia, _, _ in found)
+    return [
+        (fine.patch(blocking.points(shape), count), middles.tolist())
+        for inertia, shape, middles in found
+        if np.isclose(inertia, least)
+    ]
 
 
 def tile_order(tile: Sequence[Point], motion: Motion) -> tuple[int, ...]:

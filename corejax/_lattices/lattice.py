@@ -219,8 +219,8 @@ def _shapes(geometry: Geometry, size: int) -> tuple[Shape, ...]:
     }
     if geometry.diameter is not None:
         # The slack lets 1.41 stand for the square root of 2.
-        limit = 1.01 * geometry.diameter * min(_width(lattice, link) for link in links_of(lattice))
-        grown = {shape for shape in grown if _width(lattice, shape) <= limit}
+        limit = 1.01 * geometry.diameter * min(width_of(lattice, x) for x in links_of(lattice))
+        grown = {shape for shape in grown if width_of(lattice, shape) <= limit}
     return tuple(sorted(grown))
 
 
@@ -235,7 +235,7 @@ def require_shapes(
     number = f"{total} clusters"
     if len(counts) < size and all(counts):
         # Their number grows geometrically, at least until the diameter excludes some.
-        bonds = [_width(geometry.lattice, link) for link in links_of(geometry.lattice)]
+        bonds = [width_of(geometry.lattice, link) for link in links_of(geometry.lattice)]
         free = 1 + (geometry.diameter or math.inf) * min(bonds) / max(bonds)
         more, ratio = int(min(size, free, 100)) - len(counts), counts[-1] / [1, *counts][-2]
         total += int(sum(counts[-1] * ratio**k for k in range(1, more + 1)))
@@ -244,7 +244,13 @@ def require_shapes(
         raise MemoryError(f"{what} needs {number}, but the limit is {most}. {remedy}")
 
 
-def _width(lattice: Lattice, shape: Shape) -> float:
+@functools.cache
+def shortest_bond(lattice: Lattice) -> float:
+    """Sites at one place, as in a bilayer, do not count."""
+    return min(filter(None, (width_of(lattice, link) for link in links_of(lattice))), default=1)
+
+
+def width_of(lattice: Lattice, shape: Shape) -> float:
     where = places(lattice, shape)
     return float(np.linalg.norm(where[:, None] - where, axis=-1).max())
 

@@ -51,7 +51,7 @@ def matrices_of(
         points = [_point(factor, geometry) for factor in factors]
         if geometry.is_chain and points:
             require_length(d, points[-1][0] - points[0][0] + 1)
-        hulls = _hulls(geometry, tuple(sorted(set(points))))
+        hulls = hulls_of(geometry, tuple(sorted(set(points))))
         for shape, numbers in hulls:
             within = (f.position[1:] if geometry.is_chain else () for f in factors)
             local = tuple(
@@ -143,7 +143,7 @@ def _point(factor: Factor, geometry: Geometry) -> Point:
 
 
 @functools.lru_cache(maxsize=1024)
-def _hulls(geometry: Geometry, points: tuple[Point, ...]) -> list[tuple[Shape, dict[Point, int]]]:
+def hulls_of(geometry: Geometry, points: tuple[Point, ...]) -> list[tuple[Shape, dict[Point, int]]]:
     """The smallest connected sets that hold the points: each shape, and their places in it."""
     if not points:
         return [(geometry.shapes(1)[0], {})]

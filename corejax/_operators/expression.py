@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -108,17 +108,23 @@ def formula(operator: Operator, origin: str) -> str:
 
 
 def signed_sum(parts: Iterable[tuple[Any, str]]) -> str:
-    def pieces() -> Iterator[str]:
-        for coefficient, name in parts:
-            if is_traced(coefficient):
-                yield f"+ <traced> {name}"
-            elif (value := complex(coefficient)).imag:
-                yield f"+ ({value:.6g}) {name}"
-            elif value:
-                size = "" if abs(value) == 1 and name else f"{abs(value):.6g} "
-                yield f"{'-' if value.real < 0 else '+'} {size}{name}"
+    return joined(list(signed_parts(parts)))
 
-    text = " ".join(piece.strip() for piece in pieces()) or "+ 0"
+
+def signed_parts(parts: Iterable[tuple[Any, str]]) -> Iterator[str]:
+    """Each coefficient and name that is not zero, after its sign and a space."""
+    for coefficient, name in parts:
+        if is_traced(coefficient):
+            yield f"+ <traced> {name}".strip()
+        elif (value := complex(coefficient)).imag:
+            yield f"+ ({value:.6g}) {name}".strip()
+        elif value:
+            size = "" if (size := f"{abs(value):.6g} ") == "1 " and name else size
+            yield f"{'-' if value.real < 0 else '+'} {size}{name}".strip()
+
+
+def joined(parts: Sequence[str], between: str = " ") -> str:
+    text = between.join(parts) or "+ 0"
     return text[2:] if text[0] == "+" else "-" + text[2:]
 
 

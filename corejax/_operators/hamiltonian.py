@@ -25,9 +25,10 @@ from .coupling_names import named_couplings
 from .ends import Ends, HadEnds, with_ends
 from .expression import Operator, formula
 from .flux import Flux, with_penalty
+from .formula import MOST_PRODUCTS, Formula, axes_of, natural_formula, own_formula, text_of
 from .pieces import sparse_sum
-from .printing import in_site_operators, wrapped
-from .projection import in_operators
+from .printing import wrapped
+from .projection import in_operators, supports_of
 from .regrouping import regroup
 from .symmetry import Symmetry, resolved, violation
 from .terms import Terms, largest_entry, matrix, spread
@@ -36,6 +37,8 @@ from .waves import Modulated, Wave, Waves, as_fractions, is_real
 Observables = Mapping[str, Any]
 _STATIC = {"static": True}
 LABELS = "_formula", "_species", "_ends"
+_SHOWN, _PRINTED_PRODUCTS, _PRINTED_ENTRIES = 20, 4096, 2**16
+"""Printing shows so many couplings, if a term has so few products and entries that it is quick."""
 
 
 @jax.tree_util.register_dataclass
@@ -154,6 +157,34 @@ class Hamiltonian:
             return in_operators(self._geometry, self.terms, named.observables, self._parity)
         return named_couplings(self._geometry, self.terms, self._parity is not None)
 
+    def formula(self, operators: Observables | None = None) -> Formula:
+        """The couplings as a paper would list them, outside any trace.
+
+        If the terms conserve a spin, each multiplet of a site becomes a spin, a boson or an
+        electron, and the operators are their scalar products. Those that a rotation, a reflection
+        or Hermitian conjugation relates share one coupling.
+
+        Args:
+            operators: your own instead, as in `couplings`.
+        """
+        require_one(self)
+        if not _is_readable(self):
+            raise ValueError(
+                "A formula needs known and finite terms. Under jit, grad or vmap, take its "
+                "operators outside, and pass them to couplings."
+            )
+        if operators is not None:
+            found, given = self.couplings(operators), _with_observables(with_only(self), operators)
+            place = functools.partial(supports_of, self._geometry, parity=self._parity)
+            supports = {name: place(terms) for name, terms in given.observables.items()}
+            return own_formula(self._geometry, operators, found, supports)
+        if (natural := _natural(self, MOST_PRODUCTS)) is None:
+            raise MemoryError(
+                "These terms have too many products of site operators to name them all. Pass the "
+                "operators that you want."
+            )
+        return natural
+
     def matrix(self, sites: Size, *, periodic: Periodic = False) -> Array:
         """The dense matrix on a chain of that many cells, or on a patch of (cells, cells).
 
@@ -168,19 +199,16 @@ class Hamiltonian:
         """`matrix` as a SciPy ``csr_array``."""
         n = states_in(self._geometry, len(self.terms[0]), sites)
         require_bytes(8 * n, n, "That patch", "Use fewer sites.")
-        parity = np.ones(len(self.terms[0])) if self._parity is None else np.asarray(self._parity)
-        return sparse_sum(*on_patch(self, sites, periodic), parity)
+        return sparse_sum(*on_patch(self, sites, periodic), known_parity(self))
 
     def __repr__(self) -> str:
-        concrete = not is_traced(self) and all(getattr(t, "ndim", 0) == 2 for t in self.terms)
-        text = self._formula or (
-            in_site_operators(self._geometry, self.terms, self._parity is not None)
-            if concrete
-            else None
-        )
         shapes = [getattr(term, "shape", None) for term in self.terms]
-        index = _axes(self._geometry)
-        lines = [wrapped(text, index) if text else f"Hamiltonian with terms of shapes {shapes}"]
+        lines = [f"Hamiltonian with terms of shapes {shapes}"]
+        if self._formula:
+            lines = [wrapped(self._formula, axes_of(self._geometry))]
+        elif _is_readable(self) and self.terms[-1].size <= _PRINTED_ENTRIES:
+            natural = _natural(self, _PRINTED_PRODUCTS)
+            lines = lines if natural is None else [text_of(natural, _SHOWN)]
         for title, names in (("observables", self.observables), ("symmetries", self.symmetries)):
             lines += [f"{title}: {', '.join(names)}"] if names else []
         return "\n".join(lines)
@@ -246,6 +274,16 @@ def parity_of(h: Hamiltonian) -> Array | None:
     return h._parity
 
 
+def known_parity(h: Hamiltonian) -> np.ndarray:
+    """As `parity_of`, in NumPy, and ones without fermions."""
+    return np.ones(len(h.terms[0])) if h._parity is None else np.sign(np.asarray(h._parity, float))
+
+
+def declared_spin(h: Hamiltonian) -> Array | None:
+    """S+ on a site, under the first SU(2) that is declared."""
+    return next((own.raising for own in h.symmetries.values() if own.raising is not None), None)
+
+
 def most_terms(h: Hamiltonian) -> int:
     return max(len(terms) for terms in (h.terms, *h.observables.values()))
 
@@ -308,6 +346,15 @@ def with_only(h: Hamiltonian, *names: str) -> Hamiltonian:
     return dataclasses.replace(h, observables=observables, _waves=waves)
 
 
+def _is_readable(h: Hamiltonian) -> bool:
+    plain = not is_traced(h) and all(getattr(term, "ndim", 0) == 2 for term in h.terms)
+    return plain and all(np.isfinite(term).all() for term in h.terms)
+
+
+def _natural(h: Hamiltonian, most: int) -> Formula | None:
+    return natural_formula(h._geometry, h.terms, known_parity(h), declared_spin(h), most)
+
+
 @program(static=1)
 def _matrix(patch: Patch, terms: Terms, parity: Array | None) -> Array:
     return matrix(patch, terms, parity)
@@ -355,13 +402,9 @@ def _from_operator(
     species = species_of(operator._products, geometry)
     return labelled(
         _with_observables(labelled(h, _species=species), observables),
-        _formula=formula(operator, _axes(geometry)),
+        _formula=formula(operator, axes_of(geometry)),
         _species=species,
     )
-
-
-def _axes(geometry: Geometry) -> str:
-    return "j" if geometry.is_chain else "xyz"[: len(geometry.lattice.vectors)]
 
 
 def _with_observables(

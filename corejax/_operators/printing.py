@@ -1,47 +1,22 @@
-"""A Hamiltonian as a formula."""
+"""The layout of a formula, as text and as LaTeX."""
 
 import re
 import textwrap
+from collections.abc import Sequence
 
-import numpy as np
+from .expression import joined
 
-from .._lattices.lattice import Geometry
-from .coupling_names import named_couplings
-from .expression import signed_sum
-from .factors import position_text
-from .terms import Terms
-
-_MOST_TERMS = 20
-_MOST_PRODUCTS = 4096
-_NEGLIGIBLE = 1e-10
-
-
-def in_site_operators(geometry: Geometry, terms: Terms, fermions: bool) -> str | None:
-    """The largest couplings, shortest terms first; None if there are too many to work out."""
-    if terms[-1].size > _MOST_PRODUCTS:
-        return None
-    values = {
-        name: float(value) for name, value in named_couplings(geometry, terms, fermions).items()
-    }
-    largest = max((abs(value) for name, value in values.items() if name != "1"), default=0)
-    floor = max(_NEGLIGIBLE, 10 * float(np.finfo(terms[0].dtype).eps)) * largest
-    names = [name for name, value in values.items() if not abs(value) <= floor]
-    shown = set(sorted(names, key=lambda name: -abs(values[name]))[:_MOST_TERMS])
-
-    def product(name: str) -> str:
-        name = name.upper() if len(terms[0]) == 2 else name
-        if geometry.is_chain:
-            factors = enumerate(name if len(terms[0]) == 2 else name.split())
-            return " ".join(f"{f}({position_text([i], 'j')})" for i, f in factors if f != "1")
-        placed = re.findall(r"(\w+)\((.*?)\)", name)
-        return " ".join(
-            f"{f}({position_text(list(map(int, p.split(','))), 'xy')})" for f, p in placed
-        )
-
-    text = signed_sum((values[name], product(name)) for name in names if name in shown)
-    return text + (
-        f" + ({len(names) - len(shown)} smaller terms)" if len(names) > len(shown) else ""
-    )
+_WIDTH = 96
+_WORDS = {
+    r"\{": r"\\bigl( ",
+    r"\}": r" \\bigr)",
+    r"(?<!h)\.(?=[\w(\[])": r" \\cdot ",
+    r"\]\^([\d/]+)": r"]^{(\1)}",
+    r" x ": r" \\times ",
+    r" sigma ": r" \\,\\vec\\sigma\\, ",
+    r"(h\.c\.|\d+ images?)": r"\\text{\1}",
+}
+_ESCAPES = {"\\": r"\backslash", "^": r"\wedge", "~": r"\sim"}
 
 
 def wrapped(formula: str, index: str) -> str:
@@ -49,9 +24,57 @@ def wrapped(formula: str, index: str) -> str:
     glued = formula.replace(" ", "\0").replace("\0+\0", " +\0").replace("\0-\0", " -\0")
     lines = textwrap.wrap(
         f"H\0=\0sum_{index}\0[{glued}]",
-        96,
+        _WIDTH,
         subsequent_indent=(10 + len(index)) * " ",
         break_long_words=False,
         break_on_hyphens=False,
     )
     return "\n".join(lines).replace("\0", " ")
+
+
+def in_lines(parts: Sequence[str], index: str) -> str:
+    """On one line if the signed parts fit, and else with a line for each."""
+    text = f"H = sum_{index} [{joined(parts)}]"
+    return text if len(text) <= _WIDTH else f"H = sum_{index} [{joined(parts, chr(10) + '  ')}]"
+
+
+def aligned(parts: Sequence[str], index: str) -> str:
+    """The same in LaTeX."""
+    rows = joined(parts, " \\\\\n  &")
+    start = rf"H = \sum_{{{','.join(index)}}} \Bigl[ &"
+    return "\n".join([r"\begin{aligned}", rf"{start}{rows} \Bigr]", r"\end{aligned}"])
+
+
+def as_latex(part: str, own: bool) -> str:
+    """A sign, a number and an operator: a product of site operators, or a user's ``own``."""
+    number, text = re.findall(r"(?s)^. ([\d.]+(?:e[-+]\d+)?)? ?(.*)", part)[0]
+    number = re.sub(r"e(.*)", lambda m: rf" \times 10^{{{int(m[1])}}}", number)
+    if own and text:
+        text = re.sub(r"[#$%&_{}\\^~]", lambda m: _escaped(m[0]), text[2:-1])
+        text = rf"O_{{\text{{{text}}}}}"
+    else:
+        for pattern, replacement in _WORDS.items():
+            text = re.sub(pattern, replacement, text)
+        text = re.sub(r"(\w+)\(([-+\w,]+)\)", lambda m: _symbol(m[1], m[2]), text)
+    return part[:2] + r"\, ".join(filter(None, (number, text)))
+
+
+def _escaped(character: str) -> str:
+    return rf"}}{_ESCAPES.get(character, chr(92) + character)}\text{{"
+
+
+def _symbol(name: str, position: str) -> str:
+    if pauli := re.fullmatch(r"([XYZ])|(S)([pm])|(T)([xyzpm])", name):
+        axis = {"p": "+", "m": "-"}.get(name[-1], name[-1].lower())
+        return rf"\{'tau' if pauli[4] else 'sigma'}^{axis}_{{{position}}}"
+    first, *others = name.split("_")
+    if first in ("n", "S") or first[0] == "Q":
+        marks = ",".join(filter(None, (first[1:], *others)))
+        return f"{first[0]}{f'^{{{marks}}}' * bool(marks)}_{{{position}}}"
+    rank = f"^{{({others.pop().replace('o', '/')})}}" if others and others[-1][0].isdigit() else ""
+    letters = (re.findall(r"(.)(\d*)(dag)?", x)[0] for x in (first, *others))
+    parts = [(letter + r"^\dagger" * bool(dag), number) for letter, number, dag in letters]
+    if not others:
+        return f"{parts[0][0]}_{{{parts[0][1] + ';' * bool(parts[0][1])}{position}}}"
+    inner = " ".join(letter + f"_{{{number}}}" * bool(number) for letter, number in parts)
+    return f"({inner}){rank}_{{{position}}}"

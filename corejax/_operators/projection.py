@@ -31,6 +31,18 @@ def in_operators(
     return dict(zip(["1", *operators, "rest"], found, strict=True))
 
 
+def supports_of(geometry: Geometry, terms: Terms, parity: Array | None) -> list[Shape]:
+    """The sets of sites on which the operator acts."""
+    sizes = {shape: size for shape, size in _sizes(geometry, terms, parity).items() if shape}
+    floor = tolerances(terms[0].dtype).input * max(sizes.values())
+    return [shape for shape, size in sizes.items() if size >= floor]
+
+
+@program(static=1)
+def _sizes(geometry: Geometry, terms: Terms, parity: Array | None) -> dict[Shape, Array]:
+    return {shape: jnp.abs(own).max() for shape, own in _pieces(geometry, terms, parity).items()}
+
+
 @program(static=1)
 def _projected(
     geometry: Geometry, terms: Terms, operators: tuple[Terms, ...], parity: Array | None

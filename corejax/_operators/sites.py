@@ -11,6 +11,7 @@ import numpy as np
 from .._runtime.checks import as_matrix, positive_integer, require_square
 from .._runtime.memory import require_room
 from .._runtime.status import is_traced
+from .._tensors.spin import raising_of, twice_sz
 from .cells import Kind
 from .expression import Operator
 from .factors import Factor
@@ -116,8 +117,9 @@ def _require_size(states: int) -> None:
     require_room(states, np.dtype(complex), "That site", "Give it fewer states.")
 
 
-def _spin_matrices(up: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
-    return {"Sx": (up + up.T) / 2, "Sy": (up - up.T) / 2j, "Sz": z, "Sp": up, "Sm": up.T}
+def spin_matrices(up: np.ndarray) -> dict[str, np.ndarray]:
+    down, z = up.conj().T, np.diag(twice_sz(up)) / 2
+    return {"Sx": (up + down) / 2, "Sy": (up - down) / 2j, "Sz": z, "Sp": up, "Sm": down}
 
 
 class Spin(_WithSpin):
@@ -129,9 +131,7 @@ class Spin(_WithSpin):
         if not isinstance(s, numbers.Real) or not 0 < s < 1e4 or 2 * s % 1:
             raise ValueError(f"A spin must be 1/2, 1, 3/2, ..., as a plain number; not {s!r}.")
         _require_size(round(2 * s) + 1)
-        m = np.arange(float(s), -float(s) - 1, -1)
-        up = np.diag(np.sqrt(m[0] * (m[0] + 1) - m[1:] * (m[1:] + 1)), 1)
-        super().__init__(**_spin_matrices(up, np.diag(m)))
+        super().__init__(**spin_matrices(raising_of(round(2 * s) + 1)))
 
 
 class Pauli(Site):
@@ -180,7 +180,7 @@ class Electron(_WithSpin):
         lower = np.diag([1.0], 1)
         up, down = np.kron(np.eye(2), lower), np.kron(lower, np.diag([1, -1]))
         matrices = {"n": up.T @ up + down.T @ down}
-        matrices |= _spin_matrices(up.T @ down, (up.T @ up - down.T @ down) / 2)
+        matrices |= spin_matrices(up.T @ down)
         for name, c in (("up", up), ("down", down)):
             matrices |= {f"c_{name}": c, f"cdag_{name}": c.T, f"n_{name}": c.T @ c}
         size = 4 if double else 3

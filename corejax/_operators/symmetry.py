@@ -23,7 +23,7 @@ from .terms import Terms, digits, moved_states
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Symmetry:
-    """A symmetry that acts alike on every cell. Build it with `u1`, `cyclic` or `reflection`.
+    """A symmetry that acts alike on every cell. Build it with one of the class methods.
 
     Each takes a matrix on one cell, or an `Operator` on cell 0.
 
@@ -31,16 +31,30 @@ class Symmetry:
         matrix: the charge or the unitary, on one cell.
         order: the n of Z_n; 0 for U(1).
         reflects: whether the chain is reflected as well.
+        raising: for SU(2), S+ on one cell, whose Sz is the ``matrix``; else None.
     """
 
     matrix: Any
     order: int = dataclasses.field(metadata={"static": True})
     reflects: bool = dataclasses.field(default=False, metadata={"static": True})
+    raising: Any = None
 
     @classmethod
     def u1(cls, charge: Any) -> "Symmetry":
         """The sum of ``charge`` is conserved. It is diagonal, in whole or half numbers."""
         return cls(charge, 0)
+
+    @classmethod
+    def su2(cls, spin: Any) -> "Symmetry":
+        """The total spin is conserved. ``spin`` is (Sx, Sy, Sz) on a cell, such as ``S(0)``.
+
+        A step then keeps each multiplet from m = s down, with Condon and Shortley's phases, so
+        that the matrices of `sites.Spin` act on it. Wherever a charge is meant, it is Sz.
+        """
+        if not isinstance(spin, tuple | list | np.ndarray | Array) or len(spin) != 3:
+            raise TypeError("su2 takes the three components of the spin, as in su2(spin.S(0)).")
+        x, y, z = (own if isinstance(own, Operator) else as_matrix(own, "spin") for own in spin)
+        return cls(z, 0, raising=x + 1j * y)
 
     @classmethod
     def cyclic(cls, unitary: Any, order: int) -> "Symmetry":
@@ -61,15 +75,10 @@ def resolved(symmetry: Any, name: str, geometry: Geometry, cell: Cell) -> Symmet
         raise TypeError(f"{name} must be a Symmetry, as in Symmetry.u1(spin.Sz(0)).")
     if symmetry.reflects and not geometry.is_chain:
         raise ValueError(f"{name}: only a chain's reflection can be declared. A plane's are found.")
-    d, matrix = math.prod(kind.size for kind in cell), symmetry.matrix
-    if isinstance(matrix, Operator):
-        matrix, *longer = matrices_of(matrix, geometry, cell_of(matrix._products, geometry, cell))
-        if matrix is None or any(term is not None for term in longer):
-            raise ValueError(
-                f"{name} must act on one cell, or on site 0 of a plane; all act alike."
-            )
-    matrix = as_matrix(np.eye(d) if matrix is None else matrix, name)
-    require_square(matrix, name, d, ": it acts on one cell")
+    d, matrix = (
+        math.prod(kind.size for kind in cell),
+        _on_cell(symmetry.matrix, name, geometry, cell),
+    )
     if not is_traced(matrix):
         close = functools.partial(np.allclose, rtol=0, atol=tolerances(real_dtype()).input)
         if not symmetry.order and not close(
@@ -85,9 +94,43 @@ def resolved(symmetry: Any, name: str, geometry: Geometry, cell: Cell) -> Symmet
                 f"{name} must be unitary, and its power {symmetry.order} the identity. If that "
                 "power is a phase, divide it out."
             )
-    return dataclasses.replace(
-        symmetry, matrix=jnp.asarray(matrix, complex if jnp.iscomplexobj(matrix) else float)
-    )
+    up = None if symmetry.raising is None else _on_cell(symmetry.raising, name, geometry, cell)
+    if up is not None and not is_traced((up, matrix)):
+        down = up.conj().T
+        if not close([up @ down - down @ up, matrix @ up - up @ matrix], [2 * matrix, up]):
+            raise ValueError(f"{name} must obey [Sx, Sy] = i Sz. Halve any Pauli matrices.")
+        up = up if up.imag.any() else up.real
+    found = dataclasses.replace(symmetry, matrix=matrix, raising=up)
+    return jax.tree.map(lambda x: jnp.asarray(x, complex if jnp.iscomplexobj(x) else float), found)
+
+
+def _on_cell(given: Any, name: str, geometry: Geometry, cell: Cell) -> Any:
+    d = math.prod(kind.size for kind in cell)
+    if isinstance(given, Operator):
+        given, *longer = matrices_of(given, geometry, cell_of(given._products, geometry, cell))
+        if given is None or any(term is not None for term in longer):
+            raise ValueError(
+                f"{name} must act on one cell, or on site 0 of a plane; all act alike."
+            )
+    matrix = as_matrix(np.eye(d) if given is None else given, name)
+    require_square(matrix, name, d, ": it acts on one cell")
+    return matrix
+
+
+def charges_on_site(symmetry: Symmetry) -> Array:
+    """The charge of each state; NaN where it has none."""
+    own = jnp.diagonal(symmetry.matrix)
+    if not symmetry.order:
+        return jnp.round(2 * own.real) / 2
+    charges = jnp.round(jnp.angle(own) * symmetry.order / (2 * np.pi))
+    return jnp.where(jnp.abs(own) > 1 - tolerances(own.dtype).input, charges, jnp.nan)
+
+
+def raised(raising: Array, sites: int, states: Array) -> Array:
+    """The sum of S+ over that many sites, on the columns of ``states``."""
+    raising, d = lax.stop_gradient(raising), len(raising)
+    parts = ((raising @ states.reshape(d**i, d, -1)).reshape(states.shape) for i in range(sites))
+    return functools.reduce(jnp.add, parts)
 
 
 def on_sites(symmetry: Symmetry, sites: int) -> Array:
@@ -103,9 +146,14 @@ def on_sites(symmetry: Symmetry, sites: int) -> Array:
 def invariant_part(symmetry: Symmetry, terms: Terms) -> Terms:
     result = []
     for term in terms:
-        action = on_sites(symmetry, round(math.log(len(term), max(len(terms[0]), 2))) or 1)
+        sites = round(math.log(len(term), max(len(terms[0]), 2))) or 1
+        action = on_sites(symmetry, sites)
         if not symmetry.order:
-            result.append(jnp.where(jnp.diagonal(action)[:, None] == jnp.diagonal(action), term, 0))
+            conserves = jnp.diagonal(action)[:, None] == jnp.diagonal(action)
+            term = jnp.where(conserves, term, 0)
+            if symmetry.raising is not None:
+                term = jnp.where(conserves, _tilted(symmetry.raising, sites, term), 0)
+            result.append(term)
             continue
         images = [term]
         for _ in range(1, symmetry.order):
@@ -113,6 +161,26 @@ def invariant_part(symmetry: Symmetry, terms: Terms) -> Terms:
         mean = functools.reduce(jnp.add, images) / symmetry.order
         result.append(mean if jnp.iscomplexobj(term) else mean.real)
     return tuple(result)
+
+
+def _tilted(raising: Array, sites: int, term: Array) -> Array:
+    """The mean over rotations about y, with the weight of the sphere.
+
+    The term has tensors of rank up to sites × (d - 1), for which Gauss's rule is exact.
+    """
+    cosines, weights = np.polynomial.legendre.leggauss(sites * (len(raising) - 1) // 2 + 1)
+    raising, real = lax.stop_gradient(raising), term.real.dtype
+    values, axes = jnp.linalg.eigh((raising - raising.conj().T) / 2j)
+
+    def turned(angle: Array) -> Array:
+        one = (axes * jnp.exp(-1j * angle * values)) @ axes.conj().T
+        whole = functools.reduce(jnp.kron, sites * [one if jnp.iscomplexobj(raising) else one.real])
+        return whole @ term @ whole.conj().T
+
+    mean = jnp.tensordot(
+        weights.astype(real) / 2, jax.vmap(turned)(np.arccos(cosines).astype(real)), 1
+    )
+    return (mean if jnp.iscomplexobj(term) else mean.real).astype(term.dtype)
 
 
 def violation(symmetry: Symmetry, terms: Terms) -> Array:
@@ -146,6 +214,12 @@ def carried(symmetry: Symmetry, block: int, kept: Array) -> tuple[Symmetry, Arra
     else:
         matrix = jnp.diag(jnp.round(2 * jnp.diagonal(matrix).real) / 2).astype(matrix.dtype)
     allowed = tolerances(kept.dtype).resolution * (1 + jnp.abs(matrix).max())
-    return dataclasses.replace(symmetry, matrix=matrix), jnp.abs(
-        image - kept @ matrix
-    ).max() <= allowed
+    closed, up = jnp.abs(image - kept @ matrix).max() <= allowed, None
+    if symmetry.raising is not None:
+        image = raised(symmetry.raising, block, kept)
+        up = kept.conj().T @ image
+        closed &= jnp.abs(image - kept @ up).max() <= allowed
+        # With the standard phases, its entries are roots of whole numbers.
+        roots = jnp.sqrt(jnp.round(jnp.abs(up) ** 2))
+        up = jnp.where(jnp.abs(up - roots).max() <= allowed, roots, up)
+    return dataclasses.replace(symmetry, matrix=matrix, raising=up), closed

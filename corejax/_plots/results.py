@@ -8,6 +8,7 @@ import numpy as np
 from .._expansion.solution import Solution
 from .._flow.fixed_point import FixedPoint
 from .._flow.result import Flow, by_name
+from .._operators.formula import Formula
 from .._runtime.phase import Phase
 from .._scans.results import OnGrid, Scan
 
@@ -53,22 +54,25 @@ def scan(result: Scan, quantity: str = "energy", *, ax: Any = None, **style: Any
     return ax
 
 
-def couplings(result: Flow, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """Draw the size of each coupling against the step, and return the axes.
+def couplings(result: Flow | Formula, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """Draw the size of each coupling against the step or the distance, and return the axes.
 
     Args:
-        result: of one `flow` with ``history=True``.
-        names: as in `Hamiltonian.couplings`; by default the largest.
+        result: of one `flow` with ``history=True``; or of `Hamiltonian.formula`, whose negative
+            couplings get open markers.
+        names: those of its ``couplings`` to label; by default the largest. Of a flow, only these
+            are drawn.
     """
+    if isinstance(result, Formula):
+        return _by_distance(result, names, current_axes() if ax is None else ax)
     if not isinstance(result, Flow) or result.status.ndim:
-        raise ValueError("Pass one flow, as in cj.flow(h, scheme, history=True).")
+        raise ValueError("Pass one flow, as in cj.flow(h, scheme, history=True), or h.formula().")
     sizes = {name: np.abs(values) for name, values in result.couplings.items()}
     if names is None:
         peaks = {name: np.nan_to_num(size).max() for name, size in sizes.items() if name != "1"}
         ranked = sorted(peaks, key=lambda name: -peaks[name])[:_MOST_COUPLINGS]
         names = [name for name in ranked if peaks[name] > 1e-9 * peaks[ranked[0]]]
-    if isinstance(names, str) or not set(names) <= set(sizes):
-        raise ValueError(f"names must be a list of couplings, such as {list(sizes)[1:4]}.")
+    _require_names(names, list(sizes))
     ax = current_axes() if ax is None else ax
     for name in names:
         ax.semilogy(np.where(sizes[name] > 0, sizes[name], np.nan), ".-", label=name)
@@ -78,6 +82,31 @@ def couplings(result: Flow, names: Sequence[str] | None = None, *, ax: Any = Non
     if names:
         ax.legend()
     return ax
+
+
+def _by_distance(formula: Formula, names: Sequence[str] | None, ax: Any) -> Any:
+    values, distances = formula.couplings, formula.distances
+    if names is None:
+        ranked = sorted(values, key=lambda name: -abs(values[name]))
+        leaders = {distances[name]: name for name in reversed(ranked)}.values()
+        chosen = sorted(ranked, key=lambda name: name not in leaders)[:_MOST_COUPLINGS]
+        names = [name for name in values if name in chosen]
+    _require_names(names, list(values))
+    for name in sorted((name for name in values if values[name]), key=lambda name: name in names):
+        style: dict[str, Any] = {"color": "0.6", "markersize": 4}
+        if name in names:
+            style = {"color": f"C{list(names).index(name)}", "label": name}
+        style["markerfacecolor"] = "none" if values[name] < 0 else style["color"]
+        ax.semilogy(distances[name], abs(values[name]), "o", **style)
+    ax.set(xlabel="distance", ylabel="|coupling|  (open: negative)")
+    if any(values[name] for name in names):
+        ax.legend(fontsize="x-small", loc="lower left")
+    return ax
+
+
+def _require_names(names: Sequence[str], known: list[str]) -> None:
+    if isinstance(names, str) or not set(names) <= set(known):
+        raise ValueError(f"names must be a list of couplings, such as {known[1:4] or known}.")
 
 
 def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) -> Any:

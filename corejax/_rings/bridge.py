@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .._kernel.derivatives import distrust
 from .._lattices.lattice import CHAIN
+from .._lattices.patch import Patch
 from .._operators.flux import physical_part
 from .._operators.hamiltonian import (
     Hamiltonian,
@@ -21,7 +22,7 @@ from .._operators.hamiltonian import (
     with_exact_parity,
 )
 from .._operators.regrouping import regroup
-from .._operators.symmetry import Symmetry, violation
+from .._operators.symmetry import charges_on_site, violation
 from .._operators.terms import Terms
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import tolerances
@@ -36,9 +37,10 @@ from .numbers import Estimate
 from .observables import Observable, Reading
 from .ring import Series
 from .scheme import Named
+from .torus import Torus
 
-Reader = Callable[[Series, list[Observable]], tuple[Sequence[Estimate], Any]]
-"""From the rings, some estimates; and a pytree of further facts, which have no derivative."""
+Reader = Callable[[Any, list[Observable]], tuple[Sequence[Estimate], Any]]
+"""From rings or a torus, some estimates; and a pytree of further facts without derivatives."""
 
 
 class Problem(NamedTuple):
@@ -85,7 +87,7 @@ def _problem(wanted: Named | None, closed: bool, h: Hamiltonian) -> Problem:
     charges, real = None, scale.dtype
     if wanted is not None:
         used = [h.symmetries[name] for name, _ in wanted]
-        of_site = jnp.array(list(map(_on_a_site, used)), real).reshape(-1, len(terms[0]))
+        of_site = jnp.array(list(map(charges_on_site, used)), real).reshape(-1, len(terms[0]))
         orders = jnp.array([symmetry.order for symmetry in used], jnp.int32)
         charges = Charges(of_site, orders, jnp.array([value for _, value in wanted], real))
         broken = (violation(x, own.terms) > tolerances(real).input for x in used)
@@ -102,15 +104,6 @@ def _problem(wanted: Named | None, closed: bool, h: Hamiltonian) -> Problem:
     )
 
 
-def _on_a_site(symmetry: Symmetry) -> Array:
-    """The charge of each state; NaN where it has none."""
-    own = jnp.diagonal(symmetry.matrix)
-    if not symmetry.order:
-        return jnp.round(2 * own.real) / 2
-    charges = jnp.round(jnp.angle(own) * symmetry.order / (2 * np.pi))
-    return jnp.where(jnp.abs(own) > 1 - tolerances(own.dtype).input, charges, jnp.nan)
-
-
 def series_of(problem: Any) -> Series:
     """Of a `Problem` whose numbers are known."""
     parity = None if problem.parity is None else np.asarray(problem.parity, float)
@@ -119,17 +112,24 @@ def series_of(problem: Any) -> Series:
     return Series(chain_of(_widest(problem.terms), parity, noise, flux, wanted))
 
 
+def torus_of(patch: Patch, periods: Sequence[int], problem: Any) -> tuple[Torus, Charges]:
+    """Likewise, with the charges that are wanted."""
+    parity = None if problem.parity is None else np.asarray(problem.parity, float)
+    noise, wanted = tolerances(problem.terms[0].dtype).symmetry, jax.device_get(problem.wanted)
+    return Torus(patch, periods, _widest(problem.terms), parity, noise), wanted
+
+
 def from_rings(
     read: Reader,
     count: int,
     facts: Any,
     problem: Problem,
     waves: Sequence[float | None] = (),
-    series: Series | None = None,
+    build: Callable[[Any], Any] = series_of,
 ) -> Found:
     """The ``count`` values that ``read`` gives, with first derivatives and NaN for higher ones.
 
-    ``facts`` are those of a failure. A ``series`` that is known already saves its time.
+    ``facts`` are those of a failure. ``build`` makes what is read from the known problem.
     """
     operators, real = (problem.terms, problem.observables), problem.scale.dtype
     wanted = is_traced(operators)
@@ -144,8 +144,7 @@ def from_rings(
         # The sectors share the cores, and BLAS would only compete.
         with contextlib.suppress(Unconverged), blas_threads(1):
             if not given.status:
-                rings = series_of(given) if series is None else series
-                found = _answer(*read(rings, own), own, zeros if wanted else None)
+                found = _answer(*read(build(given), own), own, zeros if wanted else None)
                 return jax.tree.map(_like, found, blank)
         return blank
 

@@ -10,7 +10,8 @@ from .excitations import energy_of, neighbour_of, vacuum_of
 from .limits import FEWEST, density_limit, gap_limit, is_regular
 from .numbers import Estimate, Number, combined, measured, through, values_of
 from .open_chains import opened
-from .ring import TIE, Level, Ring, Series
+from .ring import Level, Ring, Series
+from .search import TIE
 
 _SHELL = 0.25
 """A ring whose momenta miss the Fermi points is off by up to this share of the energy of one

@@ -3,26 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from .._operators.flux import count_physical
-from .._runtime.progress import doing
-from .._runtime.threads import cpu_cores
 from .chain import Chain, Charges, on_every_site
-from .lanczos import DENSE, next_level
+from .search import Search
 from .sectors import Charge, Family, Orbits, Sector
 
 _ALL_CHARGES = 5000
 """A ring of more states is searched only near the charges of the smaller rings' low levels."""
 _LOW = 3
 """So many levels are low."""
-_IN_THREADS = 2000
-"""Smaller sectors spend their time in Python, which runs one thread at a time."""
-TIE = 1e-9
-"""Levels this close, in the couplings' units, are degenerate."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,20 +44,18 @@ class Level:
         return [ring.length * own for own in ring.densities(state, state, len(ring.chain.terms))]
 
 
-class Ring:
+class Ring(Search[Level]):
     """Fermions get the boundary condition, periodic or not, that gives the lower ground state."""
 
     def __init__(self, chain: Chain, length: int, guides: Sequence["Ring"] = ()) -> None:
+        super().__init__(f"ring of {length}")
         self.chain, self.length, self._guides = chain, length, guides
         self.size = count_physical(chain.d, chain.flux, length, closed=True)
         self.work = self.size // 2
-        """The entries of all matrices that have been solved, and as much for listing the states."""
+        """Listing the states costs as much as solving so many entries."""
         self.opened: list[Any] | None = None
         """The ground state without the seam, if there is one, once it has been sought."""
         self._families: dict[tuple[Charge, bool], Family] = {}
-        self._found: dict[Sector, list[Level]] = {}
-        self._floors: dict[Sector, float] = {}
-        """No level that is still to be found lies below."""
 
     @functools.cached_property
     def orbits(self) -> Orbits:
@@ -82,24 +73,6 @@ class Ring:
     def lowest(self, count: int) -> list[Level]:
         """With each member of a multiplet. A tiny ring may have fewer."""
         return self.lowest_in(count, self._searched[1])
-
-    def lowest_in(self, count: int, sectors: list[Sector]) -> list[Level]:
-        while True:
-            levels = [level for sector in sectors for level in self._found.get(sector, ())]
-            levels = sorted(levels, key=lambda level: level.energy)[:count]
-            ceiling = levels[-1].energy if len(levels) == count else np.inf
-            if not (left := [own for own in sectors if self._floor(own) < ceiling - TIE]):
-                return levels
-            # Low levels tend to have the momentum 0 or π, and the others then end early.
-            new = [own for own in left if own not in self._floors]
-            likely = [own for own in new if own.wave in (0, self.length // 2)]
-            self._extend(likely or left, ceiling)
-
-    def level(self, sector: Sector, number: int) -> Level | None:
-        """Counted from 0 within the sector."""
-        while len(self._found.get(sector, ())) <= number and self._floor(sector) < np.inf:
-            self._extend([sector], np.inf)
-        return (*self._found.get(sector, ())[number:], None)[0]
 
     def with_charge(self, change: np.ndarray | int, side: bool | None = None) -> Level | None:
         """The lowest level whose U(1) charges are those of the ground state, plus ``change``.
@@ -143,6 +116,12 @@ class Ring:
     def counts(self, charge: Charge) -> np.ndarray:
         return np.array(charge, int)[self.chain.orders == 0]
 
+    def _level(self, energy: float, vector: np.ndarray, sector: Sector) -> Level:
+        return Level(energy, vector, sector, self)
+
+    def _is_likely(self, sector: Sector) -> bool:
+        return sector.wave in (0, self.length // 2)
+
     @functools.cached_property
     def _searched(self) -> tuple[Level, list[Sector]]:
         """The ground state, and the sectors in which to look for its excitations."""
@@ -169,44 +148,6 @@ class Ring:
             chosen |= beside
         side = self.is_periodic(ground.sector)
         return ground, [own for own in sectors if self.is_periodic(own) == side]
-
-    def _floor(self, sector: Sector) -> float:
-        return self._floors.get(sector, -np.inf)
-
-    def _extend(self, sectors: list[Sector], ceiling: float) -> None:
-        """One more level for each, unless it lies above the ceiling."""
-        mirrored = {own: own._replace(wave=self.family(own).opposite(own.wave)) for own in sectors}
-        jobs = list(dict.fromkeys(min(pair) for pair in mirrored.items()))
-        sizes = [len(self.family(sector).entries[0]) for sector in jobs]
-        self.work += sum(sizes)
-        solve = functools.partial(self._solve, ceiling=ceiling)
-        if max(len(self.family(sector).members) for sector in jobs) < _IN_THREADS:
-            list(map(solve, jobs))
-            return
-        pool = ThreadPoolExecutor(cpu_cores(), "corejax-ring")
-        with doing(f"ring of {self.length}"):
-            try:
-                list(pool.map(solve, jobs))
-            finally:
-                pool.shutdown(cancel_futures=True)
-
-    def _solve(self, sector: Sector, ceiling: float) -> None:
-        family, known = self.family(sector), self._found.setdefault(sector, [])
-        matrix, absent = family.matrix(sector.wave), family.absent(sector.wave)
-        if len(family.members) <= DENSE:
-            present = np.delete(np.eye(len(family.members)), absent, axis=1)
-            energies, vectors = np.linalg.eigh(present.T @ (matrix @ present))
-            new, floor = list(zip(energies.tolist(), (present @ vectors).T, strict=True)), np.inf
-        elif pair := next_level(matrix, absent, [level.vector for level in known], ceiling):
-            new, floor = [pair], pair[0]
-        else:
-            new, floor = [], ceiling
-        known += [Level(*pair, sector, self) for pair in new]
-        self._floors[sector] = floor
-        if (image := sector._replace(wave=family.opposite(sector.wave))) != sector:
-            images = [Level(energy, vector.conj(), image, self) for energy, vector in new]
-            self._found.setdefault(image, []).extend(images)
-            self._floors[image] = floor
 
 
 class Series(dict[int, Ring]):

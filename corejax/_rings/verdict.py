@@ -13,7 +13,8 @@ from .lanczos import RESIDUAL
 from .limits import FEWEST, USED, gap_limit
 from .numbers import Estimate, Number, combined
 from .order import differ_on_a_site
-from .ring import TIE, Level, Series
+from .ring import Level, Series
+from .search import TIE
 
 _MOST_GROUNDS = 8
 _CLEAR = 1.5

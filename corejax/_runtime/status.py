@@ -3,7 +3,7 @@
 import enum
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -123,6 +123,8 @@ class Reported:
     """What every result offers beside its numbers."""
 
     status: Array
+    _messages: ClassVar[dict[Status, str]] = {}
+    """Those that have another cause or remedy for this kind of result."""
 
     @property
     def ok(self) -> Array:
@@ -154,7 +156,7 @@ class Reported:
         return jnp.finfo(next(k for k in kinds if jnp.issubdtype(k, jnp.inexact))).dtype.name
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
-        return MESSAGES[Status(pick(self.status))]
+        return (MESSAGES | self._messages)[Status(pick(self.status))]
 
     def _columns(self) -> Columns:
         columns = columns_of("", self, self.status.shape)

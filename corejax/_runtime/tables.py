@@ -40,11 +40,17 @@ def free_name(name: str, prefix: str, taken: Container[str]) -> str:
     return name
 
 
-def as_html(title: str, columns: Columns, notes: list[str]) -> str:
+def as_text(columns: Columns) -> str:
+    """Of columns of strings."""
+    padded = [[x.rjust(max(map(len, (n, *own)))) for x in (n, *own)] for n, own in columns.items()]
+    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+
+def as_html(title: str, columns: Columns, notes: list[str], most: int = _MOST_ROWS) -> str:
     """One point is listed downwards; a long batch is shown by its ends."""
     count = len(next(iter(columns.values())))
-    half = _MOST_ROWS // 2
-    shown = range(count) if count <= _MOST_ROWS else [*range(half), None, *range(-half, 0)]
+    half = most // 2
+    shown = range(count) if count <= most else [*range(half), None, *range(-half, 0)]
     names = list(columns)[:_MOST_COLUMNS]
     table = [names] + [["…" if i is None else _cell(columns[n][i]) for n in names] for i in shown]
     rows = []

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._kernel.krylov import in_order_of_acceptance
 from .._lattices.patch import Patch
+from .._tensors.spin import rest_of_multiplets
 from .basis import half_for
 from .charges import Space, classes_of
 from .each_sector import Cluster, Part, Solved, in_each_part
 from .hops import Hops, hops_of
-from .spin import rest_of_multiplets
 from .splitting import sectors_of
 from .symmetries import Local, Symmetries
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._tensors.spin import twice_sz
 from .charges import Space, charge_of, classes_of, state_with
 from .operations import Operation, State, identity
-from .spin import twice_sz
 from .symmetries import Symmetries
 
 _Group = dict[Any, Operation]

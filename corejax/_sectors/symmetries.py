@@ -13,9 +13,9 @@ import numpy as np
 from .._lattices.patch import Patch, Placements
 from .._operators.terms import digits
 from .._runtime.precision import tolerances
+from .._tensors.spin import raising_operator
 from .charges import Space, space_of
 from .operations import Operation, State
-from .spin import raising_operator
 
 _ALL_SWAPS_UP_TO = 4
 """On larger sites only the flip is tried, and the reversal of a cell."""

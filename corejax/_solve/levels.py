@@ -1,8 +1,9 @@
-"""The exact low levels of a finite chain."""
+"""The exact low levels of a finite chain or patch."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._expansion.solution import spoiled
-from .._operators.ends import with_ends
-from .._operators.hamiltonian import Hamiltonian, ends_of, geometry_of, prepared, with_only
-from .._rings.bridge import Found, Problem, from_rings, problem_of
+from .._lattices.boxes import Periodic, Size, closed_directions, states_in
+from .._operators.hamiltonian import Hamiltonian, geometry_of, on_patch, prepared, with_only
+from .._rings.bridge import Found, Problem, from_rings, problem_of, series_of, torus_of
 from .._rings.excitations import energy_of
 from .._rings.numbers import Estimate, Number
 from .._rings.open_chains import OpenChain
 from .._rings.ring import Ring, Series
 from .._rings.scheme import checked_charges, require_charges, unit_of
+from .._rings.torus import Torus, require_patch
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.precision import cast, real_dtype
 from .._runtime.programs import program
@@ -26,10 +28,8 @@ from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, warn_unless_ok
 from .._step.cutoff import cutoff_status
 
-_OWN_MESSAGES = {
-    Status.EMPTY_SECTOR: "fewer states have these charges than were asked for, so the rest are NaN",
-    Status.SOLVER_FAILED: "the levels did not converge; lower count or size",
-}
+_SAME_MOMENTUM = 1e-6
+"""Room for a π that was typed with seven digits."""
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +39,9 @@ class Levels(Reported):
 
     Attributes:
         energies: (count,), rising, with each member of a multiplet.
-        momenta: (count,), from -π to π, where a cell has length 1. They are NaN on an open chain.
+        momenta: from -π to π, such that Σ exp(ikj) c†(j) creates k, where j counts cells. They are
+            (count,) on a chain, and else have a last axis over the lattice's vectors. They are NaN
+            along an open direction.
         status: a `Status` value.
     """
 
@@ -47,23 +49,28 @@ class Levels(Reported):
     momenta: Array
     status: Array
 
-    def _describe(self, pick: Callable[[Array], Any]) -> str:
-        return _OWN_MESSAGES.get(pick(self.status)) or super()._describe(pick)
+    _messages = {
+        Status.EMPTY_SECTOR: (
+            "fewer states have these charges than were asked for, so the rest are NaN"
+        ),
+        Status.SOLVER_FAILED: "the levels did not converge; lower count or size",
+    }
 
 
 class _Facts(NamedTuple):
     momenta: Any
     weights: Any
-    """Of the states of one cell, in the lowest level."""
+    """Of the states of one site, in the lowest level."""
 
 
 def levels(
     hamiltonian: Hamiltonian,
-    size: int,
+    size: Size,
     count: int = 1,
     *,
-    periodic: bool = False,
+    periodic: Periodic = False,
     charges: Mapping[str, float] | None = None,
+    momentum: float | Sequence[float] | None = None,
 ) -> Levels:
     """The ``count`` lowest eigenvalues of ``hamiltonian.matrix(size, periodic=periodic)``.
 
@@ -71,59 +78,118 @@ def levels(
     open chain has no flux at its ends. The energies have first derivatives.
 
     Args:
-        size: the cells of the chain.
+        size: the cells of a chain, or (cells, cells) of a patch.
+        periodic: True for a ring or a torus, or one for each direction.
         charges: by the names of declared symmetries, which must be diagonal; as in ``{"N": 6}``.
+        momentum: take only the levels with this one, in the form of `Levels.momenta`. Give 0
+            for an open direction.
     """
-    h = with_only(prepared(hamiltonian, None, real_dtype()))
-    if not geometry_of(h).is_chain:
-        raise ValueError("levels is for chains. For a patch, diagonalize h.sparse(size) in SciPy.")
-    size, count = positive_integer(size, "size"), positive_integer(count, "count")
+    h, real = with_only(prepared(hamiltonian, None, real_dtype())), real_dtype()
+    geometry, count = geometry_of(h), positive_integer(count, "count")
     require_charges(h, wanted := checked_charges(charges, "charges") or ())
-    if not isinstance(periodic, bool):
-        raise TypeError(f"periodic must be True or False, not {periodic!r}.")
-    if periodic and size < max(2, len(h.terms)):
-        raise ValueError(f"A ring must hold its terms. Use size={max(2, len(h.terms))} or more.")
-    unit_of(h, None).require_room(size, "Lower size or count.", periodic, count)
-    if not periodic:
-        terms = with_ends(hamiltonian.terms, *ends_of(hamiltonian))
-        h = dataclasses.replace(h, terms=tuple(cast(term, real_dtype()) for term in terms))
+    if geometry.is_chain:
+        _require_chain(h, size := positive_integer(size, "size"), count, periodic)
+    else:
+        require_patch(states_in(geometry, len(h.terms[0]), size), count, "Lower size or count.")
+    patch, terms = on_patch(hamiltonian, size, periodic)
+    h = dataclasses.replace(h, terms=tuple(cast(term, real) for term in terms))
+    periods = np.where(closed_directions(geometry, periodic), size, 1)
+    goal = None if momentum is None else _checked_momentum(momentum, periods)
 
     with doing("levels"):
-        problem, real = problem_of(h, wanted, periodic), real_dtype()
-        failure = _Facts(np.full(count, np.nan, real), np.zeros(len(h.terms[0]), real))
-        read = functools.partial(_read, size, count, periodic)
-        result = _finished(size, periodic, h, problem, from_rings(read, count, failure, problem))
+        problem = problem_of(h, wanted, geometry.is_chain and periodic is True)
+        shape = (count,) if geometry.is_chain else (count, len(periods))
+        failure = _Facts(np.full(shape, np.nan, real), np.zeros(len(h.terms[0]), real))
+        read: Any
+        build: Any
+        if geometry.is_chain:
+            read, build = functools.partial(_of_chain, size, periodic), series_of
+        else:
+            read, build = _of_patch, functools.partial(torus_of, patch, periods)
+        found = from_rings(
+            functools.partial(read, shape, goal), count, failure, problem, build=build
+        )
+        result = _finished(
+            h, np.array([len(own) for own in patch.placements], real), problem, found
+        )
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result
 
 
-def _read(
-    size: int, count: int, periodic: bool, series: Series, _: Any
+def _require_chain(h: Hamiltonian, size: int, count: int, periodic: Any) -> None:
+    if not isinstance(periodic, bool):
+        raise TypeError(f"periodic must be True or False, not {periodic!r}.")
+    if periodic and size < max(2, len(h.terms)):
+        raise ValueError(f"A ring must hold its terms. Use size={max(2, len(h.terms))} or more.")
+    unit_of(h, None).require_room(size, "Lower size or count.", periodic, count)
+
+
+def _checked_momentum(momentum: Any, periods: np.ndarray) -> np.ndarray:
+    parts = momentum.tolist() if isinstance(momentum, np.ndarray | np.generic) else momentum
+    parts = parts if isinstance(parts, tuple | list) else [parts]
+    if len(parts) != len(periods) or not all(isinstance(x, numbers.Real) for x in parts):
+        raise ValueError(f"momentum must be {len(periods)} plain number(s), not {momentum!r}.")
+    if (periods == 1).all():
+        raise ValueError("Only a ring, a cylinder or a torus has a momentum. Pass periodic.")
+    if not _is_at(np.multiply(parts, periods), 0, _SAME_MOMENTUM * periods.max()):
+        steps = ", ".join(f"2π/{n}" if n > 1 else "0" for n in periods)
+        raise ValueError(f"With this size, momentum must be a multiple of ({steps}).")
+    return np.array(parts, float)
+
+
+def _is_at(momentum: Any, goal: Any, tolerance: float = _SAME_MOMENTUM) -> bool:
+    return goal is None or bool((np.abs(_folded(momentum - goal)) <= tolerance).all())
+
+
+def _folded(momentum: Any) -> Any:
+    """Above -π, and up to π."""
+    return momentum - 2 * np.pi * np.ceil((momentum - np.pi - 1e-12) / (2 * np.pi))
+
+
+def _of_chain(
+    size: int, periodic: bool, shape: tuple[int, ...], goal: Any, series: Series, _: Any
 ) -> tuple[list[Estimate], _Facts]:
-    chain, momenta = series.chain, np.full(count, np.nan)
+    chain, found = series.chain, list[Any]()
     assert chain.wanted is not None
     if periodic:
         ring = Ring(chain, size)
-        side = None if chain.parity is None else True
-        found: list[Any] = ring.lowest_in(count, ring.sectors_with(chain.wanted, side))
-        momenta[: len(found)] = [np.pi - (np.pi + x.momentum + 1e-12) % (2 * np.pi) for x in found]
+        every = ring.sectors_with(chain.wanted, None if chain.parity is None else True)
+        sectors = [x for x in every if _is_at(-ring.family(x).momentum(x.wave), goal)]
+        found = ring.lowest_in(shape[0], sectors)
     else:
-        found = OpenChain(chain, size, chain.wanted).lowest(count)
+        found = OpenChain(chain, size, chain.wanted).lowest(shape[0])
     weights = found[0].density(1).diagonal().real / size if found else np.zeros(chain.d)
-    numbers = [energy_of(level) for level in found] + (count - len(found)) * [Number(np.nan)]
-    return [Estimate(number, 0) for number in numbers], _Facts(momenta, weights)
+    return _listed(shape, found, [-x.momentum for x in found if periodic], weights)
 
 
-@program(static=2)
-def _finished(size: int, periodic: bool, h: Hamiltonian, problem: Problem, found: Found) -> Levels:
+def _of_patch(
+    shape: tuple[int, ...], goal: Any, known: tuple[Torus, Any], _: Any
+) -> tuple[list[Estimate], _Facts]:
+    torus, wanted = known
+    sectors = [x for x in torus.sectors_with(wanted) if _is_at(-torus.momenta[x.wave], goal)]
+    found, sites = torus.lowest_in(shape[0], sectors), torus.patch.sites
+    weights = found[0].occupations() / sites if found else np.zeros(torus.space.d)
+    return _listed(shape, found, [-x.momentum for x in found], weights)
+
+
+def _listed(
+    shape: tuple[int, ...], found: list[Any], known: list[Any], weights: np.ndarray
+) -> tuple[list[Estimate], _Facts]:
+    momenta = np.full(shape, np.nan)
+    momenta[: len(known)] = _folded(np.reshape(known, (-1, *shape[1:]))) + 0.0
+    values = [energy_of(level) for level in found] + (shape[0] - len(found)) * [Number(np.nan)]
+    return [Estimate(value, 0) for value in values], _Facts(momenta, weights)
+
+
+@program()
+def _finished(h: Hamiltonian, copies: Array, problem: Problem, found: Found) -> Levels:
     status = first_problem(
         problem.status,
         flag(~found.converged, Status.SOLVER_FAILED),
         flag(jnp.isnan(found.values).any(), Status.EMPTY_SECTOR),
         cutoff_status(h, [found.facts.weights[:, None]]),
     )
-    copies = np.maximum(size - np.arange(len(h.terms)) * (not periodic), 0)
-    constant = problem.constants @ copies.astype(problem.scale.dtype)
+    constant = problem.constants @ lax.stop_gradient(copies)
     energies = constant + lax.stop_gradient(problem.scale) * found.values
     return spoiled(Levels(energies, found.facts.momenta, status), h, ~found.converged)

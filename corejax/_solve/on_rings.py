@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._expansion.ring_band import RingBand
 from .._expansion.solution import Solution, spoiled
 from .._operators.hamiltonian import Hamiltonian, waves_of
-from .._rings.bridge import Found, Problem, from_rings, problem_of
+from .._rings.bridge import Found, Problem, from_rings, problem_of, series_of
 from .._rings.charged import charged, harmonics
 from .._rings.numbers import Estimate, Number
 from .._rings.observables import Observable, Reading, observable_limit
@@ -69,7 +69,8 @@ def on_rings(
     failure = _Facts(np.int32(0), np.int32(0), real.type(np.nan), np.zeros(unit.states, real))
     count = len(own.doubts) + (0 if wanted is None else 2 * harmonics(longest) + 1)
     read = functools.partial(_read, longest)
-    found = from_rings(read, count, failure, own.problem, _wavevectors(own.h), series)
+    build = series_of if series is None else lambda _: series
+    found = from_rings(read, count, failure, own.problem, _wavevectors(own.h), build)
     return dataclasses.replace(_finished(unit, own, found), scheme=scheme)
 
 

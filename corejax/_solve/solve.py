@@ -7,7 +7,7 @@ from typing import Any
 
 from .._expansion.problem import bytes_of, probes_of
 from .._expansion.scheme import Expansion
-from .._expansion.solution import Solution
+from .._expansion.solution import Solution, per_original_site
 from .._expansion.solve import expandable, on_boxes
 from .._operators.expression import Operator
 from .._operators.hamiltonian import Hamiltonian, Observables, prepared
@@ -16,6 +16,7 @@ from .._runtime.checks import raise_if_bad_input
 from .._runtime.precision import real_dtype
 from .._runtime.progress import doing
 from .._runtime.status import warn_unless_ok
+from .._step.result import Renormalization, model_of
 from .choose import DEFAULT_BUDGET, chosen_solution
 from .on_rings import on_rings
 
@@ -24,7 +25,7 @@ Method = Expansion | Rings
 
 
 def solve(
-    hamiltonian: Hamiltonian,
+    hamiltonian: Hamiltonian | Renormalization,
     scheme: Method | None = None,
     *,
     tolerance: float | None = None,
@@ -39,6 +40,8 @@ def solve(
     clusters grow. The result's ``message`` says what it did, and its ``scheme`` repeats that.
 
     Args:
+        hamiltonian: or the result of `renormalize`. Its effective model is then solved, and the
+            numbers are per original site. The bars leave out the error of that step.
         tolerance: the bar that is wanted for the energy per site; by default 1e-6 of the largest
             coupling. That of the gap is pursued to the geometric mean of these two.
         budget: about how many seconds it may take on two cores; by default 60. The work is
@@ -48,20 +51,21 @@ def solve(
             an observable, one need not be Hermitian, and may create a fermion.
         precision: "float32" or "float64"; by default the widest that JAX allows.
     """
-    real = real_dtype(precision)
+    real, (model, sites) = real_dtype(precision), model_of(hamiltonian)
     with doing("solve"):
         if scheme is None:
-            h = prepared(hamiltonian, observables, real)
-            goals = _positive(tolerance, "tolerance"), _positive(budget, "budget") or DEFAULT_BUDGET
+            h = prepared(model, observables, real)
+            bar = _positive(tolerance, "tolerance")
+            goals = bar and bar * (sites or 1), _positive(budget, "budget") or DEFAULT_BUDGET
             result = chosen_solution(h, probes_of(h, operators), *goals)
         elif tolerance is not None or budget is not None:
             raise ValueError("A scheme fixes the clusters. Drop it, or tolerance and budget.")
         elif isinstance(scheme, Rings) and operators:
             raise ValueError("Rings give no weights or correlations. Use an Expansion for those.")
         else:
-            result = solution_of(
-                solvable(hamiltonian, scheme, observables, real), scheme, operators
-            )
+            result = solution_of(solvable(model, scheme, observables, real), scheme, operators)
+    if isinstance(hamiltonian, Renormalization):
+        result = per_original_site(result, sites or 1, hamiltonian.status)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result

@@ -143,8 +143,6 @@ def _check_choice(stage: _Stage, h: Hamiltonian) -> None:
             f"{stage.states(1)} states. To use them in one step alone, put their scheme in first."
         )
     if isinstance(choice, DensityMatrix):
-        if not stage.geometry.is_chain:
-            raise ValueError("DensityMatrix is for chains. In a plane, pass its states as Given.")
         what = "The cluster of the density matrix"
         require_room(stage.states(choice.blocks), h.terms[0].dtype, what, "Use fewer blocks.")
     if isinstance(choice, InSectors):

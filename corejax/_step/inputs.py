@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._operators.hamiltonian import (
     Hamiltonian,
+    declared_spin,
     geometry_of,
     input_status,
     parity_of,
@@ -75,6 +76,8 @@ def admitted(h: Hamiltonian, schedule: Schedule) -> tuple[Hamiltonian, Array]:
 
 def _complex_states(h: Hamiltonian, scheme: TracedScheme) -> bool:
     """Whether a real Hamiltonian would keep complex states."""
+    if jnp.iscomplexobj(declared_spin(h)):
+        return True
     if isinstance(scheme.states, InSectors):
         used = [h.symmetries[name] for name, _ in scheme.states.charges]
         return any(symmetry.order > 2 or jnp.iscomplexobj(symmetry.matrix) for symmetry in used)

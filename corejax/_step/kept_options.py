@@ -45,7 +45,7 @@ class DensityMatrix:
     """The states of largest weight in the middle block of a larger cluster.
 
     Attributes:
-        blocks: in that cluster.
+        blocks: in that cluster. In a plane it is the most compact one, in all its orientations.
         targets: how many of its lowest states are mixed with equal weights. The count grows to
             take in a whole multiplet.
     """

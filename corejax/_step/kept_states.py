@@ -1,4 +1,4 @@
-"""The states that a block keeps, in a gauge that does not depend on the eigensolver."""
+"""The states that a block keeps."""
 
 import collections
 import functools
@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernel.derivatives import eigenbasis, follow, lowest_levels
+from .._kernel.derivatives import follow, lowest_levels
 from .._kernel.eigensolver import Spectrum, level_numbers, solve_dense
 from .._kernel.sparse import SparseRows, densify, norm_bound
+from .._lattices.cluster_shapes import roundest
 from .._lattices.patch import Patch
-from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of
+from .._operators.hamiltonian import Hamiltonian, declared_spin, geometry_of, parity_of
+from .._operators.mirror import plain_mirror
 from .._operators.symmetry import projector
-from .._operators.terms import applying, between, digits, moved_states, sparse_rows
+from .._operators.terms import applying, between, sparse_rows
 from .._runtime.batching import only_if
 from .._runtime.precision import tolerances
 from .._runtime.status import Status, first_problem, flag
 from .cluster_solver import Problem, diagonalize
+from .gauge import in_gauge
 from .kept_options import DensityMatrix, Given, InSectors
 from .traced_scheme import TracedScheme
 
@@ -49,14 +52,15 @@ def kept_states(
     if isinstance(choice, InSectors):
         kept, groups = _in_sectors(h, block, problem.rows, choice, active)
     elif isinstance(choice, DensityMatrix):
-        kept, groups = _heaviest(h, block, problem, choice, scheme, active)
+        kept, groups = _heaviest(h, problem, choice, scheme, active)
     else:
         spectrum = diagonalize(block, problem, active)
         groups = level_numbers(spectrum.energies, tolerances(dtype).resolution)
         inside = groups.at[scheme.keep :].set(-1)
         states = _followed(h, block, problem.rows, spectrum, inside, scheme.keep)
         kept, groups = _cut_at(scheme.keep, spectrum.energies, states), groups[: scheme.keep]
-    return kept._replace(states=_in_gauge(len(h.terms[0]), block, kept.states, groups))
+    states = in_gauge(len(h.terms[0]), block, kept.states, groups, declared_spin(h))
+    return kept._replace(states=states)
 
 
 def _followed(
@@ -130,29 +134,30 @@ def _in_sectors(
     return Kept(states, status, jnp.zeros(2, jnp.int32), jnp.where(cut, 0, spacing)), groups
 
 
-def _heaviest(
-    h: Hamiltonian,
-    block: Patch,
-    problem: Problem,
-    choice: DensityMatrix,
-    scheme: TracedScheme,
-    active: Array,
-) -> tuple[Kept, Array]:
-    patch = geometry_of(h).box([choice.blocks * block.sites], len(h.terms))
-    rows = sparse_rows(patch, h.terms, parity_of(h))
-    spectrum = diagonalize(patch, problem._replace(rows=rows), active)
-    tolerance = tolerances(rows.values.dtype)
-    level = level_numbers(spectrum.energies, tolerance.degeneracy)
-    target = level <= level[min(choice.targets, len(level)) - 1]
-    count = min(choice.targets + _SPARE_TARGETS, len(level))
+def _density(
+    h: Hamiltonian, patch: Patch, middles: list[int], problem: Problem, wanted: int, active: Array
+) -> tuple[Array, Array]:
+    """Summed over those blocks, in the ``wanted`` lowest states; and whether a level was cut."""
+    rows, size = sparse_rows(patch, h.terms, parity_of(h)), problem.rows.values.shape[1]
+    mirror = problem.mirror if geometry_of(h).is_chain else plain_mirror(h.terms[0], parity_of(h))
+    spectrum = diagonalize(patch, Problem(rows, mirror, problem.symmetric), active)
+    level = level_numbers(spectrum.energies, tolerances(rows.values.dtype).degeneracy)
+    target = level <= level[min(wanted, len(level)) - 1]
+    count = min(wanted + _SPARE_TARGETS, len(level))
     targets = _followed(h, patch, rows, spectrum, jnp.where(target, -1, level), count)
     targets = jnp.where(target[:count], targets, 0)
+    parts = [targets.reshape(size**i, size, -1).swapaxes(0, 1).reshape(size, -1) for i in middles]
+    return sum(own @ own.conj().T for own in parts) / target.sum(), target.sum() > count
 
-    size = problem.rows.values.shape[1]
-    density = jnp.zeros((size, size), targets.dtype)
-    for middle in {(choice.blocks - 1) // 2, choice.blocks // 2}:
-        amplitudes = targets.reshape(size**middle, size, -1).swapaxes(0, 1).reshape(size, -1)
-        density -= amplitudes @ amplitudes.conj().T
+
+def _heaviest(
+    h: Hamiltonian, problem: Problem, choice: DensityMatrix, scheme: TracedScheme, active: Array
+) -> tuple[Kept, Array]:
+    clusters = roundest(geometry_of(h), len(h.terms), scheme.block, choice.blocks)
+    found = [_density(h, *own, problem, choice.targets, active) for own in clusters]
+    densities, cuts = map(jnp.stack, zip(*found, strict=True))
+    density = -densities.sum(axis=0)
+    size, tolerance = len(density), tolerances(density.dtype)
     weights = only_if(active, solve_dense, density)
     inside = (jnp.arange(size) < scheme.keep).astype(jnp.int32)
     states = follow(jnp.matmul, density, lowest_levels(weights, inside, scheme.keep))
@@ -163,33 +168,5 @@ def _heaviest(
     groups = level_numbers(inner.energies, tolerance.resolution, width)
     states = states @ follow(jnp.matmul, projected, lowest_levels(inner, groups, scheme.keep))
     kept = _cut_at(scheme.keep, weights.energies, states)
-    status = first_problem(kept.status, flag(target.sum() > count, Status.CUT_MULTIPLET))
+    status = first_problem(kept.status, flag(cuts.any(), Status.CUT_MULTIPLET))
     return kept._replace(status=status), groups
-
-
-def _in_gauge(d: int, block: Patch, states: Array, groups: Array) -> Array:
-    """Within a group, eigenstates of a fixed operator that has the lattice's symmetries.
-
-    Each state gets a positive overlap with a fixed vector of positive entries.
-    """
-    real = states.real.dtype
-    sorter = _sorting_diagonal(d, block).astype(real)[:, None] * states
-    sorter += 0.01 * states[moved_states(d, block.mirror)]
-    sorter = jnp.where(groups[:, None] == groups, states.conj().T @ sorter, 0)
-    states = states @ eigenbasis(
-        sorter + jnp.diag(2 * groups).astype(real), tolerances(real).degeneracy
-    )
-
-    overlap = (1 / np.sqrt(np.arange(len(states)) + np.e)).astype(real) @ states
-    overlap = jnp.where(overlap == 0, 1, overlap)
-    return states * overlap.conj() / jnp.abs(overlap)
-
-
-def _sorting_diagonal(d: int, block: Patch) -> np.ndarray:
-    """Values in [0, 1] that rise with the sites' states, and tie only for mirror images.
-
-    The function is concave, which puts an even cat state before its odd partner.
-    """
-    depth = np.minimum(np.arange(block.sites), block.mirror)
-    value = digits(d, block.sites) ** 1.1 @ (1 + np.log1p(depth) / 10)
-    return np.sqrt(value / max(value.max(), 1))

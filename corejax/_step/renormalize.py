@@ -18,6 +18,7 @@ from .._operators.hamiltonian import (
     ends_of,
     geometry_of,
     prepared,
+    sites_in_cell,
     waves_of,
     with_only,
     with_waves,
@@ -31,14 +32,14 @@ from .._runtime.status import first_problem, warn_unless_ok
 from .feasibility import check_scheme
 from .inputs import Scaled, admitted, scaled
 from .observables import Observable, observables_of
-from .result import Renormalization
+from .result import Renormalization, model_of
 from .scheme import Scheme
 from .step import Step, step
 from .traced_scheme import TracedScheme, schedule_of
 
 
 def renormalize(
-    hamiltonian: Hamiltonian,
+    hamiltonian: Hamiltonian | Renormalization,
     scheme: Scheme,
     *,
     observables: Observables | None = None,
@@ -47,18 +48,26 @@ def renormalize(
     """Replace each block by one site of ``scheme.keep`` states.
 
     The new Hamiltonian has terms on up to ``scheme.range`` sites, in the old units and with
-    its constant. Its energy per site is the old energy per block.
+    its constant. Its energy per site is the old energy per block; `solve` of the whole result
+    gives it per original site.
 
     Args:
+        hamiltonian: or the result of an earlier step, whose status and original sites carry over.
         observables: more observables, as in `Hamiltonian.chain`.
         precision: "float32" or "float64"; by default the widest that JAX allows.
     """
     real = real_dtype(precision)
-    h = prepared(hamiltonian, observables, real)
+    given, sites = model_of(hamiltonian)
+    h = prepared(given, observables, real)
     check_scheme(h, scheme, iterated=False)
     with doing("renormalize"):
-        result = _renormalize(h, _ends_of(hamiltonian, h), *schedule_of(scheme, real))
-    result = dataclasses.replace(result, scheme=scheme)
+        result = _renormalize(h, _ends_of(given, h), *schedule_of(scheme, real))
+    if isinstance(hamiltonian, Renormalization):
+        result = dataclasses.replace(
+            result, status=first_problem(hamiltonian.status, result.status)
+        )
+    cells = blocking_of(geometry_of(h).lattice, scheme.block).cells
+    result = dataclasses.replace(result, scheme=scheme, _sites=cells * (sites or sites_in_cell(h)))
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result

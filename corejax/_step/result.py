@@ -15,6 +15,18 @@ from .._runtime.tables import Columns, as_html, columns_of
 from .scheme import Scheme
 
 
+def model_of(given: Any) -> tuple[Any, int | None]:
+    """The Hamiltonian of a step, and the original sites in each of its own; or what was given."""
+    if not isinstance(given, Renormalization):
+        return given, None
+    if not given._sites:
+        raise ValueError(
+            "This step comes from a file that does not record the size of its blocks. Repeat it; "
+            "or pass its .hamiltonian, whose numbers are per block."
+        )
+    return given.hamiltonian, given._sites
+
+
 def status_text(status: int, whole: list[int]) -> str:
     text = MESSAGES[Status(status)]
     if status == Status.CUT_MULTIPLET and any(whole):
@@ -41,6 +53,8 @@ class Renormalization(Reported):
     diagnostics: Diagnostics = dataclasses.field(repr=False)
     _ends: Ends | None = dataclasses.field(default=None, repr=False)
     """Those of the Hamiltonian, whose own pytree does not hold them."""
+    _sites: int = dataclasses.field(default=0, repr=False, metadata={"static": True})
+    """The original ones in a new site; 0 if an old file does not tell."""
 
     def __post_init__(self) -> None:
         if isinstance(self._ends, Ends) and isinstance(self.hamiltonian, Hamiltonian):

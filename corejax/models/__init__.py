@@ -10,6 +10,7 @@ from ._ising import ising, ising_exact, transverse_ising
 from ._j1j2 import j1j2
 from ._ladder import ladder
 from ._phi4 import phi4
+from ._plaquettes import plaquettes
 from ._potts import potts
 from ._qcd import qcd
 from ._schwinger import schwinger
@@ -32,6 +33,7 @@ __all__ = [
     "j1j2",
     "ladder",
     "phi4",
+    "plaquettes",
     "potts",
     "qcd",
     "schwinger",

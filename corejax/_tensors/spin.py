@@ -6,15 +6,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .operations import State
-
 _LARGEST_SITE = 16
 """The search has an unknown for each pair of a site's states."""
 _SLACK = 30
 """A commutator sums about so many entries, each with its round-off."""
 
 
-def raising_operator(terms: Sequence[tuple[np.ndarray, float]], odd: State) -> np.ndarray | None:
+def raising_operator(
+    terms: Sequence[tuple[np.ndarray, float]], odd: Sequence[int]
+) -> np.ndarray | None:
     """An S+ on a site whose sum commutes with every matrix, up to the round-off beside each."""
     d = len(odd)
     rows, columns = np.nonzero(np.triu(np.equal.outer(odd, odd), 1))
@@ -45,9 +45,41 @@ def raising_operator(terms: Sequence[tuple[np.ndarray, float]], odd: State) -> n
     return raising if max(misses) <= _SLACK else None
 
 
-def twice_sz(raising: np.ndarray) -> State:
+def twice_sz(raising: np.ndarray) -> tuple[int, ...]:
     weights = np.abs(raising) ** 2
     return tuple(np.rint(weights.sum(axis=1) - weights.sum(axis=0)).astype(int).tolist())
+
+
+def raising_of(size: int) -> np.ndarray:
+    """S+ on a multiplet of that many states, from m = s down, with Condon and Shortley's phases."""
+    steps = np.arange(1, size)
+    return np.diag(np.sqrt(steps * (size - steps)), 1)
+
+
+def multiplets_of(raising: np.ndarray) -> list[np.ndarray]:
+    """The columns of each, in the convention of `raising_of`. Sz must be diagonal.
+
+    Basis states that already form such multiplets stay as they are, and in their order.
+    """
+    # The eigenvalues of S- S+ are 0 or at least 1.
+    lengths, axes = np.linalg.eigh(raising.conj().T @ raising)
+    left, found = axes[:, lengths < 0.5] @ axes[:, lengths < 0.5].conj().T, []
+    for i, twice in enumerate(twice_sz(raising)):
+        # The diagonal of a projector sums to its rank, so this misses none.
+        if left[i, i].real > 0.1 / len(left):
+            states = [left[:, i] / left[i, i].real ** 0.5]
+            left = left - np.outer(states[0], states[0].conj())
+            for step in raising_of(twice + 1).diagonal(1):
+                states.append(raising.conj().T @ states[-1] / step)
+            found.append(np.array(states).T)
+    return found
+
+
+@functools.cache
+def clebsch_gordan(first: int, second: int) -> dict[int, np.ndarray]:
+    """(size, first, second) for each size of multiplet that two of these sizes couple to."""
+    total = np.kron(raising_of(first), np.eye(second)) + np.kron(np.eye(first), raising_of(second))
+    return {len(x.T): x.T.reshape(-1, first, second).round(15) for x in multiplets_of(total)}
 
 
 def rest_of_multiplets(raising: np.ndarray, states: np.ndarray) -> Iterator[np.ndarray]:

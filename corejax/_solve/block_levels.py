@@ -1,0 +1,278 @@
+"""A table of a block's levels, from which to choose the states to keep."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._lattices.blocking import Block, Blocking, blocking_of, checked_block, sites_in_block
+from .._lattices.characters import characters_of
+from .._lattices.cluster_shapes import roundest, tile_order
+from .._lattices.motions import Motion
+from .._operators.formula import spin_in
+from .._operators.hamiltonian import (
+    Hamiltonian,
+    cell_in,
+    declared_spin,
+    geometry_of,
+    input_status,
+    known_parity,
+    prepared,
+)
+from .._operators.pieces import sparse_sum
+from .._operators.symmetry import Symmetry, on_sites
+from .._operators.terms import spread
+from .._rings.torus import Torus, require_patch
+from .._runtime.checks import positive_integer, raise_if_bad_input
+from .._runtime.memory import count_states, require_room
+from .._runtime.precision import real_dtype, tolerances
+from .._runtime.progress import doing
+from .._runtime.status import is_traced
+from .._runtime.tables import Columns, as_html, as_text
+from .._runtime.threads import blas_threads
+from .._sectors.charges import odd_states
+from .._sectors.operations import identity
+from .._step.kept_options import Given
+from .._tensors.spin import multiplets_of, summed_on
+
+_CLOSED = 1e-4
+"""A symmetry maps a level on itself to round-off over the nearest gap, or else not at all."""
+_MOST_GROUND_STATES = 64
+_SPIN, _REPRESENTATION = object(), object()
+"""The labels of a row, beside the names of its charges."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class BlockLevels:
+    """The result of `block_levels`, which prints as a table. Each array has an entry for each row.
+
+    A row holds the states of one energy that share all their labels.
+
+    Attributes:
+        energies: rising.
+        counts: how many states each row has.
+        spins: the total spin; NaN if the terms conserve none.
+        charges: under each declared symmetry by name, as in `kept.InSectors`. NaN stands where the
+            states of a row differ in it, as those of a multiplet do in Sz.
+        representations: Mulliken's label under the block's rotations and reflections. B1 is even
+            under the mirror nearest to the x axis. On a chain they are "even" and "odd".
+        weights: the share of each row in the reduced density matrix of the larger cluster.
+    """
+
+    energies: np.ndarray
+    counts: np.ndarray
+    spins: np.ndarray
+    charges: dict[str, np.ndarray]
+    representations: tuple[str, ...]
+    weights: np.ndarray
+    _vectors: tuple[np.ndarray, ...]
+
+    def kept(self, rows: Iterable[int]) -> Given:
+        """The states of these rows, in their order, for ``Scheme(states=...)``.
+
+        Each multiplet runs from m = s down, with Condon and Shortley's phases.
+        """
+        chosen = list(rows) if isinstance(rows, Iterable) else []
+        inside = all(isinstance(i, int | np.integer) and 0 <= i < len(self.counts) for i in chosen)
+        if not chosen or not inside or len(set(chosen)) < len(chosen):
+            raise ValueError(
+                f"rows must list different numbers from 0 to {len(self.counts) - 1}, not {rows!r}."
+            )
+        return Given(np.hstack([self._vectors[i] for i in chosen]))
+
+    def __repr__(self) -> str:
+        return as_text(self._columns())
+
+    def _repr_html_(self) -> str:
+        return as_html("BlockLevels", self._columns(), [], len(self.counts))
+
+    def _columns(self) -> Columns:
+        def halves(values: Any) -> list[str]:
+            return ["" if np.isnan(x) else str(Fraction(x)) for x in values]
+
+        columns: dict[str, Any] = {
+            "row": range(len(self.counts)),
+            "energy": [f"{x + 0.0:.6f}" for x in np.round(self.energies, 6)],
+            "states": self.counts.tolist(),
+            "keep": np.cumsum(self.counts).tolist(),
+            "spin": halves(self.spins),
+            **{f"[{name}]": halves(values) for name, values in self.charges.items()},
+            "symmetry": self.representations,
+            "weight": [f"{x:.4f}" for x in np.abs(self.weights)],
+        }
+        texts = {name: np.array(list(map(str, values))) for name, values in columns.items()}
+        return {name: values for name, values in texts.items() if any(values)}
+
+
+class _Row(NamedTuple):
+    energy: float
+    states: np.ndarray
+    labels: dict[Any, Any]
+
+
+def block_levels(
+    hamiltonian: Hamiltonian, block: Block, count: int = 8, *, blocks: int = 2
+) -> BlockLevels:
+    """The ``count`` lowest levels of a block, with their labels and weights, outside any trace.
+
+    Good states to keep end below a gap, and hold nearly all the weight.
+
+    Args:
+        block: as in `Scheme`.
+        blocks: the weights are those in the ground states of the most compact cluster of so many.
+    """
+    h, block = prepared(hamiltonian, None, real_dtype()), checked_block(block)
+    count, blocks = positive_integer(count, "count"), positive_integer(blocks, "blocks")
+    if is_traced(h) or len((geometry := geometry_of(h)).lattice.vectors) > 2:
+        raise ValueError("block_levels is for chains and planes, outside jit, grad and vmap.")
+    raise_if_bad_input(input_status(h), "hamiltonian")
+    d, sites = len(h.terms[0]), sites_in_block(geometry.lattice, block)
+    require_room(count_states(d, sites), h.terms[0].dtype, "A block", "Use a smaller one.")
+    require_patch(count_states(d, sites * blocks), 1, "Lower blocks.")
+
+    with doing("block_levels"):
+        blocking, terms = blocking_of(geometry.lattice, block), tuple(map(np.asarray, h.terms))
+        matrix = sparse_sum(geometry.patch(blocking.tile, len(terms)), terms, known_parity(h))
+        raising = spin_in(terms, known_parity(h), declared_spin(h))
+        rows = list(itertools.islice(_rows(h, blocking, matrix, raising), count))
+        density = _density(h, block, blocks)
+
+    def column(label: Any) -> np.ndarray:
+        return np.array([row.labels.get(label, np.nan) for row in rows])
+
+    return BlockLevels(
+        np.array([row.energy for row in rows]),
+        np.array([len(row.states.T) for row in rows]),
+        column(_SPIN),
+        {name: column(name) for name in h.symmetries},
+        tuple(row.labels.get(_REPRESENTATION, "") for row in rows),
+        np.array([np.vdot(row.states, density @ row.states).real for row in rows]),
+        tuple(_in_multiplets(raising, row.states) for row in rows),
+    )
+
+
+def _rows(h: Hamiltonian, blocking: Blocking, matrix: Any, raising: np.ndarray) -> Iterator[_Row]:
+    energies, vectors = np.linalg.eigh(matrix.toarray())
+    # Eigenvectors that are closer than this mix, and would blur their labels.
+    close = tolerances(vectors.dtype).input * max(np.ptp(energies), np.abs(energies).max() / 100)
+    moves, sites = _moves(h, blocking, matrix, close), len(blocking.tile)
+    characters = characters_of(blocking.lattice, list(moves))
+    charges = {
+        name: (own, np.asarray(on_sites(own, sites)))
+        for name, own in h.symmetries.items()
+        if own.reflects or _spares(own, raising)
+    }
+    for level in np.split(np.arange(len(energies)), 1 + np.flatnonzero(np.diff(energies) > close)):
+        rows = [_Row(float(energies[level].mean()), vectors[:, level], {})]
+        if raising.any():
+            rows = [part for row in rows for part in _by_spin(row, raising)]
+        for name, (symmetry, action) in charges.items():
+            rows = [part for row in rows for part in _by_charge(row, name, symmetry.order, action)]
+        yield from (part for row in rows for part in _by_motions(row, moves, characters))
+
+
+def _spares(symmetry: Symmetry, raising: np.ndarray) -> bool:
+    """Whether it is the same for all states of a multiplet."""
+    own = np.asarray(symmetry.matrix)
+    return bool(np.abs(own @ raising - raising @ own).max() < _CLOSED)
+
+
+def _split(row: _Row, label: Any, image: np.ndarray, name: Any) -> Iterator[_Row]:
+    """By the eigenvalues of a Hermitian operator, which are half or whole numbers, if it can."""
+    inner = row.states.conj().T @ image
+    if np.abs(image - row.states @ inner).max() > _CLOSED:
+        yield row
+        return
+    values, axes = np.linalg.eigh(inner if inner.imag.any() else inner.real)
+    for value in np.unique(rounded := np.round(4 * values) / 4):
+        states = row.states @ axes[:, rounded == value]
+        yield _Row(row.energy, states, row.labels | {label: name(value + 0.0)})
+
+
+def _by_spin(row: _Row, raising: np.ndarray) -> Iterator[_Row]:
+    up, down = (functools.partial(summed_on, own) for own in (raising, raising.conj().T))
+    states = row.states + 0 * raising[0, 0]
+    z = functools.partial(summed_on, (raising @ raising.conj().T - raising.conj().T @ raising) / 2)
+    squared = down(up(states)) + z(z(states) + states)
+    return _split(row, _SPIN, squared, lambda value: round((4 * value + 1) ** 0.5 - 1) / 2)
+
+
+def _by_charge(row: _Row, name: str, order: int, action: np.ndarray) -> Iterator[_Row]:
+    image = action @ row.states
+    if order:
+        powers = itertools.accumulate(range(order - 1), lambda x, _: action @ x, initial=row.states)
+        # The operator that is k on the eigenvalue exp(2πik/n).
+        weights = np.real_if_close(np.fft.fft(np.arange(order)) / order)
+        image = np.tensordot(weights, list(powers), 1)
+    return _split(row, name, image, float)
+
+
+def _by_motions(row: _Row, moves: dict[Motion, Any], characters: dict[str, Any]) -> Iterator[_Row]:
+    if len(moves) == 1:
+        return iter([row])
+    # The sum of the projectors, each times its number.
+    weights = sum(i * own for i, own in enumerate(characters.values()))
+    image = np.tensordot(weights, [move @ row.states for move in moves.values()], 1)
+    return _split(row, _REPRESENTATION, image, lambda number: list(characters)[int(number)])
+
+
+def _moves(h: Hamiltonian, blocking: Blocking, matrix: Any, close: float) -> dict[Motion, Any]:
+    """The motions that are symmetries of the block, as matrices. They may reverse a cell."""
+    import scipy.sparse
+
+    d, cell = len(h.terms[0]), tuple(kind.size for kind in cell_in(h))
+    plain, odd = identity(len(blocking.tile), d), odd_states(d, known_parity(h))
+    tried = [plain.states]
+    if len(cell) > 1 and cell == cell[::-1] and not any(odd):
+        tried.append(tuple(np.arange(d).reshape(cell).T.ravel().tolist()))
+    found = {}
+    for motion, states in itertools.product(blocking.motions, tried):
+        sites = tile_order(blocking.tile, motion)
+        images, signs = plain._replace(sites=sites, states=states).on_all(odd)
+        move = scipy.sparse.csr_array((signs, (images, np.arange(len(images)))))
+        if motion not in found and abs(move @ matrix - matrix @ move).max() <= close:
+            found[motion] = move
+    return found
+
+
+def _in_multiplets(raising: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """In a basis that does not depend on the eigensolver: projections of the product states."""
+    left, basis = states.conj().T, []
+    for _ in states.T:
+        lengths = np.linalg.norm(left, axis=0)
+        first = int(np.argmax(lengths > lengths.max() / np.pi))
+        basis.append(left[:, first] / lengths[first])
+        left = left - np.outer(basis[-1], basis[-1].conj() @ left)
+    states = states @ np.array(basis).T + 0 * raising[0, 0]
+    return states @ np.hstack(multiplets_of(states.conj().T @ summed_on(raising, states)))
+
+
+def _density(h: Hamiltonian, block: Block, blocks: int) -> np.ndarray:
+    """As `kept.DensityMatrix` takes it, with one target."""
+    scale, parts = float(spread(h.terms)) or 1, []
+    terms = [np.asarray(x - x[0, 0] * np.eye(len(x))) / (scale + np.float64(0)) for x in h.terms]
+    tolerance = tolerances(h.terms[0].dtype)
+    for patch, middles in roundest(geometry_of(h), len(terms), block, blocks):
+        periods = len(patch.cells[0]) * [1]
+        torus = Torus(patch, periods, terms, known_parity(h), tolerance.symmetry)
+        with blas_threads(1):
+            ground = _ground_states(torus, tolerance.resolution)
+        places = np.arange(patch.sites).reshape(blocks, -1)[middles].tolist()
+        parts.append(sum(level.density(places) for level in ground) / len(ground) / len(places))
+    return np.asarray(np.mean(parts, axis=0))
+
+
+def _ground_states(torus: Torus, tolerance: float) -> list[Any]:
+    for count in range(2, _MOST_GROUND_STATES + 2):
+        found = torus.lowest_in(count, torus.sectors_with())
+        ground = [level for level in found if level.energy <= found[0].energy + tolerance]
+        if len(ground) < count:
+            return ground
+    raise ValueError(
+        f"The cluster has over {_MOST_GROUND_STATES} ground states, so its weights say little. "
+        "Add a coupling that lifts them, or change blocks."
+    )

@@ -1,0 +1,1 @@
+"""A sum of terms as scalar products of the spin tensors of its sites, in NumPy."""

@@ -1,0 +1,77 @@
+"""The rotations and reflections of an operator, with what they do to the states of a site.
+
+The states of an effective site are those of a block, which may be odd under a motion, or mix.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._lattices.motions import Motion, action_of, is_closed
+from .._lattices.points import Shape
+from .products import Map, Sum, differ, map_of, mapped
+from .site_tensors import Basis
+from .spin import multiplets_of
+
+_ALL_SIGNS_UP_TO = 6
+_LARGEST_SITE = 16
+"""The search for a unitary has an unknown for each pair of a site's states."""
+_SOLVES = 1e-7
+"""The root of round-off, since the equations for a unitary are squared."""
+
+
+def unitaries_of(
+    shapes: tuple[Shape, ...], terms: Sequence[np.ndarray], raising: np.ndarray, motion: Motion
+) -> Iterator[np.ndarray]:
+    """Those on a site that might make the motion a symmetry, the plainest first."""
+    projectors = [states @ states.conj().T for states in multiplets_of(raising)]
+    count = len(projectors) if len(projectors) <= _ALL_SIGNS_UP_TO else 1
+    flips = [
+        np.eye(len(raising)) - 2 * np.tensordot(chosen, projectors[1:count], 1)
+        for chosen in itertools.product((0, 1), repeat=count - 1)
+    ]
+    yield from flips
+    if len(raising) <= _LARGEST_SITE and is_closed(shapes, motion):
+        turn = _intertwiner(shapes, terms, raising, motion)
+        yield from () if turn is None else (flip @ turn for flip in flips)
+
+
+def symmetry_of(
+    operator: Sum, basis: Basis, motion: Motion, unitaries: Iterator[np.ndarray], tolerance: float
+) -> tuple[Map, Map] | None:
+    """The first that leaves the operator as it is: alone, and with Hermitian conjugation."""
+    by_size = [
+        {x: own for x, own in operator.items() if len(x[0]) == size}
+        for size in sorted({len(points) for points, _ in operator})
+    ]
+    for unitary in unitaries:
+
+        def turned(matrices: np.ndarray, u: np.ndarray = unitary) -> np.ndarray:
+            return u @ matrices @ u.conj().T
+
+        plain = map_of(basis, motion, turned)
+        if not any(differ(own, mapped(own, plain, basis.odd), tolerance) for own in by_size):
+            return plain, map_of(basis, motion, lambda x: turned(x).conj().swapaxes(1, 2), True)
+    return None
+
+
+def _intertwiner(
+    shapes: tuple[Shape, ...], terms: Sequence[np.ndarray], raising: np.ndarray, motion: Motion
+) -> np.ndarray | None:
+    """A generic one that turns the trace of each squared term down to one site into its image's."""
+    d = len(raising)
+
+    def traced(number: int, site: int) -> np.ndarray:
+        rows = terms[number].reshape(d**site, d, -1)
+        return np.einsum("aib,ajb->ij", rows, rows.conj()) / len(terms[number])
+
+    pairs = [(raising, raising), (raising.conj().T, raising.conj().T)]
+    for number, (image, order) in enumerate(action_of(shapes, motion)):
+        pairs += [(traced(number, i), traced(image, j)) for i, j in enumerate(order)]
+    rows = np.vstack([np.kron(np.eye(d), a.T) - np.kron(b, np.eye(d)) for a, b in pairs])
+    _, misses, axes = np.linalg.svd(rows, full_matrices=False)
+    exact = axes[misses < _SOLVES]
+    generic = exact.conj().T @ exact @ np.random.default_rng(0).normal(size=d * d)
+    left, sizes, right = np.linalg.svd(generic.reshape(d, d))
+    return left @ right if sizes[-1] > _SOLVES else None
