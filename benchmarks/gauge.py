@@ -6,14 +6,11 @@ import numpy as np
 from common import report, timed
 
 import corejax as cj
+from corejax._runtime.tables import with_bar
 from test_gauge import BARYON, MESON, OPEN_CHAINS
 
 INFINITE = {(2, 0.5, 2): -0.1681946, (2, 1, 1): -0.74273, (3, 0.5, 2): -0.21348}
 LONGEST = {2: 12, 3: 10}
-
-
-def bar(value: float, error: float) -> str:
-    return f"{value:.8f} +- {error:.1e}"
 
 
 def quarks() -> None:
@@ -27,8 +24,10 @@ def quarks() -> None:
 
         h = cj.models.qcd(x, mass, colours)
         seconds, r = timed(cj.solve, h, budget=20)
-        condensate = bar(r.observables["condensate"], r.observable_errors["condensate"])
-        print(f"    {bar(r.energy, r.energy_error)} | {condensate} | {seconds:.0f} s | {r.message}")
+        condensate = with_bar(r.observables["condensate"], r.observable_errors["condensate"])
+        print(
+            f"    {with_bar(r.energy, r.energy_error)} | {condensate} | {seconds:.0f} s | {r.message}"
+        )
         if known := INFINITE.get((colours, x, mass)):
             report("  energy", abs(r.energy - known), most=5e-5)
         size = LONGEST[colours]
@@ -36,7 +35,7 @@ def quarks() -> None:
         for name, charges, count in (("meson", MESON, 2), ("baryon", BARYON, 1)):
             r = cj.solve(h, cj.Rings(size - 2, excitation=charges))
             ring = cj.levels(h, size, count, periodic=True, charges=charges).energies[-1] - vacuum
-            print(f"    {name} {bar(r.gap, r.gap_error)} | ring of {size}: {ring:.6f}")
+            print(f"    {name} {with_bar(r.gap, r.gap_error)} | ring of {size}: {ring:.6f}")
             report("  apart, in bars", abs(r.gap - ring) / r.gap_error, most=1)
 
 
@@ -53,7 +52,7 @@ def pure_gauge() -> None:
                 own = f"{sums[1, reach - 1]:.8f} | {gap:.5f} | {curvatures[reach - 1]:.5f}"
                 print(f"  j <= {cutoff}, range {reach} | {own}")
             r = cj.solve(h, cj.Rings(sites))
-        own = f"{bar(r.energy, r.energy_error)} | {bar(r.gap, r.gap_error)}"
+        own = f"{with_bar(r.energy, r.energy_error)} | {with_bar(r.gap, r.gap_error)}"
         print(f"  j <= {cutoff}, {r.scheme} | {own} | {cj.Status(int(r.status)).name}", flush=True)
         if cutoff == 0.5:
             report("energy", abs(r.energy + 0.27530454), most=1e-7)
@@ -66,6 +65,6 @@ def pure_gauge() -> None:
         ("Schwinger", cj.models.schwinger(1), None),
     ):
         seconds, r = timed(cj.solve, h, scheme)
-        own = f"{bar(r.energy, r.energy_error)} | {bar(r.gap, r.gap_error)}"
+        own = f"{with_bar(r.energy, r.energy_error)} | {with_bar(r.gap, r.gap_error)}"
         print(f"  {name}, {r.scheme} | {own} | {seconds:.0f} s | {r.message}", flush=True)
     report("Schwinger gap, relative", abs(r.gap / 1.5693 - 1), most=0.005)

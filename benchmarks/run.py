@@ -11,6 +11,7 @@ import sys
 
 import common  # isort: skip
 import clusters
+import effective
 import error_bars
 import expansions
 import gauge
@@ -31,7 +32,7 @@ SECTIONS = {
         *(expansions.box_speed, solving.solve_known, solving.survey),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
-        *(systems.normal_modes, gauge.quarks, gauge.pure_gauge),
+        *(systems.normal_modes, gauge.quarks, gauge.pure_gauge, effective.effective_models),
     )
 }
 

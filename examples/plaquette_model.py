@@ -1,44 +1,48 @@
-"""Weakly coupled plaquettes of spins 1/2 as a model of singlets and triplets, on a 4 x 4 torus."""
+"""Coupled plaquettes of spins 1/2 as a gas of triplets, and the coupling at which they condense.
+
+The effective model is checked against 16 spins on a torus, and then solved on the infinite lattice.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.sparse.linalg import eigsh
 
 import corejax as cj
 
-S = cj.sites.Spin(1 / 2).S
-corners = [(0, 0), (1, 0), (1, 1), (0, 1)]
-inside = [((0, 0, a), (0, 0, (a + 1) % 4)) for a in range(4)]
-between = [
-    ((0, 0, 1), (1, 0, 0)),
-    ((0, 0, 2), (1, 0, 3)),
-    ((0, 0, 3), (0, 1, 0)),
-    ((0, 0, 2), (0, 1, 1)),
-]
-lattice = cj.lattices.Lattice([(2, 0), (0, 2)], inside + between, corners)
+MONTE_CARLO, NU = 0.5486, 0.711  # The critical coupling, and the exponent of the O(3) class.
+plaquettes = cj.models.plaquettes
+pairs = cj.Scheme(block=(1, 1), keep=4, range=2)
+squares = cj.Scheme(block=(1, 1), keep=4, range=4, diameter=1.42)
 
 
-def plaquettes(coupling):
-    strong, weak = (sum(S(*a) @ S(*b) for a, b in bonds) for bonds in (inside, between))
-    return cj.Hamiltonian.on(lattice, strong + coupling * weak)
+def on_torus(h):
+    """The singlet and the lowest triplet of 2 x 2 cells."""
+    return cj.levels(h, (2, 2), 2, periodic=True, charges={"S": 0}, momentum=(0, 0)).energies
 
 
-def lowest_two(h):
-    """The singlet and the lowest triplet of a torus of 2 x 2 cells."""
-    return np.sort(eigsh(h.sparse((2, 2), periodic=True), 2, which="SA", tol=1e-8)[0])
+grid, couplings = np.linspace(0.1, 0.6, 6), np.array([0.3, 0.4])
+steps = [cj.renormalize(plaquettes(j), squares) for j in couplings]
+exact = np.array([on_torus(plaquettes(j)) for j in grid])
+rough = np.array([on_torus(cj.renormalize(plaquettes(j), pairs).hamiltonian) for j in grid])
+fine = np.array([on_torus(step.hamiltonian) for step in steps])
 
+# Nearer to the transition the bars are too wide. The gap closes as (critical - coupling)^ν.
+solved = [cj.solve(step, cj.Expansion(6, reference=[1, 0, 0, 0])) for step in steps]
+gaps, bars = np.array([(r.gap, r.gap_error) for r in solved]).T
+lines = [np.polyfit(couplings, (gaps + side * bars) ** (1 / NU), 1) for side in (0, -1, 1)]
+critical, low, high = (np.roots(line).item() for line in lines)
+print(f"The gap closes at {critical:.2f} ({low:.2f} to {high:.2f}); Monte Carlo: {MONTE_CARLO}")
 
-couplings = np.array([0.1, 0.3, 0.5, 0.75, 1])
-scheme = cj.Scheme(block=(1, 1), keep=4, range=2)
-exact = np.array([lowest_two(plaquettes(j)) for j in couplings])
-core = np.array([lowest_two(cj.renormalize(plaquettes(j), scheme).hamiltonian) for j in couplings])
-
-figure, (energy, gap, drawing) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
-for levels, style, label in ((exact, "k.-", "16 spins, exact"), (core, "o", "CORE, range 2")):
-    energy.plot(couplings, levels[:, 0] / 16, style, label=label)
-    gap.plot(couplings, levels[:, 1] - levels[:, 0], style)
-energy.set(xlabel="coupling between plaquettes", ylabel="energy per site")
-gap.set(xlabel="coupling between plaquettes", ylabel="triplet gap")
-energy.legend()
-cj.plot.lattice(lattice, scheme, ax=drawing)
+figure, (drawing, terms, gap) = plt.subplots(1, 3, figsize=(13, 3.9), layout="constrained")
+cj.plot.lattice(plaquettes(0.4).lattice, squares, ax=drawing)
+cj.plot.couplings(steps[-1].hamiltonian.formula(), ax=terms)
+terms.set(title="effective couplings at J′ = 0.4", ylim=(1e-5, 2))
+gap.plot(grid, np.diff(exact), "k-", label="16 spins, exact")
+gap.plot(grid, np.diff(rough), "C0.", label="the same at range 2")
+gap.plot(couplings, np.diff(fine), "C1s", fillstyle="none", label="the same at range 4")
+gap.errorbar(couplings, gaps, bars, fmt="C3o", label="infinite lattice, range 4")
+beyond = np.linspace(couplings[0], critical, 100)
+gap.plot(beyond, np.abs(np.polyval(lines[0], beyond)) ** NU, "C3:")
+gap.plot(MONTE_CARLO, 0, "k^", clip_on=False, label="transition, Monte Carlo")
+gap.set(xlabel="coupling J′ between plaquettes", ylabel="triplet gap", ylim=(0, 0.9))
+gap.legend(fontsize="small")
 figure.savefig("plaquette_model.png", dpi=120)

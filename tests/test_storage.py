@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 6)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 7)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -133,6 +133,17 @@ def test_format_five_keeps_flux_bands_levels_and_fermions():
     assert old["baryon"].scheme == cj.Rings(8, excitation={"baryons": 1})
     assert_allclose(old["baryon"].dispersion(0.0), 2.2773, atol=1e-4)
     assert_allclose(old["fermions"].chain.energy / 2, old["fermions"].energy)
+
+
+def test_format_six_keeps_spins_tables_and_the_size_of_blocks():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format6.zip")
+    assert old["table"].representations[:2] == ("A1", "B2") and "0.9673" in repr(old["table"])
+    assert np.shape(old["table"].kept([0, 1]).vectors) == (16, 4)
+    assert_allclose(old["step"].hamiltonian.symmetries["S"].raising[1, 2], 2**0.5)
+    assert old["step"]._sites == 4 and old["levels"].momenta.shape == (2, 2)
+    with pytest.raises(ValueError, match="does not record the size of its blocks"):
+        cj.solve(cj.load(SAMPLES / "format2.zip")["step"])
 
 
 NUMBER_TYPES = st.one_of(

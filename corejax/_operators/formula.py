@@ -113,6 +113,9 @@ def spin_in(terms: Sequence[Any], parity: np.ndarray, declared: Any) -> np.ndarr
         noise, scaled = tolerances(terms[0].dtype).input, _scaled(terms)[2]
         present = [(term.astype(terms[0].dtype), noise) for term in scaled if term.any()]
         declared = raising_operator(present, (parity < 0).tolist())
+        if declared is not None:
+            # Its phase is a rotation about z, which would turn the states of a plain site too.
+            declared = declared / np.sign(declared[declared != 0][0])
     return np.zeros(2 * parity.shape) if declared is None else np.asarray(declared) + np.float64(0)
 
 

@@ -92,7 +92,7 @@ class BlockLevels:
 
     def _columns(self) -> Columns:
         def halves(values: Any) -> list[str]:
-            return ["" if np.isnan(x) else str(Fraction(x)) for x in values]
+            return ["" if np.isnan(x) else str(Fraction(float(x))) for x in values]
 
         columns: dict[str, Any] = {
             "row": range(len(self.counts)),
