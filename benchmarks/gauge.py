@@ -25,9 +25,8 @@ def quarks() -> None:
         h = cj.models.qcd(x, mass, colours)
         seconds, r = timed(cj.solve, h, budget=20)
         condensate = with_bar(r.observables["condensate"], r.observable_errors["condensate"])
-        print(
-            f"    {with_bar(r.energy, r.energy_error)} | {condensate} | {seconds:.0f} s | {r.message}"
-        )
+        energy = with_bar(r.energy, r.energy_error)
+        print(f"    {energy} | {condensate} | {seconds:.0f} s | {r.message}")
         if known := INFINITE.get((colours, x, mass)):
             report("  energy", abs(r.energy - known), most=5e-5)
         size = LONGEST[colours]

@@ -5,8 +5,10 @@ import tenpy
 import corejax as cj
 
 # A block is two rungs, and keeps their singlet and their lowest triplet.
-effective = cj.renormalize(cj.models.ladder(), cj.Scheme(block=2, keep=4, range=3)).hamiltonian
-model = cj.interop.to_tenpy(effective)
+S = cj.sites.Spin(1 / 2).S
+ladder = cj.models.ladder().with_symmetries({"Sz": cj.Symmetry.u1((S(0, 0) + S(0, 1))[2])})
+effective = cj.renormalize(ladder, cj.Scheme(block=2, keep=4, range=3)).hamiltonian
+model = cj.interop.to_tenpy(effective, conserve=True)
 
 state = tenpy.MPS.from_lat_product_state(model.lat, [["0"]])
 options = {

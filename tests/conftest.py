@@ -34,6 +34,10 @@ os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{own}" for own i
 gc.set_threshold(200_000, 50, 1000)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--save-figures", action="store_true", help="renew the gallery's plots")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compile_each_program_once(tmp_path_factory, worker_id):
     """Compiling is most of the suite's time, so the processes of one run share a cache."""

@@ -151,9 +151,9 @@ def to_netket(
         space = netket.hilbert.SpinOrbitalFermions(len(modes), s=0.5 if d > 2 else None)
         theirs = modes_of(space).ravel().tolist()
         constant = products.pop((), 0.0)
-        terms = [[(theirs[mode], int(creates)) for mode, creates in own] for own in products]
+        named = [[(theirs[mode], int(creates)) for mode, creates in own] for own in products]
         weights, dtype = list(products.values()), h.terms[0].dtype
-        return netket.operator.FermionOperator2nd(space, terms, weights, constant, 0, dtype)
+        return netket.operator.FermionOperator2nd(space, named, weights, constant, 0, dtype)
     patch, terms = on_patch(h, sites, periodic)
     pieces = pieces_of(patch, terms)
     return netket.operator.LocalOperator(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._lattices.patch import Patch
 from .._runtime.memory import require_bytes
-from .terms import Terms, digits
+from .terms import digits
 
 _BYTES_AN_ENTRY = 48
 """Its value, row and column, twice over while a sum is formed."""
@@ -64,7 +64,7 @@ def dense_on(piece: Piece, sites: Sequence[int], parity: np.ndarray) -> np.ndarr
     return sparse_on(piece, sites, parity).toarray()
 
 
-def sparse_sum(patch: Patch, terms: Terms, parity: np.ndarray) -> Any:
+def sparse_sum(patch: Patch, terms: Sequence[Any], parity: np.ndarray) -> Any:
     """The operator on the patch, as a ``csr_array``."""
     import scipy.sparse
 

@@ -172,7 +172,7 @@ def _tilted(raising: Array, sites: int, term: Array) -> Array:
     raising, real = lax.stop_gradient(raising), term.real.dtype
     values, axes = jnp.linalg.eigh((raising - raising.conj().T) / 2j)
 
-    def turned(angle: Array) -> Array:
+    def turned(angle: Any) -> Array:
         one = (axes * jnp.exp(-1j * angle * values)) @ axes.conj().T
         whole = functools.reduce(jnp.kron, sites * [one if jnp.iscomplexobj(raising) else one.real])
         return whole @ term @ whole.conj().T

@@ -13,6 +13,8 @@ from .._runtime.phase import Phase
 from .._scans.results import OnGrid, Scan
 
 _MOST_COUPLINGS = 8
+_MOST_LABELS = 7
+"""The next colour is grey, like the couplings without a label."""
 _PHASE_COLOURS = {
     "NONE": "#ffffff",
     "DISORDERED": "#a6cee3",
@@ -89,7 +91,7 @@ def _by_distance(formula: Formula, names: Sequence[str] | None, ax: Any) -> Any:
     if names is None:
         ranked = sorted(values, key=lambda name: -abs(values[name]))
         leaders = {distances[name]: name for name in reversed(ranked)}.values()
-        chosen = sorted(ranked, key=lambda name: name not in leaders)[:_MOST_COUPLINGS]
+        chosen = sorted(ranked, key=lambda name: name not in leaders)[:_MOST_LABELS]
         names = [name for name in values if name in chosen]
     _require_names(names, list(values))
     for name in sorted((name for name in values if values[name]), key=lambda name: name in names):

@@ -105,7 +105,7 @@ def levels(
         if geometry.is_chain:
             read, build = functools.partial(_of_chain, size, periodic), series_of
         else:
-            read, build = _of_patch, functools.partial(torus_of, patch, periods)
+            read, build = _of_patch, functools.partial(torus_of, patch, periods.tolist())
         found = from_rings(
             functools.partial(read, shape, goal), count, failure, problem, build=build
         )
@@ -148,9 +148,10 @@ def _folded(momentum: Any) -> Any:
 
 
 def _of_chain(
-    size: int, periodic: bool, shape: tuple[int, ...], goal: Any, series: Series, _: Any
+    size: Any, periodic: Any, shape: tuple[int, ...], goal: Any, series: Series, _: Any
 ) -> tuple[list[Estimate], _Facts]:
-    chain, found = series.chain, list[Any]()
+    chain = series.chain
+    found: list[Any]
     assert chain.wanted is not None
     if periodic:
         ring = Ring(chain, size)
@@ -183,7 +184,7 @@ def _listed(
 
 
 @program()
-def _finished(h: Hamiltonian, copies: Array, problem: Problem, found: Found) -> Levels:
+def _finished(h: Hamiltonian, copies: Any, problem: Problem, found: Found) -> Levels:
     status = first_problem(
         problem.status,
         flag(~found.converged, Status.SOLVER_FAILED),

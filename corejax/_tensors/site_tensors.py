@@ -120,7 +120,9 @@ def _particles(
         for size in sorted(sizes):
             rank = f"_{spin_text(size).replace('/', 'o')}" if len(sizes) > 1 else ""
             names = (f"{new}dag_{old}", f"{old}dag_{new}") if old else (f"{new}dag", new)
-            tensors += _with_adjoint(*(x + rank for x in names), _transition(after, before, size))
+            tensors += _with_adjoint(
+                names[0] + rank, names[1] + rank, _transition(after, before, size)
+            )
     for name, states in named.items():
         for pole, own in _multipoles(len(states.T)).items():
             tensors.append(

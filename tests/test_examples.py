@@ -1,0 +1,192 @@
+"""Every example runs as it stands, and its numbers are checked."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from PIL import Image
+
+import corejax as cj
+from helpers import PAPER, central_difference
+
+ROOT = Path(__file__).parents[1]
+FIGURES = ROOT / "docs" / "figures" / "examples"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, pytestconfig):
+    def run(name):
+        monkeypatch.chdir(tmp_path)
+        names, figure = runpy.run_path(str(ROOT / "examples" / f"{name}.py")), Path(f"{name}.png")
+        if figure.exists() and pytestconfig.getoption("--save-figures"):
+            Image.open(figure).convert("RGB").quantize(128).save(FIGURES / figure, optimize=True)
+        assert figure.exists() == (FIGURES / figure).exists(), "run again with --save-figures"
+        return names
+
+    yield run
+    plt.close("all")
+
+
+def test_each_example_has_a_test():
+    tested = re.findall(r'example\("(\w+)"\)', Path(__file__).read_text("utf-8"))
+    assert sorted(tested) == sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
+
+
+def test_the_scan_example(example, capsys):
+    example("ising_scan")
+    assert "0.30  -0.949872  -0.949843" in capsys.readouterr().out
+
+
+def test_the_critical_coupling_example_gives_the_papers_fit(example):
+    fit = example("critical_coupling")["fit"]
+    assert fit.ok and Path("critical_coupling.png").exists()
+    assert_allclose(fit.critical, 0.498, rtol=0, atol=0.001)
+    assert_allclose(fit.exponent, 0.125, rtol=0, atol=0.002)
+
+
+def test_the_curvature_example_follows_the_exact_curve(example):
+    names = example("energy_curvature")
+    grid, away = names["grid"], np.abs(names["grid"] - 0.5) > 0.05
+    below, at, above = (cj.models.ising_exact(grid + shift).energy for shift in (-1e-4, 0, 1e-4))
+    exact = (below - 2 * at + above) / 1e-8
+    assert_allclose(names["result"].second.energy[away], exact[away], atol=0.15)
+    assert np.argmin(names["result"].second.energy) == 10
+
+
+def test_the_boundary_example_follows_the_exact_line(example):
+    names = example("xy_boundary")
+    assert_allclose(names["points"].value, 1 + names["ratios"], rtol=0.03)
+    assert_allclose(names["slopes"], 1, atol=0.1)
+
+    boundary, ratios = names["boundary"], names["ratios"]
+    slope = central_difference(lambda ratio: boundary(ratio)[0], float(ratios[-1]), 0.01)
+    assert_allclose(names["slopes"][-1], slope, atol=3e-4)
+
+    def rough(ratio):
+        point = cj.critical_point(lambda x: names["xy"](x, ratio), (0.5, 2), PAPER, tolerance=0.03)
+        return point.value, point
+
+    # A member of the batch without a transition in the bracket spares the others.
+    with_slope = jax.grad(rough, has_aux=True)
+    slopes, points = jax.vmap(with_slope)(ratios.at[1:].set(5))
+    assert points.status.tolist() == [0] + (len(ratios) - 1) * [cj.Status.NO_TRANSITION]
+    assert np.isnan(points.value[1:]).all() and np.isnan(slopes[1:]).all()
+    assert_allclose(slopes[0], with_slope(ratios[0])[0], equal_nan=False)
+
+
+@pytest.mark.slow
+def test_the_plaquette_model_follows_sixteen_spins_and_closes_its_gap(example):
+    names = example("plaquette_model")
+    exact, rough, fine = (names[name] for name in ("exact", "rough", "fine"))
+    # The torus joins two plaquettes twice, which no cluster of the lattice does.
+    assert_allclose(rough[:3], exact[:3], rtol=0.01)
+    assert_allclose(np.diff(rough[:3]), np.diff(exact[:3]), rtol=0.01)
+    assert_allclose(
+        [*fine.ravel(), *np.diff(fine).ravel()],
+        [*exact[2:4].ravel(), *np.diff(exact[2:4]).ravel()],
+        rtol=0.025,
+    )
+    assert names["low"] < 0.5486 < names["high"] and abs(names["critical"] - 0.5486) < 0.015
+
+
+@pytest.mark.slow
+def test_the_breathing_kagome_model_is_first_order_at_weak_coupling(example):
+    names = example("breathing_kagome")
+    weak, errors = names["couplings"], names["errors"]
+    # What first order leaves out is of second order, and range n is exact to order n - 1.
+    assert (abs(names["ratios"] - 1) < 0.1 * weak).all() and (names["rests"] < 0.11 * weak).all()
+    assert (errors[2] < 0.15 * weak**2).all() and (errors[3] < 0.05 * weak**3).all()
+
+
+@pytest.mark.slow
+def test_the_hubbard_plane_has_the_exchanges_of_fourth_order(example):
+    names = example("ring_exchange")
+    assert names["repulsions"][-1] == 50 and list(names["ratios"]) == ["J1", "J2", "ring"]
+    assert_allclose([ratio[-1] for ratio in names["ratios"].values()], 1, rtol=0.02)
+    # The exchange across two bonds in a row is left out, which is 5e-4 on each of four such pairs.
+    assert_allclose(names["levels"], names["exact"], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_fit_to_a_dimer_band_finds_its_couplings(example):
+    names = example("fit_dimer_band")
+    fit = names["fit"]
+    for name in ("dimer", "between"):
+        assert abs(fit.couplings[name] - names[name.upper()]) < 2 * fit.uncertainties[name] < 0.15
+
+
+@pytest.mark.filterwarnings("default")
+def test_dmrg_of_the_ladders_effective_chain(example):
+    pytest.importorskip("tenpy")
+    assert_allclose(example("ladder_dmrg")["energy"], -0.578043, rtol=0.002)
+
+
+@pytest.mark.slow
+def test_the_hubbard_density_follows_the_bethe_ansatz(example):
+    names = example("hubbard_density")
+    errors, edge = abs(names["errors"][12]), names["mu"][12][-1]
+    # At the bottom of the band the density rises as a root, so a small shift of μ shows.
+    assert errors.max() < 0.025 and errors[names["filling"] > 0.01].max() < 0.02
+    assert_allclose(edge, 1.357, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_the_masses_of_mesons_and_baryons(example):
+    results = example("qcd_masses")["results"]
+    assert all(result.ok.all() and (np.diff(result.gap) > 0).all() for result in results.values())
+    assert (results[2, "baryon"].gap < results[2, "meson"].gap).all()
+    assert (results[3, "baryon"].gap > results[3, "meson"].gap).all()
+
+
+@pytest.mark.slow
+def test_colour_singlets_at_strong_coupling(example):
+    names = example("colour_singlets")
+    x, chain, nearest, slac = (names[name] for name in ("x", "chain", "nearest", "slac"))
+    assert_allclose(
+        [names["truncated"][name] for name in [*names["HADRONS"], "rest"]], 0, atol=1e-14
+    )
+    found = [-chain[n][name] for n in (2, 3) for name in ("n n'", "b b' + h.c.")]
+    found += [names["plane"]["S·S'"], nearest["S·S'"], slac["Sz Sz''"]]
+    # The next order is smaller by about 7x², or 2%.
+    orders = np.array([16 / 3, 8 / 3, 9 / 2, 27 / 8 * x, 16 / 3, 4, 1]) * x**2
+    assert_allclose(found, orders, rtol=0.02)
+    rests = [own["rest"] for own in (*chain.values(), names["plane"], nearest)]
+    assert_allclose([*rests, nearest["Sz Sz''"]], 0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_su2_plaquette_example(example):
+    names = example("su2_plaquettes")
+    for cutoff, rings in names["rings"].items():
+        # Second-order perturbation theory has -x²/3.
+        assert_allclose(rings.first.observables["plaquette"][1], 2 / 3, rtol=0.1)
+        assert_allclose(rings.energy[4], names["sums"][cutoff][-1], atol=1e-4)
+
+
+def test_the_free_fermion_example(example):
+    assert max(example("free_fermions")["errors"].values()) < 1e-9
+
+
+@pytest.mark.slow
+def test_the_model_of_hole_pairs(example):
+    names = example("hole_pairs")
+    assert names["binding"](4.57) > 0 > names["binding"](4.6)
+    assert names["step"].ok and names["step"].hamiltonian.symmetries["N"].matrix[0, 0] == 2
+    assert min(map(abs, names["amplitudes"].values())) > 0.01
+
+
+@pytest.mark.slow
+def test_plain_truncation_breaks_the_symmetry_of_phi4_later_than_core(example):
+    critical = example("phi4_transition")["critical"]
+    assert -6 < critical["plain truncation"] < critical["CORE"] - 0.2
+
+
+@pytest.mark.slow
+def test_the_gauge_example(example):
+    flows = example("gauge_truncation")["flows"]
+    assert (np.diff([abs(flow.energy + 0.447429) for flow in flows]) < 0).all()
