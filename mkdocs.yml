@@ -16,7 +16,7 @@ validation:
 theme:
   name: readthedocs
   highlightjs: false
-  navigation_depth: 2
+  navigation_depth: 3
 extra_css: [site/style.css, site/code.css]
 hooks: [docs/site/hooks.py]
 markdown_extensions:
@@ -34,6 +34,8 @@ plugins:
           options:
             show_source: false
             show_bases: false
+            show_labels: false
+            heading_level: 3
             show_root_heading: true
             separate_signature: true
             docstring_section_style: list

@@ -59,7 +59,7 @@ BUILT_IN = {
     "qcd": (0.7, 0.3, 2, 1),
     "su2_gauge": (0.7, 0.5),
 }
-PLANES = {"bilayer": (2, 0.5), "columnar_dimers": (2, 0.5)}
+PLANES = {"bilayer": (2, 0.5), "columnar_dimers": (2, 0.5), "plaquettes": (0.5,)}
 
 
 def test_no_built_in_model_is_left_out():

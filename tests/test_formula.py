@@ -130,6 +130,14 @@ def test_models_read_as_they_are_written(model, expected):
     assert formula.couplings == pytest.approx(expected, abs=1e-12) and formula.rest < 1e-12
 
 
+def test_a_rung_becomes_a_singlet_and_a_triplet():
+    """As in Sachdev and Bhatt's bond operators."""
+    formula = cj.models.ladder(rung=2).formula()
+    found = cj.models.ladder(rung=3).couplings(formula.operators)
+    assert_allclose(list(formula.couplings.values()), [2, 0.5, 0.5, 0.5])
+    assert_allclose([found["n(0)"], found["1"], found["rest"]], [3, -9 / 4, 0], atol=1e-12)
+
+
 def spin_matrices(sizes):
     ups = (np.diag(np.sqrt(np.arange(1, n) * np.arange(n - 1, 0, -1)), 1) for n in sizes)
     up = block_diag(*ups)

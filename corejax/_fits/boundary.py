@@ -18,6 +18,7 @@ from .._runtime.programs import driver, program
 from .._step.traced_scheme import Schedule
 
 
+# `with_rule` would compile the flows of this rule whole. It has no second derivative to protect.
 @jax.custom_jvp
 def boundary_shift(
     schedule: Schedule, h: Hamiltonian, along: Hamiltonian, continuous: Array

@@ -77,6 +77,18 @@ def cell_of(products: Collection[Product], geometry: Geometry, known: Cell | Non
     return tuple(kinds[site] for site in range(len(kinds)))
 
 
+def as_seen_by(products: Collection[Product], cell: Cell) -> Cell:
+    """The cell as one site, if the products take it so, as those of a formula do."""
+    parity = functools.reduce(np.kron, (kind.parity for kind in cell))
+    whole = (
+        len(factor.position) == 1 and not factor.site._species and len(factor.matrix) == len(parity)
+        for product in products
+        for factor in product
+    )
+    one = Kind(len(parity), tuple(np.flatnonzero(parity < 0).tolist()))
+    return (one,) if len(cell) > 1 and all(whole) else cell
+
+
 def species_of(
     products: Collection[Product], geometry: Geometry, known: Species | None = None
 ) -> Species:

@@ -20,7 +20,7 @@ from .._runtime.precision import cast, tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .assembly import checked_terms, matrices_of
-from .cells import Cell, Kind, Species, cell_of, species_of
+from .cells import Cell, Kind, Species, as_seen_by, cell_of, species_of
 from .coupling_names import named_couplings
 from .ends import Ends, HadEnds, with_ends
 from .expression import Operator, formula
@@ -238,6 +238,7 @@ def require_one(h: Any) -> None:
         hint = "Call the model with its couplings" if callable(h) else "Use Hamiltonian.chain"
         if module := {"BosonChain": "bosons", "FermionChain": "fermions"}.get(type(h).__name__):
             hint = f"Use {module}.renormalize or cluster_sum for that"
+        hint = "Pass its .hamiltonian" if hasattr(h, "hamiltonian") else hint
         raise TypeError(f"Expected a Hamiltonian, not {type(h).__name__}. {hint}.")
     if jnp.ndim(h.terms[0]) != 2:
         raise ValueError("This Hamiltonian is a batch. Use jax.vmap or scan to go over it.")
@@ -424,7 +425,7 @@ def _with_observables(
             waves.append((name, turns, period))
             terms, wave = terms.terms, Wave(turns, period)
         if isinstance(terms, Operator):
-            cell = cell_of(terms._products, h._geometry, cell_in(h))
+            cell = cell_of(terms._products, h._geometry, as_seen_by(terms._products, cell_in(h)))
             species_of(terms._products, h._geometry, h._species)
             terms = matrices_of(terms, h._geometry, cell, wave)
         what = f"{title}[{name!r}]"

@@ -158,10 +158,11 @@ def _of_chain(
         every = ring.sectors_with(chain.wanted, None if chain.parity is None else True)
         sectors = [x for x in every if _is_at(-ring.family(x).momentum(x.wave), goal)]
         found = ring.lowest_in(shape[0], sectors)
+        momenta = [-level.momentum for level in found]
     else:
-        found = OpenChain(chain, size, chain.wanted).lowest(shape[0])
+        found, momenta = OpenChain(chain, size, chain.wanted).lowest(shape[0]), []
     weights = found[0].density(1).diagonal().real / size if found else np.zeros(chain.d)
-    return _listed(shape, found, [-x.momentum for x in found if periodic], weights)
+    return _listed(shape, found, momenta, weights)
 
 
 def _of_patch(
