@@ -59,12 +59,18 @@ BUILT_IN = {
     "qcd": (0.7, 0.3, 2, 1),
     "su2_gauge": (0.7, 0.5),
 }
-PLANES = {"bilayer": (2, 0.5), "columnar_dimers": (2, 0.5), "plaquettes": (0.5,)}
+PLANES = {"bilayer": (2, 0.5), "columnar_dimers": (2, 0.5)}
 
 
 def test_no_built_in_model_is_left_out():
     others = {"free_dirac", "free_field", "ising_exact"}
-    assert set(models.__all__) - {*BUILT_IN, *PLANES} == others
+    assert set(models.__all__) - {*BUILT_IN, *PLANES, "plaquettes"} == others
+
+
+def test_equal_plaquettes_are_the_square_lattice():
+    uniform = models.heisenberg(lattice=cj.lattices.square())
+    pair = through_quspin(models.plaquettes(1), (2, 1), False), uniform.sparse((4, 2)).toarray()
+    assert_allclose(*map(np.linalg.eigvalsh, pair), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", PLANES)

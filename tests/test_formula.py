@@ -99,6 +99,12 @@ def electrons():
     return cj.Hamiltonian.chain(h + h.dagger() + 3 * E.n_up(0) * E.n_down(0))
 
 
+def crossed_hops():
+    e = cj.sites.Electron(double=False)
+    hops = [e.cdag_up(i) * e.c_up(i + 2) + e.cdag_down(i) * e.c_down(i + 2) for i in range(2)]
+    return cj.Hamiltonian.chain(hops[0] * hops[1] + (hops[0] * hops[1]).dagger())
+
+
 @pytest.mark.parametrize(
     ("model", "expected"),
     [
@@ -117,6 +123,7 @@ def electrons():
             },
         ),
         (lambda: cj.models.bilinear_biquadratic(0.3), {"S(0).S(1)": 0.85, "Q(0).Q(1)": 0.3}),
+        (crossed_hops, {"(cdag(0).c(2)) (cdag(1).c(3)) + h.c.": 1}),
         (lambda: cj.models.xxz(0.4), {"Sp(0) Sm(1) + h.c.": 0.5, "Z(0) Z(1)": 0.1}),
         (lambda: cj.Hamiltonian.chain(2 * S(0) @ S(1).cross(S(2))), {"(S(0) x S(1)).S(2)": 2}),
         (

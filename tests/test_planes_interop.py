@@ -39,6 +39,17 @@ def test_a_plane_without_any_rotation_from_quspin(closed):
     same_operator(found, cj.Hamiltonian.on(SQUARE, h))
 
 
+def test_a_plane_whose_terms_are_cut_unevenly():
+    pytest.importorskip("quspin")
+    bonds = [[1.0, *pair] for pair in couplings((0, 1), (True, True))]
+    fields = [["zI", [[0.5, 0, 5]]], ["z", [[0.5, i] for i in range(1, 20)]], ["I", [[40.0, 3]]]]
+    found, p = (
+        cj.interop.from_quspin([["xx", bonds], *fields], ROWS, lattice=SQUARE),
+        cj.sites.Pauli(),
+    )
+    same_operator(found, cj.Hamiltonian.on(SQUARE, p.X(0, 0) * p.X(0, 1) + 0.5 * p.Z(0, 0) + 2))
+
+
 def test_planes_that_cannot_be_read():
     pytest.importorskip("quspin")
     bonds = [[1.0, *pair] for pair in couplings((1, 0), (True, True))]

@@ -190,8 +190,5 @@ def _entries(pieces: list[Piece], parity: np.ndarray) -> Iterator[tuple[Any, lis
         term = dense_on(piece, sites := sorted(piece.sites), parity)
         states = digits(len(parity), len(sites)).tolist()
         for row, column in np.argwhere(np.abs(term) > NEGLIGIBLE * np.abs(term).max()):
-            yield (
-                term[row, column].item(),
-                sites,
-                list(zip(states[row], states[column], strict=True)),
-            )
+            steps = list(zip(states[row], states[column], strict=True))
+            yield term[row, column].item(), sites, steps

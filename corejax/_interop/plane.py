@@ -28,10 +28,9 @@ def infinite_plane(source: Source, lattice: Lattice, positions: Any) -> Hamilton
     usual, odd_one = patch.usual(pieces, parity, allowed)
     if odd_one:
         # A package may cut the same operator into terms in another way at each site.
-        if not patch.usual(parts := list(traceless(pieces, parity)), parity, allowed)[1]:
-            usual, odd_one = patch.usual(parts, parity, allowed)
-            constant += sum(np.trace(piece.matrix) / len(piece.matrix) for piece in pieces)
-        else:
+        usual, still_odd = patch.usual(traceless(pieces, parity), parity, allowed)
+        constant += sum(np.trace(piece.matrix) / len(piece.matrix) for piece in pieces)
+        if still_odd:
             raise ValueError(
                 f"The terms differ from cell to cell: the one on {odd_one} is unlike the others. "
                 "Check the positions, or give a lattice with a larger cell. A twisted or shifted "

@@ -1,6 +1,5 @@
 """The tensors of a site as operators for users, and the key that explains them."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -102,20 +101,20 @@ def _described(name: str, states: np.ndarray) -> str:
 def _generators(maps: list[Map]) -> list[Map]:
     """Rotations first, those by the smallest angles before the others."""
 
-    def span(chosen: list[Map]) -> set[bytes]:
-        matrices, found = [np.array(by.motion.matrix) for by in chosen], [one]
-        for matrix in found:
-            new = {(x := matrix @ own).tobytes(): x for own in matrices}
-            found += [x for key, x in new.items() if key not in {y.tobytes() for y in found}]
-        return {matrix.tobytes() for matrix in found}
+    def span(some: list[Map]) -> set[tuple[int, ...]]:
+        one = np.array(maps[0].motion.matrix)
+        found, old = {tuple(one.flat)}, set[tuple[int, ...]]()
+        while new := found - old:
+            old |= new
+            products = (np.reshape(x, one.shape) @ by.motion.matrix for x in new for by in some)
+            found |= {tuple(matrix.flat) for matrix in products}
+        return found
 
-    one = np.array(maps[0].motion.matrix)
-    ranked = sorted(maps, key=lambda by: -len(span([by])))
-    return functools.reduce(
-        lambda chosen, by: chosen + [by] * (span([*chosen, by]) != span(chosen)),
-        ranked,
-        list[Map](),
-    )
+    chosen: list[Map] = []
+    for by in sorted(maps, key=lambda by: -len(span([by]))):
+        if span([*chosen, by]) != span(chosen):
+            chosen.append(by)
+    return chosen
 
 
 def _changes(basis: Basis, by: Map) -> Iterator[str]:

@@ -172,15 +172,14 @@ def _tilted(raising: Array, sites: int, term: Array) -> Array:
     raising, real = lax.stop_gradient(raising), term.real.dtype
     values, axes = jnp.linalg.eigh((raising - raising.conj().T) / 2j)
 
-    def turned(angle: Any) -> Array:
-        one = (axes * jnp.exp(-1j * angle * values)) @ axes.conj().T
+    def add(total: Array, node: Any) -> tuple[Array, None]:
+        one = (axes * jnp.exp(-1j * node[0] * values)) @ axes.conj().T
         whole = functools.reduce(jnp.kron, sites * [one if jnp.iscomplexobj(raising) else one.real])
-        return whole @ term @ whole.conj().T
+        image = node[1] * whole @ term @ whole.conj().T
+        return total + (image if jnp.iscomplexobj(term) else image.real).astype(term.dtype), None
 
-    mean = jnp.tensordot(
-        weights.astype(real) / 2, jax.vmap(turned)(np.arccos(cosines).astype(real)), 1
-    )
-    return (mean if jnp.iscomplexobj(term) else mean.real).astype(term.dtype)
+    nodes = np.stack([np.arccos(cosines), weights / 2], axis=1).astype(real)
+    return lax.scan(add, jnp.zeros_like(term), nodes)[0]
 
 
 def violation(symmetry: Symmetry, terms: Terms) -> Array:

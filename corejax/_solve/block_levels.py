@@ -1,22 +1,18 @@
 """A table of a block's levels, from which to choose the states to keep."""
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._lattices.blocking import Block, Blocking, blocking_of, checked_block, sites_in_block
-from .._lattices.characters import characters_of
-from .._lattices.cluster_shapes import roundest, tile_order
-from .._lattices.motions import Motion
+from .._lattices.blocking import Block, blocking_of, checked_block, sites_in_block
+from .._lattices.cluster_shapes import roundest
 from .._operators.formula import spin_in
 from .._operators.hamiltonian import (
     Hamiltonian,
-    cell_in,
     declared_spin,
     geometry_of,
     input_status,
@@ -24,7 +20,6 @@ from .._operators.hamiltonian import (
     prepared,
 )
 from .._operators.pieces import sparse_sum
-from .._operators.symmetry import Symmetry, on_sites
 from .._operators.terms import spread
 from .._rings.torus import Torus, require_patch
 from .._runtime.checks import positive_integer, raise_if_bad_input
@@ -34,16 +29,10 @@ from .._runtime.progress import doing
 from .._runtime.status import is_traced
 from .._runtime.tables import Columns, as_html, as_text
 from .._runtime.threads import blas_threads
-from .._sectors.charges import odd_states
-from .._sectors.operations import identity
 from .._step.kept_options import Given
-from .._tensors.spin import multiplets_of, summed_on
+from .block_labels import REPRESENTATION, SPIN, in_multiplets, rows_of
 
-_CLOSED = 1e-4
-"""A symmetry maps a level on itself to round-off over the nearest gap, or else not at all."""
 _MOST_GROUND_STATES = 64
-_SPIN, _REPRESENTATION = object(), object()
-"""The labels of a row, beside the names of its charges."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -108,12 +97,6 @@ class BlockLevels:
         return {name: values for name, values in texts.items() if any(values)}
 
 
-class _Row(NamedTuple):
-    energy: float
-    states: np.ndarray
-    labels: dict[Any, Any]
-
-
 def block_levels(
     hamiltonian: Hamiltonian, block: Block, count: int = 8, *, blocks: int = 2
 ) -> BlockLevels:
@@ -138,7 +121,7 @@ def block_levels(
         blocking, terms = blocking_of(geometry.lattice, block), tuple(map(np.asarray, h.terms))
         matrix = sparse_sum(geometry.patch(blocking.tile, len(terms)), terms, known_parity(h))
         raising = spin_in(terms, known_parity(h), declared_spin(h))
-        rows = list(itertools.islice(_rows(h, blocking, matrix, raising), count))
+        rows = list(itertools.islice(rows_of(h, blocking, matrix, raising), count))
         density = _density(h, block, blocks)
 
     def column(label: Any) -> np.ndarray:
@@ -147,108 +130,12 @@ def block_levels(
     return BlockLevels(
         np.array([row.energy for row in rows]),
         np.array([len(row.states.T) for row in rows]),
-        column(_SPIN),
+        column(SPIN),
         {name: column(name) for name in h.symmetries},
-        tuple(row.labels.get(_REPRESENTATION, "") for row in rows),
+        tuple(row.labels.get(REPRESENTATION, "") for row in rows),
         np.array([np.vdot(row.states, density @ row.states).real for row in rows]),
-        tuple(_in_multiplets(raising, row.states) for row in rows),
+        tuple(in_multiplets(raising, row.states) for row in rows),
     )
-
-
-def _rows(h: Hamiltonian, blocking: Blocking, matrix: Any, raising: np.ndarray) -> Iterator[_Row]:
-    energies, vectors = np.linalg.eigh(matrix.toarray())
-    # Eigenvectors that are closer than this mix, and would blur their labels.
-    close = tolerances(vectors.dtype).input * max(np.ptp(energies), np.abs(energies).max() / 100)
-    moves, sites = _moves(h, blocking, matrix, close), len(blocking.tile)
-    characters = characters_of(blocking.lattice, list(moves))
-    charges = {
-        name: (own, np.asarray(on_sites(own, sites)))
-        for name, own in h.symmetries.items()
-        if own.reflects or _spares(own, raising)
-    }
-    for level in np.split(np.arange(len(energies)), 1 + np.flatnonzero(np.diff(energies) > close)):
-        rows = [_Row(float(energies[level].mean()), vectors[:, level], {})]
-        if raising.any():
-            rows = [part for row in rows for part in _by_spin(row, raising)]
-        for name, (symmetry, action) in charges.items():
-            rows = [part for row in rows for part in _by_charge(row, name, symmetry.order, action)]
-        yield from (part for row in rows for part in _by_motions(row, moves, characters))
-
-
-def _spares(symmetry: Symmetry, raising: np.ndarray) -> bool:
-    """Whether it is the same for all states of a multiplet."""
-    own = np.asarray(symmetry.matrix)
-    return bool(np.abs(own @ raising - raising @ own).max() < _CLOSED)
-
-
-def _split(row: _Row, label: Any, image: np.ndarray, name: Any) -> Iterator[_Row]:
-    """By the eigenvalues of a Hermitian operator, which are half or whole numbers, if it can."""
-    inner = row.states.conj().T @ image
-    if np.abs(image - row.states @ inner).max() > _CLOSED:
-        yield row
-        return
-    values, axes = np.linalg.eigh(inner if inner.imag.any() else inner.real)
-    for value in np.unique(rounded := np.round(4 * values) / 4):
-        states = row.states @ axes[:, rounded == value]
-        yield _Row(row.energy, states, row.labels | {label: name(value + 0.0)})
-
-
-def _by_spin(row: _Row, raising: np.ndarray) -> Iterator[_Row]:
-    up, down = (functools.partial(summed_on, own) for own in (raising, raising.conj().T))
-    states = row.states + 0 * raising[0, 0]
-    z = functools.partial(summed_on, (raising @ raising.conj().T - raising.conj().T @ raising) / 2)
-    squared = down(up(states)) + z(z(states) + states)
-    return _split(row, _SPIN, squared, lambda value: round((4 * value + 1) ** 0.5 - 1) / 2)
-
-
-def _by_charge(row: _Row, name: str, order: int, action: np.ndarray) -> Iterator[_Row]:
-    image = action @ row.states
-    if order:
-        powers = itertools.accumulate(range(order - 1), lambda x, _: action @ x, initial=row.states)
-        # The operator that is k on the eigenvalue exp(2πik/n).
-        weights = np.real_if_close(np.fft.fft(np.arange(order)) / order)
-        image = np.tensordot(weights, list(powers), 1)
-    return _split(row, name, image, float)
-
-
-def _by_motions(row: _Row, moves: dict[Motion, Any], characters: dict[str, Any]) -> Iterator[_Row]:
-    if len(moves) == 1:
-        return iter([row])
-    # The sum of the projectors, each times its number.
-    weights = sum(i * own for i, own in enumerate(characters.values()))
-    image = np.tensordot(weights, [move @ row.states for move in moves.values()], 1)
-    return _split(row, _REPRESENTATION, image, lambda number: list(characters)[int(number)])
-
-
-def _moves(h: Hamiltonian, blocking: Blocking, matrix: Any, close: float) -> dict[Motion, Any]:
-    """The motions that are symmetries of the block, as matrices. They may reverse a cell."""
-    import scipy.sparse
-
-    d, cell = len(h.terms[0]), tuple(kind.size for kind in cell_in(h))
-    plain, odd = identity(len(blocking.tile), d), odd_states(d, known_parity(h))
-    tried = [plain.states]
-    if len(cell) > 1 and cell == cell[::-1] and not any(odd):
-        tried.append(tuple(np.arange(d).reshape(cell).T.ravel().tolist()))
-    found = {}
-    for motion, states in itertools.product(blocking.motions, tried):
-        sites = tile_order(blocking.tile, motion)
-        images, signs = plain._replace(sites=sites, states=states).on_all(odd)
-        move = scipy.sparse.csr_array((signs, (images, np.arange(len(images)))))
-        if motion not in found and abs(move @ matrix - matrix @ move).max() <= close:
-            found[motion] = move
-    return found
-
-
-def _in_multiplets(raising: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """In a basis that does not depend on the eigensolver: projections of the product states."""
-    left, basis = states.conj().T, []
-    for _ in states.T:
-        lengths = np.linalg.norm(left, axis=0)
-        first = int(np.argmax(lengths > lengths.max() / np.pi))
-        basis.append(left[:, first] / lengths[first])
-        left = left - np.outer(basis[-1], basis[-1].conj() @ left)
-    states = states @ np.array(basis).T + 0 * raising[0, 0]
-    return states @ np.hstack(multiplets_of(states.conj().T @ summed_on(raising, states)))
 
 
 def _density(h: Hamiltonian, block: Block, blocks: int) -> np.ndarray:
