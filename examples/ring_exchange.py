@@ -38,7 +38,7 @@ levels = cj.levels(spins[2], (4, 2), 5, charges={"Sz": 0}).energies
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 for name, ratio in ratios.items():
     left.plot(1 / repulsions**2, ratio, "o-", label=name)
-left.set(xlabel="(t / U)²", ylabel="CORE / fourth order", xlim=0)
+left.set(xlabel="(t / U)²", ylabel="CORE / fourth order", xlim=0, xticks=[0, 0.005, 0.01, 0.015])
 right.plot(exact, "k_", markersize=25, label="8 electrons, exact")
 right.plot(levels, "o", label="8 spins")
 right.set(xlabel="level", xticks=range(5), ylabel="energy / t", title="4 × 2 sites, U = 20 t")

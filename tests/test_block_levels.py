@@ -150,7 +150,7 @@ def test_solve_of_a_step_is_per_original_site():
     )
     assert_allclose(cj.solve(step.hamiltonian, rings).energy, 2 * found.energy)
     assert "leave out the error of the step" in found.message
-    twice = cj.solve(cj.renormalize(step, cj.Scheme(2, 2, 3)), cj.Expansion(4))
-    assert_allclose([twice.energy, twice.partial_sums.energy[-1]], exact.energy, atol=1e-4)
+    twice = cj.solve(cj.renormalize(step, step.scheme), rings)
+    assert_allclose(twice.energy, exact.energy, atol=1e-4)
     with pytest.warns(RuntimeWarning, match="range=1"):
         assert not cj.solve(cj.renormalize(h, cj.Scheme(2, 2, 1)), rings).ok

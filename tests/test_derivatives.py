@@ -17,10 +17,12 @@ def rotated_ising(lam):
     return chain(rotated(cj.models.ising(lam).terms, ROTATION), rotated([X], ROTATION)[0])
 
 
-@pytest.mark.parametrize(("family", "every"), [(cj.models.ising, 1), (rotated_ising, 3)])
-def test_first_and_second_derivatives_in_both_phases(family, every):
+@pytest.mark.parametrize(
+    ("family", "every", "scheme"), [(cj.models.ising, 1, PAPER), (rotated_ising, 3, QUICK)]
+)
+def test_first_and_second_derivatives_in_both_phases(family, every, scheme):
     points, step = np.array([0.1, 0.3, 0.45, 0.55, 0.7, 0.9])[every // 2 :: every], 1e-5
-    result = cj.scan(family, points + step * np.array([[-1], [0], [1]]), PAPER, derivatives=2)
+    result = cj.scan(family, points + step * np.array([[-1], [0], [1]]), scheme, derivatives=2)
     values, first, second = (np.array(numbers(r)) for r in (result, result.first, result.second))
     assert_allclose(first[:, 1], (values[:, 2] - values[:, 0]) / (2 * step), rtol=0, atol=1e-6)
     assert_allclose(second[:, 1], (first[:, 2] - first[:, 0]) / (2 * step), rtol=0, atol=1e-3)

@@ -91,6 +91,8 @@ def test_the_plaquette_model_follows_sixteen_spins_and_closes_its_gap(example):
         [*exact[2:4].ravel(), *np.diff(exact[2:4]).ravel()],
         rtol=0.025,
     )
+    result = names["solved"][0]
+    assert_allclose([result.energy, result.partial_sums.energy[-1]], -0.5116, atol=1e-4)
     assert names["low"] < 0.5486 < names["high"] and abs(names["critical"] - 0.5486) < 0.015
 
 

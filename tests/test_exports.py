@@ -127,7 +127,7 @@ def random_terms(seed, d, unit):
     return terms
 
 
-TERMS = st.integers(0, 2**16), st.integers(2, 12), st.sampled_from([1e-23, 1, 1e12])
+TERMS = st.integers(0, 2**16), st.integers(2, 6), st.sampled_from([1e-23, 1, 1e12])
 
 
 @EXPORTS

@@ -155,8 +155,8 @@ results = [
     for n in (11, 1, 11)
 ]
 sizes = list(meshes)
-boxes = cj.scan(cj.models.ising, [0, 0.05, 0.1], cj.Expansion(3), distributed=True)
-cj.save("{index}.zip", [results, sizes, boxes])
+rings = cj.scan(cj.models.ising, [0, 0.05, 0.1], cj.Rings(6), distributed=True)
+cj.save("{index}.zip", [results, sizes, rings])
 try:
     cj.scan(cj.models.ising, [{index}], scheme, distributed=True)
 except ValueError as error:
@@ -174,11 +174,11 @@ sys.exit("different grids were accepted")
             process.kill()
     expected = np.array(numbers(cj.scan(cj.models.ising, GRID, QUICK)))
     for index in range(2):
-        (first, single, resumed), meshes, boxes = cj.load(tmp_path / f"{index}.zip")
+        (first, single, resumed), meshes, rings = cj.load(tmp_path / f"{index}.zip")
         assert meshes == [3] and single.energy.tolist() == [-1]
         assert_allclose([numbers(first), numbers(resumed)], 2 * [expected], atol=1e-12)
         exact = cj.models.ising_exact([0, 0.05, 0.1]).gap
-        assert (abs(boxes.gap - exact) <= boxes.gap_error).all() and boxes.gap_error.max() < 0.1
+        assert (abs(rings.gap - exact) <= rings.gap_error).all() and rings.gap_error.max() < 0.1
     assert len(list((tmp_path / "run11").glob("*.points"))) == 2
 
 

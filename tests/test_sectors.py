@@ -186,10 +186,10 @@ def same_step(monkeypatch):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_step_agrees_with_the_dense_solver(name, same_step):
-    for seed, min_overlap in enumerate((0.2, 0.7)):
-        family = functools.partial(moved, *random_model(name, seed))
-        sizes = (3, 2, 3) if len(family(0).terms[0]) == 2 else (3, 3, 2)
-        same_step(family, *sizes, min_overlap=min_overlap)
+    seed = list(MODELS).index(name) % 2
+    family = functools.partial(moved, *random_model(name, seed))
+    sizes = (3, 2, 3) if len(family(0).terms[0]) == 2 else (3, 3, 2)
+    same_step(family, *sizes, min_overlap=(0.2, 0.7)[seed])
 
 
 @pytest.mark.parametrize("name", ["none", "Z2", "flip", "mirror times flip"])

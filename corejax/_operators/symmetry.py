@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -144,23 +145,25 @@ def on_sites(symmetry: Symmetry, sites: int) -> Array:
 
 
 def invariant_part(symmetry: Symmetry, terms: Terms) -> Terms:
-    result = []
-    for term in terms:
-        sites = round(math.log(len(term), max(len(terms[0]), 2))) or 1
-        action = on_sites(symmetry, sites)
-        if not symmetry.order:
-            conserves = jnp.diagonal(action)[:, None] == jnp.diagonal(action)
-            term = jnp.where(conserves, term, 0)
-            if symmetry.raising is not None:
-                term = jnp.where(conserves, _tilted(symmetry.raising, sites, term), 0)
-            result.append(term)
-            continue
-        images = [term]
-        for _ in range(1, symmetry.order):
-            images.append(action @ images[-1] @ action.conj().T)
-        mean = functools.reduce(jnp.add, images) / symmetry.order
-        result.append(mean if jnp.iscomplexobj(term) else mean.real)
-    return tuple(result)
+    """Terms of one size are taken together, which keeps the program short."""
+    groups = (jnp.stack([*own]) for _, own in itertools.groupby(terms, len))
+    return tuple(term for own in groups for term in _invariant(symmetry, len(terms[0]), own))
+
+
+def _invariant(symmetry: Symmetry, d: int, terms: Array) -> Array:
+    sites = round(math.log(terms.shape[-1], max(d, 2))) or 1
+    action = on_sites(symmetry, sites)
+    if not symmetry.order:
+        conserves = jnp.diagonal(action)[:, None] == jnp.diagonal(action)
+        terms = jnp.where(conserves, terms, 0)
+        if symmetry.raising is None:
+            return terms
+        return jnp.where(conserves, _tilted(symmetry.raising, sites, terms), 0)
+    images = [terms]
+    for _ in range(1, symmetry.order):
+        images.append(action @ images[-1] @ action.conj().T)
+    mean = functools.reduce(jnp.add, images) / symmetry.order
+    return mean if jnp.iscomplexobj(terms) else mean.real
 
 
 def _tilted(raising: Array, sites: int, term: Array) -> Array:
