@@ -11,6 +11,7 @@ import corejax as cj
 MONTE_CARLO, NU = 0.5486, 0.711  # The critical coupling, and the exponent of the O(3) class.
 plaquettes = cj.models.plaquettes
 pairs = cj.Scheme(block=(1, 1), keep=4, range=2)
+# All clusters of four blocks would take minutes, and do worse on the infinite lattice.
 squares = cj.Scheme(block=(1, 1), keep=4, range=4, diameter=1.42)
 
 

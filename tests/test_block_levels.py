@@ -149,7 +149,7 @@ def test_solve_of_a_step_is_per_original_site():
         [found.energy, found.observables["z"]], [exact.energy, exact.observables["z"]], atol=1e-4
     )
     assert_allclose(cj.solve(step.hamiltonian, rings).energy, 2 * found.energy)
-    assert "leave out the error of the step" in found.message
+    assert found.message.endswith("leave out the error of the step)")
     twice = cj.solve(cj.renormalize(step, step.scheme), rings)
     assert_allclose(twice.energy, exact.energy, atol=1e-4)
     with pytest.warns(RuntimeWarning, match="range=1"):

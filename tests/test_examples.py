@@ -93,6 +93,7 @@ def test_the_plaquette_model_follows_sixteen_spins_and_closes_its_gap(example):
     )
     result = names["solved"][0]
     assert_allclose([result.energy, result.partial_sums.energy[-1]], -0.5116, atol=1e-4)
+    assert "its terms grow with the range" in names["solved"][1].message
     assert names["low"] < 0.5486 < names["high"] and abs(names["critical"] - 0.5486) < 0.015
 
 

@@ -16,7 +16,7 @@ from .._rings.scheme import Rings
 from .._rings.verdict import KINDS
 from .._runtime.phase import Phase
 from .._runtime.programs import program
-from .._runtime.status import Reported, Status, first_problem, names_of
+from .._runtime.status import Reported, Status, first_problem, is_traced, names_of
 from .._runtime.tables import Columns, with_bar
 from .quantities import Part, PartialSums, Quantities, every_band
 from .ring_band import BandErrors, RingBand
@@ -173,9 +173,14 @@ def with_account(result: Solution, account: str) -> Solution:
     return result
 
 
-def per_original_site(result: Solution, sites: int, status: Array) -> Solution:
-    """From the solution of a step's model, whose sites each stand for so many."""
+def per_original_site(result: Solution, sites: int, status: Array, sizes: Array) -> Solution:
+    """From the solution of a step's model, whose sites each stand for so many.
+
+    ``sizes`` are those of the step's connected terms.
+    """
     note = f"per original site, {sites} to a block; the bars leave out the error of the step"
+    if not is_traced(sizes) and (np.diff(sizes)[1:] > 0).any():
+        note += ", which may be large, as its terms grow with the range"
     account = "; ".join(filter(None, (result._account, note)))
     return with_account(_divided(sites, result, status), account)
 

@@ -65,7 +65,8 @@ def solve(
         else:
             result = solution_of(solvable(model, scheme, observables, real), scheme, operators)
     if isinstance(hamiltonian, Renormalization):
-        result = per_original_site(result, sites or 1, hamiltonian.status)
+        sizes = hamiltonian.diagnostics.term_sizes
+        result = per_original_site(result, sites or 1, hamiltonian.status, sizes)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result
