@@ -10,7 +10,7 @@ from .._lattices.lattice import Geometry, shortest_bond, width_of
 from .._runtime.checks import positive_integer
 from .._runtime.precision import tolerances
 from .._tensors.gathering import Gathered, Reading, reading_of
-from .._tensors.spin import raising_operator
+from .._tensors.spin import is_spin, raising_operator
 from .expression import Operator, signed_parts
 from .factors import position_text
 from .natural_sites import legend_of, named_site, operator_of
@@ -108,15 +108,17 @@ def axes_of(geometry: Geometry) -> str:
 
 
 def spin_in(terms: Sequence[Any], parity: np.ndarray, declared: Any) -> np.ndarray:
-    """S+ on a site: the ``declared`` one, or one that the terms conserve, or else zero."""
-    if declared is None:
-        noise, scaled = tolerances(terms[0].dtype).input, _scaled(terms)[2]
-        present = [(term.astype(terms[0].dtype), noise) for term in scaled if term.any()]
-        declared = raising_operator(present, (parity < 0).tolist())
-        if declared is not None:
-            # Its phase is a rotation about z, which would turn the states of a plain site too.
-            declared = declared / np.sign(declared[declared != 0][0])
-    return np.zeros(2 * parity.shape) if declared is None else np.asarray(declared) + np.float64(0)
+    """S+ on a site: the ``declared`` one, or one that the terms conserve, or else zero.
+
+    A declared one is no spin after a step that cut a multiplet, or after arithmetic on the pytree.
+    """
+    tolerance, up = tolerances(terms[0].dtype), None if declared is None else np.asarray(declared)
+    if up is None or not (np.isfinite(up).all() and is_spin(up, tolerance.resolution)):
+        scaled = (term.astype(terms[0].dtype) for term in _scaled(terms)[2] if term.any())
+        up = raising_operator([(term, tolerance.input) for term in scaled], (parity < 0).tolist())
+        # Its phase is a rotation about z, which would turn the states of a plain site too.
+        up = np.zeros(2 * parity.shape) if up is None else up / np.sign(up[up != 0][0])
+    return up + np.float64(0)
 
 
 def natural_formula(
@@ -139,13 +141,14 @@ def natural_formula(
         return None
     lines = [_line(geometry, scale * value, term) for value, term in reading.terms]
     constant += scale * reading.constant
+    left_out = [f"rest: {scale * reading.rest:.3g}"] if reading.rest > _SLACK * allowed else []
     return Formula(
         axes_of(geometry),
         constant * (abs(constant) > scale * floor) + 0.0,
         lines,
         scale * reading.rest,
         functools.partial(_parts, geometry, reading, lines, raising, parity),
-        legend_of(reading, axes_of(geometry)),
+        legend_of(reading, axes_of(geometry)) + left_out,
     )
 
 

@@ -277,7 +277,8 @@ def parity_of(h: Hamiltonian) -> Array | None:
 
 def known_parity(h: Hamiltonian) -> np.ndarray:
     """As `parity_of`, in NumPy, and ones without fermions."""
-    return np.ones(len(h.terms[0])) if h._parity is None else np.sign(np.asarray(h._parity, float))
+    odd = np.zeros(len(h.terms[0]), bool) if h._parity is None else np.asarray(h._parity) < 0
+    return 1.0 - 2 * odd
 
 
 def declared_spin(h: Hamiltonian) -> Array | None:

@@ -36,13 +36,20 @@ def raising_operator(
     # With the right length, Sz raises by one.
     spin = raising @ raising.conj().T - raising.conj().T @ raising
     raising /= math.sqrt(np.vdot(raising, spin @ raising - raising @ spin).real / 2)
-    spin = np.diag(twice_sz(raising))
-    if np.abs([spin @ raising - raising @ spin - 2 * raising]).max() > resolution:
-        return None
-    if np.abs(raising @ raising.conj().T - raising.conj().T @ raising - spin).max() > resolution:
+    if not is_spin(raising, resolution):
         return None
     misses = (np.abs(_commutator(raising, m, np.eye(len(m)))).max() / noise for m, noise in terms)
     return raising if max(misses) <= _SLACK else None
+
+
+def is_spin(raising: np.ndarray, tolerance: float) -> bool:
+    """Whether it is an S+ whose Sz is diagonal."""
+    spin, lowering = np.diag(twice_sz(raising)), raising.conj().T
+    misses = (
+        spin @ raising - raising @ spin - 2 * raising,
+        raising @ lowering - lowering @ raising - spin,
+    )
+    return bool(np.abs(misses).max() <= tolerance)
 
 
 def twice_sz(raising: np.ndarray) -> tuple[int, ...]:
