@@ -219,7 +219,7 @@ def test_what_is_no_longer_symmetric_still_prints(plaquettes):
     scaled = jax.tree.map(lambda x: -2 * x, plaquettes).formula().couplings
     assert scaled == pytest.approx({n: -2 * x for n, x in plaquettes.formula().couplings.items()})
     slopes = jax.grad(lambda h: h.terms[0][1, 1])(cj.models.t_j(0.4))
-    assert list(slopes.formula().couplings.values()) == pytest.approx([1])
+    assert_rebuilds(slopes, 3)
     split = plaquettes.terms[0] + np.diag([0, 1e-3, 0, -1e-3]), *plaquettes.terms[1:]
     assert "rest: 0.001" in repr(dataclasses.replace(plaquettes, terms=split))
     cut, spin = jax.tree.map(lambda x: x[:3, :3], (plaquettes.terms[:1], plaquettes.symmetries))
