@@ -11,7 +11,6 @@ from .._operators.chain_states import require_listable
 from .._operators.flux import Flux, count_physical
 from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, sites_in_cell
 from .._runtime.checks import positive_integer
-from .._runtime.precision import tolerances
 from .._runtime.status import is_traced
 from .._step.feasibility import check_charges, check_scheme
 from .._step.scheme import Scheme
@@ -80,9 +79,8 @@ def require_charges(h: Hamiltonian, charges: Named) -> None:
     for name, charge in charges:
         check_charges(h, name, (charge,))
         matrix, reflects = h.symmetries[name].matrix, h.symmetries[name].reflects
-        noise = tolerances(matrix.dtype).input
         # A NaN is bad input, which is flagged later.
-        if reflects or (not is_traced(matrix) and (np.abs(np.triu(matrix, 1)) > noise).any()):
+        if reflects or (not is_traced(matrix) and (np.abs(np.triu(matrix, 1)) > 1e-8).any()):
             raise ValueError(
                 f"{name!r} must be diagonal, and no reflection. Write the model in its eigenbasis."
             )

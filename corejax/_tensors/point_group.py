@@ -18,7 +18,7 @@ _ALL_SIGNS_UP_TO = 6
 _LARGEST_SITE = 16
 """The search for a unitary has an unknown for each pair of a site's states."""
 _SOLVES = 1e-7
-"""The root of round-off, since the equations for a unitary are squared."""
+"""A singular value below this is round-off of the terms. The unitary is checked afterwards."""
 
 
 def unitaries_of(

@@ -16,7 +16,7 @@ Product = tuple[Shape, tuple[int, ...]]
 Sum = dict[Product, np.ndarray]
 """The coefficients, with an axis over the components of each tensor."""
 _ROUND_OFF = 1e-9
-"""Of a matrix of order one that is known to six digits or is exact."""
+"""A smaller entry of the map between two tensors, which are of order one, is taken for zero."""
 
 
 class Map(NamedTuple):
