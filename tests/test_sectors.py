@@ -146,7 +146,9 @@ def test_a_search_that_has_not_converged_is_reported(monkeypatch):
     assert result.status == cj.Status.SOLVER_FAILED
 
 
-def test_float32():
+def test_float32_after_the_model_was_traced_in_float64():
+    model = jax.jit(cj.models.xxz)
+    assert model(-0.5).terms[1].dtype == np.float64
     with jax.enable_x64(False):
         energy = ground_energy(cj.models.xxz(-0.5), 10)
     assert energy.dtype == np.float32

@@ -11,8 +11,10 @@ from .._lattices.lattice import Lattice
 from .._operators.expression import Operator
 from .._operators.hamiltonian import Hamiltonian
 
-PAULI_X = np.array([[0.0, 1.0], [1.0, 0.0]])
-PAULI_Z = np.diag([1.0, -1.0])
+# JAX remembers the precision in which it has traced an array, even after float64 is turned on or
+# off. Arrays that outlast a call therefore have a type that this switch does not change.
+PAULI_X = np.array([[0, 1], [1, 0]], np.int8)
+PAULI_Z = np.array([[1, 0], [0, -1]], np.int8)
 XX = np.kron(PAULI_X, PAULI_X)
 ZZ = np.kron(PAULI_Z, PAULI_Z)
 YY = -XX @ ZZ
