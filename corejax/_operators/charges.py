@@ -1,6 +1,10 @@
 """Conserved charges, from the changes that a Hamiltonian makes in the occupations of states."""
 
+from collections.abc import Iterable
+
 import numpy as np
+
+from .terms import digits
 
 
 def conserved(changes: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -30,6 +34,18 @@ def conserved(changes: np.ndarray) -> tuple[list[int], np.ndarray]:
         orders.append(order)
     kept = [k for k, order in enumerate(orders) if order != 1]
     return [orders[k] for k in kept], columns.T[kept].astype(int)
+
+
+def uniform_charges(
+    d: int, terms: Iterable[tuple[int, np.ndarray]]
+) -> tuple[list[int], np.ndarray]:
+    """As `conserved`, for weights that are alike on all sites. Each term comes after its sites."""
+    changes = [np.zeros((1, d - 1), int)]
+    for sites, term in terms:
+        counts = np.eye(d, dtype=int)[digits(d, sites)].sum(axis=1)[:, 1:]
+        changes.append(np.unique(np.subtract(*counts[np.argwhere(term).T]), axis=0))
+    orders, charges = conserved(np.unique(np.vstack(changes), axis=0))
+    return orders, np.pad(charges, ((0, 0), (1, 0)))
 
 
 def _subtract(array: np.ndarray, column: np.ndarray, row: np.ndarray) -> None:

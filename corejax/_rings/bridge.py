@@ -106,17 +106,19 @@ def _problem(wanted: Named | None, closed: bool, h: Hamiltonian) -> Problem:
 
 def series_of(problem: Any) -> Series:
     """Of a `Problem` whose numbers are known."""
-    parity = None if problem.parity is None else np.asarray(problem.parity, float)
     flux = () if problem.flux is None else tuple(map(tuple, np.asarray(problem.flux).tolist()))
-    noise, wanted = tolerances(problem.terms[0].dtype).symmetry, jax.device_get(problem.wanted)
-    return Series(chain_of(_widest(problem.terms), parity, noise, flux, wanted))
+    return Series(chain_of(*_on_host(problem), flux, jax.device_get(problem.wanted)))
 
 
 def torus_of(patch: Patch, periods: Sequence[int], problem: Any) -> tuple[Torus, Charges]:
     """Likewise, with the charges that are wanted."""
+    return Torus(patch, periods, *_on_host(problem)), jax.device_get(problem.wanted)
+
+
+def _on_host(problem: Any) -> tuple[list[np.ndarray], np.ndarray | None, float]:
+    """Its terms, its parity, and the size of their round-off."""
     parity = None if problem.parity is None else np.asarray(problem.parity, float)
-    noise, wanted = tolerances(problem.terms[0].dtype).symmetry, jax.device_get(problem.wanted)
-    return Torus(patch, periods, _widest(problem.terms), parity, noise), wanted
+    return _widest(problem.terms), parity, tolerances(problem.terms[0].dtype).symmetry
 
 
 def from_rings(

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._operators.charges import conserved
+from .._operators.charges import uniform_charges
 from .._operators.flux import Flux
-from .._operators.terms import digits
 
 _EXACT = 1e-6
 """A generator whose commutator is below this, in the couplings' units, is tried as a charge."""
@@ -91,11 +90,7 @@ def in_frame(terms: Sequence[np.ndarray], frame: np.ndarray, parity: Any, noise:
     if all(np.abs(term.imag).max() <= noise for term in terms):
         terms = [term.real for term in terms]
     window = cleaned(window_of(terms))
-    counts = np.eye(d, dtype=int)[digits(d, len(terms))].sum(axis=1)[:, 1:]
-    rows, columns = np.nonzero(window_of([term != 0 for term in terms]))
-    changes = np.vstack([counts[rows] - counts[columns], counts[:1]])
-    orders, charges = conserved(np.unique(changes, axis=0))
-    charges = np.pad(charges, ((0, 0), (1, 0)))
+    orders, charges = uniform_charges(d, enumerate(terms, 1))
     return Chain(
         (*terms,), window, frame, np.array(orders, int), charges, parity, np.ones(d), noise
     )

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._lattices.patch import Patch
-from .._operators.charges import conserved
-from .._operators.terms import digits, strides
+from .._operators.charges import uniform_charges
+from .._operators.terms import strides
 from .._runtime.memory import require_bytes
-from .._sectors.charges import Space, classes_of, odd_states, state_with
+from .._sectors.charges import MOST_STATES, Space, classes_of, odd_states, state_with
 from .._sectors.operations import Operation, identity
 from .chain import Charges
 from .search import Search
@@ -24,7 +24,6 @@ _BYTES_AN_ENTRY = 72
 """Its value, place and translation, and a complex matrix on each of two cores."""
 _BYTES_A_STATE, _BYTES_A_LEVEL = 48, 16
 """Its charge and its orbit, and the arrays from which those are made."""
-_MOST_STATES = 2**30
 
 
 def require_patch(states: int, levels: int, remedy: str) -> None:
@@ -32,9 +31,9 @@ def require_patch(states: int, levels: int, remedy: str) -> None:
     if states == 1:
         raise ValueError("A site has one state, so there is nothing to solve. Read h.couplings().")
     require_bytes(states * (_BYTES_A_STATE + _BYTES_A_LEVEL * levels), states, "That patch", remedy)
-    if states > _MOST_STATES:
+    if states > MOST_STATES:
         raise MemoryError(
-            f"That patch has {states} states, but the limit is {_MOST_STATES}. {remedy}"
+            f"That patch has {states} states, but the limit is {MOST_STATES}. {remedy}"
         )
 
 
@@ -209,15 +208,9 @@ class _Family:
 
 def _space_of(patch: Patch, terms: Sequence[np.ndarray], odd: tuple[int, ...]) -> Space:
     """With the charges that are alike on all sites."""
-    d, changes = len(odd), [np.zeros((1, len(odd) - 1), int)]
-    for term, where in zip(terms, patch.placements, strict=True):
-        if where:
-            counts = np.eye(d, dtype=int)[digits(d, len(where[0]))].sum(axis=1)[:, 1:]
-            changes.append(np.unique(np.subtract(*counts[np.argwhere(term).T]), axis=0))
-    orders, charges = conserved(np.unique(np.vstack(changes), axis=0))
-    return Space(
-        patch.sites, odd, (*orders,), tuple(patch.sites * (0, *x) for x in charges.tolist())
-    )
+    pairs = zip(patch.placements, terms, strict=True)
+    orders, charges = uniform_charges(len(odd), ((len(at[0]), term) for at, term in pairs if at))
+    return Space(patch.sites, odd, (*orders,), tuple(patch.sites * (*x,) for x in charges.tolist()))
 
 
 def _landing(patch: Patch, step: np.ndarray, periods: np.ndarray) -> list[int]:

@@ -18,7 +18,7 @@ from .operations import State
 
 _MEAN_SIZE, _FEW, _MANY = 64, 32, 1024
 """Charges count while their sectors have that mean size. A few always may, and never very many."""
-_MOST_STATES = 2**30
+MOST_STATES = 2**30
 """A state's number and a sign share a 32-bit integer."""
 _BYTES_A_STATE = 24
 """Of the full basis, for a spin chain with many symmetries."""
@@ -79,9 +79,9 @@ def odd_states(d: int, parity: np.ndarray | None) -> State:
 def require_countable(d: int, sites: int, remedy: str) -> None:
     """The memory that a cluster needs is known only with its sectors. This check comes before."""
     states, what = count_states(d, sites), f"A cluster of {sites} sites"
-    if states > _MOST_STATES:
+    if states > MOST_STATES:
         require_bytes(_BYTES_A_STATE * states, states, what, remedy)
-        raise MemoryError(f"{what} has {states} states, but the limit is {_MOST_STATES}. {remedy}")
+        raise MemoryError(f"{what} has {states} states, but the limit is {MOST_STATES}. {remedy}")
 
 
 @functools.lru_cache(maxsize=256)
