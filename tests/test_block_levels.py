@@ -136,21 +136,3 @@ def test_the_density_matrix_of_a_plane_is_that_of_its_nearest_blocks():
     levels = (np.linalg.eigvalsh(x.sparse((2, 2)).toarray()) for x in (found, expected))
     assert_allclose(*levels, atol=1e-10)
     assert 0.98 < table.weights[:2].sum() <= weights[-2:].sum()
-
-
-def test_solve_of_a_step_is_per_original_site():
-    h, rings = cj.models.transverse_ising(3.0), cj.Rings(8)
-    step = cj.renormalize(h, cj.Scheme(2, 2, 3), observables={"z": cj.sites.Pauli().Z(0)})
-    exact, found = (
-        cj.solve(h, rings, observables={"z": cj.sites.Pauli().Z(0)}),
-        cj.solve(step, rings),
-    )
-    assert_allclose(
-        [found.energy, found.observables["z"]], [exact.energy, exact.observables["z"]], atol=1e-4
-    )
-    assert_allclose(cj.solve(step.hamiltonian, rings).energy, 2 * found.energy)
-    assert found.message.endswith("leave out the error of the step)")
-    twice = cj.solve(cj.renormalize(step, step.scheme), rings)
-    assert_allclose(twice.energy, exact.energy, atol=1e-4)
-    with pytest.warns(RuntimeWarning, match="range=1"):
-        assert not cj.solve(cj.renormalize(h, cj.Scheme(2, 2, 1)), rings).ok

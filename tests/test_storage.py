@@ -142,6 +142,7 @@ def test_format_six_keeps_spins_tables_and_the_size_of_blocks():
     assert np.shape(old["table"].kept([0, 1]).vectors) == (16, 4)
     assert_allclose(old["step"].hamiltonian.symmetries["S"].raising[1, 2], 2**0.5)
     assert old["step"]._sites == 4 and old["levels"].momenta.shape == (2, 2)
+    assert [len(term) for term in old["chain"]._connected["z"]] == [2, 4, 8]
     with pytest.raises(ValueError, match="does not record the size of its blocks"):
         cj.solve(cj.load(SAMPLES / "format2.zip")["step"])
 

@@ -15,8 +15,7 @@ from .._operators.hamiltonian import Hamiltonian
 from .._rings.scheme import Rings
 from .._rings.verdict import KINDS
 from .._runtime.phase import Phase
-from .._runtime.programs import program
-from .._runtime.status import Reported, Status, first_problem, is_traced, names_of
+from .._runtime.status import Reported, Status, names_of
 from .._runtime.tables import Columns, with_bar
 from .quantities import Part, PartialSums, Quantities, every_band
 from .ring_band import BandErrors, RingBand
@@ -171,32 +170,6 @@ def with_account(result: Solution, account: str) -> Solution:
     result = dataclasses.replace(result)
     object.__setattr__(result, "_account", account)
     return result
-
-
-def per_original_site(result: Solution, sites: int, status: Array, sizes: Array) -> Solution:
-    """From the solution of a step's model, whose sites each stand for so many.
-
-    ``sizes`` are those of the step's connected terms.
-    """
-    note = f"per original site, {sites} to a block; the bars leave out the error of the step"
-    if not is_traced(sizes) and (np.diff(sizes)[1:] > 0).any():
-        note += ", which may be large, as its terms grow with the range"
-    account = "; ".join(filter(None, (result._account, note)))
-    return with_account(_divided(sites, result, status), account)
-
-
-@program(static=1)
-def _divided(sites: int, result: Solution, status: Array) -> Solution:
-    def divided(own: Any, *names: str) -> Any:
-        parts = {name: jax.tree.map(lambda x: x / sites, getattr(own, name)) for name in names}
-        return dataclasses.replace(own, **parts)
-
-    result = divided(result, "energy", "energy_error", "observables", "observable_errors")
-    if (sums := result._sums) is not None:
-        sums = dataclasses.replace(divided(sums, "energy", "observables"), sites=sums.sites * sites)
-    phase = jnp.where(status == 0, result.phase, Phase.UNKNOWN.value)
-    status = first_problem(status, result.status)
-    return dataclasses.replace(result, _sums=sums, status=status, phase=phase)
 
 
 def spoiled(tree: Any, h: Hamiltonian, where: Array) -> Any:

@@ -126,12 +126,12 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
 
     Up to format 2, a fit has no covariance. Up to format 3, the phase of a solution is unknown.
     Up to format 4, rings seek no excitation, and sites have no flux, which is a `Kind`'s default.
-    Up to format 5, no symmetry is an SU(2), and a step does not know the size of its blocks.
+    Up to format 5, no symmetry is an SU(2), and a step lacks what `solve` needs of it.
     """
     if version < 6 and kind is Symmetry:
         return fields | {"raising": None}
     if version < 6 and kind is Renormalization:
-        fields = fields | {"_sites": 0}
+        fields = fields | {"_sites": 0, "_connected": {}}
     if version < 5 and kind is Rings:
         return fields | {"excitation": None}
     if version < 5 and issubclass(kind, Solution):

@@ -41,7 +41,7 @@ def visit(scheme: TracedScheme, max_steps: Any, carry: Carry, reshapes: bool = F
 
     after, carried = state._replace(running=verdict.running), observables
     if len(state.h.terms[0]) > 1 and (reshapes or possibly(verdict.running)):
-        new, carried = step(state.h, observables, scheme, state.scale, verdict.running)
+        new, carried, _ = step(state.h, observables, scheme, state.scale, verdict.running)
         now = [carried[name] for name in observables]
         stalled = stopping.observables_have_stalled(old, now, least) if old else np.True_
         cells = blocking_of(geometry_of(state.h).lattice, scheme.block).cells

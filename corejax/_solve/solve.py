@@ -7,7 +7,7 @@ from typing import Any
 
 from .._expansion.problem import bytes_of, probes_of
 from .._expansion.scheme import Expansion
-from .._expansion.solution import Solution, per_original_site
+from .._expansion.solution import Solution
 from .._expansion.solve import expandable, on_boxes
 from .._operators.expression import Operator
 from .._operators.hamiltonian import Hamiltonian, Observables, prepared
@@ -18,6 +18,7 @@ from .._runtime.progress import doing
 from .._runtime.status import warn_unless_ok
 from .._step.result import Renormalization, model_of
 from .choose import DEFAULT_BUDGET, chosen_solution
+from .of_step import per_original_site, shorter_model
 from .on_rings import on_rings
 
 Method = Expansion | Rings
@@ -41,7 +42,9 @@ def solve(
 
     Args:
         hamiltonian: or the result of `renormalize`. Its effective model is then solved, and the
-            numbers are per original site. The bars leave out the error of that step.
+            numbers are per original site. From range 3 on, it is solved without its largest
+            clusters too, and the bars grow by twice the change. At range 2 they leave out the
+            error of the step.
         tolerance: the bar that is wanted for the energy per site; by default 1e-6 of the largest
             coupling. That of the gap is pursued to the geometric mean of these two.
         budget: about how many seconds it may take on two cores; by default 60. The work is
@@ -52,21 +55,29 @@ def solve(
         precision: "float32" or "float64"; by default the widest that JAX allows.
     """
     real, (model, sites) = real_dtype(precision), model_of(hamiltonian)
+    step = hamiltonian if isinstance(hamiltonian, Renormalization) else None
+
+    def solved(h: Hamiltonian, scheme: Method) -> Solution:
+        return solution_of(solvable(h, scheme, observables, real), scheme, operators)
+
     with doing("solve"):
+        shorter = None if step is None else shorter_model(step)
         if scheme is None:
             h = prepared(model, observables, real)
-            bar = _positive(tolerance, "tolerance")
-            goals = bar and bar * (sites or 1), _positive(budget, "budget") or DEFAULT_BUDGET
-            result = chosen_solution(h, probes_of(h, operators), *goals)
+            bar, seconds = _positive(tolerance, "tolerance"), _positive(budget, "budget")
+            seconds = (seconds or DEFAULT_BUDGET) / (1 if shorter is None else 2)
+            result = chosen_solution(
+                h, probes_of(h, operators), bar and bar * (sites or 1), seconds
+            )
         elif tolerance is not None or budget is not None:
             raise ValueError("A scheme fixes the clusters. Drop it, or tolerance and budget.")
         elif isinstance(scheme, Rings) and operators:
             raise ValueError("Rings give no weights or correlations. Use an Expansion for those.")
         else:
-            result = solution_of(solvable(model, scheme, observables, real), scheme, operators)
-    if isinstance(hamiltonian, Renormalization):
-        sizes = hamiltonian.diagnostics.term_sizes
-        result = per_original_site(result, sites or 1, hamiltonian.status, sizes)
+            result = solved(model, scheme)
+        if step is not None:
+            rough = None if shorter is None else solved(shorter, result.scheme)
+            result = per_original_site(step, result, rough)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result

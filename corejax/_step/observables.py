@@ -42,8 +42,8 @@ class Dressing(NamedTuple):
 @program(static=1)
 def renormalized(
     tiling: Tiling, observable: Observable, dressing: Dressing, active: Array
-) -> tuple[Observable, Array]:
-    """The observable per old cell, and whether one of its terms fits in no cluster."""
+) -> tuple[Observable, Terms, Array]:
+    """It per old cell; its connected terms per block; and whether a term fits in no cluster."""
     terms, wave = freeze(observable.terms, ~active), observable.wave
     blocks, parity = lax.stop_gradient((dressing.blocks, dressing.parity))
     wholes: dict[int, Array] = {}
@@ -62,10 +62,10 @@ def renormalized(
         wholes |= turned_back(cluster, blocks, each(element, views))
 
     coarse = None if wave is None else wave.on_blocks(tiling.blocking.vectors)
-    new = connected_operator(tiling.expansion, wholes, blocks.parity, coarse)
-    new = regroup(tiling.expansion.geometry, new, blocks.parity, dressing.regroup, coarse)
+    connected = connected_operator(tiling.expansion, wholes, blocks.parity, coarse)
+    new = regroup(tiling.expansion.geometry, connected, blocks.parity, dressing.regroup, coarse)
     new = tuple(term / tiling.blocking.cells for term in new)
-    return Observable(new, coarse), drops_terms(tiling, terms)
+    return Observable(new, coarse), connected, drops_terms(tiling, terms)
 
 
 def drops_terms(tiling: Tiling, terms: Terms) -> Array:

@@ -100,8 +100,8 @@ class _Start(NamedTuple):
 def _renormalize(given: Hamiltonian, ends: Ends, scheme: TracedScheme) -> Renormalization:
     start = _started(given, scheme)
     _, scale, h = start.scaled
-    new, observables = step(h, start.observables, scheme, scale, start.valid)
-    return _finished(scheme.block, given, ends, start, new, observables)
+    found = step(h, start.observables, scheme, scale, start.valid)
+    return _finished(scheme.block, given, ends, start, *found)
 
 
 @program()
@@ -118,6 +118,7 @@ def _finished(
     start: _Start,
     new: Step,
     observables: dict[str, Observable],
+    connected: dict[str, Terms],
 ) -> Renormalization:
     """In the units of the input, and with its constant."""
     constant, scale = start.scaled.constant, lax.stop_gradient(start.scaled.scale)
@@ -137,7 +138,8 @@ def _finished(
     h, moved, seen = jax.tree.map(lambda x: jnp.where(start.valid, x, jnp.nan), (h, moved, seen))
     h, moved = distrust((h, moved), given, ~(start.valid & new.smooth))
     status = first_problem(start.status, new.status)
-    return Renormalization(h, status, new.whole, Scheme(), seen, Ends(moved, exact))
+    ends, connected = Ends(moved, exact), lax.stop_gradient(connected)
+    return Renormalization(h, status, new.whole, Scheme(), seen, ends, _connected=connected)
 
 
 def _moved_constants(

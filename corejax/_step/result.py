@@ -9,6 +9,7 @@ from jax import Array
 
 from .._operators.ends import Ends
 from .._operators.hamiltonian import Hamiltonian, labelled
+from .._operators.terms import Terms
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.status import MESSAGES, Reported, Status, is_traced, names_of
 from .._runtime.tables import Columns, as_html, columns_of
@@ -55,6 +56,8 @@ class Renormalization(Reported):
     """Those of the Hamiltonian, whose own pytree does not hold them."""
     _sites: int = dataclasses.field(default=0, repr=False, metadata={"static": True})
     """The original ones in a new site; 0 if an old file does not tell."""
+    _connected: dict[str, Terms] = dataclasses.field(default_factory=dict, repr=False)
+    """The observables before they were regrouped."""
 
     def __post_init__(self) -> None:
         if isinstance(self._ends, Ends) and isinstance(self.hamiltonian, Hamiltonian):

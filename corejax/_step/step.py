@@ -57,10 +57,11 @@ def step(
     scheme: TracedScheme,
     unit: Array,
     active: Array,
-) -> tuple[Step, dict[str, Observable]]:
+) -> tuple[Step, dict[str, Observable], dict[str, Terms]]:
     """Renormalize ``unit * h``, in that unit. Unless ``active``, nothing is solved.
 
-    The entries of ``h`` are of order one, and it has no observables of its own.
+    The entries of ``h`` are of order one, and it has no observables of its own. Those that are
+    given come back regrouped, and as connected terms.
     """
     count = shapes_in_use(h, observables)
     tiling = Tiling(geometry_of(h), count, scheme.block, scheme.range, scheme.diameter)
@@ -78,11 +79,11 @@ def step(
                 jax.block_until_ready([x for x in jax.tree.leaves(solutions) if not is_traced(x)])
     new, dressed = _assembled(tiling, h, blocks, views, solutions, scheme, unit, active)
 
-    dressing, carried = Dressing(blocks, dressed, parity_of(h), scheme.regroup), {}
+    dressing, carried, connected = Dressing(blocks, dressed, parity_of(h), scheme.regroup), {}, {}
     for name, observable in observables.items():
-        carried[name], dropped = renormalized(tiling, observable, dressing, active)
+        carried[name], connected[name], dropped = renormalized(tiling, observable, dressing, active)
         new = new._replace(status=select(dropped, np.int32(Status.TERMS_DROPPED), new.status))
-    return new, carried
+    return new, carried, connected
 
 
 def shapes_in_use(h: Hamiltonian, observables: dict[str, Observable]) -> int:

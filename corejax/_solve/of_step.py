@@ -1,0 +1,82 @@
+"""From the solution of a step's model to that of the lattice which it stands for."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._expansion.solution import Solution, with_account
+from .._operators.hamiltonian import Hamiltonian, require_one
+from .._operators.terms import Terms
+from .._runtime.phase import Phase
+from .._runtime.programs import program
+from .._runtime.status import first_problem, is_traced
+from .._step.result import Renormalization
+
+_OF_CHANGE = 2
+"""A step's error is taken as that many times the change that its largest clusters make. In gapped
+chains it comes close to the change itself."""
+
+
+def shorter_model(step: Renormalization) -> Hamiltonian | None:
+    """The step's operators without its largest clusters; None if single blocks would remain."""
+    require_one(h := step.hamiltonian)
+    largest = max(map(len, h.terms))
+    if step._ends is None or largest <= len(h.terms[0]) ** 2:
+        return None
+
+    def shorter(connected: Iterable[Array]) -> Terms:
+        return tuple(term * (len(term) < largest) for term in connected)
+
+    # Regrouping has moved parts of each connected term into shorter ones. The ends put them back.
+    terms = shorter(term + end for term, end in zip(h.terms, step._ends.terms, strict=True))
+    observables = {name: shorter(own) for name, own in step._connected.items()}
+    return lax.stop_gradient(dataclasses.replace(h, terms=terms, observables=observables))
+
+
+def per_original_site(step: Renormalization, result: Solution, rough: Solution | None) -> Solution:
+    """``result`` is of the step's Hamiltonian, and ``rough`` of its `shorter_model`."""
+    notes = [result._account, f"per original site, {step._sites} to a block"]
+    if rough is None:
+        notes.append("the bars leave out the step's error, which needs range 3 or more")
+    else:
+        notes.append("the bars include the step's error, as its largest clusters show it")
+        result = _widened(result, rough)
+    sizes, gap, bar = facts = step.diagnostics.term_sizes, result.gap, result.gap_error
+    if not is_traced(facts) and (np.diff(sizes)[1:] > 0).any():
+        notes.append("its terms grow with the range, so it may not converge")
+    elif not is_traced(facts) and gap <= bar:
+        notes.append("without a gap it converges slowly, so its error may exceed the bars")
+    return with_account(_divided(step._sites, result, step.status), "; ".join(filter(None, notes)))
+
+
+@program()
+def _widened(result: Solution, rough: Solution) -> Solution:
+    def widened(bar: Array, value: Array, other: Array) -> Array:
+        change = _OF_CHANGE * jnp.abs(lax.stop_gradient(value - other))
+        return bar + jnp.where(jnp.isnan(change), jnp.inf, change)
+
+    bars = {"energy_error": "energy", "gap_error": "gap", "observable_errors": "observables"}
+    new = {
+        bar: jax.tree.map(widened, getattr(result, bar), getattr(result, x), getattr(rough, x))
+        for bar, x in bars.items()
+    }
+    return dataclasses.replace(result, **new)
+
+
+@program(static=1)
+def _divided(sites: int, result: Solution, status: Array) -> Solution:
+    def divided(own: Any, *names: str) -> Any:
+        parts = {name: jax.tree.map(lambda x: x / sites, getattr(own, name)) for name in names}
+        return dataclasses.replace(own, **parts)
+
+    result = divided(result, "energy", "energy_error", "observables", "observable_errors")
+    if (sums := result._sums) is not None:
+        sums = dataclasses.replace(divided(sums, "energy", "observables"), sites=sums.sites * sites)
+    phase = jnp.where(status == 0, result.phase, Phase.UNKNOWN.value)
+    status = first_problem(status, result.status)
+    return dataclasses.replace(result, _sums=sums, status=status, phase=phase)
