@@ -32,7 +32,8 @@ SECTIONS = {
         *(expansions.box_speed, solving.solve_known, solving.survey),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
-        *(systems.normal_modes, gauge.quarks, gauge.pure_gauge, effective.effective_models),
+        *(systems.normal_modes, gauge.quarks, gauge.pure_gauge),
+        *(effective.effective_models, effective.step_bars),
     )
 }
 

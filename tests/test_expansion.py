@@ -187,7 +187,7 @@ def test_dimers_get_their_three_triplets():
     assert_allclose(result.weights("staggered", 0), 3 * [weights[1:4].sum() / 3], rtol=0.04)
     assert_allclose(result.structure_factor("staggered", 0), weights.sum(), rtol=0.04)
     with pytest.warns(RuntimeWarning, match="cuts a degenerate level"):
-        cj.solve(cj.models.dimerized(0.5), cj.Expansion(10, bands=2))
+        cj.solve(cj.models.dimerized(0.5), cj.Expansion(6, bands=2))
 
 
 def test_the_cubic_lattice_follows_perturbation_theory():

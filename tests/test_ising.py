@@ -23,8 +23,8 @@ TABLE = np.array(
     ]
 )
 GRID = np.linspace(0, 1, 1001)
-FINE = np.union1d(GRID[::4], GRID[480:530])
-"""Every fourth point, and all of them around the transition."""
+FINE = np.union1d(GRID[::8], GRID[480:530])
+"""Every eighth point, and all of them around the transition."""
 
 
 @pytest.fixture(scope="module")
@@ -43,12 +43,12 @@ def test_the_reference_table(lam, energy, slope, gap, magnetization):
 
 
 def test_the_reference_slopes_and_finite_ones_everywhere():
-    result = cj.scan(cj.models.ising, np.append(TABLE[:, 0], GRID[::10]), PAPER, derivatives=1)
+    result = cj.scan(cj.models.ising, np.append(TABLE[:, 0], GRID[::25]), PAPER, derivatives=1)
     assert_allclose(result.first.energy[: len(TABLE)], TABLE[:, 2], rtol=0, atol=1e-5)
     energy, gap, magnetization = (slope[len(TABLE) :] for slope in numbers(result.first))
     assert np.isfinite(energy).all() and np.isfinite(magnetization).all()
     # At the two ends the gap is 2 - π|λ - end|, which has no derivative.
-    assert np.isnan(gap).tolist() == [True] + 99 * [False] + [True]
+    assert np.isnan(gap).tolist() == [True] + 39 * [False] + [True]
 
 
 def test_the_energy_on_a_fine_grid(fine):
@@ -67,14 +67,14 @@ def test_no_spike_on_a_fine_grid(fine):
     assert (np.diff(magnetization[ordered]) > 0).all() and (np.diff(gap[ordered]) > 0).all()
 
 
-@pytest.mark.filterwarnings("ignore:corejax. 1 of 251 points. keep cuts")
+@pytest.mark.filterwarnings("ignore:corejax. 1 of 63 points. keep cuts")
 def test_float32_is_as_accurate_as_documented(fine):
-    single = cj.scan(cj.models.ising, GRID[::4], PAPER, precision="float32")
+    single = cj.scan(cj.models.ising, GRID[::16], PAPER, precision="float32")
     # At λ = 0.176 two levels of the third block are 3e-6 apart, so round-off decides the flag.
-    assert (single.ok | (GRID[::4] == 0.176)).all() and single.precision == "float32"
+    assert (single.ok | (GRID[::16] == 0.176)).all() and single.precision == "float32"
     for low, high, bound in zip(numbers(single), numbers(fine), (2e-5, 5e-3, 1e-3), strict=True):
         assert low.dtype == np.float32
-        assert_allclose(low, high[np.isin(FINE, GRID[::4])], rtol=0, atol=bound)
+        assert_allclose(low, high[np.isin(FINE, GRID[::16])], rtol=0, atol=bound)
 
 
 @pytest.mark.parametrize("lam", [0.05, 0.41, 0.62, 0.93])

@@ -50,7 +50,7 @@ def per_original_site(step: Renormalization, result: Solution, rough: Solution |
     if not is_traced(facts) and (np.diff(sizes)[1:] > 0).any():
         notes.append("its terms grow with the range, so it may not converge")
     elif not is_traced(facts) and gap <= bar:
-        notes.append("without a gap it converges slowly, so its error may exceed the bars")
+        notes.append("no gap is resolved, and without one the step's error may exceed the bars")
     return with_account(_divided(step._sites, result, step.status), "; ".join(filter(None, notes)))
 
 
