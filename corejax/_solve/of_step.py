@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._expansion.solution import Solution, with_account
-from .._operators.hamiltonian import Hamiltonian, require_one
+from .._operators.hamiltonian import Hamiltonian, ends_of, require_one
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.programs import program
@@ -25,15 +25,15 @@ chains it comes close to the change itself."""
 def shorter_model(step: Renormalization) -> Hamiltonian | None:
     """The step's operators without its largest clusters; None if single blocks would remain."""
     require_one(h := step.hamiltonian)
-    largest = max(map(len, h.terms))
-    if step._ends is None or largest <= len(h.terms[0]) ** 2:
+    (ends, _), largest = ends_of(h), max(map(len, h.terms))
+    if ends is None or largest <= len(h.terms[0]) ** 2:
         return None
 
     def shorter(connected: Iterable[Array]) -> Terms:
         return tuple(term * (len(term) < largest) for term in connected)
 
     # Regrouping has moved parts of each connected term into shorter ones. The ends put them back.
-    terms = shorter(term + end for term, end in zip(h.terms, step._ends.terms, strict=True))
+    terms = shorter(term + end for term, end in zip(h.terms, ends.terms, strict=True))
     observables = {name: shorter(own) for name, own in step._connected.items()}
     return lax.stop_gradient(dataclasses.replace(h, terms=terms, observables=observables))
 
