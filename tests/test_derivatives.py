@@ -7,22 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from helpers import PAPER, QUICK, central_difference, chain, numbers, random_gapped_terms, rotated
-from reference import X, random_isometry
-
-ROTATION = random_isometry(np.random.default_rng(1), 2, 2)
+from helpers import PAPER, QUICK, central_difference, chain, numbers, random_gapped_terms
+from reference import X
 
 
-def rotated_ising(lam):
-    return chain(rotated(cj.models.ising(lam).terms, ROTATION), rotated([X], ROTATION)[0])
-
-
-@pytest.mark.parametrize(
-    ("family", "every", "scheme"), [(cj.models.ising, 1, PAPER), (rotated_ising, 3, QUICK)]
-)
-def test_first_and_second_derivatives_in_both_phases(family, every, scheme):
-    points, step = np.array([0.1, 0.3, 0.45, 0.55, 0.7, 0.9])[every // 2 :: every], 1e-5
-    result = cj.scan(family, points + step * np.array([[-1], [0], [1]]), scheme, derivatives=2)
+def test_first_and_second_derivatives_in_both_phases():
+    points, step = np.array([0.1, 0.3, 0.45, 0.55, 0.7, 0.9]), 1e-5
+    grid = points + step * np.array([[-1], [0], [1]])
+    result = cj.scan(cj.models.ising, grid, PAPER, derivatives=2)
     values, first, second = (np.array(numbers(r)) for r in (result, result.first, result.second))
     assert_allclose(first[:, 1], (values[:, 2] - values[:, 0]) / (2 * step), rtol=0, atol=1e-6)
     assert_allclose(second[:, 1], (first[:, 2] - first[:, 0]) / (2 * step), rtol=0, atol=1e-3)

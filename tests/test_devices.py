@@ -34,7 +34,7 @@ def test_the_flow_lowers_for_accelerators(monkeypatch):
 
 
 def test_the_gradient_lowers_for_cuda():
-    gradient = jax.grad(lambda lam: cj.flow(cj.models.ising(lam), PAPER).energy)
+    gradient = jax.grad(lambda lam: cj.flow(cj.models.ising(lam), QUICK).energy)
     assert "cusolver" in lowered(gradient, np.float64(0.3), ["cuda"])
 
 

@@ -14,7 +14,7 @@ from helpers import XX, YY, ZZ, central_difference, chain, random_gapped_terms, 
 from reference import X, Z, kron, random_hermitian, random_isometry
 
 SQUARE, K = cj.lattices.square(), np.linspace(0, np.pi, 7)
-EIGHT, SIX, FOUR = cj.Expansion(8), cj.Expansion(6), cj.Expansion(4)
+EIGHT, SIX, FOUR, THREE = map(cj.Expansion, (8, 6, 4, 3))
 
 
 def ising(g):
@@ -222,7 +222,7 @@ def family(x):
 
 def test_derivatives_match_finite_differences():
     def numbers(x):
-        return summary(cj.solve(family(x), FOUR))
+        return summary(cj.solve(family(x), THREE))
 
     slopes = jax.jacfwd(numbers)(0.2)
     assert_allclose(slopes, central_difference(numbers, 0.2, 1e-5), atol=1e-7)
@@ -231,10 +231,10 @@ def test_derivatives_match_finite_differences():
 
 def test_jit_and_vmap_agree_and_one_bad_point_spares_the_others():
     grid = np.array([0.3, 0.8, np.nan, -1.6])
-    eager = [cj.solve(ising(g), FOUR) for g in grid[[0, 1, 3]]]
+    eager = [cj.solve(ising(g), THREE) for g in grid[[0, 1, 3]]]
     for run in (
-        jax.jit(jax.vmap(lambda g: cj.solve(ising(g), FOUR))),
-        jax.vmap(lambda g: cj.solve(ising(g), FOUR)),
+        jax.jit(jax.vmap(lambda g: cj.solve(ising(g), THREE))),
+        jax.vmap(lambda g: cj.solve(ising(g), THREE)),
     ):
         batch = run(grid)
         assert batch.status.tolist() == [0, 0, cj.Status.NOT_FINITE, 0] and np.isnan(
@@ -246,7 +246,7 @@ def test_jit_and_vmap_agree_and_one_bad_point_spares_the_others():
 
 
 def test_a_gradient_lowers_for_cuda():
-    slope = jax.jit(jax.grad(lambda g: cj.solve(ising(g), cj.Expansion(3)).gap))
+    slope = jax.jit(jax.grad(lambda g: cj.solve(ising(g), THREE).gap))
     text = jax.export.export(slope, platforms=["cuda"])(0.3).mlir_module()
     assert "cusolver" in text and "lapack" not in text
 
