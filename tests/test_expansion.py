@@ -147,20 +147,29 @@ def test_the_square_ising_model_in_both_phases():
     covers(result, lambda r: r.observables["magnetization"], 0.8464, 2e-3)
 
 
+@pytest.mark.slow
+def test_the_square_ising_model_with_sixteen_sites():
+    result = cj.solve(square(4), cj.Expansion(16))
+    assert_allclose(result.partial_sums.gap[-2:], [3.188677, 3.166340], atol=1e-6)
+    assert_allclose(result.energy, -4.133835, atol=1e-5)
+    assert_allclose(result.gap, 3.144, rtol=2e-3)
+
+
+@pytest.mark.slow
 def test_stripes_and_an_antiferromagnet_are_the_ferromagnet_in_disguise():
-    def model(jx, jy):
+    def model(jx, jy, wavevector):
         p = cj.sites.Pauli()
         h = p.X(0, 0) * (jx * p.X(1, 0) + 0.8 * jy * p.X(0, 1)) - 1.5 * p.Z(0, 0)
-        order = {"stripes": cj.Modulated(p.X(0, 0), (0, np.pi)), "plain": p.X(0, 0)}
-        return cj.solve(cj.Hamiltonian.on(SQUARE, h, observables=order), FOUR)
+        order = {"order": cj.Modulated(p.X(0, 0), wavevector), "plain": p.X(0, 0)}
+        return cj.solve(cj.Hamiltonian.on(SQUARE, h, observables=order), SIX)
 
-    plain, k = model(-1, -1), np.array([0.3, 1.1])
+    plain, k = model(-1, -1, 0.0), np.array([0.3, 1.1])
     for jx, jy in (1, 1), (-1, 1):
         shift = np.pi * (np.array([jx, jy]) > 0)
-        other = model(jx, jy)
+        other = model(jx, jy, tuple(shift))
         assert_allclose([other.energy, other.gap], [plain.energy, plain.gap], atol=1e-9)
-        order = [other.observables["stripes"], other.observables["plain"]]
-        assert_allclose(order, [plain.observables["plain"] * (jx < 0), 0], atol=1e-9)
+        order = [other.observables["order"], other.observables["plain"]]
+        assert_allclose(order, [plain.observables["plain"], 0], atol=1e-9)
         both = plain.partial_sums.dispersion([k, k + shift])[:, 0, -1]
         assert_allclose(other.partial_sums.dispersion(k)[:, -1], np.sort(both), atol=1e-9)
         for quantity in ("weights", "structure_factor"):
@@ -220,21 +229,23 @@ def family(x):
     return chain([-Z - 0.3 * X, -0.3 * XX + 0.1 * kron(X, Z) + 0.1 * ZZ + x * change / 10])
 
 
-def test_derivatives_match_finite_differences():
+@pytest.mark.parametrize("scheme", [THREE, pytest.param(FOUR, marks=pytest.mark.slow)])
+def test_derivatives_match_finite_differences(scheme):
     def numbers(x):
-        return summary(cj.solve(family(x), THREE))
+        return summary(cj.solve(family(x), scheme))
 
     slopes = jax.jacfwd(numbers)(0.2)
     assert_allclose(slopes, central_difference(numbers, 0.2, 1e-5), atol=1e-7)
     assert_allclose(jax.grad(lambda x: numbers(x).sum())(0.2), slopes.sum(), atol=1e-10)
 
 
-def test_jit_and_vmap_agree_and_one_bad_point_spares_the_others():
+@pytest.mark.parametrize("scheme", [THREE, pytest.param(FOUR, marks=pytest.mark.slow)])
+def test_jit_and_vmap_agree_and_one_bad_point_spares_the_others(scheme):
     grid = np.array([0.3, 0.8, np.nan, -1.6])
-    eager = [cj.solve(ising(g), THREE) for g in grid[[0, 1, 3]]]
+    eager = [cj.solve(ising(g), scheme) for g in grid[[0, 1, 3]]]
     for run in (
-        jax.jit(jax.vmap(lambda g: cj.solve(ising(g), THREE))),
-        jax.vmap(lambda g: cj.solve(ising(g), THREE)),
+        jax.jit(jax.vmap(lambda g: cj.solve(ising(g), scheme))),
+        jax.vmap(lambda g: cj.solve(ising(g), scheme)),
     ):
         batch = run(grid)
         assert batch.status.tolist() == [0, 0, cj.Status.NOT_FINITE, 0] and np.isnan(

@@ -50,7 +50,7 @@ from corejax._scans import scan as module
 from corejax._runtime.devices import current_device
 used, solve = set(), module.solution_of
 module.solution_of = lambda *args: used.add(current_device().id) or solve(*args)
-print(*cj.scan(cj.models.ising, [0.0, 0.05], cj.Expansion(3)).gap, len(used))
+print(*cj.scan(cj.models.ising, [0.0, 0.1], cj.Expansion(4)).gap, len(used))
 """
 
 
@@ -58,7 +58,7 @@ print(*cj.scan(cj.models.ising, [0.0, 0.05], cj.Expansion(3)).gap, len(used))
 def test_the_points_of_a_scan_are_dealt_to_the_devices():
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     printed = subprocess.check_output([sys.executable, "-c", DEVICES], env=env, text=True)
-    expected = [*cj.models.ising_exact([0, 0.05]).gap, 2]
+    expected = [*cj.models.ising_exact([0, 0.1]).gap, 2]
     assert_allclose(np.array(printed.split(), float), expected, atol=2e-3)
 
 
