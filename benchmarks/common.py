@@ -26,7 +26,8 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[floa
 def report(name: str, value: float, least: float | None = None, most: float | None = None) -> None:
     """Print a figure, with its target if it has one."""
     met = (least is None or value >= least) and (most is None or value <= most)
-    target = f" (at least {least:g})" if least else f" (at most {most:g})" if most else ""
+    limit = "" if most is None else f" (at most {most:g})"
+    target = f" (at least {least:g})" if least else limit
     print(f"  {name}: {value:.3g}{target}{'' if met else ' MISSED'}", flush=True)
     if not met:
         MISSED.append(name)

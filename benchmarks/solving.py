@@ -1,33 +1,77 @@
-"""`solve` with no scheme, against chains and planes whose answers are known."""
+"""`solve` with no scheme, against models whose answers are known.
+
+As a script it runs a part of the survey, by default the half on which constants may be set:
+
+    python benchmarks/solving.py lattices --budget 15 --names 'stripes/*' --file outcomes.jsonl
+"""
 
 import argparse
+import functools
+import json
 import multiprocessing
-import os
 import sys
 import time
 import warnings
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from common import report
+from common import MISSED, report
 
 import corejax as cj
 
 sys.path.insert(0, str(Path(__file__).parent / "survey"))
+from catalogue import SETS
+from records import Problem
+
+_UNSURE = "gapless", "unknown"
 
 
 class Outcome(NamedTuple):
-    name: str
-    kind: str
-    ok: bool
-    phase: str
-    true_phase: str
-    misses: tuple[float, float]
-    """Of the energy and the gap, in bars, beyond the error of the known answer."""
-    bars: tuple[float, float]
-    """That of the gap as a share of the true one."""
+    """What `solve` gave for a model. If it raised an exception, the status is "exception"."""
+
+    known: Problem
+    budget: float | None
     seconds: float
+    status: str
+    message: str
+    scheme: str = ""
+    phase: str = "unknown"
+    energy: float = np.nan
+    energy_error: float = np.nan
+    gap: float = np.nan
+    gap_error: float = np.nan
+
+    @property
+    def ok(self) -> bool:
+        return self.status == "ok"
+
+    def miss(self, what: str) -> float:
+        """Of the energy or the gap, in bars, beyond the error of the known answer."""
+        value, bar = getattr(self, what), getattr(self, f"{what}_error")
+        if np.isnan(value) and what == "gap" and self.known.kind in ("2D", "3D"):
+            return 0.0
+        beyond = abs(value - getattr(self.known, what)) - getattr(self.known, f"{what}_error")
+        return 0.0 if beyond <= 0 else beyond / bar if beyond > 0 and bar > 0 else np.inf
+
+    @property
+    def worst_miss(self) -> float:
+        return max(self.miss("energy"), self.miss("gap"))
+
+    @property
+    def in_wrong_phase(self) -> bool:
+        if self.known.phase == "degenerate":
+            return self.phase not in _UNSURE or self.miss("gap") > 1
+        return self.phase != self.known.phase and "unknown" not in (self.phase, self.known.phase)
+
+    def __str__(self) -> str:
+        known = self.known
+        return (
+            f"{known.name}: {known.phase}, found {self.phase}; misses {self.miss('energy'):.2f} "
+            f"and {self.miss('gap'):.2f}; bars {self.energy_error:.0e} and {self.gap_error:.0e} of "
+            f"{known.gap:.3f}; {self.scheme}, {self.seconds:.0f} s"
+        ) + ("" if self.ok else f"; {self.status}: {self.message}")
 
 
 def _xx_in_a_field() -> cj.Hamiltonian:
@@ -65,72 +109,160 @@ def solve_known() -> None:
                 report("    in bars", beyond / getattr(result, f"{what}_error"), most=1)
 
 
-def survey(tuning: bool = False, budget: float | None = None, every: int = 1) -> None:
-    """solve(h) on the half of 334 seeded chains that set none of its constants"""
-    from chains import chains
-
-    names = [chain.name for chain in chains() if chain.tuning == tuning][::every]
-    context, cores = multiprocessing.get_context("spawn"), os.cpu_count() or 1
-    with context.Pool(cores, _prepare, [budget], maxtasksperchild=40) as pool:
-        found = list(pool.imap_unordered(_outcome, names))
-    ok = [own for own in found if own.ok]
-    misses = np.array([own.misses for own in ok])
-    report(f"flagged, of {len(found)}", 1 - len(ok) / len(found), most=0.1)
-    report("energy and gap both within their bars", np.mean(misses.max(axis=1) <= 1), least=0.95)
-    report("the worst miss, in bars", misses.max(), most=3)
-    gapped = [own for own in ok if own.true_phase not in ("gapless", "unknown")]
-    for kind in sorted({own.kind for own in gapped}):
-        bars, half = [own.bars for own in gapped if own.kind == kind], kind == "spin-1/2"
-        energy, gap = np.median(bars, axis=0)
-        report(
-            f"{len(bars)} gapped, {kind}: median bar of the energy",
-            energy,
-            most=half * 1e-6 or None,
-        )
-        report("  of the gap, as a share", gap, most=half * 0.005 or None)
-    gapless = [own for own in ok if own.true_phase == "gapless"]
-    report(
-        f"{len(gapless)} gapless: median bar of the energy", np.median([x.bars[0] for x in gapless])
-    )
-    unsure = "gapless", "unknown"
-    report("gapped chains whose gap was not resolved", sum(x.phase in unsure for x in gapped))
-    report("gapless chains of unknown phase", sum(x.phase == "unknown" for x in gapless))
-    wrong = [x for x in gapped + gapless if x.phase not in (x.true_phase, *unsure)]
-    report("chains in another wrong phase", len(wrong))
-    report("median seconds, on one core", np.median([own.seconds for own in found]))
-    report("most seconds", max(own.seconds for own in found))
+def survey() -> None:
+    """solve(h) on the half of the seeded chains that set none of its constants"""
+    _report_chains(_outcomes("chains", "reported"))
 
 
-def _prepare(budget: float | None) -> None:
-    from chains import chains
+def survey_lattices() -> None:
+    """solve(h) on the half of the seeded planes and 3D lattices that set none of its constants"""
+    _report_lattices(_outcomes("lattices", "reported"))
 
-    global _CHAINS, _BUDGET
-    _CHAINS, _BUDGET = {chain.name: chain for chain in chains()}, budget
+
+def _report_chains(found: list[Outcome]) -> None:
+    groups = {
+        "the other chains": [x for x in found if x.known.kind != "competing"],
+        "long periods and small fields": [x for x in found if x.known.kind == "competing"],
+    }
+    for title, group in (groups | {"all chains": found}).items():
+        if group and (group is found or len(group) < len(found)):
+            print(f"\n  {title}")
+            _report_flagged("flagged", group, most=0.1)
+            ok = _report_misses(group, least_within=0.95)
+            unsure = [x for x in ok if x.phase in _UNSURE]
+            gapped = sum(x.known.phase not in _UNSURE for x in unsure)
+            report("gapped chains whose gap was not resolved", gapped)
+            gapless = sum((x.known.phase, x.phase) == ("gapless", "unknown") for x in ok)
+            report("gapless chains of unknown phase", gapless)
+            wrong = sum(x.in_wrong_phase and x.phase not in _UNSURE for x in ok)
+            report("chains in another wrong phase", wrong)
+    _report_costs(found)
+
+
+def _report_lattices(found: list[Outcome]) -> None:
+    print()
+    _report_flagged("flagged", found)
+    _report_flagged("  frustrated", [x for x in found if x.known.frustrated])
+    _report_flagged("  unfrustrated", [x for x in found if not x.known.frustrated])
+    ok = _report_misses(found)
+    report("in a wrong phase", sum(x.in_wrong_phase for x in ok), most=0)
+    report("of unknown phase", sum(x.phase == "unknown" for x in ok))
+    report("with a gap of NaN", sum(np.isnan(x.gap) for x in ok))
+    _report_costs(found)
+
+
+def _report_flagged(name: str, found: list[Outcome], most: float | None = None) -> None:
+    if found:
+        flagged = [not x.ok and x.status != "exception" for x in found]
+        report(f"{name}, of {len(found)}", np.mean(flagged), most=most)
+
+
+def _report_misses(found: list[Outcome], least_within: float | None = None) -> list[Outcome]:
+    """Returns the results that are ok."""
+    report("exceptions", sum(x.status == "exception" for x in found), most=0)
+    if ok := [x for x in found if x.ok]:
+        misses = np.array([x.worst_miss for x in ok])
+        within = f"energy and gap both within their bars, of {len(ok)} that are ok"
+        report(within, np.mean(misses <= 1), least=least_within)
+        report(f"the worst miss, in bars ({ok[misses.argmax()].known.name})", misses.max(), most=3)
+    return ok
+
+
+def _report_costs(found: list[Outcome]) -> None:
+    """The bars, and the time that they took."""
+    gapped = [x for x in found if x.ok and x.known.gap and x.known.phase != "unknown"]
+    for kind in sorted({x.known.kind for x in gapped}):
+        group = [x for x in gapped if x.known.kind == kind]
+        targets = (1e-6, 0.005) if kind == "spin-1/2" else (None, None)
+        energy = np.median([x.energy_error for x in group])
+        report(f"{len(group)} gapped, {kind}: median bar of the energy", energy, most=targets[0])
+        if shares := [x.gap_error / x.known.gap for x in group if not np.isnan(x.gap)]:
+            report("  of the gap, as a share", np.median(shares), most=targets[1])
+    if bars := [x.energy_error for x in found if x.ok and not x.known.gap]:
+        report(f"{len(bars)} without a gap: median bar of the energy", np.median(bars))
+    seconds, budget = [x.seconds for x in found], found[0].budget
+    budget = "the default budget" if budget is None else f"a budget of {budget:g}"
+    report(f"median CPU seconds, at {budget}", np.median(seconds))
+    report(f"most CPU seconds ({found[np.argmax(seconds)].known.name})", max(seconds))
+
+
+def _outcomes(
+    models: str,
+    half: str,
+    budget: float | None = None,
+    every: int = 1,
+    names: str = "*",
+    processes: int | None = None,
+    file: Path | None = None,
+) -> list[Outcome]:
+    """Of the chosen models. Those that the file holds at this budget are not solved again."""
+    in_half = (x for x in _problems(models).values() if x.tuning == (half == "tuning"))
+    chosen = {x.name: x for x in [x for x in in_half if fnmatch(x.name, names)][::every]}
+    if not chosen:
+        raise SystemExit(f"No name in the {half} half of the {models} matches {names!r}.")
+    found: dict[str, Outcome] = {}
+
+    def add(line: str) -> None:
+        fields = json.loads(line)
+        name = fields.pop("known")["name"]
+        if name in chosen and fields["budget"] == budget:
+            found[name] = Outcome(chosen[name], **fields)
+            print(f"  {found[name]}", flush=True)
+
+    for line in file.read_text().splitlines() if file and file.exists() else []:
+        add(line)
+    if missing := [name for name in chosen if name not in found]:
+        context = multiprocessing.get_context("spawn")
+        with context.Pool(processes, _prepare, maxtasksperchild=40) as pool:
+            for line in pool.imap_unordered(functools.partial(_solved, models, budget), missing):
+                add(line)
+                if file:
+                    with file.open("a") as stream:
+                        stream.write(f"{line}\n")
+    return list(found.values())
+
+
+@functools.cache
+def _problems(models: str) -> dict[str, Problem]:
+    return {problem.name: problem for problem in SETS[models]()}
+
+
+def _prepare() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     cj.cache_programs()
 
 
-def _outcome(name: str) -> Outcome:
-    chain, start = _CHAINS[name], time.process_time()
-    r = cj.solve(chain.build(), budget=_BUDGET)
-    energy = max(0, abs(r.energy - chain.energy) - chain.energy_error) / r.energy_error
-    gap = max(0, abs(r.gap - chain.gap) - chain.gap_error) / r.gap_error
-    misses = tuple(np.nan_to_num([energy, gap], nan=np.inf).tolist())
-    bars = float(r.energy_error), float(r.gap_error) / (chain.gap or np.nan)
-    phase, seconds = cj.Phase(int(r.phase)).name.lower(), time.process_time() - start
-    print(
-        f"  {name}: {chain.phase}, found {phase}; misses {misses[0]:.2f} and {misses[1]:.2f}; bars "
-        f"{bars[0]:.0e} and {r.gap_error:.0e} of {chain.gap:.3f}; {r.scheme}, {seconds:.0f} s",
-        "" if r.ok else r.message,
-        flush=True,
+def _solved(models: str, budget: float | None, name: str) -> str:
+    """The `Outcome`, as a line of JSON."""
+    problem, start = _problems(models)[name], time.process_time()
+    try:
+        r = cj.solve(problem.build(), budget=budget)
+        status, phase = cj.Status(int(r.status)).name.lower(), cj.Phase(int(r.phase)).name.lower()
+        numbers = map(float, (r.energy, r.energy_error, r.gap, r.gap_error))
+        fields = "ok" if r.ok else status, str(r.message), repr(r.scheme), phase, *numbers
+    except Exception as error:
+        fields = "exception", f"{type(error).__name__}: {error}"
+    outcome = Outcome(problem, budget, time.process_time() - start, *fields)
+    known = {key: value for key, value in problem._asdict().items() if key != "build"}
+    return json.dumps(outcome._asdict() | {"known": known})
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    return Outcome(name, chain.kind, bool(r.ok), phase, chain.phase, misses, bars, seconds)
+    parser.add_argument("models", nargs="?", choices=SETS, default="chains")
+    parser.add_argument("half", nargs="?", choices=("tuning", "reported"), default="tuning")
+    parser.add_argument("--budget", type=float, help="as in solve")
+    parser.add_argument("--every", type=int, default=1, help="take one in so many models")
+    parser.add_argument("--names", default="*", help="a pattern, as in a shell")
+    parser.add_argument("--processes", type=int, help="by default one for each core")
+    parser.add_argument("--file", type=Path, help="JSON lines, to append to and to resume from")
+    options = parser.parse_args()
+    found = _outcomes(**vars(options))
+    (_report_chains if options.models == "chains" else _report_lattices)(found)
+    return int(bool(MISSED))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description="The half of the survey on which to set constants."
-    )
-    parser.add_argument("--budget", type=float, help="as in solve")
-    parser.add_argument("--every", type=int, default=1, help="take one in so many chains")
-    survey(True, **vars(parser.parse_args()))
+    sys.exit(main())

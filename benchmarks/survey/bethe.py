@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from free import legendre
-from records import Answer, Chain, draws
+from records import Answer, Problem, draws
 from scipy.integrate import quad
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import digamma
@@ -116,11 +116,11 @@ def build_hubbard(u: float, mu: float) -> cj.Hamiltonian:
     return cj.Hamiltonian.chain(-hop - hop.dagger() + u * e.n_up(0) * e.n_down(0) - mu * e.n(0))
 
 
-def chains() -> Iterator[Chain]:
+def chains() -> Iterator[Problem]:
     ranges = [(-1, 1), (2, 5), (-2, -1), (1.3, 2), (-1, 1), (1, 5), (-1, 1), (-2, -1)]
     for name, tuning, case, rng in draws("xxz", 16):
         delta = 1.0 if name == "xxz/0" else rng.uniform(*ranges[case])
-        yield Chain(name, "spin-1/2", tuning, partial(build_xxz, delta, 0), *xxz(delta))
+        yield Problem(name, "spin-1/2", tuning, partial(build_xxz, delta, 0), *xxz(delta))
     for name, tuning, case, rng in draws("xxz_field", 16):
         if case % 4 == 1:  # Saturated.
             delta = rng.uniform(-2, 2)
@@ -132,15 +132,15 @@ def chains() -> Iterator[Chain]:
             delta = rng.uniform(-0.8, 3)
             field = rng.uniform(0.1, 1) * (1 + delta)
         build = partial(build_xxz, delta, field)
-        yield Chain(name, "spin-1/2", tuning, build, *xxz(delta, field))
+        yield Problem(name, "spin-1/2", tuning, build, *xxz(delta, field))
     for name, tuning, case, rng in draws("t_v", 10):
         v = rng.uniform(3, 8) if case % 2 else rng.uniform(-1.5, 2)
         mu = rng.uniform(0.1, 0.9) * (2 + v) if case > 1 else 0.0
         *numbers, phase, source = xxz(v / 2, mu / 2)
         build = partial(build_t_v, v, mu)
-        yield Chain(name, "fermion", tuning, build, *(2 * x for x in numbers), phase, source)
+        yield Problem(name, "fermion", tuning, build, *(2 * x for x in numbers), phase, source)
     for name, tuning, case, rng in draws("hubbard", 8):
         u = rng.uniform(2, 10)
         doped = case == 3 or name == "hubbard/5"
         mu = rng.uniform(-1.2, 0.3) if doped else u / 2 * (1 if case == 0 else rng.uniform(0.93, 1))
-        yield Chain(name, "fermion", tuning, partial(build_hubbard, u, mu), *hubbard(u, mu))
+        yield Problem(name, "fermion", tuning, partial(build_hubbard, u, mu), *hubbard(u, mu))

@@ -1,17 +1,22 @@
 """Test the survey's answers by other methods, on the Hamiltonians that it builds.
 
-python benchmarks/survey/check.py [modes] [bethe] [literature] [rings] [dmrg]
+python benchmarks/survey/check.py [modes] [bethe] [literature] [rings] [dmrg] [built] [competing]
 """
 
 import sys
+from itertools import product
 
 import bethe
+import competing
 import free
 import interacting
 import numpy as np
+import tori
 from answers import judge
-from chains import chains
+from catalogue import chains
+from records import cases
 from scipy.sparse.linalg import eigsh
+from spins import SpinModel
 from variational import ground_state, levels
 from vumps import Bond, pair_density
 
@@ -110,12 +115,57 @@ def check_dmrg() -> None:
         print(f"{name:20} iDMRG off by {excess:8.1e} ({answers[name].energy_error:.0e})")
 
 
+def _turned(model: SpinModel) -> SpinModel:
+    """With its axes multiplied out."""
+    terms = []
+    for coupling, factors in model.terms:
+        old, points = zip(*factors, strict=True)
+        for new in product(range(3), repeat=len(old)):
+            if share := model.axes[old, new].prod():
+                terms.append((coupling * share, tuple(zip(new, points, strict=True))))
+    return SpinModel(terms, model.lattice)
+
+
+def check_built() -> None:
+    """The library's matrix on a small torus is that of the model that was answered."""
+    worst = 0.0
+    for _, _, (model, _, _) in cases(competing.FAMILIES):
+        cells = 8 // model.sites
+        built = model.build().sparse(cells, periodic=True)
+        # Its first site is the highest bit.
+        order = np.arange(2**8).reshape((2,) * 8).T.ravel()
+        worst = max(worst, abs(built[order][:, order] - tori.matrix(_turned(model), cells)).max())
+    print(f"built Hamiltonians against the answered ones: {worst:.0e} at worst")
+
+
+def check_competing() -> None:
+    """The lowest level of rings of 11 to 16 sites is never below the energy per site.
+
+    It meets that on a ring that fits, and lies one kink above on another. Pinned order has none.
+    """
+    answers = {chain.name: chain for chain in chains()}
+    for name, _, (model, _, _) in cases(competing.FAMILIES):
+        a = answers[name]
+        if a.source.startswith("rings"):
+            continue
+        if a.phase == "ordered":
+            spectra = [tori.matrix(model, n).diagonal() - n * a.energy for n in range(11, 17)]
+            levels = np.concatenate(spectra)
+            excess, gap = levels.min(), levels[levels > 1e-7].min()
+            print(f"{name:15} energy off by {excess:8.1e}, gap {a.gap:.6f}, rings {gap:.6f}")
+        else:
+            excess = tori.lowest(tori.matrix(model, 16 // model.sites))[0] / 16 - a.energy
+            print(f"{name:15} energy off by {excess:8.1e} ({a.energy_error:.0e})")
+
+
 CHECKS = {
     "modes": check_modes,
     "bethe": check_bethe,
     "literature": check_literature,
     "rings": check_rings,
     "dmrg": check_dmrg,
+    "built": check_built,
+    "competing": check_competing,
 }
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from records import Answer, Chain, draws, sign
+from records import Answer, Problem, draws, sign
 from scipy.spatial.transform import Rotation
 
 import corejax as cj
@@ -200,13 +200,13 @@ SPINS = {
 FERMIONS = {kitaev: 12, metal: 4, two_site_cell: 14}
 
 
-def models() -> Iterator[tuple[Chain, Spins | Fermions]]:
+def models() -> Iterator[tuple[Problem, Spins | Fermions]]:
     for family, count in SPINS.items():
         for name, tuning, case, rng in draws(family.__name__, count):
             spins = family(rng, case)
             build = partial(spins.build, _axes(rng))
-            yield Chain(name, "spin-1/2", tuning, build, *spins.answer()), spins
+            yield Problem(name, "spin-1/2", tuning, build, *spins.answer()), spins
     for family, count in FERMIONS.items():
         for name, tuning, case, rng in draws(family.__name__, count):
             model = family(rng, case)
-            yield Chain(name, "fermion", tuning, model.build, *model.answer()), model
+            yield Problem(name, "fermion", tuning, model.build, *model.answer()), model
