@@ -2,7 +2,7 @@
 
 The arithmetic that led to them is repeated on random couplings. An entry that vanishes there
 vanishes at any coupling, and so does a difference of entries. Whatever is not plain arithmetic,
-such as a cosine, counts as one more coupling.
+such as a cosine, counts as one more coupling. All is in double precision, whatever the arrays' own.
 
 JAX has no public way to an array's history. Where this one fails, every entry is a coupling.
 """
@@ -27,6 +27,8 @@ _COPIES = {"copy", "device_put", "stage", "stop_gradient"}
 _ON_CONSTANTS = {"iota", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "rem", "sqrt", "exp"}
 _MOST_COUPLINGS = 32
 """In one array. More of them are not told apart by their size."""
+_HUGE = 1e40
+"""A coupling of this size outweighs the rest in any unit, and its seventh power is still finite."""
 
 
 class _Value(NamedTuple):
@@ -41,10 +43,9 @@ def generic_values(arrays: Sequence[Any]) -> list[np.ndarray]:
     """
     rng = np.random.default_rng(0)
     with contextlib.suppress(Exception), jax.core.eval_context():
-        huge = 1e40 if all(np.finfo(x.dtype).bits >= 64 for x in arrays) else 1e9
-        faint = _Walk(rng, 1 / huge, None)
+        faint = _Walk(rng, 1 / _HUGE, None)
         samples = [faint.sample(arrays)]
-        samples += [_Walk(rng, huge, i).sample(arrays) for i in range(faint.couplings)]
+        samples += [_Walk(rng, _HUGE, i).sample(arrays) for i in range(faint.couplings)]
         found = [np.sum(parts, axis=0) for parts in zip(*samples, strict=True)]
         if all(np.isfinite(x).all() for x in found):
             return found
@@ -59,7 +60,7 @@ class _Walk:
         self.known: dict[int, tuple[Any, _Value]] = {}
 
     def sample(self, arrays: Sequence[Any]) -> list[np.ndarray]:
-        found = [np.asarray(self.of_array(x).array) for x in arrays]
+        found = [_widened(self.of_array(x).array) for x in arrays]
         size = (1 + self.rng.random()) * float(max(np.abs(x).max() for x in found) or 1)
         return [x / size for x in found]
 
@@ -79,7 +80,7 @@ class _Walk:
                 return members if x.batch_dim is None else self._coupling(x)
             weights = 1 + self.rng.random(members.array.shape[x.batch_dim])
             rows = np.moveaxis(members.array, x.batch_dim, -1)
-            return _Value((rows * weights).sum(axis=-1).astype(x.dtype), False)
+            return _Value((_widened(rows) * weights).sum(axis=-1), False)
         if (lowered := x.full_lower()) is not x:
             return self.of_array(lowered)
         if (equation := getattr(x, "parent", None)) is None:
@@ -101,10 +102,12 @@ class _Walk:
         values = [value() for value in inputs]
         constant = all(value.constant for value in values)
         if constant or (name in _ARITHMETIC and all(c or _is_float(x) for x, c in values)):
-            found = equation.primitive.bind(*(x for x, _ in values), **equation.params)
+            bind = equation.primitive.bind
+            bind = bind if constant else functools.partial(_in_double, bind)
+            found = bind(*(x for x, _ in values), **equation.params)
             return _Value(found[number] if equation.primitive.multiple_results else found, constant)
         if name == "select_n" and len(values) == 3 and _is_float(like):
-            first, second = (np.asarray(x) for x, _ in values[1:])
+            first, second = (_widened(x) for x, _ in values[1:])
             return _Value(first + _random(self.rng, like) * (second - first), False)
         return self._coupling(like)
 
@@ -138,10 +141,24 @@ class _Walk:
 
 
 def _is_float(x: Any) -> bool:
-    return np.issubdtype(np.result_type(getattr(x, "dtype", x)), np.inexact)
+    return jax.dtypes.issubdtype(np.result_type(getattr(x, "dtype", x)), np.inexact)
+
+
+def _in_double(bind: Callable[..., Any], *args: Any, **params: Any) -> Any:
+    """The operation with every floating type widened, even where JAX has float64 turned off."""
+    args = tuple(_widened(x) if _is_float(x) else jax.numpy.asarray(x) for x in args)
+    for name in ("new_dtype", "preferred_element_type"):
+        if params.get(name) is not None and _is_float(params[name]):
+            params[name] = _widened(np.zeros((), params[name])).dtype
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, bind(*args, **params))
+
+
+def _widened(x: Any) -> np.ndarray:
+    return np.asarray(x, complex if np.iscomplexobj(x) else float)
 
 
 def _random(rng: np.random.Generator, like: Any) -> np.ndarray:
     real, imaginary = 1 + rng.random((2, *like.shape))
     complex_ = np.issubdtype(like.dtype, np.complexfloating)
-    return np.array(real + 1j * imaginary if complex_ else real, like.dtype)
+    return np.array(real + 1j * imaginary if complex_ else real)
