@@ -8,6 +8,7 @@ import contextlib
 import copyreg
 import functools
 import hashlib
+import importlib
 import os
 import pickle
 import platform
@@ -50,6 +51,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
             )
     quieten_xla()
     _keep_layout_unique()
+    _remove_damaged_entries(own)
     _folder = own
     # This serves what users compile with jax.jit.
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
@@ -63,7 +65,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> Path:
 def value(key: Any, make: Callable[[], T]) -> T:
     key = "value", key, current_device().platform
     if (found := _read(key)) is None:
-        _writer(key)(found := make())
+        _write(_path(key), key, found := make())
     return found
 
 
@@ -77,11 +79,23 @@ def executable(key: Any, device: Any, start: Callable[[str], Future[Any]]) -> Fu
             text, inputs, outputs = found
             job.set_result(deserialize_and_load(text, inputs, outputs, device.client, [device]))
             return job
+    if (path := _path(key)) is None:
+        return start("corejax")
+
+    def keep(compiling: Future[Any]) -> None:
+        if (error := compiling.exception()) is not None:
+            return job.set_exception(error)
+        # XLA cannot serialize a sort that has run, so nobody gets the program before that is done.
+        packed = None
+        with contextlib.suppress(Exception):
+            packed = serialize(compiling.result())
+        job.set_result(compiling.result())
+        if packed is not None:
+            _write(path, key, packed)
+
     # A program that JAX has found in its own cache is written without its code, and fails when it
     # is run. Under a new name, JAX finds nothing.
-    name = f"corejax_{uuid.uuid4().hex}" if _path(key) else "corejax"
-    write, job = _writer(key, lambda done: serialize(done.result())), start(name)
-    job.add_done_callback(write)
+    start(f"corejax_{uuid.uuid4().hex}").add_done_callback(keep)
     return job
 
 
@@ -101,17 +115,34 @@ def _read(key: Any) -> Any:
     return None
 
 
-def _writer(key: Any, pack: Callable[[Any], Any] = lambda x: x) -> Callable[[Any], None]:
-    path = _path(key)
+def _write(path: Path | None, key: Any, content: Any) -> None:
+    if path:
+        with contextlib.suppress(Exception):
+            path.parent.mkdir(mode=0o700, exist_ok=True)
+            with replacing(path) as draft:
+                draft.write_bytes(zlib.compress(pickle.dumps((key, content)), 1))
 
-    def write(made: Any) -> None:
-        if path:
-            with contextlib.suppress(Exception):
-                path.parent.mkdir(mode=0o700, exist_ok=True)
-                with replacing(path) as draft:
-                    draft.write_bytes(zlib.compress(pickle.dumps((key, pack(made))), 1))
 
-    return write
+def _remove_damaged_entries(folder: Path) -> None:
+    """Of JAX's own cache, which would warn of them in every run and never write them again.
+
+    Only those are read that have changed since the last look, whose time an empty file keeps.
+    """
+    stamp = folder / "checked"
+    with contextlib.suppress(OSError), replacing(stamp):
+        last = stamp.stat().st_mtime if stamp.exists() else 0
+        for path in folder.glob("*-cache"):
+            with contextlib.suppress(FileNotFoundError):
+                if path.stat().st_ctime >= last and not _unpacks(path.read_bytes()):
+                    path.unlink()
+
+
+def _unpacks(data: bytes) -> bool:
+    """With one of the modules that JAX compresses with, depending on which is installed."""
+    for module in ("zlib", "compression.zstd", "zstandard"):
+        with contextlib.suppress(Exception):
+            return bool(importlib.import_module(module).decompress(data))
+    return False
 
 
 def _path(key: Any) -> Path | None:
