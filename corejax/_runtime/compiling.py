@@ -18,7 +18,7 @@ import numpy as np
 
 from . import cache
 from .calls import Batched, Call, Cotangent, Plain, Type, Types
-from .devices import current_device
+from .devices import current_device, without_mesh
 from .progress import doing
 from .threads import cpu_cores
 
@@ -51,11 +51,14 @@ def type_of(x: Any) -> Type:
 
 def run(call: Call, args: Sequence[Any], types: Types | None = None) -> Sequence[Any]:
     types, default = types or tuple(map(type_of, args)), current_device()
-    placed = () if _has_one_device() else args
-    devices = {d for x in placed if getattr(x, "committed", False) for d in x.devices()}
+    committed = [] if _has_one_device() else [x for x in args if getattr(x, "committed", False)]
+    devices = {d for x in committed if not _is_everywhere(x) for d in x.devices()}
     if len(devices) > 1:
         return _sharded(call)(*args)
     device = devices.pop() if devices else default
+    if any(map(_is_everywhere, committed)):
+        with without_mesh():
+            args = [_copy_on(device, x) if _is_everywhere(x) else x for x in args]
     on_host = device == default and device.platform == "cpu"
     if on_host and isinstance(call, Batched) and (size := call.size(types)):
         return _member_by_member(call, size, args)
@@ -63,6 +66,15 @@ def run(call: Call, args: Sequence[Any], types: Types | None = None) -> Sequence
     if is_rehearsing():
         return [np.zeros(*t) for t in result_types(call, types)]
     return finished(job)(*args)
+
+
+def _is_everywhere(x: Any) -> bool:
+    """Whether several devices each hold all of it, as they do any array made under a mesh."""
+    return isinstance(x, jax.Array) and x.is_fully_replicated and len(x.devices()) > 1
+
+
+def _copy_on(device: Any, x: jax.Array) -> jax.Array:
+    return jax.device_put(x.addressable_data(0), device)
 
 
 @functools.cache
@@ -141,7 +153,8 @@ def compile_lowered(lowered: Any, device: Any, optimize: int, split: bool = True
 def _kept(make: Callable[..., Any], *args: Any) -> Any:
     key = make, *args, jax.config.jax_enable_x64  # type: ignore[attr-defined]
     if (found := _compiled.get(key)) is None:
-        with _one_at_a_time, doing("compiling", anywhere=True), _without_collecting():
+        compiling = doing("compiling", anywhere=True)
+        with _one_at_a_time, compiling, _without_collecting(), without_mesh():
             found = _compiled[key] = _compiled.get(key) or make(*args)
     return found
 

@@ -1,9 +1,13 @@
 """Which device a calculation runs on."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.extend
+import numpy as np
 
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
 
@@ -19,6 +23,39 @@ def all_devices() -> list[Any]:
     if default is None or isinstance(default, str):
         return jax.local_devices(backend=default)
     return [default]
+
+
+def has_mesh() -> bool:
+    """Whether this thread has a mesh set, as it does after ``import netket``."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+@contextlib.contextmanager
+def without_mesh() -> Iterator[None]:
+    """Set aside any mesh, under which JAX runs everything on all of its devices.
+
+    JAX allows that only outside a trace, so the work within must not touch a tracer from outside.
+    """
+    with contextlib.ExitStack() as stack:
+        if has_mesh():
+            stack.enter_context(jax.extend.core.take_current_trace())
+            stack.enter_context(jax.set_mesh(None))
+        yield
+
+
+def placed(tree: Any, device: Any) -> Any:
+    """``jax.device_put``, for arrays that stay usable under a mesh.
+
+    There JAX refuses any that is committed to one device, so they are put on it uncommitted.
+    """
+    if not has_mesh():
+        return jax.device_put(tree, device)
+
+    def put(x: Any) -> Any:
+        return x if isinstance(x, jax.core.Tracer) else jax.device_put(np.asarray(x))
+
+    with without_mesh(), jax.default_device(device):
+        return jax.tree.map(put, tree)
 
 
 def choose_device(device: Any, fallback: bool) -> Any:

@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._runtime.compiling import compile_lowered
-from .._runtime.devices import current_device
+from .._runtime.devices import current_device, without_mesh
 from .._runtime.memory import available_bytes, format_bytes
 from .._runtime.programs import program
 from .._runtime.progress import doing
@@ -129,7 +129,7 @@ def _runner(
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def on(device: Any, task: Callable[..., Any], *args: Any) -> Any:
-        with jax.default_device(device), jax.enable_x64(x64):
+        with without_mesh(), jax.default_device(device), jax.enable_x64(x64):
             return jax.tree.map(np.asarray, task(*args))
 
     def run(points: Any) -> Any:

@@ -15,7 +15,7 @@ from .._flow.jets import Jet, along_jet, flow_jet, model_jet
 from .._flow.rings import cross_checked
 from .._operators.hamiltonian import Hamiltonian, Observables, sites_and_waves
 from .._runtime.checks import positive_integer
-from .._runtime.devices import all_devices, choose_device
+from .._runtime.devices import all_devices, choose_device, placed
 from .._runtime.precision import real_dtype
 from .._runtime.programs import driver
 from .._runtime.progress import doing
@@ -186,7 +186,7 @@ def _identity(grid: Grid, scheme: Any, sample: Jet, static: tuple[Any, ...]) -> 
 
 def _finished(result: Any, grid: Grid, family: Family, scheme: Any, device: Any = None) -> Any:
     result = jax.tree.map(lambda x: x.reshape(grid.shape + x.shape[1:]), result)
-    result = result if device is None else jax.device_put(result, device)
+    result = result if device is None else placed(result, device)
     result = dataclasses.replace(result, scheme=scheme)
     object.__setattr__(result, "_axes", dict(zip(grid.labels(family), grid.axes, strict=True)))
     return result
