@@ -1,9 +1,10 @@
 """The infinite chain of which a finite sum of local terms is a ring or an open piece."""
 
+import contextlib
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,22 @@ _MOST_PROJECTORS = 6
 
 class NotUniform(ValueError):
     """The terms differ from site to site."""
+
+
+class TooShort(ValueError):
+    """The terms reach across most of the sites."""
+
+
+@contextlib.contextmanager
+def unless_a_plane(argument: str | None) -> Iterator[None]:
+    """A plane that is read as a chain fails in several ways. Each then names the ``argument``."""
+    try:
+        yield
+    except (NotUniform, TooShort, MemoryError) as error:
+        if argument is None:
+            raise
+        kind = MemoryError if isinstance(error, MemoryError) else ValueError
+        raise kind(f"{error} This was read as a chain: for a plane, pass {argument}.") from None
 
 
 def infinite_chain(source: Source, cell: Cell | None = None) -> Hamiltonian:
@@ -85,9 +102,9 @@ class _Finite:
                 f"at a distance of {self.longest - 1}, give {2 * self.longest} sites or more."
             )
             if self.sites < needed or self.longest > LONGEST_TERM:
-                raise ValueError(self.doubts[0])
+                raise TooShort(self.doubts[0])
         if self.sites < needed:
-            raise ValueError(
+            raise TooShort(
                 f"{self.sites} sites are too few to tell the chain, as a term spans "
                 f"{self.longest}. Give {needed} or more; terms that grow with the chain cannot "
                 "be read at any size."
@@ -176,7 +193,7 @@ class _Finite:
     def _refuse(self, start: int, offsets: Offsets) -> None:
         sites = [(start + offset) % self.sites for offset in offsets]
         where = f"site {start}" if len(sites) == 1 else f"sites {', '.join(map(str, sites))}"
-        remedy = "Only uniform chains are read. Write a larger cell or a plane with corejax.sites."
+        remedy = "Only uniform chains are read. Write a larger cell with corejax.sites."
         raise NotUniform(
             f"The terms differ from site to site: the one on {where} is unlike the others. "
             + " ".join(self.doubts or [remedy])

@@ -1,11 +1,12 @@
 """A Hamiltonian on a patch, as an operator of QuSpin, TeNPy or NetKet."""
 
-import collections
 import fractions
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._lattices.boxes import Periodic, Size, box_of, closed_directions
 from .._operators.hamiltonian import (
@@ -23,6 +24,9 @@ from .._runtime.status import is_traced
 from .modes import NEGLIGIBLE, in_modes, modes_of
 from .packages import package
 
+_Charges = dict[str, tuple[int, np.ndarray]]
+"""By name, TeNPy's modulus, and the whole charge of each state."""
+
 
 def to_quspin(
     h: Hamiltonian, sites: Size, *, periodic: Periodic = False, fermions: bool = False
@@ -39,20 +43,17 @@ def to_quspin(
     bases, operators = package("quspin.basis"), package("quspin.operators")
     if fermions:
         modes, products = in_modes(h, sites, periodic)
-        static = collections.defaultdict(list)
+        basis = bases.spinless_fermion_basis_general(modes.size)
+        matrix = scipy.sparse.csr_matrix((basis.Ns, basis.Ns), dtype=h.terms[0].dtype)
         for factors, value in products.items():
             text = "".join("+" if creates else "-" for _, creates in factors) or "I"
-            static[text].append([value, *([mode for mode, _ in factors] or [0])])
-        basis = bases.spinless_fermion_basis_general(modes.size)
-        quiet = {f"check_{what}": False for what in ("symm", "herm", "pcon")}
-        dtype = np.result_type(float, h.terms[0].dtype).type
-        return operators.hamiltonian(
-            list(map(list, static.items())), [], basis=basis, dtype=dtype, **quiet
-        )
-    # As a matrix: strings of ladder operators would need weights so small that QuSpin drops them.
-    matrix = h.sparse(sites, periodic=periodic)
-    count = box_of(geometry_of(h), 1, sites, False).sites
-    basis = bases.spin_basis_general(count, S=str(fractions.Fraction(d - 1, 2)), pauli=0)
+            signs, *where = basis.Op(text, [mode for mode, _ in factors] or [0], 1.0, np.float64)
+            matrix = matrix + scipy.sparse.csr_matrix((value * signs, where), matrix.shape)
+    else:
+        matrix = h.sparse(sites, periodic=periodic)
+        count = box_of(geometry_of(h), 1, sites, False).sites
+        basis = bases.spin_basis_general(count, S=str(fractions.Fraction(d - 1, 2)), pauli=0)
+    # As a matrix: from a list of couplings QuSpin drops those below 2e-15, whatever their unit.
     dtype = np.result_type(float, matrix.dtype).type
     return operators.hamiltonian([matrix], [], basis=basis, dtype=dtype)
 
@@ -72,7 +73,8 @@ def to_tenpy(
     Args:
         conserve: give the sites the charges of the declared symmetries that are diagonal, by their
             names. Half charges are doubled, as in "2*Sz". TeNPy then sorts the states by charge.
-        fermions: mark the odd operators as fermionic, so that TeNPy adds their strings.
+        fermions: mark the odd operators as fermionic, so that TeNPy adds their strings. With
+            ``conserve``, "fermion_parity" is one more charge if the others do not tell it.
     """
     d, tenpy = _states(h, periodic, fermions), package("tenpy")
     parity = known_parity(h) if fermions else np.ones(d)
@@ -84,7 +86,7 @@ def to_tenpy(
     else:
         pieces = pieces_of(geometry_of(h).box([len(h.terms) + 1], len(h.terms)), h.terms)
         pieces, count = [piece for piece in pieces if piece.sites[0] < 2], 2
-    site = _tenpy_site(tenpy, _charges(h) if conserve else {}, parity)
+    site = _tenpy_site(tenpy, _charges(h, parity) if conserve else {}, parity)
     ends = {"bc": "periodic", "bc_MPS": "infinite"} if sites is None else {"bc_MPS": "finite"}
     lattice = tenpy.models.lattice.Chain(count, site, **ends)
     model = tenpy.models.model.CouplingModel(lattice)
@@ -106,8 +108,7 @@ def to_tenpy(
     return result
 
 
-def _charges(h: Hamiltonian) -> dict[str, tuple[int, np.ndarray]]:
-    """By name, TeNPy's modulus, and the whole charge of each state."""
+def _charges(h: Hamiltonian, parity: np.ndarray) -> _Charges:
     found = {}
     for name, symmetry in h.symmetries.items():
         values = np.asarray(charges_on_site(symmetry))
@@ -115,6 +116,8 @@ def _charges(h: Hamiltonian) -> dict[str, tuple[int, np.ndarray]]:
             name, values = (f"2*{name}", 2 * values) if (values % 1).any() else (name, values)
             whole = values.astype(int)
             found[name] = symmetry.order or 1, whole % symmetry.order if symmetry.order else whole
+    if _parity_weights(found, parity) is None:
+        found["fermion_parity"] = 2, (parity < 0).astype(int)
     if not found:
         raise ValueError(
             "conserve=True needs a declared symmetry that is diagonal. Try "
@@ -123,7 +126,16 @@ def _charges(h: Hamiltonian) -> dict[str, tuple[int, np.ndarray]]:
     return found
 
 
-def _tenpy_site(tenpy: Any, charges: dict[str, tuple[int, np.ndarray]], parity: np.ndarray) -> Any:
+def _parity_weights(charges: _Charges, parity: np.ndarray) -> np.ndarray | None:
+    """A 1 for each charge of a sum that is odd just on the odd states, if there is such a sum."""
+    # Modulo an odd number, a charge is neither even nor odd.
+    choices = [(0,) if modulus > 1 and modulus % 2 else (0, 1) for modulus, _ in charges.values()]
+    values = np.reshape([own for _, own in charges.values()], (len(charges), len(parity)))
+    sums = (np.array(weights, int) for weights in itertools.product(*choices))
+    return next((w for w in sums if np.array_equal(w @ values % 2, parity < 0)), None)
+
+
+def _tenpy_site(tenpy: Any, charges: _Charges, parity: np.ndarray) -> Any:
     d, arrays = len(parity), tenpy.linalg.np_conserved
     moduli, values = [own for own, _ in charges.values()], [own for _, own in charges.values()]
     info = arrays.ChargeInfo(moduli, list(charges))
@@ -133,6 +145,9 @@ def _tenpy_site(tenpy: Any, charges: dict[str, tuple[int, np.ndarray]], parity: 
     labels = [str(i) for i in range(d)]
     site = tenpy.networks.site.Site(leg, labels, bool(charges), JW=np.diag(parity), **units)
     site.need_JW_string |= {f"e{i}_{j}" for i, j in np.ndindex(d, d) if parity[i] != parity[j]}
+    # With these, TeNPy applies the string of a single odd operator to a state.
+    if (weights := _parity_weights(charges, parity)) is not None:
+        site.charge_to_JW_parity = weights
     return site
 
 

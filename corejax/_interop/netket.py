@@ -14,9 +14,10 @@ from .._operators.expression import Operator
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.pieces import Piece
 from .._operators.sites import Boson, Electron, Fermion, Pauli
-from .chain import infinite_chain
+from .chain import infinite_chain, unless_a_plane
+from .lattices import Bond, lattice_of, position_of
 from .modes import modes_of
-from .plane import infinite_plane, lattice_of, position_of
+from .plane import infinite_plane
 from .source import CHECKED_STATES, Source
 
 
@@ -49,11 +50,11 @@ def from_netket(operator: Any, *, graph: Any = None) -> Hamiltonian:
     constant = sum(complex(piece.matrix[0, 0]) for piece in pieces if not piece.sites)
     local = [piece for piece in pieces if piece.sites]
     source = Source(local, constant, space.count, space.kind, elements, space.samples())
-    h = (
-        infinite_chain(source)
-        if graph is None
-        else infinite_plane(source, *_plane_of(graph, source))
-    )
+    if graph is None:
+        with unless_a_plane("graph=, the NetKet lattice that the operator is on"):
+            h = infinite_chain(source)
+    else:
+        h = infinite_plane(source, *_plane_of(graph, source))
     if getattr(hilbert, "constrained", False):
         warnings.warn(
             f"corejax: the constraint of {hilbert} is dropped: the infinite lattice has every "
@@ -66,14 +67,16 @@ def from_netket(operator: Any, *, graph: Any = None) -> Hamiltonian:
 
 
 def _plane_of(graph: Any, source: Source) -> tuple[Lattice, list[tuple[int, ...]]]:
-    """With the graph's first kind of edge for its bonds."""
+    """A colour may stand for a distance or a direction, so the first may not be all the bonds."""
     if not hasattr(graph, "basis_coords") or graph.n_nodes != source.sites:
         raise TypeError(f"graph must be a NetKet lattice of the operator's {source.sites} sites.")
-    points, extent, bonds = np.asarray(graph.basis_coords), np.asarray(graph.extent), []
-    for near, far in points[np.array(graph.edges(filter_color=min(graph.edge_colors)))]:
-        turns = np.round((far - near)[:-1] / extent) * graph.pbc
-        bonds.append((near, far - np.append(turns * extent, 0)))
-    lattice = lattice_of(graph.basis_vectors, graph.site_offsets, bonds)
+    points, extent = np.asarray(graph.basis_coords), np.asarray(graph.extent)
+    first, bonds, others = min(graph.edge_colors, default=0), list[Bond](), list[Bond]()
+    for *edge, colour in graph.edges(return_color=True):
+        near, far = points[edge]
+        turns = np.round((far - near)[:-1] / extent).astype(int) * graph.pbc
+        (bonds if colour == first else others).append((near, far - np.append(turns * extent, 0)))
+    lattice = lattice_of(graph.basis_vectors, graph.site_offsets, bonds, others)
     return lattice, [position_of(point, len(lattice.basis)) for point in points]
 
 

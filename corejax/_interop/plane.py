@@ -52,19 +52,6 @@ def infinite_plane(source: Source, lattice: Lattice, positions: Any) -> Hamilton
     return from_matrices(terms, Geometry(lattice), (source.kind,))
 
 
-def lattice_of(vectors: Any, basis: Any, bonds: Iterable[Sequence[Sequence[int]]]) -> Lattice:
-    """From another package's lattice, whose positions always end in the site."""
-    if np.shape(vectors) != (2, 2):
-        raise ValueError(
-            "That lattice is no plane. For a chain or a ladder, leave the argument out."
-        )
-    return Lattice(vectors, [[position_of(x, len(basis)) for x in bond] for bond in bonds], basis)
-
-
-def position_of(point: Sequence[int], sites: int) -> tuple[int, ...]:
-    return tuple(map(int, point if sites > 1 else point[:-1]))
-
-
 class _Patch:
     """The sites of the source. A direction is closed if a term wraps round it."""
 

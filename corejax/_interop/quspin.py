@@ -14,7 +14,7 @@ from .._operators.cells import Kind
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.pieces import Piece
 from .._runtime.checks import positive_integer
-from .chain import infinite_chain
+from .chain import infinite_chain, unless_a_plane
 from .packages import package
 from .plane import infinite_plane
 from .source import Source, element_of
@@ -69,7 +69,10 @@ def from_quspin(
         return [element_of(pieces, kind.parity, *row)[0] for row in zip(*states, strict=True)]
 
     source = Source(pieces, 0, count, kind, elements)
-    return infinite_chain(source) if lattice is None else infinite_plane(source, lattice, sites)
+    if lattice is not None:
+        return infinite_plane(source, lattice, sites)
+    with unless_a_plane("lattice= and each site's position"):
+        return infinite_chain(source)
 
 
 def _spin(spin: Any) -> fractions.Fraction:

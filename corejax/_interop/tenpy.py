@@ -13,8 +13,9 @@ from .._operators.assembly import require_length
 from .._operators.cells import Kind
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.pieces import Piece
-from .chain import NotUniform, infinite_chain
-from .plane import infinite_plane, lattice_of, position_of
+from .chain import NotUniform, infinite_chain, unless_a_plane
+from .lattices import lattice_of, position_of
+from .plane import infinite_plane
 from .source import Source
 
 
@@ -28,27 +29,31 @@ def from_tenpy(model: Any, *, plane: bool = False) -> Hamiltonian:
     Args:
         plane: read a model on a cylinder, a torus or a patch as the infinite plane, on its own
             lattice. Fermions then stay fermions. Otherwise a cylinder is a chain of its rings.
+            The species at one place become one site, with the first as the lowest digit of its
+            states: "up" and "down" make a `sites.Electron`.
     """
     mpo, lattice = _mpo_of(model), model.lat
     if plane:
         return infinite_plane(*_of_plane(mpo, lattice))
     rows = lattice.order[:, 0]
     if _has_fermions(mpo) and mpo.finite and not lattice.bc[0]:
-        raise ValueError("Fermions come as spins, which needs an open or an infinite chain.")
+        raise ValueError(
+            "Fermions come as spins, which needs an open or an infinite chain."
+            + " For a plane, pass plane=True." * (lattice.dim == 2)
+        )
     # Grouping sites leaves a lattice whose one cell is the whole chain.
     width = 1 if type(lattice).__name__ == "TrivialLattice" else mpo.L // lattice.Ls[0]
     # A finite ring may be folded, so that its neighbours lie close in the matrix product.
     places = rows if mpo.finite and len(set(rows)) == mpo.L else None
-    try:
-        return infinite_chain(_source(mpo, places))
-    except NotUniform:
-        if width == 1 or (np.diff(rows) < 0).any():
-            raise
-    cell = tuple(Kind(site.dim) for site in mpo.sites[:width])
-    require_length(math.prod(kind.size for kind in cell), 2)
-    mpo = mpo.copy()
-    mpo.group_sites(width)
-    return infinite_chain(_source(mpo, None), cell)
+    with unless_a_plane("plane=True" if lattice.dim == 2 else None):
+        try:
+            return infinite_chain(_source(mpo, places))
+        except NotUniform:
+            if width == 1 or (np.diff(rows) < 0).any():
+                raise
+        cell = tuple(Kind(site.dim) for site in mpo.sites[:width])
+        require_length(math.prod(kind.size for kind in cell), 2)
+        return infinite_chain(_source(_grouped(mpo, width), None), cell)
 
 
 class _Tensor(NamedTuple):
@@ -79,22 +84,42 @@ def _has_fermions(mpo: Any) -> bool:
     return any(site.need_JW_string - {"JW"} for site in mpo.sites)
 
 
+def _grouped(mpo: Any, width: int) -> Any:
+    mpo = mpo.copy()
+    mpo.group_sites(width)
+    return mpo
+
+
 def _of_plane(mpo: Any, theirs: Any) -> tuple[Source, Lattice, list[tuple[int, ...]]]:
     """An infinite cylinder gives an open piece of itself."""
-    pairs = theirs.pairs.get("nearest_neighbors", ())
-    bonds = [((0, 0, near), (*step, far)) for near, far, step in pairs]
-    lattice, site = lattice_of(theirs.basis, theirs.unit_cell_positions, bonds), mpo.sites[0]
+    species = getattr(theirs, "N_species", 1)
+    order, sizes = theirs.order[::species].copy(), [site.dim for site in mpo.sites[:species]]
+    order[:, -1] //= species
+    lattice = _lattice(getattr(theirs, "simple_lattice", theirs))
+    mpo = _grouped(mpo, species) if species > 1 else mpo
     if len({site.dim for site in mpo.sites}) > 1:
         raise ValueError("The sites of a plane must all be of one kind.")
     if not (mpo.finite or np.isfinite(mpo.max_range or np.inf)):
         raise ValueError("The range of these terms is unknown. Use a finite model.")
-    signs = np.diagonal(site.get_op("JW").to_ndarray()).real[list(_order(site))]
+    site = mpo.sites[0]
+    states = np.arange(site.dim).reshape(sizes).T.ravel()
+    signs = np.diagonal(site.get_op("JW").to_ndarray()).real[list(_order(site))][states]
     kind = Kind(site.dim, tuple(np.flatnonzero((signs < 0) & _has_fermions(mpo)).tolist()))
+    tensors = [_tensor(mpo, i) for i in range(mpo.L)]
+    tensors = [t._replace(entries=t.entries[:, :, states][..., states]) for t in tensors]
     repeats = 1 if mpo.finite else 4 + 2 * int(mpo.max_range) // mpo.L
-    tensors = repeats * [_tensor(mpo, i) for i in range(mpo.L)]
-    points = [x + [n * theirs.Ls[0], 0, 0] for n in range(repeats) for x in theirs.order]
-    source = _read(tensors, mpo.explicit_plus_hc, np.arange(len(tensors)), kind)
+    points = [x + [n * theirs.Ls[0], 0, 0] for n in range(repeats) for x in order]
+    source = _read(repeats * tensors, mpo.explicit_plus_hc, np.arange(len(points)), kind)
     return source, lattice, [position_of(point, len(lattice.basis)) for point in points]
+
+
+def _lattice(theirs: Any) -> Lattice:
+    bonds = {
+        name: [((0, 0, near), (*step, far)) for near, far, step in pairs]
+        for name, pairs in theirs.pairs.items()
+    }
+    nearest, others = bonds.pop("nearest_neighbors", []), itertools.chain(*bonds.values())
+    return lattice_of(theirs.basis, theirs.unit_cell_positions, nearest, others)
 
 
 def _source(mpo: Any, places: np.ndarray | None) -> Source:
