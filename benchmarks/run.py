@@ -29,7 +29,7 @@ SECTIONS = {
         *(scans.speed, scans.growth),
         *(clusters.ground_states, clusters.large, clusters.accuracy, clusters.limits),
         *(expansions.box_limits, expansions.box_transitions, expansions.box_bars),
-        *(expansions.box_speed, solving.solve_known, solving.survey),
+        *(expansions.box_speed, solving.solve_known, solving.survey, solving.survey_lattices),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
         *(systems.normal_modes, gauge.quarks, gauge.pure_gauge),

@@ -1,7 +1,8 @@
-"""A survey of seeded infinite chains, with independent energies, gaps and phases.
+"""A survey of seeded models on infinite lattices, with independent energies, gaps and phases.
 
-`free` and `bethe` hold the exact ones. `interacting` holds the rest, whose answers answers.py
-stores, but for the long periods and small fields of `competing`. check.py tests all of them
+Of the chains, `free` and `bethe` hold the exact ones, and `interacting` those whose answers
+answers.py stores. `competing` has long periods and small fields. The planes and 3D lattices are in
+`bands`, `classical` and `magnets`. stored.py stores the answers of those four. check.py tests all
 against other methods.
 """
 
@@ -13,7 +14,7 @@ import competing
 import free
 import interacting
 from records import Answer, Problem
-from stored import problems
+from stored import LATTICES, problems
 
 
 def chains() -> list[Problem]:
@@ -28,4 +29,9 @@ def chains() -> list[Problem]:
     return [*exact, *numerical, *problems(competing.FAMILIES)]
 
 
-SETS = {"chains": chains}
+def lattices() -> list[Problem]:
+    """Every plane and 3D lattice that has an answer."""
+    return problems(LATTICES)
+
+
+SETS = {"chains": chains, "lattices": lattices}

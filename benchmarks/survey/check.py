@@ -1,6 +1,7 @@
 """Test the survey's answers by other methods, on the Hamiltonians that it builds.
 
 python benchmarks/survey/check.py [modes] [bethe] [literature] [rings] [dmrg] [built] [competing]
+    [lattices]
 """
 
 import sys
@@ -13,10 +14,13 @@ import interacting
 import numpy as np
 import tori
 from answers import judge
-from catalogue import chains
+from bands import FermionModel, momenta
+from catalogue import chains, lattices
+from graphs import FCC, SQUARE, TRIANGULAR
 from records import cases
 from scipy.sparse.linalg import eigsh
 from spins import SpinModel
+from stored import LATTICES
 from variational import ground_state, levels
 from vumps import Bond, pair_density
 
@@ -126,22 +130,59 @@ def _turned(model: SpinModel) -> SpinModel:
     return SpinModel(terms, model.lattice)
 
 
+def _small_torus(model: SpinModel | FermionModel) -> tuple[int, ...]:
+    sites = model.sites
+    if model.lattice is None:
+        return (8 // sites,)
+    if len(model.lattice.vectors) == 3:
+        return (3, 2, 2) if sites == 1 else (2, 2, 1)
+    return {1: (3, 4), 2: (3, 2)}.get(sites, (2, 2))
+
+
 def check_built() -> None:
-    """The library's matrix on a small torus is that of the model that was answered."""
+    """The library's matrix on a small torus is that of the model that was answered.
+
+    Free fermions are compared by their ground state, which has the torus's momenta.
+    """
     worst = 0.0
-    for _, _, (model, _, _) in cases(competing.FAMILIES):
-        cells = 8 // model.sites
-        built = model.build().sparse(cells, periodic=True)
-        # Its first site is the highest bit.
-        order = np.arange(2**8).reshape((2,) * 8).T.ravel()
-        worst = max(worst, abs(built[order][:, order] - tori.matrix(_turned(model), cells)).max())
+    for _, _, (model, _, _) in cases(competing.FAMILIES | LATTICES):
+        cells = _small_torus(model)
+        size, shape = np.prod(cells) * model.sites, cells if model.lattice else cells[0]
+        built = model.build().sparse(shape, periodic=True)
+        if isinstance(model, FermionModel):
+            off = abs(tori.lowest(built)[0] / size - model.energy(momenta(cells)))
+        else:
+            order = (
+                np.arange(2**size).reshape((2,) * size).T.ravel()
+            )  # Its first site is the top bit.
+            off = abs(built[order][:, order] - tori.matrix(_turned(model), np.diag(cells))).max()
+        worst = max(worst, off)
     print(f"built Hamiltonians against the answered ones: {worst:.0e} at worst")
 
 
-def check_competing() -> None:
-    """The lowest level of rings of 11 to 16 sites is never below the energy per site.
+def check_lattices() -> None:
+    """Closed forms and enumerations against small tori, which may hold a false vacuum."""
+    answers = {problem.name: problem for problem in lattices()}
+    fitting = {
+        SQUARE: [(4, 0), (0, 4)],
+        TRIANGULAR: [(2, 2), (-2, 4)],
+        FCC: [(2, 0, 0), (0, 2, 0), (0, 0, 4)],
+    }
+    for name, _, (model, _, _) in cases(LATTICES):
+        a = answers[name]
+        if a.source.startswith(("product", "enumeration")) and a.gap:
+            periods = fitting.get(model.lattice, np.diag(_small_torus(model)))
+            energy, excited = tori.lowest(tori.matrix(model, periods), a.gap / 10)
+            excess = energy / tori.Torus(periods, model.sites).size - a.energy
+            print(f"{name:16} energy off by {excess:8.1e},", end=" ")
+            print(f"gap {a.gap:.6f} ({a.gap_error:.0e}), torus {excited - energy:.6f}")
 
-    It meets that on a ring that fits, and lies one kink above on another. Pinned order has none.
+
+def check_competing() -> None:
+    """Classical chains against rings of 11 to 16 sites, and pinned order against one of 16.
+
+    A ring holds kinks of the spin flip only in pairs, and in a small field it has a false vacuum.
+    Tunnelling lowers its energy by about the transverse field to the power of its length.
     """
     answers = {chain.name: chain for chain in chains()}
     for name, _, (model, _, _) in cases(competing.FAMILIES):
@@ -166,6 +207,7 @@ CHECKS = {
     "dmrg": check_dmrg,
     "built": check_built,
     "competing": check_competing,
+    "lattices": check_lattices,
 }
 
 if __name__ == "__main__":

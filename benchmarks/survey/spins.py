@@ -37,6 +37,9 @@ class SpinModel(NamedTuple):
         """In a cell."""
         return 1 + max(point[-1] for _, factors in self.terms for _, point in factors)
 
+    def plus(self, terms: list[Term]) -> "SpinModel":
+        return self._replace(terms=self.terms + terms)
+
     def build(self) -> cj.Hamiltonian:
         p, sites = cj.sites.Pauli(), self.sites
 

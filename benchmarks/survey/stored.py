@@ -9,9 +9,14 @@ import json
 from fnmatch import fnmatch
 from pathlib import Path
 
+import bands
+import classical
+import competing
+import magnets
 from records import Families, Problem, cases
 
 FILE = Path(__file__).with_name("stored.json")
+LATTICES: Families = bands.FAMILIES | classical.FAMILIES | magnets.FAMILIES
 
 
 def problems(families: Families) -> list[Problem]:
@@ -26,13 +31,11 @@ def problems(families: Families) -> list[Problem]:
 
 
 def main() -> None:
-    import competing
-
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("again", nargs="*", help="patterns of names to compute even if stored")
     again = parser.parse_args().again
     answers = json.loads(FILE.read_text()) if FILE.exists() else {}
-    for name, _, case in cases(competing.FAMILIES):
+    for name, _, case in cases(competing.FAMILIES | LATTICES):
         if name not in answers or any(fnmatch(name, pattern) for pattern in again):
             answers[name] = case.answer()._asdict()
             print(name, *answers[name].values(), flush=True)

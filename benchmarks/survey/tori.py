@@ -1,7 +1,6 @@
 """Exact levels of a `SpinModel` on a ring or a torus, in NumPy and SciPy alone."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -31,25 +30,31 @@ class Torus:
         """Of the site at a point that is moved by so many cells."""
         return self._numbers[self._key(np.add(point[:-1], shift))] * self._sites + point[-1]
 
-    def terms(self, model: SpinModel) -> Iterator[tuple[float, list[tuple[int, int]]]]:
-        """Each copy of each term, with the numbers of its sites."""
-        for (coupling, factors), cell in product(model.terms, self.cells):
-            yield coupling, [(axis, self.number(point, cell)) for axis, point in factors]
+    def windings(self, point: Point, shift: Point) -> np.ndarray:
+        """How many times each period lies between the origin's copy of the torus and that site."""
+        return np.add(point[:-1], shift) @ self._inverse // self._count
 
 
-def matrix(model: SpinModel, periods: Any) -> scipy.sparse.csr_array:
-    """Bit i of a state is set if spin i is down."""
+def matrix(model: SpinModel, periods: Any, seam: Any = 0) -> scipy.sparse.csr_array:
+    """Bit i of a state is set if spin i is down.
+
+    Along each period for which ``seam`` has a 1, the torus closes with a half turn about z.
+    """
     torus = Torus(periods, model.sites)
     states = np.arange(2**torus.size, dtype=np.int32)
     spins = [(1 - 2 * (states >> i & 1)).astype(np.int8) for i in range(torus.size)]
     by_flips: dict[int, Any] = defaultdict(float)
-    for coupling, factors in torus.terms(model):
+    for (coupling, factors), cell in product(model.terms, torus.cells):
         flips, signs, phase = 0, np.ones_like(spins[0]), 1 + 0j
-        for axis, i in factors:  # From the left, on the state of the row.
+        for axis, point in factors:  # From the left, on the state of the row.
+            i = torus.number(point, cell)
             if axis != X:
                 signs = signs * spins[i] * (-1 if flips >> i & 1 else 1)
-            flips ^= (axis != Z) << i
-            phase *= -1j if axis == Y else 1
+            if axis != Z:
+                flips ^= 1 << i
+                phase *= (-1j if axis == Y else 1) * (-1.0) ** sum(
+                    torus.windings(point, cell) * seam
+                )
         by_flips[flips] = by_flips[flips] + coupling * np.real_if_close(phase) * signs
     values = np.stack(list(by_flips.values()), axis=1).ravel()
     columns = (states[:, None] ^ np.array(list(by_flips), np.int32)).ravel()
