@@ -36,6 +36,7 @@ from .lanczos import Unconverged
 from .numbers import Estimate
 from .observables import Observable, Reading
 from .ring import Series
+from .scales import is_unresolved, unit_for, weakest_coupling
 from .scheme import Named
 from .torus import Torus
 
@@ -56,10 +57,18 @@ class Problem(NamedTuple):
     """Of each term."""
     scale: Array
     status: Array
+    largest: Array
+    """Coupling, which is the ``scale`` unless others are far weaker."""
+    weakest: Array
+    """Coupling, as a share of the largest."""
 
     @property
     def constant(self) -> Array:
         return self.constants.sum()
+
+    def cannot_resolve(self, energy: Array) -> Array:
+        """Whether so small an energy may rest on couplings that are lost in round-off."""
+        return is_unresolved(self.weakest, lax.stop_gradient(energy) / self.largest)
 
 
 class Found(NamedTuple):
@@ -82,9 +91,10 @@ def _problem(wanted: Named | None, closed: bool, h: Hamiltonian) -> Problem:
         return tuple(jnp.where(status == 0, term, 0) for term in terms)
 
     terms = physical_part(flux, tuple(map(hermitian_part, sound(h.terms))))
+    weakest = weakest_coupling(terms)
     terms = regroup(CHAIN, terms) if closed and not flux else terms
-    _, scale, own = scaled(Hamiltonian(terms, {}))
-    charges, real = None, scale.dtype
+    _, largest, own = scaled(Hamiltonian(terms, {}))
+    charges, real, unit = None, largest.dtype, unit_for(weakest)
     if wanted is not None:
         used = [h.symmetries[name] for name, _ in wanted]
         of_site = jnp.array(list(map(charges_on_site, used)), real).reshape(-1, len(terms[0]))
@@ -93,14 +103,16 @@ def _problem(wanted: Named | None, closed: bool, h: Hamiltonian) -> Problem:
         broken = (violation(x, own.terms) > tolerances(real).input for x in used)
         status = first_problem(status, *(flag(x, Status.BROKEN_SYMMETRY) for x in broken))
     return Problem(
-        own.terms,
+        tuple(term / unit for term in own.terms),
         tuple(sound(h.observables[name]) for name in sorted(h.observables)),
         lax.stop_gradient(parity),
         jnp.array(flux, jnp.int32) if flux else None,
         lax.stop_gradient(charges),
         jnp.stack([jnp.trace(term).real / len(term) for term in terms]),
-        scale,
+        largest * unit,
         status,
+        largest,
+        weakest,
     )
 
 
@@ -118,7 +130,8 @@ def torus_of(patch: Patch, periods: Sequence[int], problem: Any) -> tuple[Torus,
 def _on_host(problem: Any) -> tuple[list[np.ndarray], np.ndarray | None, float]:
     """Its terms, its parity, and the size of their round-off."""
     parity = None if problem.parity is None else np.asarray(problem.parity, float)
-    return _widest(problem.terms), parity, tolerances(problem.terms[0].dtype).symmetry
+    noise = tolerances(problem.terms[0].dtype).symmetry * float(problem.largest / problem.scale)
+    return _widest(problem.terms), parity, noise
 
 
 def from_rings(

@@ -73,7 +73,7 @@ def chain_of(
     flux: Flux = (),
     wanted: Charges | None = None,
 ) -> Chain:
-    """From terms of order one: in their own basis, unless another is free and has more charges."""
+    """In the terms' own basis, unless another is free and has more charges."""
     given = in_frame(terms, np.eye(len(terms[0])), parity, noise)._replace(flux=flux, wanted=wanted)
     fixed = parity is not None or flux or wanted is not None
     if fixed or (generator := _generator(given.window, given.d)) is None:
@@ -113,7 +113,7 @@ def _generator(window: np.ndarray, d: int) -> np.ndarray | None:
     """A generic one of the continuous symmetries that act alike on all sites, if there are any."""
     if window.size * d * d > 10**7:
         return None
-    own = _commutators(window, d)
+    own = _commutators(window / max(np.abs(window).max(), 1), d)
     squares, generators = np.linalg.eigh(own.conj().T @ own)
     exact = generators[:, squares < _EXACT**2 * len(window)]
     if exact.shape[1] < 2:

@@ -39,8 +39,8 @@ def charged(series: Series, verdict: Verdict, longest: int) -> tuple[Verdict, li
     That is ω², as the coefficients of cos(nk) and then of sin(nk); and last, what the limit adds to
     the gap of the longest ring.
     """
-    every = [verdict.lengths]
-    every += [series.lengths(longest, 1)] if verdict.phase == Phase.DISORDERED else []
+    every, unique = [verdict.lengths], verdict.phase == Phase.DISORDERED and verdict.grounds == 1
+    every += [series.lengths(longest, 1)] if unique else []
     found = [[x for n in own[-USED:] if (x := _excited(series[n], verdict))] for own in every]
     unknown = Estimate(Number(np.nan), np.nan)
     band = (2 * harmonics(longest) + 1) * [unknown]
@@ -48,10 +48,11 @@ def charged(series: Series, verdict: Verdict, longest: int) -> tuple[Verdict, li
         return verdict._replace(gap=unknown, kind=Kind.NO_SUCH_STATE, momentum=np.nan), band
 
     gap, last = min(((_limit(own), own[-1]) for own in found), key=lambda pair: pair[0].error)
+    gap = gap._replace(error=gap.error + verdict.binding)
     if verdict.grounds == 1:
         shift = abs(gap.value - found[-1][-1].gap.value) + gap.error
         band = [*_band(found[-1][-FEWEST:], harmonics(longest)), Estimate(Number(0.0), shift)]
-    kind = Kind.FLAT if verdict.kind == Kind.FLAT else Kind.LOCAL
+    kind = Kind.LOCAL if verdict.grounds else verdict.kind
     momentum = momentum_of(last.level, last.grounds[0]) if verdict.grounds == 1 else np.nan
     if not is_open(gap, last.gap.value):
         bound = max(max(gap.value, 0) + gap.error, UNSEEN * last.gap.value)

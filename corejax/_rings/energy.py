@@ -10,6 +10,7 @@ from .excitations import energy_of, neighbour_of, vacuum_of
 from .limits import FEWEST, density_limit, gap_limit, is_regular
 from .numbers import Estimate, Number, combined, measured, through, values_of
 from .open_chains import opened
+from .pinning import Pinning
 from .ring import Level, Ring, Series
 from .search import TIE
 
@@ -36,22 +37,22 @@ class Gapless(NamedTuple):
 
 
 def gapped_energy(
-    series: Series, longest: int, period: int, grounds: int, expected: float
+    series: Series, longest: int, period: int, pinning: Pinning, expected: float
 ) -> Estimate:
     """The leading error changes its sign between the two boundary conditions of fermions, and often
     between even and odd rings. With one ground state, all of those count.
     """
 
     def density(ring: Ring) -> Number:
-        levels = ring.lowest(grounds)
-        if grounds == 1 and series.chain.parity is not None:
+        levels = pinning.ground_states(ring)
+        if pinning.vacua == 1 and series.chain.parity is not None:
             levels = [level for side in (False, True) if (level := ring.with_charge(0, side))]
         return combined([1 / ring.length], [vacuum_of(levels)])
 
     def limit(lengths: list[int]) -> Estimate:
         return density_limit(lengths, [density(series[n]) for n in lengths], expected / longest)
 
-    strides = {period, period if grounds > 1 else 1}
+    strides = {period, period if pinning.vacua > 1 else 1}
     return min((limit(series.lengths(longest, own)) for own in strides), key=lambda x: x.error)
 
 

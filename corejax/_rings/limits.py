@@ -43,11 +43,19 @@ _CONFORMAL = 0.02
 """Levels that follow 1 / length so closely show no gap, however ragged the shortest rings are."""
 _LUCK = 10
 """Values that keep to no pattern may scatter so many times less than they are off."""
+_LINEAR = 0.3
+"""How far the power of the length may be from 1, for an energy that rises linearly."""
+_OF_TWO = 3
+"""Times the difference of only two rings."""
 
 
 def gap_limit(lengths: Sequence[int], gaps: Sequence[Estimate], expected: float = 0) -> Estimate:
     """``expected`` is the error of the longest ring, as its correlation length suggests."""
-    limit = _best(np.array(lengths, float), [gap.number for gap in gaps], _OF_GAPS, expected)
+    if len(gaps) < FEWEST:
+        error = _OF_TWO * abs(gaps[-1].value - gaps[0].value) + expected
+        limit = Estimate(gaps[-1].number, error)
+    else:
+        limit = _best(np.array(lengths, float), [gap.number for gap in gaps], _OF_GAPS, expected)
     scaled = np.multiply(lengths, [gap.value for gap in gaps])[-FEWEST:]
     if limit.value > limit.error and np.ptp(scaled) < _CONFORMAL * scaled.min():
         limit = Estimate(Number(0.0), gaps[-1].value)
@@ -120,6 +128,14 @@ def is_regular(values: np.ndarray, count: int = 5) -> bool:
         return False
     steps = np.diff(np.abs(ratios))
     return bool((steps > -0.03).all() and (steps < 0.25).all())
+
+
+def is_extensive(lengths: Sequence[int], energies: Sequence[float] | np.ndarray) -> bool:
+    """Whether the last two rise as the length does, like a second vacuum above the true one."""
+    if min(energies[-2:]) <= 0:
+        return False
+    power = np.log(energies[-1] / energies[-2]) / np.log(lengths[-1] / lengths[-2])
+    return bool(abs(power - 1) < _LINEAR)
 
 
 def _with_tail(lengths: np.ndarray, values: np.ndarray) -> float:

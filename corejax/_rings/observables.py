@@ -32,6 +32,8 @@ class Reading:
 
     observable: Observable
     grounds: list[Level]
+    vacua: list[Level] | None = None
+    """The levels that they are sums of, if a weak term has selected them."""
 
     @property
     def value(self) -> float:
@@ -53,8 +55,9 @@ class Reading:
             weights @ [basis.applied(window, sites, x) for x in states],
             weights.conj().T @ [basis.applied(window.conj().T, sites, x) for x in states],
         )
+        frozen = self.vacua or self.grounds
         parts = [
-            ring.densities(_resolved(level, push, self.grounds), x, len(ring.chain.terms))
+            ring.densities(_resolved(level, push, frozen), x, len(ring.chain.terms))
             for level, push, x in zip(self.grounds, pushes, states, strict=True)
         ]
         return [-ring.length * np.sum(own, axis=0) for own in zip(*parts, strict=True)]
@@ -84,16 +87,18 @@ class Reading:
 
 
 def observable_limit(series: Series, verdict: Verdict, observable: Observable) -> Estimate:
-    """NaN if the ground states are too many, or too few rings hold its terms."""
+    """NaN if the ground states are not known, or too few rings hold its terms."""
     lengths = [n for n in verdict.lengths if n >= len(observable.terms)]
     if not verdict.grounds or len(lengths) < FEWEST:
         return Estimate(Number(np.nan), np.nan)
 
-    def read(grounds: list[Level]) -> Number:
-        reading = Reading(observable, grounds)
+    def read(grounds: list[Level], vacua: list[Level] | None = None) -> Number:
+        reading = Reading(observable, grounds, vacua)
         return measured(reading.value, reading)
 
     def on(ring: Ring) -> Number:
+        if verdict.pinning is not None:
+            return read(verdict.pinning.ground_states(ring), ring.lowest(verdict.grounds))
         if not verdict.free:
             return read(ring.lowest(verdict.grounds))
         return at_best_filling(ring, 2, lambda level: read([level]))

@@ -2,18 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._operators.flux import count_physical
 from .chain import Chain, Charges, on_every_site
-from .search import Search
+from .search import TIE, Search
 from .sectors import Charge, Family, Orbits, Sector
 
 _ALL_CHARGES = 5000
-"""A ring of more states is searched only near the charges of the smaller rings' low levels."""
+"""Up to so many states, a ring is solved at every charge. A longer one is searched near the charges
+of the shorter rings' low levels, and wherever a product state lies lower than what that finds."""
+LONGEST_PERIOD = 6
+"""Of the orders that are sought. Among so many rings in a row, one fits each of them."""
 _LOW = 3
 """So many levels are low."""
 
@@ -55,6 +58,8 @@ class Ring(Search[Level]):
         """Listing the states costs as much as solving so many entries."""
         self.opened: list[Any] | None = None
         """The ground state without the seam, if there is one, once it has been sought."""
+        self.unmixed: dict[Any, list[tuple[float, Level]]] = {}
+        """The ordered states that its lowest levels are sums of, once they have been sought."""
         self._families: dict[tuple[Charge, bool], Family] = {}
 
     @functools.cached_property
@@ -136,22 +141,33 @@ class Ring(Search[Level]):
         chosen = np.array([len(own) == 1 for own in members.values()])
         # Gauss's law adds charges that are always 0, and hides which others are near.
         chosen |= self.size <= _ALL_CHARGES or not self._guides or bool(self.chain.flux)
-        for guide in self._guides if not chosen.all() else ():
-            more = guide.filling(guide.ground) * (self.length / guide.length - 1)
-            for level in guide.lowest(_LOW):
-                chosen |= near(guide.filling(level) + more, 0.5)
+        for filling in self._likely_fillings() if not chosen.all() else ():
+            chosen |= near(filling, 0.5)
+        products = np.inf if chosen.all() else self.orbits.lowest_diagonals()
         while True:
             sectors = self.sectors(q for q, own in zip(members, chosen, strict=True) if own)
-            ground = self.lowest_in(_LOW, sectors)[0]
-            if chosen[beside := near(self.filling(ground), 1)].all():
+            low = self.lowest_in(_LOW, sectors)
+            due = near(self.filling(low[0]), 1) | (products < low[-1].energy - TIE)
+            if chosen[due].all():
                 break
-            chosen |= beside
-        side = self.is_periodic(ground.sector)
-        return ground, [own for own in sectors if self.is_periodic(own) == side]
+            chosen |= due
+        side = self.is_periodic(low[0].sector)
+        return low[0], [own for own in sectors if self.is_periodic(own) == side]
+
+    def _likely_fillings(self) -> Iterator[np.ndarray]:
+        """The densities of the guides' ground states, and the charges of their excitations."""
+        lowest = min(self._guides, key=lambda guide: guide.ground.energy / guide.length)
+        for guide in self._guides:
+            ratio, ground = self.length / guide.length, guide.ground
+            for level in guide.lowest(_LOW):
+                if level.energy < ground.energy + TIE:
+                    yield ratio * guide.filling(level)
+                if guide is lowest or guide in self._guides[-2:]:
+                    yield guide.filling(level) + (ratio - 1) * guide.filling(ground)
 
 
 class Series(dict[int, Ring]):
-    """The rings of a chain, by their lengths. Each is guided by the two before it."""
+    """The rings of a chain, by their lengths. Each is guided by those just before it."""
 
     def __init__(self, chain: Chain) -> None:
         self.chain, self.shortest = chain, max(2, len(chain.terms))
@@ -166,5 +182,5 @@ class Series(dict[int, Ring]):
         return sum(own[length].work for own in (self, *(self.twisted or ())) if length in own)
 
     def __missing__(self, length: int) -> Ring:
-        guides = [self[n] for n in (length - 2, length - 1) if n >= self.shortest]
+        guides = [self[n] for n in range(max(self.shortest, length - LONGEST_PERIOD), length)]
         return self.setdefault(length, Ring(self.chain, length, guides))

@@ -56,6 +56,13 @@ class Orbits:
         for own in self.members.values():
             self.numbers[own] = np.arange(len(own))
 
+    def lowest_diagonals(self) -> np.ndarray:
+        """For each charge, the energy of its best product state. Its lowest level is no higher."""
+        diagonal = self.chain.window.diagonal().real
+        rest = self.chain.d**self.length // len(diagonal)
+        energies = sum(diagonal[states // rest] for states in self.states)
+        return np.array([energies[own].min() for own in self.members.values()])
+
     def is_odd(self, charge: Charge) -> bool:
         """Whether its number of fermions is."""
         parity = self.chain.parity

@@ -10,15 +10,20 @@ from .energy import gapless_energy, gapped_energy, looks_gapless
 from .excitations import above, expected_error, neighbour_of
 from .kinks import kinks_of
 from .lanczos import RESIDUAL
-from .limits import FEWEST, USED, gap_limit
+from .limits import FEWEST, USED, gap_limit, is_extensive
 from .numbers import Estimate, Number, combined
 from .order import differ_on_a_site
-from .ring import Level, Series
+from .periods import has_period, hold_kinks, is_undercut, lowest_density
+from .pinning import Pinning, confinement, pinning_of
+from .ring import LONGEST_PERIOD, Level, Series
 from .search import TIE
 
-_MOST_GROUNDS = 8
+_GROUNDS_A_SHIFT = 4
+"""Ground states are counted up to so many times the period, which is taken as 2 at the least."""
 _CLEAR = 1.5
 """A gap counts as open only if it is so many times its bar."""
+_SHARP = 0.125
+"""Or, where its kinks are out of reach, if the bar of a local excitation is below this share."""
 _SURVIVES = 0.3
 """And only if this share of the longest ring's is left in the limit. A splitting
 of ground states dies away so fast that its limit may seem to differ from zero."""
@@ -32,8 +37,8 @@ _FASTER = 0.97
 """A splitting falls faster than 1 / length, which is how the levels of a gapless chain fall."""
 _TINY = 1e-6
 """A splitting that the solver may not resolve."""
-_LINEAR = 0.3
-"""How far the power of the length may be from 1, for a level that rises linearly."""
+_SMOOTH = 0.1
+"""Rings whose energies are ragged by less than this share of their gap hold no kinks."""
 
 
 class Kind(enum.IntEnum):
@@ -46,17 +51,32 @@ class Kind(enum.IntEnum):
     FLAT = 5
     SUMMED = 6
     NO_SUCH_STATE = 7
+    PINNED = 8
+    UNDECIDED = 9
+    MISFIT = 10
 
 
 _UNSEEN_GAP = "a gap within the bar, or order with such a gap, would not be seen"
 KINDS: dict[int, tuple[str, ...]] = {
     Kind.LOCAL: (),
     Kind.KINK: ("the gap is that of one kink",),
-    Kind.UNKNOWN_KINK: ("no ring holds one kink, so the gap's bar reaches down to half a pair",),
+    Kind.UNKNOWN_KINK: (
+        "no ring holds one kink, so the gap's bar reaches down to half a pair, or to less among "
+        "more than two ground states",
+    ),
     Kind.BOUND: (_UNSEEN_GAP,),
     Kind.SUMMED: (_UNSEEN_GAP, "the energy is from the sums of open chains"),
     Kind.FLAT: ("the ground states are too many to count, so the observables are NaN",),
     Kind.NO_SUCH_STATE: (),
+    Kind.PINNED: ("a weak term selects among ordered states, and binds their kinks",),
+    Kind.UNDECIDED: (
+        "no symmetry relates the ordered states, and the rings do not show which is lowest, so "
+        "the observables are NaN",
+    ),
+    Kind.MISFIT: (
+        "the rings' energies point to an order whose period too few of them fit, so the "
+        "observables are NaN",
+    ),
 }
 
 
@@ -68,12 +88,16 @@ class Verdict(NamedTuple):
     lengths: list[int]
     """Of the rings that fit the ground state's period."""
     grounds: int
-    """How many ground states those have; 0 if they are too many to count."""
+    """How many ground states those have; 0 if that is not known."""
     free: bool = False
     """Whether the filling is interpolated between whole numbers."""
     unsettled: float = 0
     """What is unknown of the filling, for a cell."""
     momentum: float = np.nan
+    pinning: Pinning | None = None
+    """Which of the ``grounds`` are true ones, below a gap."""
+    binding: float = 0
+    """What a false vacuum adds to the bar of a gap."""
 
 
 class _Spectrum(NamedTuple):
@@ -86,25 +110,41 @@ class _Spectrum(NamedTuple):
     """A gap that these rings are too short to show."""
     expected: float
     """As from `expected_error`."""
+    rise: float = 0
+    """Of the lowest excitation, to the next momentum."""
+    false_vacuum: float = 0
+    """The highest level of the longest ring that rises with the length."""
+    is_flat: bool = False
+    """Whether the ground states are too many to count."""
 
 
 def verdict_of(series: Series, longest: int) -> Verdict:
     """Even rings have both the momenta 0 and π. Other periods are tried if those show no gap."""
-    every = {period: series.lengths(longest, period)[-USED:] for period in (2, 3, 4, 1)}
+    periods = (*range(2, LONGEST_PERIOD + 1), 1)
+    every = {period: series.lengths(longest, period)[-USED:] for period in periods}
     usable = [period for period, lengths in every.items() if len(lengths) >= FEWEST]
-    bound, rivals = None, []
-    for period in (own for own in usable if own == usable[0] or _has_period(series, every[own])):
+    bound, rivals, misfit = None, [], False
+    for period in (own for own in usable if own == usable[0] or has_period(series, every[own])):
         lengths = every[period]
         spectrum = _spectrum(series, lengths)
         if spectrum.is_open:
             verdict = _gapped(series, longest, lengths, spectrum)
-            if verdict.gap.value > _CLEAR * verdict.gap.error:
+            smooth = _SMOOTH * spectrum.gap.value
+            if is_undercut(series, longest, lengths, verdict.energy):
+                misfit = True
+            elif _is_clear(verdict, spectrum) and not hold_kinks(series, lengths, smooth):
                 return verdict
             spectrum = spectrum._replace(gap=verdict.gap)
             rivals.append(verdict.energy)
         bound = bound or spectrum
     assert bound is not None
-    return _without_gap(series, longest, bound, rivals)
+    verdict = _without_gap(series, longest, bound, rivals)
+    misfit = misfit or hold_kinks(series, every[usable[0]])
+    if misfit or is_undercut(series, longest, verdict.lengths, verdict.energy, bound.unseen):
+        energy, kink = lowest_density(series, longest)
+        gap = verdict.gap._replace(error=max(verdict.gap.error, kink))
+        return Verdict(Phase.UNKNOWN, Kind.MISFIT, energy, gap, verdict.lengths, 0)
+    return verdict
 
 
 def is_open(gap: Estimate, last: float) -> bool:
@@ -118,40 +158,40 @@ def momentum_of(level: Level, ground: Level) -> float:
     return abs(k) if np.isrealobj(level.ring.chain.window) or np.isclose(k, -np.pi) else k
 
 
+def _is_clear(verdict: Verdict, spectrum: _Spectrum) -> bool:
+    """A kink that is only bounded leaves a wide bar, so the local gap must be sharp instead."""
+    if verdict.kind == Kind.UNKNOWN_KINK:
+        return spectrum.gap.error < _SHARP * spectrum.gap.value
+    return verdict.gap.value > _CLEAR * (verdict.gap.error - verdict.binding)
+
+
 def _without_gap(series: Series, longest: int, seen: _Spectrum, rivals: list[Estimate]) -> Verdict:
     """``rivals`` are the energies of ordered phases whose kinks are too light to be sure of."""
     energy, lengths, free, unsettled, summed = gapless_energy(series, longest)
     doubts = (abs(own.value - energy.value) + own.error for own in rivals)
     energy = energy._replace(error=max([energy.error, *doubts]))
     gap = Estimate(Number(0.0), max(max(seen.gap.value, 0) + seen.gap.error, seen.unseen))
-    flat = seen.number == _MOST_GROUNDS
+    flat = seen.is_flat
     phase = Phase.GAPLESS if flat or looks_gapless(series, longest) else Phase.UNKNOWN
     kind = Kind.FLAT if flat else Kind.SUMMED if summed else Kind.BOUND
     return Verdict(phase, kind, energy, gap, lengths, int(not flat), free, unsettled)
 
 
-def _has_period(series: Series, lengths: list[int]) -> bool:
-    """Whether these rings lie lower than those between them, which would then hold a kink."""
-    between = np.arange(lengths[-2], lengths[-1] + 1)
-    energies = np.array([series[n].ground.energy for n in between.tolist()])
-    excess = (energies - np.interp(between, between[[0, -1]], energies[[0, -1]]))[1:-1]
-    return bool(excess.size and excess.min() > TIE)
-
-
 def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
-    false_vacuum = 0.0
-    for below in range(1, _MOST_GROUNDS + 1):
+    period, false_vacuum, count = lengths[-1] - lengths[-2], 0.0, 1
+    countable = _GROUNDS_A_SHIFT * max(period, 2)
+    for below in range(1, countable + 1):
         if len(own := [n for n in lengths if series[n].size > below]) < FEWEST:
             break
         levels = [series[n].lowest(below + 1) for n in own]
         spacings = np.array([x[-1].energy - x[0].energy for x in levels])
-        count = 1 if false_vacuum else below
+        count = count if false_vacuum else below
         gaps = [above(series[n], below, count) for n in own]
         rise = neighbour_of(levels[-1][-1], levels[-1][:-1])
         expected = expected_error(gaps[-1].value, rise)
         gap = gap_limit(own, gaps, expected)
         gap = gap._replace(error=gap.error + false_vacuum)
-        if _is_extensive(own, spacings):
+        if spacings[-2:].min() >= _TINY and is_extensive(own, spacings):
             false_vacuum = spacings[-1]
             continue
         fillings = _fillings(series, lengths, count)
@@ -160,25 +200,22 @@ def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
         pinned = steady and (count > 1 or np.allclose(fillings, fillings.round()))
         alone = spacings[-1] < _ALONE * rise
         if pinned and not alone and is_open(gap, gaps[-1].value):
-            return _Spectrum(count, below, gap, True, UNSEEN * spacings[-1], expected)
-        if not (alone or _is_splitting(own, spacings)) or not (steady or spacings[-1] < TIE):
+            unseen = UNSEEN * spacings[-1]
+            return _Spectrum(count, below, gap, True, unseen, expected, rise, false_vacuum)
+        # A part of a multiplet has no steady filling. Longer periods may have several, such as
+        # the pairs of ↑↑↓ and ↓↓↑.
+        cut = levels[-1][-1].energy - levels[-1][-2 if period > 2 else 0].energy < TIE
+        if not (alone or _is_splitting(own, spacings)) or not (steady or cut):
             break
     most = _MOST * spacings[-FEWEST:].max() + false_vacuum + RESIDUAL
     gap = gap._replace(error=max(min(gap.error, most - gap.value), 0))
-    return _Spectrum(count, below, gap, False, UNSEEN * spacings[-2:].max(), expected)
+    unseen = UNSEEN * spacings[-2:].max()
+    return _Spectrum(count, below, gap, False, unseen, expected, is_flat=below == countable)
 
 
 def _is_splitting(lengths: list[int], spacings: np.ndarray) -> bool:
     scaled = spacings * lengths
     return bool(spacings[-1] < _TINY or scaled[-1] < _FASTER * scaled[-3:-1].max())
-
-
-def _is_extensive(lengths: list[int], spacings: np.ndarray) -> bool:
-    """Whether the level rises with the length: a second vacuum, a little above the true one."""
-    if spacings[-2:].min() < _TINY:
-        return False
-    power = np.log(spacings[-1] / spacings[-2]) / np.log(lengths[-1] / lengths[-2])
-    return bool(abs(power - 1) < _LINEAR)
 
 
 def _fillings(series: Series, lengths: list[int], grounds: int) -> np.ndarray:
@@ -189,19 +226,51 @@ def _fillings(series: Series, lengths: list[int], grounds: int) -> np.ndarray:
 
 
 def _gapped(series: Series, longest: int, lengths: list[int], spectrum: _Spectrum) -> Verdict:
-    count, local = spectrum.grounds, spectrum.gap
-    energy = gapped_energy(series, longest, lengths[-1] - lengths[-2], count, spectrum.expected)
-    grounds = series[lengths[-1]].lowest(count)
-    if count == 1:
-        ground, level = series[lengths[-1]].lowest(spectrum.number + 1)[:: spectrum.number]
-        k = momentum_of(level, ground)
-        return Verdict(Phase.DISORDERED, Kind.LOCAL, energy, local, lengths, 1, momentum=k)
-    kinks = kinks_of(series, longest, lengths, grounds, energy)
+    count, ring = spectrum.grounds, series[lengths[-1]]
+    pinning = pinning_of([series[n] for n in lengths], count)
+    energy = gapped_energy(series, longest, lengths[-1] - lengths[-2], pinning, spectrum.expected)
+    grounds, momentum = pinning.ground_states(ring), np.nan
+    if len(grounds) == 1:
+        phase, kind, gap = Phase.DISORDERED, Kind.LOCAL, spectrum.gap
+        momentum = momentum_of(ring.lowest(spectrum.number + 1)[-1], grounds[0])
+    else:
+        kinks = kinks_of(series, longest, lengths, grounds, energy)
+        phase, kind, gap = _broken(grounds, spectrum.gap, kinks)
+    # The bar holds the level of a false vacuum already.
+    tension = max(pinning.tension, spectrum.false_vacuum / ring.length)
+    added = max(confinement(tension, spectrum.rise, ring.length), tension * ring.length)
+    binding = max(added - spectrum.false_vacuum, 0)
+    if not pinning.is_settled:
+        phase, kind, count = Phase.UNKNOWN, Kind.UNDECIDED, 0
+        energy = energy._replace(error=energy.error + tension)
+        # The gap is that of a kink if the states are degenerate, and else that of a pair.
+        binding += spectrum.gap.value - gap.value + spectrum.gap.error
+    elif binding > TIE and kind == Kind.LOCAL:
+        kind = Kind.PINNED
+    gap = gap._replace(error=gap.error + binding)
+    return Verdict(
+        phase,
+        kind,
+        energy,
+        gap,
+        lengths,
+        count,
+        momentum=momentum,
+        pinning=pinning,
+        binding=binding,
+    )
+
+
+def _broken(
+    grounds: list[Level], local: Estimate, kinks: tuple[list[Estimate], list[Estimate]] | None
+) -> tuple[Phase, Kind, Estimate]:
+    """The phase and the gap above several ground states."""
     ordered, kind, gap = differ_on_a_site(grounds), Kind.LOCAL, local
     if kinks is None and ordered:
-        # Two kinks cost no less than the lowest local excitation.
-        kind = Kind.UNKNOWN_KINK
-        gap = Estimate(combined([3 / 4], [local.number]), local.value / 4 + 2 * local.error)
+        # As many kinks as there are ground states cost no less than the lowest local excitation.
+        kind, least = Kind.UNKNOWN_KINK, 1 / len(grounds)
+        error = (1 - least) / 2 * local.value + 2 * local.error
+        gap = Estimate(combined([(1 + least) / 2], [local.number]), error)
     elif kinks is not None and ordered:
         gap = _lowest([local, *kinks[0], *kinks[1]])
         kind = Kind.LOCAL if gap.number is local.number else Kind.KINK
@@ -212,7 +281,7 @@ def _gapped(series: Series, longest: int, lengths: list[int], spectrum: _Spectru
             Estimate(combined([1, 1], [a.number, b.number]), a.error + b.error) for a, b in pairs
         ]
         gap = _lowest([local, *sums])
-    return Verdict(Phase.ORDERED if ordered else Phase.DIMERIZED, kind, energy, gap, lengths, count)
+    return Phase.ORDERED if ordered else Phase.DIMERIZED, kind, gap
 
 
 def _lowest(estimates: list[Estimate]) -> Estimate:

@@ -10,6 +10,7 @@ from .._expansion.solution import Solution
 from .._operators.hamiltonian import Hamiltonian
 from .._rings.bridge import series_of
 from .._rings.scheme import Rings, longest_of, unit_of
+from .._rings.verdict import Kind
 from .._runtime.phase import Phase
 from .._runtime.status import Status
 from .._step.scheme import Scheme
@@ -36,6 +37,8 @@ class GrowingRings:
         self._series = series_of(jax.device_get(self._own.problem))
         self._longest = self._unit.fewest
         self._result: Solution | None = None
+        self._is_stuck = False
+        """Whether the levels of the next ring did not converge."""
         budget.spend(0 if step is None else _A_STEP)
 
     def are_affordable(self) -> bool:
@@ -43,7 +46,7 @@ class GrowingRings:
         window, cells = self._series.chain.window, self._longest
         entries = 2 * self._unit.count(cells) * cells * np.count_nonzero(window) / len(window)
         seconds = float(_SECONDS_AN_ENTRY * entries)
-        return seconds <= max(self._budget.left / 2, 1) and self._fits(cells)
+        return seconds <= max(self._budget.left / 2, 1) and _fits(self._h, self._scheme(cells))
 
     def grown(self, seconds: float, is_enough: Callable[[Solution], bool]) -> Solution:
         """The rings of one more length at a time, for at most so many more seconds."""
@@ -56,10 +59,14 @@ class GrowingRings:
             step = 2 if series.chain.d == 2 and self._longest % 2 == 0 else 1
             lengths = range(self._longest + 1, self._longest + step + 1)
             work = sum(series.work(n - 2) * count(n) / count(n - 2) for n in lengths)
-            if self._budget.spent + _SECONDS_AN_ENTRY * work > end or not self._fits(lengths[-1]):
+            too_long = self._budget.spent + _SECONDS_AN_ENTRY * work > end
+            if too_long or self._is_stuck or not _fits(self._h, self._scheme(lengths[-1])):
                 break
-            self._longest = lengths[-1]
-            result = self._solved()
+            before, self._longest = self._longest, lengths[-1]
+            if (longer := self._solved()).status == Status.SOLVER_FAILED:
+                self._longest, self._result, self._is_stuck = before, result, True
+                break
+            result = longer
         return result
 
     def cell_density(self) -> np.ndarray:
@@ -77,21 +84,19 @@ class GrowingRings:
         for keep in _KEEPS:
             apart = levels[keep] - levels[keep - 1] > _APART * (levels[keep] - levels[0])
             if apart and weights[keep - 1] >= _HELD:
-                return Scheme(1, keep, reach)
+                unit = unit_of(self._h, step := Scheme(1, keep, reach))
+                return step if _fits(self._h, Rings(unit.fewest * unit.sites, step=step)) else None
         return None
 
     def may_be_disordered(self) -> bool:
         assert self._result is not None
         few = len(self._series.lengths(self._longest, 2)) < _TRUSTED
-        return bool(self._result.phase == Phase.DISORDERED or few)
+        # Boxes would expand round either of two nearly degenerate states, and miss their kinks.
+        ordered = int(self._result._no_gap) in (Kind.PINNED, Kind.UNDECIDED)
+        return bool(self._result.phase == Phase.DISORDERED or few) and not ordered
 
     def _scheme(self, cells: int) -> Rings:
         return Rings(cells * self._unit.sites, step=self._step)
-
-    def _fits(self, cells: int) -> bool:
-        with contextlib.suppress(MemoryError):
-            return bool(longest_of(self._h, self._scheme(cells)))
-        return False
 
     def _solved(self) -> Solution:
         series = self._series
@@ -99,3 +104,9 @@ class GrowingRings:
         self._result = on_rings(self._h, self._scheme(self._longest), (self._own, series))
         self._budget.spend(_SECONDS_AN_ENTRY * (sum(map(series.work, series)) - before))
         return self._result
+
+
+def _fits(h: Hamiltonian, scheme: Rings) -> bool:
+    with contextlib.suppress(MemoryError):
+        return bool(longest_of(h, scheme))
+    return False

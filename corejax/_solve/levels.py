@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._expansion.solution import spoiled
 from .._lattices.boxes import Periodic, Size, closed_directions, states_in
+from .._operators.flux import count_physical
 from .._operators.hamiltonian import Hamiltonian, geometry_of, on_patch, prepared, with_only
 from .._rings.bridge import Found, Problem, from_rings, problem_of, series_of, torus_of
 from .._rings.excitations import energy_of
@@ -30,6 +31,8 @@ from .._step.cutoff import cutoff_status
 
 _SAME_MOMENTUM = 1e-6
 """Room for a π that was typed with seven digits."""
+_PADDED = 1000
+"""Up to this count, missing levels are NaN, so that one count serves a range of sizes."""
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +56,10 @@ class Levels(Reported):
         Status.EMPTY_SECTOR: (
             "fewer states have these charges than were asked for, so the rest are NaN"
         ),
-        Status.SOLVER_FAILED: "the levels did not converge; lower count or size",
+        Status.SOLVER_FAILED: (
+            "the levels did not converge, or rest on couplings that are lost beside the largest; "
+            "lower count or size, or bring the couplings within a factor of 1e9 (500 in float32)"
+        ),
     }
 
 
@@ -90,7 +96,7 @@ def levels(
     if geometry.is_chain:
         _require_chain(h, size := positive_integer(size, "size"), count, periodic)
     else:
-        require_patch(states_in(geometry, len(h.terms[0]), size), count, "Lower size or count.")
+        _require_patch(h, size, count)
     patch, terms = on_patch(hamiltonian, size, periodic)
     h = dataclasses.replace(h, terms=tuple(cast(term, real) for term in terms))
     periods = np.where(closed_directions(geometry, periodic), size, 1)
@@ -122,7 +128,25 @@ def _require_chain(h: Hamiltonian, size: int, count: int, periodic: Any) -> None
         raise TypeError(f"periodic must be True or False, not {periodic!r}.")
     if periodic and size < max(2, len(h.terms)):
         raise ValueError(f"A ring must hold its terms. Use size={max(2, len(h.terms))} or more.")
-    unit_of(h, None).require_room(size, "Lower size or count.", periodic, count)
+    unit = unit_of(h, None)
+    unit.require_room(size, "Lower size.", periodic)
+    _require_levels(count, count_physical(unit.states, unit.flux, size, periodic))
+    unit.require_room(size, "Lower size or count.", periodic, count)
+
+
+def _require_patch(h: Hamiltonian, size: Any, count: int) -> None:
+    geometry = geometry_of(h)
+    cells = ", ".join(len(geometry.lattice.vectors) * ["cells"])
+    if np.shape(size) != (len(geometry.lattice.vectors),):
+        raise ValueError(f"On this lattice, size must be ({cells}), not {size!r}.")
+    states = states_in(geometry, len(h.terms[0]), [positive_integer(n, "size") for n in size])
+    _require_levels(count, states)
+    require_patch(states, count, "Lower size or count.")
+
+
+def _require_levels(count: int, states: int) -> None:
+    if count > max(states, _PADDED):
+        raise ValueError(f"There are only {states} levels at this size, not {count}. Lower count.")
 
 
 def _checked_momentum(momentum: Any, periods: np.ndarray) -> np.ndarray:
@@ -186,12 +210,13 @@ def _listed(
 
 @program()
 def _finished(h: Hamiltonian, copies: Any, problem: Problem, found: Found) -> Levels:
+    constant = problem.constants @ lax.stop_gradient(copies)
+    energies = constant + lax.stop_gradient(problem.scale) * found.values
+    size = jnp.ptp(energies) if len(energies) > 1 else jnp.abs(energies[0])
     status = first_problem(
         problem.status,
-        flag(~found.converged, Status.SOLVER_FAILED),
+        flag(~found.converged | problem.cannot_resolve(size), Status.SOLVER_FAILED),
         flag(jnp.isnan(found.values).any(), Status.EMPTY_SECTOR),
         cutoff_status(h, [found.facts.weights[:, None]]),
     )
-    constant = problem.constants @ lax.stop_gradient(copies)
-    energies = constant + lax.stop_gradient(problem.scale) * found.values
     return spoiled(Levels(energies, found.facts.momenta, status), h, ~found.converged)

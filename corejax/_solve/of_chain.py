@@ -25,6 +25,8 @@ _PRODUCT = 0.6
 """A cell's likeliest state must have this weight, for boxes to be worth a try."""
 _PROMISING = 30.0
 """Boxes on a chain that miss the goal by more have met a continuum, and larger ones are slow."""
+_FAR = 3
+"""Bars, by which no sound observable is off."""
 
 
 def of_chain(
@@ -96,4 +98,11 @@ def _is_confirmed(boxes: Solution, rings: Solution) -> bool:
         and boxes.phase == Phase.DISORDERED
         and rings.phase not in (Phase.ORDERED, Phase.DIMERIZED)
         and _agree(boxes, rings)
+        and not any(_is_off(name, boxes, rings) for name in rings.observables)
     )
+
+
+def _is_off(name: str, boxes: Solution, rings: Solution) -> bool:
+    """A false vacuum may show in an observable alone."""
+    bars = boxes.observable_errors[name] + rings.observable_errors[name]
+    return bool(abs(boxes.observables[name] - rings.observables[name]) > _FAR * bars)

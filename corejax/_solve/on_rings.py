@@ -128,7 +128,7 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
     sites, scale, facts = unit.sites, lax.stop_gradient(problem.scale), found.facts
     energy = (problem.constant + scale * found.values[0]) / sites
     # Couplings that count as zero, and the last digits of the constant.
-    noise = 10 * tolerances(scale.dtype).symmetry * scale
+    noise = 10 * tolerances(scale.dtype).symmetry * problem.largest
     noise += 4 * jnp.finfo(scale.dtype).eps * jnp.abs(lax.stop_gradient(energy))
 
     (values, squares), (errors, moves) = (jnp.split(x, [len(doubts)]) for x in found[:2])
@@ -140,18 +140,20 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
     def named(numbers: Array) -> dict[str, Array]:
         return dict(zip(sorted(h.observables), numbers[2:] / sites, strict=True))
 
+    gap, gap_error = scale * found.values[1], scale * found.errors[1] + doubts[1] + noise
+    blurred = problem.cannot_resolve(gap + gap_error)
     status = first_problem(
         status,
         problem.status,
-        flag(~found.converged | jnp.isnan(doubts[0]), Status.SOLVER_FAILED),
+        flag(~found.converged | jnp.isnan(doubts[0]) | blurred, Status.SOLVER_FAILED),
         flag(facts.kind == Kind.NO_SUCH_STATE.value, Status.EMPTY_SECTOR),
         cutoff_status(h, [facts.weights[:, None]]),
     )
     result = Solution(
         energy,
         (scale * found.errors[0] + doubts[0]) / sites + noise,
-        scale * found.values[1],
-        scale * found.errors[1] + doubts[1] + noise,
+        gap,
+        gap_error,
         facts.momentum / unit.cells,
         named(values),
         named(errors + doubts),
