@@ -38,7 +38,7 @@ def projected(x, y, corner):
 
 
 first_order = {"J": sum(projected(*a) @ projected(*b) for a, b in weak)}
-couplings = np.array([0.001, 0.01, 0.1, 0.4])
+couplings = np.array([0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4])
 found = [effective(j, 2).couplings(first_order) for j in couplings]
 ratios, rests = (np.array([own[name] for own in found]) / couplings for name in ("J", "rest"))
 

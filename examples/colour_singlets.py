@@ -66,7 +66,7 @@ nearest = shown("Nearest-neighbour derivative: all rotations of S are symmetries
 slac = shown("SLAC derivative: only those about z, the chiral ones", chiral(-1 / 2))
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-grid = np.geomspace(0.02, 1, 7)
+grid = np.geomspace(0.02, 1, 15)
 found = {n: [baryons(x, n) for x in grid] for n in (2, 3)}
 for colours, name, strong in (
     (2, "n n'", 16 / 3 * grid**2),

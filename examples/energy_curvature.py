@@ -5,7 +5,7 @@ import numpy as np
 
 import corejax as cj
 
-grid = np.linspace(0, 1, 21)
+grid = np.linspace(0, 1, 51)
 result = cj.scan(cj.models.ising, grid, cj.Scheme(block=3, keep=2, range=3), derivatives=2)
 
 fine, step = np.linspace(0, 1, 1000), 1e-4

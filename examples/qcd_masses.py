@@ -5,7 +5,7 @@ import numpy as np
 
 import corejax as cj
 
-X, MASSES = 0.7, np.array([0.5, 1, 2])
+X, MASSES = 0.7, np.array([0.5, 1, 1.5, 2])
 k = np.linspace(-np.pi / 2, np.pi / 2, 61)
 figure, axes = plt.subplots(2, 3, figsize=(11, 6), sharex="col", layout="constrained")
 results = {}

@@ -23,7 +23,7 @@ def boundary(ratio):
     return point.value, point
 
 
-ratios = jnp.linspace(-0.2, 0.4, 3)
+ratios = jnp.linspace(-0.2, 0.4, 5)
 slopes, points = jax.vmap(jax.grad(boundary, has_aux=True))(ratios)
 print(points.message)
 

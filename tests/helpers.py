@@ -1,6 +1,7 @@
 """Models and measures that several test files use."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
@@ -9,6 +10,11 @@ from reference import X, Y, Z, kron, open_chain, random_hermitian
 PAPER = cj.Scheme(block=3, keep=2, range=3)
 QUICK = cj.Scheme(block=3, keep=2, range=2)
 XX, YY, ZZ = kron(X, X), kron(Y, Y).real, kron(Z, Z)
+
+
+def slow_but(quick, cases):
+    """The values of a parameter, of which only one is in the quick set."""
+    return [pytest.param(case, marks=() if case == quick else pytest.mark.slow) for case in cases]
 
 
 def chain(terms, observable=X):

@@ -119,6 +119,7 @@ def test_expressions_in_a_cell_of_two_kinds(first, second, data):
     assert_allclose(found.matrix(2), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(KINDS), st.booleans(), st.booleans(), st.booleans(), st.data())
 def test_random_products_summed_over_a_patch(kind, plane, closed_x, closed_y, data):
     size = ((2, 3) if len(kind[2]) < 4 else (2, 2)) if plane else (4,)
@@ -154,6 +155,7 @@ def test_random_products_summed_over_a_patch(kind, plane, closed_x, closed_y, da
     assert_allclose(h.matrix(size, periodic=closed), expected + expected.conj().T, atol=1e-10)
 
 
+@pytest.mark.slow
 @given(st.sampled_from([0.5, 1]), st.data())
 def test_random_vectors(s, data):
     kinds, site = 3 * [(None, spin(s), int(2 * s + 1) * [0])], Spin(s)

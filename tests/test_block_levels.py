@@ -32,6 +32,7 @@ def test_the_levels_of_a_plaquette(tmp_path):
     assert "1,-1.000000,3,4,1,B2" in (tmp_path / "a.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_half_filled_hubbard_plaquette_is_a_d_wave_over_its_pair_of_holes():
     table = cj.block_levels(cj.models.hubbard(4, mu=1, lattice=SQUARE), (2, 2), 4, blocks=1)
     assert table.charges["N"].tolist() == [4, 4, 3, 2] and np.isnan(table.charges["Sz"]).all()
@@ -49,6 +50,7 @@ def test_one_flipped_spin_has_the_representations_of_a_wave():
     assert np.isnan(table.spins).all()
 
 
+@pytest.mark.slow
 def test_a_chain_has_its_charges_and_its_reflection():
     h = cj.models.potts(5).with_symmetries({"q": cj.Symmetry.cyclic(cj.sites.Clock(3).X(0), 3)})
     table = cj.block_levels(h, 2, 5)
@@ -70,6 +72,7 @@ def standard(*spins):
     return block_diag(*(cj.sites.Spin(s).Sp(0).matrix(1) if s else 0 for s in spins))
 
 
+@pytest.mark.slow
 def test_kept_multiplets_have_the_standard_phases_and_the_same_levels():
     """A chiral term makes the states complex."""
 
@@ -91,6 +94,7 @@ def test_kept_multiplets_have_the_standard_phases_and_the_same_levels():
     assert_allclose(jax.jacfwd(bond)(0.3), central_difference(bond, 0.3, 1e-5), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_singlet_and_two_triplets_of_one_energy_are_told_apart():
     h = cj.models.plaquettes(0.0)
     with pytest.warns(RuntimeWarning, match="range=1"):
@@ -108,6 +112,7 @@ def test_a_singlet_and_two_triplets_of_one_energy_are_told_apart():
     assert_allclose(vectors.T @ up.matrix(4) @ vectors, standard(1, 1, 0), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_flow_gives_the_same_numbers_with_a_declared_spin():
     h, scheme = cj.models.heisenberg(), cj.Scheme(3, 2, 2)
     found = cj.flow(h.with_symmetries(SPIN), scheme)
@@ -123,6 +128,7 @@ def test_spins_that_are_no_symmetry():
         cj.Symmetry.su2(S(0)[2])
 
 
+@pytest.mark.slow
 def test_the_density_matrix_of_a_plane_is_that_of_its_nearest_blocks():
     h = cj.models.transverse_ising(2.5, lattice=SQUARE)
     scheme = functools.partial(cj.Scheme, (2, 1), 2, 2, time=0)

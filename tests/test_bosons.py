@@ -67,6 +67,7 @@ def test_the_recursion_at_range_two(mass):
     assert_allclose(onsite[1:], onsite[:-1] + (5**0.5 - 1) * bond[:-1] / 2, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_negative_squared_mass_is_an_instability():
     with pytest.warns(RuntimeWarning, match="negative squared frequency"):
         even = bosons.renormalize(free_field(), 2, 4)
@@ -84,6 +85,7 @@ def test_an_instability_away_from_zero_momentum_is_found():
     assert np.isfinite(bosons.chain([1.18 + 0.0005, -1.2, 1]).energy)
 
 
+@pytest.mark.slow
 def test_range_201_gives_the_dispersion_of_the_long_waves():
     result, k = bosons.renormalize(free_field(), 2, 201), np.linspace(0.1, 3, 9)
     assert_allclose(result.chain.frequency(k), 2 * np.sin(k / 4), atol=3e-4)
@@ -108,6 +110,7 @@ def test_exact_couplings_need_the_long_waves_to_be_the_softest():
     assert not result.ok and np.isnan(result.chain.couplings).all()
 
 
+@pytest.mark.slow
 def test_iteration_keeps_the_mass_and_the_energy():
     result = bosons.renormalize(free_field(1), 2, 25, steps=14)
     assert_allclose(result.energy, exact_energy(lambda k: np.sqrt(3 - 2 * np.cos(k))), atol=1e-6)
@@ -177,6 +180,7 @@ def test_each_approximate_contractor_has_a_best_time():
     assert best[0].energy > best[1].energy > best[2].energy > 2 / np.pi
 
 
+@pytest.mark.slow
 def test_everything_works_under_jit_vmap_and_grad():
     def numbers(mass):
         field = free_field(mass)

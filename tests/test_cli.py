@@ -148,6 +148,7 @@ def test_a_model_that_cannot_be_used_gives_one_line(users_file, arguments, messa
     assert message in line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("position", ["2", "-2", "+2"])
 def test_no_name_hides_a_column_or_becomes_a_formula(users_file, position):
     span = ["--start", "-1e-3", "--stop", "-.1E0", "--set", f"r={position}"]
@@ -165,6 +166,7 @@ def command(*arguments, **options):
     return subprocess.run(line, env=env, text=True, **options)
 
 
+@pytest.mark.slow
 def test_a_first_and_a_second_run_print_their_own_lines_alone(tmp_path):
     env = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     for _ in range(2):
@@ -173,6 +175,7 @@ def test_a_first_and_a_second_run_print_their_own_lines_alone(tmp_path):
         assert any((tmp_path / "cache").rglob("*-cache"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unbuffered", ["", "1"])
 def test_a_reader_that_has_left_costs_no_file_and_no_message(tmp_path, unbuffered):
     reader, writer = os.pipe()

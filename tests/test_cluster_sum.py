@@ -28,6 +28,7 @@ def test_the_clusters_are_the_open_chains_as_written(seed):
     assert_allclose(result.partial_sums, np.diff(expected, prepend=0), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_through_doublets_and_the_krylov_solver():
     @jax.jit
     def sums(delta):
@@ -89,6 +90,7 @@ def test_bad_sequences_raise(arguments, message):
         cj.extrapolate(*arguments)
 
 
+@pytest.mark.slow
 def test_boxes_of_fermions_in_a_plane_with_a_gradient():
     f = cj.sites.Fermion()
 

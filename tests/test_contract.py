@@ -144,6 +144,7 @@ def test_under_vmap_bad_input_is_flagged_and_spares_the_rest():
     assert np.isnan(result.hamiltonian[1:]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_derivatives_with_levels_that_stay_degenerate(seed):
     """Both H and the kept states turn, among degenerate remnant and discarded levels."""
@@ -188,6 +189,7 @@ def derivatives_of(function):
     return _COMPILED.setdefault(function, [jax.jit(t(function)) for t in transforms])
 
 
+@pytest.mark.slow
 def test_no_derivative_where_a_remnant_state_is_degenerate_with_a_missed_one():
     def energy(x):
         h = jnp.array([[0, x, 0], [x, 0, 0], [0, 0, 1.0]])

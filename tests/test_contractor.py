@@ -33,6 +33,7 @@ def two_blocks(terms, **contractor):
     return cj.renormalize(chain([t + 0j for t in reference.regroup(terms)]), scheme).hamiltonian
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("time", "slices"), [(0, None), (1e-9, None), (0.8, None), (0.8, 1), (1, 5)]
@@ -49,6 +50,7 @@ def distance(first, second):
     )
 
 
+@pytest.mark.slow
 def test_slices_converge_to_the_exact_contractor_as_the_square_of_their_number():
     terms = random_chain(1)
     exact = two_blocks(terms, time=2)
@@ -56,6 +58,7 @@ def test_slices_converge_to_the_exact_contractor_as_the_square_of_their_number()
     assert_allclose(np.diff(np.log10(errors)), -2, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [0.2, 0.5, 0.8])
 def test_a_long_time_meets_the_triangulated_result(lam):
     h = cj.models.ising(lam)
@@ -87,6 +90,7 @@ def test_heisenberg_flows_from_plain_truncation_to_the_limit():
     assert_allclose(energies[4], -0.44844627, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_intruder_that_takes_over_and_a_slice_that_is_too_long_are_flagged():
     h = chain([t + 0j for t in (-Z - 0.05 * X, -0.3 * XX)])
     assert cj.renormalize(h, cj.Scheme(3, 2, 2, time=1)).ok
@@ -96,6 +100,7 @@ def test_an_intruder_that_takes_over_and_a_slice_that_is_too_long_are_flagged():
         cj.renormalize(h, cj.Scheme(3, 2, 2, time=100, trotter=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slices", [None, 400])
 def test_first_and_second_derivatives_at_the_su2_point(slices):
     def couplings(delta, time):
@@ -116,6 +121,7 @@ def test_first_and_second_derivatives_at_the_su2_point(slices):
         assert_allclose(jet(1.0, time)[1:], differences[:2], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_flow_by_the_time():
     @jax.jit
     @jax.value_and_grad

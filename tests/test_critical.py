@@ -11,25 +11,27 @@ from reference import X, Z
 BRACKET = (0.4, 0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "expected"),
     [(PAPER, 0.502564), (QUICK, 0.450373), (cj.Scheme(3, 2, 2, regroup=False), 0.446019)],
 )
 def test_the_reference_couplings_in_ten_flows(scheme, expected):
-    brackets = BRACKET, (1, 0), (0.3, 0.55), (0.44, 0.9)
-    for bracket in brackets if scheme.range == 2 else brackets[:2]:
+    for bracket in (BRACKET, (1, 0), (0.3, 0.55), (0.44, 0.9)):
         point = cj.critical_point(cj.models.ising, bracket, scheme)
         assert point.ok and point.continuous and point.flows <= 10
         assert_allclose(point.value, expected, rtol=0, atol=1e-6)
         assert 0 < point.uncertainty < 2e-6
 
 
+@pytest.mark.slow
 def test_the_papers_coupling():
     point = cj.critical_point(cj.models.ising, BRACKET, cj.Scheme(3, 2, 3, regroup=False))
     assert point.flows <= 10
     assert_allclose(point.value, 0.50365, rtol=0, atol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("regroup", "expected", "band"), [(True, 0.505171, 1e-3), (False, 0.50678, 6e-3)]
 )
@@ -40,6 +42,7 @@ def test_where_destinations_alternate_the_uncertainty_covers_them(regroup, expec
         assert abs(point.value - expected) <= point.uncertainty <= band
 
 
+@pytest.mark.slow
 def test_the_exponents_drift_at_range_three():
     point = cj.critical_point(cj.models.ising, BRACKET, PAPER)
     assert 0.80 < point.nu < 0.92 and 0.05 < point.nu_uncertainty < 0.2
@@ -56,12 +59,14 @@ def xy(field, ratio):
     return chain([-field * Z, -XX - ratio * YY])
 
 
+@pytest.mark.slow
 def test_it_runs_under_jit():
     find = jax.jit(lambda bracket: cj.critical_point(cj.models.ising, bracket, QUICK))
     assert_allclose(find(jnp.array(BRACKET)).value, 0.450373, atol=1e-6)
     assert find(jnp.array([0.1, 0.2])).status == cj.Status.NO_TRANSITION
 
 
+@pytest.mark.slow
 def test_a_first_order_transition_and_its_slope():
     def boundary(c):
         point = cj.critical_point(
@@ -77,6 +82,7 @@ def test_a_first_order_transition_and_its_slope():
     assert not point.continuous and np.isnan(point.nu) and "gap stays open" in point.message
 
 
+@pytest.mark.slow
 def test_two_ordered_phases_are_told_apart_by_an_observable():
     def family(ratio):
         return xy(0, ratio)
@@ -89,6 +95,7 @@ def test_two_ordered_phases_are_told_apart_by_an_observable():
     assert_allclose(point.value, 1, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_the_uncertainty_covers_the_end_of_a_gapless_phase():
     point = cj.critical_point(cj.models.xxz, (0.5, 2), PAPER)
     assert abs(point.value - 1) <= point.uncertainty < 0.05

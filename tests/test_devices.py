@@ -33,11 +33,13 @@ def test_the_flow_lowers_for_accelerators(monkeypatch):
     assert not re.search(r"custom_call.*f64", text)
 
 
+@pytest.mark.slow
 def test_the_gradient_lowers_for_cuda():
-    gradient = jax.grad(lambda lam: cj.flow(cj.models.ising(lam), QUICK).energy)
+    gradient = jax.grad(lambda lam: cj.flow(cj.models.ising(lam), PAPER).energy)
     assert "cusolver" in lowered(gradient, np.float64(0.3), ["cuda"])
 
 
+@pytest.mark.slow
 def test_the_wide_groups_of_an_accelerator_give_the_same_numbers(monkeypatch):
     monkeypatch.setattr(batching, "group_size", lambda batch: 3)
     grid = np.linspace(0, 1, 7)
@@ -65,6 +67,7 @@ def test_a_mistyped_device_or_precision_is_an_error():
         cj.flow(cj.models.ising(0), QUICK, precision="float16")
 
 
+@pytest.mark.slow
 def test_without_x64_the_default_is_float32_and_the_command_keeps_its_programs(tmp_path):
     def run(*options):
         command = [sys.executable, "-m", "corejax", "scan", "--range", "2", "--no-plot", *options]

@@ -11,6 +11,7 @@ import pytest
 import yaml
 
 import corejax as cj
+from helpers import slow_but
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -41,7 +42,7 @@ def test_no_block_is_of_a_kind_that_nothing_runs():
     ]
 
 
-@pytest.mark.parametrize("page", sorted(filter(blocks, PAGES)))
+@pytest.mark.parametrize("page", slow_but("README.md", sorted(filter(blocks, PAGES))))
 def test_a_page_prints_what_it_says(page, capsys):
     names, promised = {}, []
     for kind, text in blocks(page):
@@ -53,6 +54,7 @@ def test_a_page_prints_what_it_says(page, capsys):
     assert promised and capsys.readouterr().out.splitlines() == promised
 
 
+@pytest.mark.slow
 def test_the_script_for_slurm():
     (script,) = (text for _, text in blocks("scans.md") if text.startswith(ON_A_CLUSTER))
     with socket.socket() as free:
@@ -76,6 +78,7 @@ def test_the_typeset_formula_is_what_the_library_writes():
     assert step.hamiltonian.formula().latex(terms=3) in PAGES["effective.md"]
 
 
+@pytest.mark.slow
 def test_the_site_builds_without_a_warning(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
     subprocess.run(command, cwd=ROOT, check=True, timeout=200)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import corejax as cj
-from helpers import PAPER, central_difference
+from helpers import central_difference
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures" / "examples"
@@ -42,6 +42,7 @@ def test_the_scan_example(example, capsys):
     assert "0.30  -0.949872  -0.949843" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_critical_coupling_example_gives_the_papers_fit(example):
     fit = example("critical_coupling")["fit"]
     assert fit.ok and Path("critical_coupling.png").exists()
@@ -49,15 +50,17 @@ def test_the_critical_coupling_example_gives_the_papers_fit(example):
     assert_allclose(fit.exponent, 0.125, rtol=0, atol=0.002)
 
 
+@pytest.mark.slow
 def test_the_curvature_example_follows_the_exact_curve(example):
     names = example("energy_curvature")
     grid, away = names["grid"], np.abs(names["grid"] - 0.5) > 0.05
     below, at, above = (cj.models.ising_exact(grid + shift).energy for shift in (-1e-4, 0, 1e-4))
     exact = (below - 2 * at + above) / 1e-8
     assert_allclose(names["result"].second.energy[away], exact[away], atol=0.15)
-    assert np.argmin(names["result"].second.energy) == 10
+    assert np.argmin(names["result"].second.energy) == 25
 
 
+@pytest.mark.slow
 def test_the_boundary_example_follows_the_exact_line(example):
     names = example("xy_boundary")
     assert_allclose(names["points"].value, 1 + names["ratios"], rtol=0.03)
@@ -67,16 +70,11 @@ def test_the_boundary_example_follows_the_exact_line(example):
     slope = central_difference(lambda ratio: boundary(ratio)[0], float(ratios[-1]), 0.01)
     assert_allclose(names["slopes"][-1], slope, atol=3e-4)
 
-    def rough(ratio):
-        point = cj.critical_point(lambda x: names["xy"](x, ratio), (0.5, 2), PAPER, tolerance=0.03)
-        return point.value, point
-
     # A member of the batch without a transition in the bracket spares the others.
-    with_slope = jax.grad(rough, has_aux=True)
-    slopes, points = jax.vmap(with_slope)(ratios.at[1:].set(5))
+    slopes, points = jax.vmap(jax.grad(boundary, has_aux=True))(ratios.at[1:].set(5))
     assert points.status.tolist() == [0] + (len(ratios) - 1) * [cj.Status.NO_TRANSITION]
     assert np.isnan(points.value[1:]).all() and np.isnan(slopes[1:]).all()
-    assert_allclose(slopes[0], with_slope(ratios[0])[0], equal_nan=False)
+    assert_allclose(slopes[0], names["slopes"][0], equal_nan=False)
 
 
 @pytest.mark.slow
@@ -123,6 +121,7 @@ def test_the_fit_to_a_dimer_band_finds_its_couplings(example):
         assert abs(fit.couplings[name] - names[name.upper()]) < 2 * fit.uncertainties[name] < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default")
 def test_dmrg_of_the_ladders_effective_chain(example):
     pytest.importorskip("tenpy")
@@ -171,6 +170,7 @@ def test_the_su2_plaquette_example(example):
         assert_allclose(rings.energy[4], names["sums"][cutoff][-1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_free_fermion_example(example):
     assert max(example("free_fermions")["errors"].values()) < 1e-9
 
@@ -190,6 +190,9 @@ def test_plain_truncation_breaks_the_symmetry_of_phi4_later_than_core(example):
 
 
 @pytest.mark.slow
-def test_the_gauge_example(example):
+def test_the_gauge_example(example, capsys):
     flows = example("gauge_truncation")["flows"]
     assert (np.diff([abs(flow.energy + 0.447429) for flow in flows]) < 0).all()
+    three_states = capsys.readouterr().out.splitlines()[1]
+    energies = [float(energy) for energy in re.findall(r"-0\.\d+", three_states)]
+    assert_allclose(energies, 3 * [-0.4596825], rtol=0, atol=2e-6)

@@ -96,6 +96,7 @@ def test_a_built_in_model_keeps_its_matrix(export, name):
     assert_allclose(export(h, sites, False), expected, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_a_built_in_model_comes_back(name):
     h = getattr(models, name)(*BUILT_IN[name])
@@ -109,6 +110,7 @@ def test_a_built_in_model_comes_back(name):
         assert_allclose(read(theirs).matrix(len(h.terms)), h.matrix(len(h.terms)), atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "energy", "digits"),
     [("phi4", 2.06654713, 8), ("schwinger", -1.25038022, 8), ("potts", -14.657, 3)],
@@ -127,9 +129,10 @@ def random_terms(seed, d, unit):
     return terms
 
 
-TERMS = st.integers(0, 2**16), st.integers(2, 6), st.sampled_from([1e-23, 1, 1e12])
+TERMS = st.integers(0, 2**16), st.integers(2, 12), st.sampled_from([1e-23, 1, 1e12])
 
 
+@pytest.mark.slow
 @EXPORTS
 @given(*TERMS)
 def test_random_terms_keep_their_matrix_in_any_unit(export, seed, d, unit):
@@ -138,6 +141,7 @@ def test_random_terms_keep_their_matrix_in_any_unit(export, seed, d, unit):
     assert_allclose(found / unit, open_chain(terms, sites) / unit, atol=1e-12)
 
 
+@pytest.mark.slow
 @given(*TERMS)
 def test_random_terms_come_back(seed, d, unit):
     terms = random_terms(seed, d, unit)
@@ -149,6 +153,7 @@ def test_random_terms_come_back(seed, d, unit):
         assert_allclose(back.matrix(len(terms)) / unit, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @EXPORTS
 @pytest.mark.parametrize("periodic", [True, (False, True), (True, False)])
 def test_a_torus_and_cylinders(export, periodic):
@@ -158,23 +163,27 @@ def test_a_torus_and_cylinders(export, periodic):
     assert_allclose(export(h, (2, 3), periodic), h.matrix((2, 3), periodic=periodic), atol=1e-12)
 
 
+@pytest.mark.slow
 @EXPORTS
 def test_a_ring(export):
     h = cj.Hamiltonian.chain(random_terms(1, 2, 1))
     assert_allclose(export(h, 4, True), h.matrix(4, periodic=True), atol=1e-12)
 
 
+@pytest.mark.slow
 @EXPORTS
 def test_an_effective_chain_goes_over_with_its_ends(export):
     h = cj.renormalize(models.heisenberg(), QUICK).hamiltonian
     assert_allclose(np.linalg.eigvalsh(export(h, 2, False))[0], -2.493577, atol=1e-6)
 
 
+@pytest.mark.slow
 @EXPORTS
 def test_a_patch_on_which_no_term_fits(export):
     assert_allclose(export(models.j1j2(1, 0), 2, False), np.zeros((4, 4)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [None, 4])
 def test_tenpy_can_turn_an_export_into_bonds(sites):
     h = models.ising(0.3)

@@ -90,6 +90,7 @@ def test_the_algebra_of_a_clock():
     assert_allclose((c.X(0) ** 4).matrix(1), c.X(0).dagger().matrix(1))
 
 
+@pytest.mark.slow
 def test_a_cell_of_two_sites_is_a_chain_with_energies_per_site():
     def dimerized(strong, weak):
         bonds = strong * (s.S(0, 0) @ s.S(0, 1)) + weak * (s.S(0, 1) @ s.S(1, 0))

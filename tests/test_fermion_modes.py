@@ -34,6 +34,7 @@ def test_the_bands_of_the_dirac_field(derivative, squared):
     assert_allclose(bands, np.outer(np.sqrt(squared), [-1, 1]), atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_sums_of_random_chains_agree_with_the_general_engine(seed):
     rng = np.random.default_rng(seed)
@@ -45,6 +46,7 @@ def test_sums_of_random_chains_agree_with_the_general_engine(seed):
     assert_allclose(cj.cluster_sum(chain, 1, 3).cluster_energies, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [0.35, 0.5])
 def test_a_step_agrees_with_the_general_engine(lam):
     field, bond = np.cos(np.pi * lam / 2), np.sin(np.pi * lam / 2)
@@ -72,6 +74,7 @@ def test_steps_keep_the_mass_and_the_energy():
     assert result.history.hopping.shape == (2, 20, 2, 2)
 
 
+@pytest.mark.slow
 def test_reverse_mode_twice():
     def energies(mass):
         field = free_dirac(mass)
@@ -81,6 +84,7 @@ def test_reverse_mode_twice():
     assert_allclose(jax.grad(jax.grad(energies))(0.3), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_block_that_cuts_a_doubler_is_flagged():
     with pytest.warns(RuntimeWarning, match="change block"):
         assert not fermions.renormalize(free_dirac(0, "slac", 3), 2, 4).ok

@@ -58,6 +58,7 @@ def test_complex_and_second_neighbour_hopping_gives_sums_of_one_particle_levels(
     assert_allclose(np.linalg.eigvalsh(h.matrix((3, 3), periodic=periodic)), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_keeping_every_state_of_a_plane_changes_no_level_in_two_steps():
     plane = {(0, 0): 0.2, (1, 0): np.exp(0.4j), (0, 1): 0.5}
     h = cj.Hamiltonian.on(SQUARE, hopping(plane, (0, 0)))
@@ -73,6 +74,7 @@ def two_modes():
     return Site(**modes).with_fermions([0, 1, 1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("along_y", [1, 0.6], ids=["one of each class", "every cluster solved"])
 def test_interacting_fermions_in_a_plane_agree_with_numpy(along_y):
     site, odd = two_modes(), np.array([False, True, True, False])
@@ -92,6 +94,7 @@ def test_interacting_fermions_in_a_plane_agree_with_numpy(along_y):
         assert_allclose(np.diff(found), np.diff(on_blocks(old, (1, 1), 2, shape, odd)), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_effective_band_has_the_signs_of_free_fermions():
     """Each site keeps the lower of two modes, so the result is again a free band."""
     site = two_modes()
@@ -129,12 +132,14 @@ def test_the_exchange_of_the_hubbard_model_and_its_derivative():
         assert_allclose(exchange(u), [(root - u) / 2, (u / root - 1) / 2], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_first_and_second_exchange_at_large_u():
     step = cj.renormalize(cj.models.hubbard(100), cj.Scheme(1, 2, 4, states=SINGLY_OCCUPIED))
     first, second = (4 * step.hamiltonian.couplings()[name] for name in ("zz", "z1z"))
     assert_allclose([first - 4e-2, second], [-16e-6, 4e-6], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_three_site_blocks_and_then_the_heisenberg_flow():
     first = cj.Scheme(3, 2, 2, states=InSectors({"N": [3, 3]}))
     new = cj.renormalize(cj.models.hubbard(4), first).hamiltonian
@@ -145,6 +150,7 @@ def test_three_site_blocks_and_then_the_heisenberg_flow():
     assert_allclose(energy / 3, -0.5785178, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_renormalized_density_is_the_slope_of_the_renormalized_hamiltonian():
     def step(mu):
         return cj.renormalize(cj.models.hubbard(4, mu), cj.Scheme(2, 3, 2)).hamiltonian
@@ -155,6 +161,7 @@ def test_the_renormalized_density_is_the_slope_of_the_renormalized_hamiltonian()
         assert_allclose(density, -change, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_holes_bind_on_a_plaquette_below_the_known_repulsion():
     number = np.diag(cj.Hamiltonian.on(SQUARE, Electron().n(0, 0)).matrix((2, 2)))
 

@@ -31,6 +31,7 @@ def phi4_energy(quartic, mass_squared):
     return cj.cluster_sum(models.phi4(mass_squared, quartic, 8), 1, 3).energy
 
 
+@pytest.mark.slow
 def test_the_free_limit_and_the_weak_coupling_slope():
     energy, slope = phi4_energy(0.0, 6.0)
     assert_allclose(energy, cj.cluster_sum(models.free_field(6**0.5), 1, 3).energy, atol=1e-10)
@@ -40,16 +41,19 @@ def test_the_free_limit_and_the_weak_coupling_slope():
     assert_allclose(slope, 3 * variance**2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_energy_grows_as_the_cube_root_of_the_coupling():
     energy, slope = phi4_energy(1e9, 1.0)
     # The constant is the ground state of p²/2 + x⁴.
     assert_allclose([energy / 1e3, 1e9 * slope / energy], [0.667986, 1 / 3], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_phi4_chain_at_unit_couplings():
     assert_allclose(cj.flow(models.phi4(1, 1), cj.Scheme(1, 1, 3)).energy, 1.028057, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_cutoff_that_is_too_low_is_flagged():
     with pytest.warns(RuntimeWarning, match="raise the model's cutoff"):
         assert not cj.cluster_sum(models.phi4(-6, 1, 8), 1, 3).ok
@@ -94,6 +98,7 @@ def test_the_u1_plaquettes_obey_gausss_law_and_have_the_links_energy():
     assert_allclose(ours, ((turns @ loops) ** 2).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_the_plaquette_chains():
     assert_allclose(
         cj.flow(chain(list(models.z2_gauge().terms)), PAPER).energy, -3.12432128, atol=1e-6
@@ -101,6 +106,7 @@ def test_the_plaquette_chains():
     assert_allclose(cj.flow(models.u1_gauge(), cj.Scheme(1, 1, 3)).energy, -0.4596825, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_compact_u1_in_two_plus_one_dimensions_follows_the_strong_coupling_series():
     lattice, x = cj.lattices.square(), 0.3
     energy = cj.flow(models.u1_gauge(x, 2, lattice=lattice), cj.Scheme((1, 1), 1, 2)).energy
@@ -119,6 +125,7 @@ def schwinger_levels(sites, x, mass):
     return np.linalg.eigvalsh(h)
 
 
+@pytest.mark.slow
 def test_plain_truncation_leaves_neutral_blocks_uncoupled_and_core_couples_them():
     h = models.schwinger(1, 0.25)
     plain, core = (
@@ -131,6 +138,7 @@ def test_plain_truncation_leaves_neutral_blocks_uncoupled_and_core_couples_them(
     assert_allclose(np.abs(excitations).min(axis=1), 0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_schwinger_sum_is_that_of_neutral_open_chains():
     expected = (schwinger_levels(6, 1, 0.0)[0] - schwinger_levels(4, 1, 0.0)[0]) / 2
     assert_allclose(cj.flow(models.schwinger(1), cj.Scheme(1, 1, 3)).energy, expected, atol=1e-10)

@@ -25,6 +25,7 @@ def test_a_noisy_power_law_agrees_with_scipy():
     assert_allclose(errors, np.sqrt(np.diag(covariance)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_power_law_from_below_in_any_units_and_its_derivative():
     def critical(c):
         x = 1e-9 * X_VALUES
@@ -60,6 +61,7 @@ def family(couplings):
 GUESS = {"field": 0.4, "bond": 1}
 
 
+@pytest.mark.slow
 def test_couplings_are_recovered_and_an_unreachable_target_is_flagged():
     _, gap, magnetization = numbers(cj.flow(family({"field": 0.6, "bond": 1.3}), QUICK))
 
@@ -92,6 +94,7 @@ def test_a_fit_that_is_cut_short_describes_the_couplings_that_it_returns():
     assert_allclose([fit.residuals[name] for name in targets], missed, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_curve_with_errors_agrees_with_scipy():
     fields = np.array([0.1, 0.3, 0.5, 0.7])
 
@@ -112,6 +115,7 @@ def test_a_curve_with_errors_agrees_with_scipy():
     assert_allclose(fit.residuals["energy"], energies(fields, fit.couplings) - data, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_coupling_that_the_targets_do_not_see_is_flagged():
     def redundant(couplings):
         return family({"field": 0.3, "bond": couplings[0] + couplings[1]})

@@ -64,6 +64,7 @@ def test_the_local_basis_does_not_matter(lam, seed):
     assert_allclose(numbers(result), numbers(expected), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_term_longer_than_the_range():
     terms = [-Z, 0 * XX, -0.2 * kron(X, Z, X) - 0.3 * kron(ONE, X, X)]
     result = cj.flow(cj.Hamiltonian.chain(terms), QUICK, history=True)
@@ -73,6 +74,7 @@ def test_a_term_longer_than_the_range():
     assert np.isnan(result.couplings["z"][0]) and result.couplings["z"][1] < 0
 
 
+@pytest.mark.slow
 def test_three_states_a_site_and_their_duality():
     clock, shift = np.diag(np.exp(2j * np.pi / 3 * np.arange(3))), np.roll(np.eye(3), 1, axis=0)
     field, bond = -shift - shift.T, -2 * kron(clock.conj(), clock).real
@@ -87,6 +89,7 @@ def test_three_states_a_site_and_their_duality():
     assert numbers(ordered)[2] > 0.95 and abs(numbers(disordered)[2]) < 1e-9
 
 
+@pytest.mark.slow
 def test_an_entangled_fixed_point_gives_the_energy_and_withholds_the_gap():
     bond = spin_one_bond()
     for term, exact, bound in ((bond, -1.401484, 8e-4), (bond + bond @ bond / 3, -2 / 3, 1.4e-4)):
@@ -123,6 +126,7 @@ def test_the_history_is_that_of_repeated_steps_and_a_short_flow_is_flagged():
         _ = cj.flow(cj.models.ising(0.3), QUICK).couplings
 
 
+@pytest.mark.slow
 def test_late_couplings_are_not_drowned_by_the_constant():
     field, bond = ising_terms(0.45)
     result, expected = (
@@ -133,6 +137,7 @@ def test_late_couplings_are_not_drowned_by_the_constant():
     assert_allclose(last["z"], expected.couplings["z"][result.steps], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_and_a_bad_point_among_good_ones():
     def run(lam, skew):
         field, bond = cj.models.ising(lam).terms

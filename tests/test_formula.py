@@ -48,6 +48,7 @@ def test_six_couplings_rebuild_the_plaquette_model(plaquettes, declared):
     assert h.couplings(h.formula().operators)["rest"] < 1e-10 and rebuilt(h).terms[0].dtype == float
 
 
+@pytest.mark.slow
 def test_plain_truncation_of_plaquettes_is_first_order():
     """A corner's spin is ±(t† + t)/√6 + S/4, and two bonds join two plaquettes."""
     truncated = cj.renormalize(cj.models.plaquettes(1.0), dataclasses.replace(PAIRS, time=0))
@@ -58,6 +59,7 @@ def test_plain_truncation_of_plaquettes_is_first_order():
     )
 
 
+@pytest.mark.slow
 def test_the_operators_of_a_formula_give_derivatives(plaquettes):
     formula = plaquettes.formula()
 
@@ -151,6 +153,7 @@ def spin_matrices(sizes):
     return np.array([(up + up.T) / 2, (up - up.T) / 2j, (up @ up.T - up.T @ up) / 2])
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(
     st.lists(st.integers(1, 3), min_size=2, max_size=3).filter(lambda x: sum(x) < 7),
@@ -183,12 +186,14 @@ def test_any_multiplets_rebuild_a_random_invariant_bond(sizes, fermions, seed):
     assert "<mi>\\" not in convert(h.formula().latex().replace("aligned", "align*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3])
 def test_terms_without_any_symmetry_rebuild(d):
     rng = np.random.default_rng(d)
     assert_rebuilds(cj.Hamiltonian.chain([random_hermitian(rng, d**k) for k in (1, 2)]), 3)
 
 
+@pytest.mark.slow
 def test_fermions_in_a_plane_rebuild():
     f, lattice = cj.sites.Fermion(), cj.lattices.honeycomb()
     hop = sum(f.cdag(*a) * f.c(*b) + 0.3j * f.c(*a) * f.c(*b) for a, b in lattice.bonds)

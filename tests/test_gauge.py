@@ -55,6 +55,7 @@ def test_every_level_is_that_of_coloured_quarks(colours, sites):
     assert_allclose(found.energies, expected, atol=1e-11)
 
 
+@pytest.mark.slow
 @low_cutoff
 @pytest.mark.parametrize(("colours", "x", "mass"), OPEN_CHAINS)
 def test_open_chains(colours, x, mass):
@@ -67,6 +68,7 @@ def test_open_chains(colours, x, mass):
     assert_allclose(np.array(masses) - vacua[1], expected[3:], rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("colours", "x", "mass", "energy", "digit"),
     [(2, 0.5, 2, -0.1681946, 1e-7), (2, 1, 1, -0.74273, 5e-5), (3, 0.5, 2, -0.21348, 1e-5)],
@@ -77,6 +79,7 @@ def test_the_infinite_chain(colours, x, mass, energy, digit):
     assert_allclose(result.energy, energy, rtol=0, atol=digit)
 
 
+@pytest.mark.slow
 def test_the_condensate_is_the_slope_of_the_energy():
     def run(mass):
         result = cj.solve(qcd(0.5, mass), cj.Rings(8))
@@ -87,6 +90,7 @@ def test_the_condensate_is_the_slope_of_the_energy():
     assert_allclose(slope, central_difference(lambda mass: run(mass)[0], 2.0, 1e-4), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_colours_have_a_meson_as_light_as_the_baryon_at_zero_mass():
     def masses(mass):
         mesons, baryons = (
@@ -99,6 +103,7 @@ def test_two_colours_have_a_meson_as_light_as_the_baryon_at_zero_mass():
     assert np.subtract(*masses(0.3)) > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("charges", "number"), [(MESON, 1), (BARYON, 0)])
 def test_masses_and_bands_agree_with_a_longer_ring(charges, number):
     result = cj.scan(lambda mass: qcd(0.5, mass), [1.5, 2], cj.Rings(8, excitation=charges))
@@ -115,6 +120,7 @@ def test_a_cutoff_that_is_too_low_is_flagged():
         assert cj.solve(qcd(1, 1, cutoff=1), cj.Rings(8)).status == cj.Status.CUTOFF_TOO_LOW
 
 
+@pytest.mark.slow
 @low_cutoff
 def test_the_penalty_leaves_the_low_levels_physical():
     h = qcd(0.8, 0.4, cutoff=1)
@@ -122,6 +128,7 @@ def test_the_penalty_leaves_the_low_levels_physical():
     assert_allclose(cj.levels(h, 4, 12, periodic=True).energies, dense, atol=1e-10)
 
 
+@pytest.mark.slow
 @low_cutoff
 def test_the_plaquette_chain_with_half_a_unit_of_flux():
     result = cj.solve(su2_gauge(1, 0.5), cj.Rings(14))
@@ -137,6 +144,7 @@ def test_one_plaquette_is_a_particle_on_the_group(cutoff):
     assert_allclose(cj.levels(su2_gauge(1.3, cutoff), 2, len(j)).energies, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @low_cutoff
 def test_two_plaquettes_have_the_moments_of_the_haar_measure():
     """Tr U and Tr U' are independent. Up to two of them reach no j above 1."""
@@ -157,6 +165,7 @@ def test_two_plaquettes_have_the_moments_of_the_haar_measure():
     assert_allclose(gram, [[2, 0, 1], [0, 1, 0], [1, 0, 2]], atol=1e-14)
 
 
+@pytest.mark.slow
 @low_cutoff
 def test_the_second_derivative_of_the_plaquette_energy():
     def energy(x):
@@ -166,6 +175,7 @@ def test_the_second_derivative_of_the_plaquette_energy():
     assert_allclose(jax.hessian(energy)(1.0), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_schwinger_gap_by_solve():
     result = cj.solve(cj.models.schwinger(1), budget=4)
     assert_allclose(result.gap, 1.5693, rtol=0.005)

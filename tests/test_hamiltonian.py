@@ -133,6 +133,7 @@ def test_the_exact_ising_solution_is_the_filled_fermion_band(lam):
     assert_allclose(exact.magnetization, (1 - (c / s) ** 2) ** 0.125 if lam > 0.5 else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("setting", "expected"), [(None, "True"), ("0", "False")])
 def test_importing_sets_the_precision_and_nothing_else(setting, expected):
     code = (

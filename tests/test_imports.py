@@ -57,6 +57,7 @@ def test_from_quspin_with_each_of_its_conventions(spin, name, pauli):
     assert_allclose(h.matrix(6, periodic=True), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.tuples(
@@ -89,6 +90,7 @@ def test_an_impurity_is_named(site):
         interop.from_quspin([*j1j2(8), ["z", [[0.3, site]]]], 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("site", [0, 7])
 def test_a_field_on_an_end_stays_on_open_patches_with_a_warning(site):
     static = [*j1j2(8), ["z", [[0.3, site]]]]
@@ -98,6 +100,7 @@ def test_a_field_on_an_end_stays_on_open_patches_with_a_warning(site):
     assert_allclose(*(x.matrix(5, periodic=True) for x in (h, cj.models.j1j2(0.5))), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [4, 5, 6, 7, 8, 11, 40])
 @pytest.mark.parametrize("power", [0, 3])
 def test_all_to_all_couplings_are_named_at_any_size(sites, power):
@@ -140,6 +143,7 @@ def test_from_tenpy_with_its_sorted_basis(ends):
         assert_allclose(interop.from_tenpy(model).matrix(3), chain(h).matrix(3), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conserve", ["Sz", "parity", None])
 @pytest.mark.parametrize("model", [tenpy.XXZChain, tenpy.XXZChain2, tenpy.SpinChain])
 def test_a_spin_of_tenpy_points_the_same_way_in_every_model(model, conserve):
@@ -147,12 +151,14 @@ def test_a_spin_of_tenpy_points_the_same_way_in_every_model(model, conserve):
     assert_allclose(h.terms[0], -Z / 2, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_each_component_of_a_spin_keeps_its_name():
     fields = {"hx": 0.1, "hy": 0.2, "hz": 0.3}
     h = interop.from_tenpy(tenpy.SpinChain({"L": 6, "muJ": 0.4, "conserve": None} | fields))
     assert_allclose(h.terms[0], -(0.1 * X + 0.2 * Y + 0.3 * Z) / 2, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conserve", ["Sz", "parity", None])
 def test_grouped_sites_are_not_sorted_by_charge(conserve):
     model = tenpy.SpinChainNNN({"L": 4, "hz": 10, "conserve": conserve})
@@ -175,6 +181,7 @@ FINITE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FINITE)
 def test_an_open_tenpy_chain_keeps_its_levels(name):
     model = FINITE[name]()
@@ -188,6 +195,7 @@ def with_mpo(model):
     return tenpy.MPOModel(model.lat, model.calc_H_MPO_from_bond())
 
 
+@pytest.mark.slow
 def test_the_ends_of_a_fermion_chain():
     for options in ({"L": 6}, {"L": 2, "bc_MPS": "infinite"}):
         h = interop.from_tenpy(tenpy.FermionChain(options | {"V": 2}))
@@ -201,6 +209,7 @@ def test_from_tenpy_with_fermion_strings():
     )
 
 
+@pytest.mark.slow
 def test_the_pxp_chain():
     up = np.diag([1, 0])
     h = interop.from_tenpy(
@@ -212,12 +221,14 @@ def test_the_pxp_chain():
         same_levels(interop.from_tenpy(model).matrix(8), tenpy_matrix(model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["default", "folded"])
 def test_a_tenpy_ring(order):
     model = tenpy.SpinModel({"lattice": "Chain", "L": 18, "bc_x": "periodic", "order": order})
     assert_allclose(interop.from_tenpy(model).matrix(4), cj.models.heisenberg().matrix(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [{"L": 4}, {"L": 1, "bc_MPS": "infinite"}])
 def test_a_tenpy_ladder_is_a_chain_of_rungs(ends):
     h = interop.from_tenpy(tenpy.SpinModel({"lattice": "Ladder"} | ends))
@@ -273,6 +284,7 @@ def test_a_constraint_is_not_dropped_in_silence():
             interop.from_netket(theirs)
 
 
+@pytest.mark.slow
 def test_the_constant_of_an_open_chain_goes_with_its_terms():
     hilbert = nk.hilbert.Spin(1 / 2, 8)
     x, z = (
@@ -309,6 +321,7 @@ def netket_spins(ring):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ring", [True, False])
 def test_each_kind_of_netket_operator(ring):
     for theirs in netket_spins(ring):
@@ -316,6 +329,7 @@ def test_each_kind_of_netket_operator(ring):
         assert_allclose(found, dense(theirs), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ring", [True, False])
 def test_netket_fermions_keep_their_signs(ring):
     f, hilbert = nk.operator.fermion, nk.hilbert.SpinOrbitalFermions(6)
@@ -329,6 +343,7 @@ def test_netket_fermions_keep_their_signs(ring):
     assert_allclose(interop.from_netket(theirs).matrix(6, periodic=ring), dense(theirs), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ring", [True, False])
 def test_netket_electrons_are_our_hubbard_model(ring):
     f, graph = nk.operator.fermion, nk.graph.Chain(4, pbc=ring)
@@ -354,6 +369,7 @@ def test_netket_electrons_are_our_hubbard_model(ring):
     assert_allclose(h.matrix(4, periodic=ring), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lossy", [{"h": 1e-3}, {"h": 0.7, "J": 1.001}])
 def test_a_conversion_that_changes_a_term_is_caught(lossy):
     hilbert, graph = nk.hilbert.Spin(1 / 2, 6), nk.graph.Chain(6)
@@ -367,6 +383,7 @@ def test_a_conversion_that_changes_a_term_is_caught(lossy):
         interop.from_netket(source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "error"), [(9, ValueError), (20, MemoryError)])
 @pytest.mark.parametrize("ring", [True, False])
 def test_a_plane_is_refused_before_any_large_matrix(side, error, ring):

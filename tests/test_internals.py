@@ -37,6 +37,7 @@ def sector_sizes(terms):
     return [len(list(run)) for _, run in itertools.groupby(sector_numbers(terms).tolist())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "sizes"),
     [
@@ -52,6 +53,7 @@ def test_the_sectors_of_nine_sites(terms, sizes):
     assert sector_capacities(2, CHAIN.box([9], 3)) == (512, 272, 136, 120, 68)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [0.1, 0.5, 0.9])
 def test_the_symmetry_survives_every_step(lam):
     h = cj.Hamiltonian.chain([*cj.models.ising(lam).terms, np.zeros((8, 8))])
@@ -97,6 +99,7 @@ def ring_energies(energies, d, length, sites):
     return energies[edges].sum(axis=1), edges
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_the_classical_solver_agrees_with_rings(seed):
     d, length, sites = (2, 3, 12) if seed % 2 else (3, 2, 6)

@@ -23,13 +23,11 @@ TABLE = np.array(
     ]
 )
 GRID = np.linspace(0, 1, 1001)
-FINE = np.union1d(GRID[::8], GRID[480:530])
-"""Every eighth point, and all of them around the transition."""
 
 
 @pytest.fixture(scope="module")
 def fine():
-    return cj.scan(cj.models.ising, FINE, PAPER)
+    return cj.scan(cj.models.ising, GRID, PAPER)
 
 
 @pytest.mark.parametrize(("lam", "energy", "slope", "gap", "magnetization"), TABLE)
@@ -42,39 +40,43 @@ def test_the_reference_table(lam, energy, slope, gap, magnetization):
     assert_allclose(result.observables["magnetization"], magnetization, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_reference_slopes_and_finite_ones_everywhere():
-    result = cj.scan(cj.models.ising, np.append(TABLE[:, 0], GRID[::25]), PAPER, derivatives=1)
+    result = cj.scan(cj.models.ising, np.append(TABLE[:, 0], GRID[::10]), PAPER, derivatives=1)
     assert_allclose(result.first.energy[: len(TABLE)], TABLE[:, 2], rtol=0, atol=1e-5)
     energy, gap, magnetization = (slope[len(TABLE) :] for slope in numbers(result.first))
     assert np.isfinite(energy).all() and np.isfinite(magnetization).all()
     # At the two ends the gap is 2 - π|λ - end|, which has no derivative.
-    assert np.isnan(gap).tolist() == [True] + 39 * [False] + [True]
+    assert np.isnan(gap).tolist() == [True] + 99 * [False] + [True]
 
 
+@pytest.mark.slow
 def test_the_energy_on_a_fine_grid(fine):
     assert fine.ok.all()
-    assert np.abs(fine.energy / cj.models.ising_exact(FINE).energy - 1).max() < 5e-4
+    assert np.abs(fine.energy / cj.models.ising_exact(GRID).energy - 1).max() < 5e-4
 
 
+@pytest.mark.slow
 def test_no_spike_on_a_fine_grid(fine):
     _, gap, magnetization = map(np.asarray, numbers(fine))
     ordered = np.asarray(fine.fixed_point == cj.FixedPoint.ORDERED)
-    assert np.array_equal(ordered, FINE > 0.502564)
-    error = gap - cj.models.ising_exact(FINE).gap
+    assert np.array_equal(ordered, GRID > 0.502564)
+    error = gap - cj.models.ising_exact(GRID).gap
     assert np.abs(error).max() < 0.025
     assert np.abs(np.diff(error)).max() < 0.01
     assert np.abs(magnetization[~ordered]).max() < 1e-10
     assert (np.diff(magnetization[ordered]) > 0).all() and (np.diff(gap[ordered]) > 0).all()
 
 
-@pytest.mark.filterwarnings("ignore:corejax. 1 of 63 points. keep cuts")
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:corejax. 1 of 251 points. keep cuts")
 def test_float32_is_as_accurate_as_documented(fine):
-    single = cj.scan(cj.models.ising, GRID[::16], PAPER, precision="float32")
+    single = cj.scan(cj.models.ising, GRID[::4], PAPER, precision="float32")
     # At λ = 0.176 two levels of the third block are 3e-6 apart, so round-off decides the flag.
-    assert (single.ok | (GRID[::16] == 0.176)).all() and single.precision == "float32"
+    assert (single.ok | (GRID[::4] == 0.176)).all() and single.precision == "float32"
     for low, high, bound in zip(numbers(single), numbers(fine), (2e-5, 5e-3, 1e-3), strict=True):
         assert low.dtype == np.float32
-        assert_allclose(low, high[np.isin(FINE, GRID[::16])], rtol=0, atol=bound)
+        assert_allclose(low, high[::4], rtol=0, atol=bound)
 
 
 @pytest.mark.parametrize("lam", [0.05, 0.41, 0.62, 0.93])
@@ -85,6 +87,7 @@ def test_agrees_with_numpy(lam):
     assert_allclose(gap, expected[1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lam", "onsite", "bond", "energy", "gap"),
     [(0.3, 0 * X, -0.1 * ZZ, -1.0435326, 1.25588), (0.5, -0.1 * X, 0 * ZZ, -0.9795840, 1.3455)],
@@ -100,6 +103,7 @@ def test_intruders_stay_out_of_perturbed_chains(lam, onsite, bond, energy, gap):
         assert_allclose(result.gap, gap, rtol=bound)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 10])
 def test_intruders_that_a_lower_threshold_admits_stay_out(seed):
     terms = reference.random_chain(seed)
@@ -122,6 +126,7 @@ def test_units_and_offsets_carry_through(lam, unit, offset):
     assert_allclose([(energy - offset) / unit, gap / unit, magnetization], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [[-0.5 * X, -ZZ], [-0.5 * Z, XX], [-0.5 * Z, -YY], [0.5 * Z, -XX]],

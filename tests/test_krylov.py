@@ -21,6 +21,7 @@ def flat(result):
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result.hamiltonian)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("min_overlap", [0.2, 0.9])
 @pytest.mark.parametrize(
     "terms",
@@ -46,6 +47,7 @@ def test_a_step_agrees_with_the_dense_solver(terms, min_overlap):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("symmetry", [True, False])
 def test_every_copy_of_a_multiplet_is_found(symmetry):
     found, expected = (
@@ -54,6 +56,7 @@ def test_every_copy_of_a_multiplet_is_found(symmetry):
     assert_allclose(flat(found), flat(expected), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_complex_chain_with_first_and_second_derivatives():
     terms, direction = random_chain(1), random_chain(3)
 
@@ -69,6 +72,7 @@ def test_a_complex_chain_with_first_and_second_derivatives():
     assert_allclose(*(np.reshape(jet(scheme), (4, -1)) for scheme in both(3, 2, 2)), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_twelve_sites_agree_gradients_included():
     def run(scheme):
         def summary(terms):
@@ -88,6 +92,7 @@ def test_a_flow_agrees_down_to_its_fixed_point():
         assert_allclose([found.energy, found.gap], [expected.energy, expected.gap], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_kept_states_that_leak_into_other_sectors_by_round_off_and_float32():
     h = cj.models.ising(0.4)
     vectors = np.linalg.eigh(h.matrix(3))[1][:, :2] + 1e-11 * np.sin(np.arange(16)).reshape(8, 2)
@@ -99,6 +104,7 @@ def test_kept_states_that_leak_into_other_sectors_by_round_off_and_float32():
     )
 
 
+@pytest.mark.slow
 def test_a_space_that_is_too_small_is_reported(monkeypatch):
     for module in (lanczos, each_sector):
         monkeypatch.setattr(module, "largest_space", lambda *_: 12)
@@ -109,6 +115,7 @@ def test_a_space_that_is_too_small_is_reported(monkeypatch):
     assert result.status == compiled.status == cj.Status.SOLVER_FAILED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_a_second_pass_stands_in_for_a_stored_basis(transform, monkeypatch):
     monkeypatch.setattr(lanczos, "_STORED_BYTES", 0)
@@ -125,6 +132,7 @@ def test_a_second_pass_stands_in_for_a_stored_basis(transform, monkeypatch):
     assert_allclose(*map(jet, both(5, 2, 2)), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda():
     def bond(lam):
         return cj.renormalize(cj.models.ising(lam), both(3, 2, 2)[0]).hamiltonian.terms[1][0, 3]

@@ -69,6 +69,7 @@ def test_a_diagonal_coupling_counts_once_on_a_torus():
     assert repr(h) == "H = sum_xy [X(x,y) Z(x+1,y+1) + 2 Z(x,y) Z(x,y+1)]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "isotropic", [False, True], ids=["every cluster solved", "one of each class"]
 )
@@ -86,6 +87,7 @@ def test_each_cluster_has_the_levels_that_numpy_gives_it(isotropic):
         )
 
 
+@pytest.mark.slow
 def test_regrouping_keeps_the_operator_and_the_lattices_symmetry():
     spin = cj.sites.Spin(1)
     h = on(
@@ -104,6 +106,7 @@ def test_regrouping_keeps_the_operator_and_the_lattices_symmetry():
     assert_allclose(sizes[3:7], sizes[3], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_no_coupling_connects_has_no_connected_term():
     """With rows that do not couple, the plane is the chain."""
     new = cj.renormalize(ising(1.5, 1, 0), cj.Scheme((2, 1), 2, 3, min_overlap=0.1)).hamiltonian
@@ -120,6 +123,7 @@ def test_a_cluster_that_no_coupling_connects_has_no_connected_term():
         assert_allclose(found, expected, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_wave_keeps_its_phases_on_clusters_that_are_turned():
     """Every state is kept, so the step must give the observable back."""
     bond = p.Z(0, 0) * p.X(1, 0) + 2 * p.X(0, 0) * p.Z(0, 1) * p.X(1, 1)
@@ -130,6 +134,7 @@ def test_a_wave_keeps_its_phases_on_clusters_that_are_turned():
         assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_plaquettes_of_the_heisenberg_model():
     new = cj.renormalize(heisenberg(SQUARE), cj.Scheme((2, 2), 4, 2, regroup=False)).hamiltonian
     assert_allclose(np.linalg.eigvalsh(new.terms[0]), [-2, -1, -1, -1], atol=1e-12)
@@ -151,6 +156,7 @@ def test_the_ising_model_in_both_phases_and_along_a_scan():
     assert_allclose(result.observables["m"][np.array([0, 3, 4])], [1, 0, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [(-1, -1), (-1, 1)])
 def test_antiferromagnets_are_the_ferromagnet_with_turned_spins(signs):
     ferro, anti = (cj.scan(lambda h, s=s: ising(h, *s), 2, PLAQUETTES) for s in ((1, 1), signs))
@@ -159,6 +165,7 @@ def test_antiferromagnets_are_the_ferromagnet_with_turned_spins(signs):
     assert_allclose([anti.observables["m"], anti.observables["s"]], [0, expected], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_breaks_the_rotation():
     @jax.value_and_grad
     def energy(along_x):
@@ -169,6 +176,7 @@ def test_a_derivative_that_breaks_the_rotation():
     )
 
 
+@pytest.mark.slow
 def test_the_critical_field_at_range_two():
     point = cj.critical_point(ising, (3, 4), PLAQUETTES, tolerance=1e-3)
     assert point.ok and point.continuous
@@ -177,6 +185,7 @@ def test_the_critical_field_at_range_two():
     assert_allclose(point.value, 3.04438, rtol=0.17)
 
 
+@pytest.mark.slow
 def test_a_ground_state_that_cannot_be_proved_is_not_reported():
     lattice = triangular()
     h = on(lattice, sum(p.Z(*a) * p.Z(*b) for a, b in lattice.bonds) + 3 * p.Z(0, 0))
@@ -184,6 +193,7 @@ def test_a_ground_state_that_cannot_be_proved_is_not_reported():
         assert not cj.flow(h, cj.Scheme((2, 2), 2, 1), max_steps=1).ok
 
 
+@pytest.mark.slow
 def test_the_triangles_of_the_kagome_lattice_form_a_triangular_one():
     lattice = kagome()
     bonds = sum(p.X(*a) * p.X(*b) for a, b in lattice.bonds)

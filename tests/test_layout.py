@@ -1,7 +1,9 @@
-"""Imports point downwards, and a Hamiltonian's private fields stay in their folder."""
+"""Imports point downwards, private fields stay in their folder, and each function is tested."""
 
 import ast
 import graphlib
+import inspect
+import re
 from pathlib import Path
 
 import corejax as cj
@@ -59,3 +61,18 @@ def test_only_its_own_folder_reads_the_private_fields_of_a_hamiltonian():
         if ast.unparse(node.value) not in ("self", "result")
     }
     assert {folder for folder, _ in readers} == {"_operators"}
+
+
+def test_each_public_function_is_named_in_a_quick_test():
+    quick = [
+        ast.unparse(node)
+        for path in Path(__file__).parent.glob("test_*.py")
+        for node in ast.parse(path.read_text("utf-8")).body
+        if "pytest.mark.slow" not in map(ast.unparse, getattr(node, "decorator_list", []))
+        if not isinstance(node, ast.ImportFrom)
+    ]
+    words = set(re.findall(r"\w+", " ".join(quick)))
+    modules = [cj, *filter(inspect.ismodule, map(vars(cj).get, cj.__all__))]
+    public = [(name, getattr(module, name)) for module in modules for name in module.__all__]
+    functions = {name for name, own in public if callable(own) and not inspect.isclass(own)}
+    assert functions - words == set()

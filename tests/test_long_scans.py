@@ -43,6 +43,7 @@ def computed(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_killed_scan_resumes_with_nothing_lost_or_computed_twice(tmp_path, computed):
     grid, folder = np.linspace(0, 1, 400), tmp_path / "run"
     process = start(
@@ -126,6 +127,7 @@ def test_options_that_cannot_be_met_raise(tmp_path):
         jax.jit(lambda grid: cj.scan(cj.models.ising, grid, QUICK, checkpoint=tmp_path))(GRID)
 
 
+@pytest.mark.slow
 def test_a_chunk_that_is_not_full_reaches_every_device(tmp_path):
     code = """
 from corejax._scans import chunks
@@ -140,6 +142,7 @@ cj.save("found.zip", found)
     assert rows.tolist() == list(range(12)) and devices.tolist() == 4 * [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_two_processes_of_three_devices_give_the_numbers_of_one(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -155,8 +158,11 @@ results = [
     for n in (11, 1, 11)
 ]
 sizes = list(meshes)
-rings = cj.scan(cj.models.ising, [0, 0.05, 0.1], cj.Rings(6), distributed=True)
-cj.save("{index}.zip", [results, sizes, rings])
+solutions = [
+    cj.scan(cj.models.ising, [0, 0.05, 0.1], method, distributed=True)
+    for method in (cj.Expansion(3), cj.Rings(6))
+]
+cj.save("{index}.zip", [results, sizes, solutions])
 try:
     cj.scan(cj.models.ising, [{index}], scheme, distributed=True)
 except ValueError as error:
@@ -174,11 +180,12 @@ sys.exit("different grids were accepted")
             process.kill()
     expected = np.array(numbers(cj.scan(cj.models.ising, GRID, QUICK)))
     for index in range(2):
-        (first, single, resumed), meshes, rings = cj.load(tmp_path / f"{index}.zip")
+        (first, single, resumed), meshes, (boxes, rings) = cj.load(tmp_path / f"{index}.zip")
         assert meshes == [3] and single.energy.tolist() == [-1]
         assert_allclose([numbers(first), numbers(resumed)], 2 * [expected], atol=1e-12)
         exact = cj.models.ising_exact([0, 0.05, 0.1]).gap
-        assert (abs(rings.gap - exact) <= rings.gap_error).all() and rings.gap_error.max() < 0.1
+        for own in boxes, rings:
+            assert (abs(own.gap - exact) <= own.gap_error).all() and own.gap_error.max() < 0.1
     assert len(list((tmp_path / "run11").glob("*.points"))) == 2
 
 

@@ -21,6 +21,7 @@ from reference import X, Z, kron, open_chain, random_isometry
 pairs = jax.jit(lowest_pairs, static_argnums=(2, 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize("spacing", [1e-2, 1e-7, 1e-11, 0])
 def test_a_chosen_spectrum(spacing, complex_):
@@ -78,6 +79,7 @@ def test_the_lowest_levels_give_the_same_dressed_states(terms):
         assert_allclose(found, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_what_is_proven_is_right_and_high_remnants_are_not_proven(seed):
     rng = np.random.default_rng(seed)

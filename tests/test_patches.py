@@ -35,6 +35,7 @@ def test_any_other_boundary_is_an_error(periodic):
             build((2, 3), periodic=periodic)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("h", "scheme"),
     [
@@ -53,6 +54,7 @@ def test_an_open_patch_has_the_energy_of_the_sites_that_it_stands_for(h, scheme)
     assert_allclose(new.sparse(4).toarray(), new.matrix(4), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_so_has_a_patch_of_a_plane_and_a_cylinder_keeps_one_pair_of_ends():
     p = cj.sites.Pauli()
     h = cj.Hamiltonian.on(
@@ -73,6 +75,7 @@ def test_the_ends_pass_through_two_steps_a_symmetry_and_a_sum():
     assert_allclose(cj.cluster_sum(first, 1, 2).cluster_energies, [-1, lowest(first, 2)])
 
 
+@pytest.mark.slow
 def test_the_ends_have_derivatives_and_stay_with_a_batch_of_steps():
     def energy(lam):
         return jnp.linalg.eigvalsh(

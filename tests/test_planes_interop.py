@@ -39,6 +39,7 @@ def test_a_plane_without_any_rotation_from_quspin(closed):
     same_operator(found, cj.Hamiltonian.on(SQUARE, h))
 
 
+@pytest.mark.slow
 def test_a_plane_whose_terms_are_cut_unevenly():
     pytest.importorskip("quspin")
     bonds = [[1.0, *pair] for pair in couplings((0, 1), (True, True))]
@@ -64,6 +65,7 @@ def test_planes_that_cannot_be_read():
         read([["zz", bonds]], (5, 4), lattice=SQUARE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Square", "Honeycomb"])
 @pytest.mark.parametrize("ends", ["finite", "infinite"])
 def test_spins_in_a_plane_from_tenpy(name, ends):
@@ -74,6 +76,7 @@ def test_spins_in_a_plane_from_tenpy(name, ends):
     same_operator(cj.interop.from_tenpy(model, plane=True), expected, (3, 2))
 
 
+@pytest.mark.slow
 def test_the_hubbard_plane_from_tenpy_and_netket_has_fermions():
     tenpy, nk = pytest.importorskip("tenpy"), pytest.importorskip("netket")
     settings = {"lattice": "Triangular", "Lx": 4, "Ly": 3, "bc_y": "cylinder", "U": 3.0}
@@ -88,6 +91,7 @@ def test_the_hubbard_plane_from_tenpy_and_netket_has_fermions():
         assert_allclose(spectrum(h, (2, 2), False), expected, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_second_neighbours_and_a_cell_of_three_from_netket():
     nk = pytest.importorskip("netket")
     graph = nk.graph.Square(4, max_neighbor_order=2)
@@ -120,6 +124,7 @@ def spinless_ring():
     return cj.Hamiltonian.chain(hop + hop.dagger() + f.n(0) * f.n(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "size"), [(twisted_electrons, (2, 2)), (spinless_ring, 5)])
 def test_fermions_go_over_as_fermions(model, size):
     tenpy = pytest.importorskip("tenpy")
@@ -133,6 +138,7 @@ def test_fermions_go_over_as_fermions(model, size):
         assert_allclose(np.linalg.eigvalsh(matrix), spectrum(h, size), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_netket_gets_the_right_spin_of_each_mode():
     nk = pytest.importorskip("netket")
     theirs = cj.interop.to_netket(cj.Hamiltonian.chain(E.n_up(0)), 2, fermions=True)
@@ -140,6 +146,7 @@ def test_netket_gets_the_right_spin_of_each_mode():
     assert_allclose(theirs.to_dense(), up.to_dense())
 
 
+@pytest.mark.slow
 def test_dmrg_keeps_the_charges_and_the_strings_of_fermions():
     tenpy = pytest.importorskip("tenpy")
     model = cj.interop.to_tenpy(cj.models.hubbard(0), 4, conserve=True, fermions=True)

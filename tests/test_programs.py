@@ -18,7 +18,7 @@ import corejax as cj
 from corejax._runtime import compiling, programs
 from corejax._runtime.programs import program
 from corejax._runtime.rules import with_rule
-from helpers import QUICK, XX, chain, numbers
+from helpers import QUICK, XX, chain, numbers, slow_but
 from reference import Z
 
 
@@ -47,7 +47,7 @@ TRANSFORMS = {
 }
 
 
-@pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.parametrize("name", slow_but("grad of vmap", TRANSFORMS))
 def test_a_program_transforms_like_its_function(name):
     found, expected = (
         TRANSFORMS[name](lambda x, f=f: f(3, {"x": x, "n": np.int32(2)})["y"])
@@ -73,6 +73,7 @@ def test_a_derivative_rule_holds_inside_a_loop(name):
     assert_allclose(found, TRANSFORMS[name](lambda x: jnp.sin(x**3)), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_flow_from_python_is_the_flow_under_jit():
     def run(field):
         result = cj.flow(chain([-field * Z, -XX]), QUICK, history=True, max_steps=12)
@@ -85,6 +86,7 @@ def test_a_flow_from_python_is_the_flow_under_jit():
     assert_allclose(both(fields), jax.jit(both)(fields), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_studies_share_the_solver_of_a_flow(monkeypatch):
     cj.flow(cj.models.ising(0.3), QUICK)
     before, ran = set(compiling._compiled), []
@@ -106,6 +108,7 @@ def test_a_second_gradient_compiles_nothing(caplog):
     assert "ompil" not in caplog.text and len(compiling._compiled) == count
 
 
+@pytest.mark.slow
 def test_a_frequent_call_becomes_one_program_with_the_same_result(monkeypatch):
     h, ran, run = cj.models.ising(0.3), [], programs.run
     expected = numbers(cj.flow(h, QUICK))
@@ -131,6 +134,7 @@ print(round(float(slope), 12), status.devices().pop().id, len(built) > 0)
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_damage_costs_only_time(tmp_path):
     def run():
         env = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
@@ -158,6 +162,7 @@ def test_a_folder_that_others_can_write_to_is_refused(tmp_path, level):
         cj.cache_programs()
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_a_long_call_and_can_interrupt_it():
     code = """
 import signal, corejax as cj

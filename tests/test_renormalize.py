@@ -24,6 +24,7 @@ def test_the_couplings_after_one_critical_ising_step():
         assert_allclose(-value, expected.get(name, 0), atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("d", "length", "complex_", "scheme"),
     [
@@ -49,6 +50,7 @@ def test_random_chains_agree_with_numpy(d, length, complex_, scheme):
             assert_allclose(*levels, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_keeping_every_state_changes_no_level():
     rng = np.random.default_rng(0)
     terms = reference.regroup([random_hermitian(rng, 2**k) for k in (1, 2, 3)])
@@ -56,6 +58,7 @@ def test_keeping_every_state_changes_no_level():
     assert_allclose(np.linalg.eigvalsh(h.matrix(3)), chain_spectrum(terms, 6), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_theorem_three_decoupled_blocks_have_no_connected_terms(seed):
     onsite = random_hermitian(np.random.default_rng(seed), 4, complex_=False)
@@ -72,6 +75,7 @@ def test_regrouping_makes_the_step_depend_on_the_operator_alone():
         assert_allclose(a, b, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
@@ -162,6 +166,7 @@ def test_a_scheme_that_does_not_fit_is_refused(h, scheme, error, message):
         cj.renormalize(cj.models.ising if h is None else cj.models.ising(h), scheme)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_couplings_of_a_complex_chain():
     @jax.jit
     def couplings(x):

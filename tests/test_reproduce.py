@@ -22,6 +22,7 @@ def test_every_number_is_reproduced_and_every_figure_drawn(tmp_path, capsys):
     assert len(images) == 9 and all(image.std() > 0 for image in images)
 
 
+@pytest.mark.slow
 def test_a_miss_is_marked_and_sets_the_exit_code(monkeypatch, capsys):
     monkeypatch.setattr(published, "HEISENBERG_ENERGY", "-0.4484464")
     assert cli.main(["reproduce", "--no-plot"]) == 1

@@ -17,6 +17,7 @@ def two_couplings(field, bond):
     return chain([-field * Z, -bond * XX])
 
 
+@pytest.mark.slow
 def test_a_scan_is_a_flow_at_each_point():
     grid = np.linspace(0, 1, 150)
     result = cj.scan(cj.models.ising, grid, QUICK)
@@ -109,6 +110,7 @@ def test_bad_input_raises(family, grid, error, message):
         cj.scan(family, grid, QUICK)
 
 
+@pytest.mark.slow
 def test_a_scan_can_be_traced():
     grid = np.linspace(0.1, 0.9, 8)
 
@@ -119,6 +121,7 @@ def test_a_scan_can_be_traced():
     assert_allclose([value, slope], [total(0.7), central_difference(total, 0.7, 1e-5)], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_by_several_couplings():
     def family(field, tilt):
         return chain([-(field**2) * Z - tilt * X, -XX])

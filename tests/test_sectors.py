@@ -19,7 +19,7 @@ from corejax._runtime.generic import generic_values
 from corejax._sectors import ground
 from corejax._sectors.symmetries import locals_of, symmetries_of
 from corejax._step import cluster_solver
-from helpers import XX, YY, ZZ
+from helpers import XX, YY, ZZ, slow_but
 from reference import X, Z, kron, open_chain
 from symmetric_models import MODELS, random_model
 
@@ -36,6 +36,7 @@ def ground_energy(h, sites):
     return cj.cluster_sum(h, sites, 1).cluster_energies[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_ground_energy_and_a_slope_that_breaks_every_symmetry(name):
     for seed in range(2):
@@ -63,6 +64,7 @@ def test_the_ground_state_is_found_in_whichever_sector_it_lies(delta):
         assert_allclose(ground_energy(cj.Hamiltonian.chain(terms), 10), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_couplings_that_are_equal_only_by_chance_leave_no_symmetry_behind():
     """The symmetries of one call are kept for the next with the same pattern of entries."""
     for left, right in (0.3, 0.3), (0.3, -0.3), (0.3, 0.3 + 1e-9), (0.5, 0.2), (0.3, 0.3):
@@ -80,6 +82,7 @@ def test_many_small_differences_do_not_add_up_to_a_symmetry():
     assert mirrors(1e-8) > 0 == mirrors(9e-7)
 
 
+@pytest.mark.slow
 def test_a_coupling_that_is_zero_still_counts_under_jit():
     def family(x):
         return cj.Hamiltonian.chain([x[0] * X + x[1] * Z, XX + YY + (1 + x[2]) * ZZ])
@@ -94,6 +97,7 @@ def test_a_coupling_that_is_zero_still_counts_under_jit():
     assert_allclose(jax.vmap(run)(grid[:4])[1], slopes[:4], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_susceptibility_to_a_field_that_breaks_su2():
     bond, change = XX + YY + ZZ, kron(X, Z) - kron(Z, X) + XX
     levels, vectors = np.linalg.eigh(open_chain([0 * X, bond], 10))
@@ -129,6 +133,7 @@ def test_under_jit_the_symmetries_are_those_of_all_couplings():
     assert structure(lambda x: chain(0 * X, x + x.T), np.zeros((4, 4))) == [256]
 
 
+@pytest.mark.slow
 def test_a_gradient_lowers_for_cuda_in_a_program_that_does_not_grow_with_the_states():
     def lines(sites):
         slope = jax.jit(jax.grad(lambda x: ground_energy(cj.models.xxz(x), sites)))
@@ -139,6 +144,7 @@ def test_a_gradient_lowers_for_cuda_in_a_program_that_does_not_grow_with_the_sta
     assert lines(22) < 1.5 * lines(20)
 
 
+@pytest.mark.slow
 def test_a_search_that_has_not_converged_is_reported(monkeypatch):
     monkeypatch.setattr(lowest, "_MOST_STEPS", 12)
     # No other test has a cluster of this shape, whose program would be there already.
@@ -146,6 +152,7 @@ def test_a_search_that_has_not_converged_is_reported(monkeypatch):
     assert result.status == cj.Status.SOLVER_FAILED
 
 
+@pytest.mark.slow
 def test_float32_after_the_model_was_traced_in_float64():
     model = jax.jit(cj.models.xxz)
     assert model(-0.5).terms[1].dtype == np.float64
@@ -155,6 +162,7 @@ def test_float32_after_the_model_was_traced_in_float64():
     assert_allclose(energy, np.linalg.eigvalsh(cj.models.xxz(-0.5).matrix(10))[0], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_box_of_four_by_four_spins():
     s = cj.sites.Spin(1 / 2)
     pairs = [((0, i), (1, i)) for i in range(4)] + [((0, i), (0, i + 1)) for i in range(3)]
@@ -186,24 +194,27 @@ def same_step(monkeypatch):
     return compare
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_a_step_agrees_with_the_dense_solver(name, same_step):
-    seed = list(MODELS).index(name) % 2
+@pytest.mark.parametrize(("seed", "min_overlap"), [(0, 0.2), (1, 0.7)])
+@pytest.mark.parametrize("name", slow_but("Z2", MODELS))
+def test_a_step_agrees_with_the_dense_solver(name, seed, min_overlap, same_step):
     family = functools.partial(moved, *random_model(name, seed))
     sizes = (3, 2, 3) if len(family(0).terms[0]) == 2 else (3, 3, 2)
-    same_step(family, *sizes, min_overlap=(0.2, 0.7)[seed])
+    same_step(family, *sizes, min_overlap=min_overlap)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["none", "Z2", "flip", "mirror times flip"])
 def test_the_derivative_of_a_step_in_a_direction_without_symmetry(name, same_step):
     same_step(functools.partial(moved, *random_model(name)), 4, 2, 2, slope=True)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_step_through_multiplets(same_step):
     terms = [0 * X, XX + YY + ZZ]
     same_step(functools.partial(moved, terms, random_model("none")[1]), 4, 4, 2, slope=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairing", [0, 0.6])
 def test_fermions_that_pass_each_other(pairing, same_step):
     f = cj.sites.Fermion()
@@ -212,10 +223,12 @@ def test_fermions_that_pass_each_other(pairing, same_step):
     same_step(lambda _: cj.Hamiltonian.chain(h), 4, 2, 2)
 
 
+@pytest.mark.slow
 def test_electrons_with_their_spin(same_step):
     same_step(lambda _: cj.models.hubbard(4.0), 2, 4, 2)
 
 
+@pytest.mark.slow
 def test_the_point_group_of_a_plane_with_spins_and_with_fermions(same_step):
     s, f = cj.sites.Spin(1 / 2), cj.sites.Fermion()
     spins = sum(o(0, 0) * o(*to) for o in (s.Sx, s.Sy, s.Sz) for to in ((0, 1), (1, 0)))
@@ -223,6 +236,14 @@ def test_the_point_group_of_a_plane_with_spins_and_with_fermions(same_step):
     hops = f.cdag(0, 0) * (f.c(0, 1) + f.c(1, 0))
     fermions = hops + hops.dagger() + f.n(0, 0) * (f.n(0, 1) + f.n(1, 0) + 1)
     same_step(lambda _: cj.Hamiltonian.on(SQUARE, fermions), (2, 2), 2, 2)
+
+
+@pytest.mark.slow
+def test_sectors_that_are_solved_side_by_side_give_the_first_releases_step():
+    step = cj.renormalize(cj.models.ising(0.2), cj.Scheme(3, 2, 5))
+    sizes = [2.2826032, 0.11645542, 0.02014955, 0.00751111, 0.00389048]
+    assert step.ok
+    assert_allclose(step.diagnostics.term_sizes, sizes, atol=1e-8)
 
 
 SPREAD = """
@@ -241,6 +262,7 @@ print(*(sum(name == own for name, _ in used) for own in ("_lowest", "_solved")))
 """
 
 
+@pytest.mark.slow
 def test_sectors_are_spread_over_the_devices():
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run([sys.executable, "-c", SPREAD], env=env, capture_output=True, text=True)

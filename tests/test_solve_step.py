@@ -30,6 +30,7 @@ def bars(result):
     return np.array([result.energy_error, result.gap_error, result.observable_errors["z"]])
 
 
+@pytest.mark.slow
 def test_the_numbers_are_per_original_site():
     step = step_at(3.0)
     found = cj.solve(step, RINGS)
@@ -41,6 +42,12 @@ def test_the_numbers_are_per_original_site():
         assert not cj.solve(step_at(3.0, cj.Scheme(2, 2, 1)), RINGS).ok
 
 
+@pytest.mark.slow
+def test_the_partial_sums_after_two_steps_are_per_original_site():
+    twice = cj.solve(cj.renormalize(step_at(3.0), SCHEME), cj.Expansion(4))
+    assert_allclose([twice.energy, twice.partial_sums.energy[-1]], exact(3.0)[0], atol=1e-4)
+
+
 @pytest.mark.parametrize("field", [0.6, 2.0, 3.0])
 def test_the_bars_cover_the_error_of_the_step(field):
     step = step_at(field)
@@ -50,6 +57,7 @@ def test_the_bars_cover_the_error_of_the_step(field):
     assert errors[0] > alone.energy_error, "the model's own bar would have done"
 
 
+@pytest.mark.slow
 def test_the_bars_grow_by_twice_the_change_from_the_shorter_range():
     long, short = step_at(2.0), cj.solve(step_at(2.0, cj.Scheme(2, 2, 2)), RINGS)
     found, alone = cj.solve(long, RINGS), cj.solve(long.hamiltonian, RINGS)
@@ -59,10 +67,12 @@ def test_the_bars_grow_by_twice_the_change_from_the_shorter_range():
     assert "leave out the step's error" in short.message
 
 
+@pytest.mark.slow
 def test_a_gapless_result_says_that_its_bars_may_fall_short():
     assert "may exceed the bars" in cj.solve(step_at(1.0), RINGS).message
 
 
+@pytest.mark.slow
 def test_a_chosen_scheme_repeats_under_jit():
     step = step_at(0.6)
     found = cj.solve(step, budget=1)

@@ -212,6 +212,7 @@ def test_what_could_not_come_back_is_not_saved(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_damage_anywhere_is_an_error_and_never_a_wrong_number(tmp_path):
     h, path = cj.models.ising(0.3), tmp_path / "h"
     cj.save(path, h)

@@ -33,6 +33,7 @@ def test_a_family_has_the_symmetries_that_hold_on_its_whole_grid():
     assert_allclose(cj.find_symmetries(cj.models.heisenberg())["charge"].matrix, Z / 2)
 
 
+@pytest.mark.slow
 def test_several_charges_and_a_clock_charge_are_found():
     unit = np.eye(3)
     site = Site(**{f"e{i}{j}": np.outer(unit[i], unit[j]) for i in range(3) for j in range(3)})
@@ -47,6 +48,7 @@ def test_several_charges_and_a_clock_charge_are_found():
     assert orders(chain(hop + hop.dagger()))["z6"] == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_planted_charge_is_found_and_holds(seed):
     rng = np.random.default_rng(seed)
@@ -77,12 +79,14 @@ def test_symmetries_are_carried_to_the_new_sites():
     assert "symmetries: Sz, flip, mirror" in repr(h)
 
 
+@pytest.mark.slow
 def test_declaring_changes_no_number():
     for h, scheme in ((cj.models.ising(0.7), QUICK), (cj.models.potts(0.5), cj.Scheme(2, 3, 2))):
         declared = h.with_symmetries(cj.find_symmetries(h))
         assert_allclose(numbers(cj.flow(declared, scheme)), numbers(cj.flow(h, scheme)), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_coupling_that_breaks_a_symmetry_is_refused_and_its_derivative_is_kept():
     def family(tilt):
         h = chain(-p.Z(0) - 0.4 * p.X(0) * p.X(1) - tilt * p.X(0), observables={"m": p.X(0)})
@@ -125,6 +129,7 @@ def test_the_lowest_states_in_given_sectors():
         cj.renormalize(h, scheme)
 
 
+@pytest.mark.slow
 def test_complex_sectors_of_a_real_chain_and_a_sector_that_is_empty():
     h = cj.models.potts(2).with_symmetries({"q": Symmetry.cyclic(Clock(3).X(0), 3)})
     scheme = cj.Scheme(2, 3, 2, states=kept.InSectors({"q": [0, 1, -1]}))
@@ -152,6 +157,7 @@ def test_given_vectors():
     assert_step_with(vectors, h, cj.Scheme(2, 2, 3, states=kept.Given(vectors)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", [kept.DensityMatrix(2, 2), kept.InSectors({"z2": [0, 1]})])
 def test_derivatives_through_the_choice_of_states(choice):
     @jax.jit
@@ -163,6 +169,7 @@ def test_derivatives_through_the_choice_of_states(choice):
     assert_allclose(bond(0.4)[1], central_difference(lambda x: bond(x)[0], 0.4, 1e-5), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_first_steps_are_those_of_renormalize():
     first = [cj.Scheme(2, 3, 2), cj.Scheme(1, 2, 3)]
     h = cj.models.ising(0.2)

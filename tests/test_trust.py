@@ -19,19 +19,23 @@ from helpers import PAPER, QUICK, XX, YY, ZZ, chain, chain_spectrum, rotated, sp
 from reference import ONE, X, Y, Z, ising_terms, kron, open_chain, random_chain, random_isometry
 
 
+@pytest.mark.slow
 def test_the_critical_potts_chain():
     result = cj.flow(cj.models.potts(1), cj.Scheme(2, 3, 3))
     assert_allclose(result.energy, -2.43755, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_ladder_with_sixteen_spins():
     assert_allclose(cj.flow(cj.models.ladder(), cj.Scheme(2, 1, 4)).energy, -0.578000, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_majumdar_ghosh_point_is_exact():
     assert_allclose(cj.flow(cj.models.j1j2(0.5), cj.Scheme(2, 1, 3)).energy, -3 / 8, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_spin_one_stays_gapped_with_free_ends_where_spin_one_half_loses_its_gap():
     def levels(h, scheme):
         for _ in range(12):
@@ -76,6 +80,7 @@ def test_a_flow_reports_its_worst_overlaps_and_its_first_terms():
     assert np.isnan(cj.flow(cj.models.ising(0), QUICK).diagnostics.smallest_accepted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "sound"), [(0, True), (10, True), (138, False), (262, False), (182, False)]
 )
@@ -93,6 +98,7 @@ def test_rings_flag_the_chains_that_a_flow_gets_wrong(seed, sound):
     assert result.status == moved.status == (cj.Status.OK if sound else cj.Status.RINGS_DISAGREE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3])
 @pytest.mark.parametrize(("unit", "offset"), [(1e-23, 0), (1e9, 7)])
 def test_a_generic_chain_does_not_depend_on_units_offset_or_basis(seed, unit, offset):
@@ -143,6 +149,7 @@ CLAIMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLAIMS)
 def test_claims_are_judged_alike_in_any_units_offset_basis_and_precision(name):
     terms, kind, energy, gap, expected = CLAIMS[name]
@@ -153,6 +160,7 @@ def test_claims_are_judged_alike_in_any_units_offset_basis_and_precision(name):
         assert verdict(h, QUICK, kind, unit * (energy + offset), unit * gap, real) == expected
 
 
+@pytest.mark.slow
 def test_claims_are_judged_under_jit_and_vmap():
     terms, kinds, energies, gaps, expected = zip(*CLAIMS.values(), strict=True)
     onsite, bond = map(np.array, zip(*terms, strict=True))
@@ -167,17 +175,20 @@ def test_claims_are_judged_under_jit_and_vmap():
     assert found.tolist() == list(expected)
 
 
+@pytest.mark.slow
 def test_the_energy_of_a_gapless_flow_is_held_to_rings_that_are_exact():
     assert verdict(cj.models.j1j2(0.5), PAPER, GAPLESS, -0.3854) == ROUGH
     assert verdict(cj.models.j1j2(0.5), PAPER, ORDERED, -0.375, 0.234) == OK
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("twist", [0.4, 0.45, 1.2])
 def test_a_spiral_that_fits_neither_ring_is_not_held_to_them(twist):
     h = chain([0 * Z, XX + YY + twist * (kron(X, Y) - kron(Y, X))])
     assert verdict(h, PAPER, GAPLESS, -4 / np.pi * np.hypot(1, twist)) == OK
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("beta", "kind", "expected"),
     [(0, ORDERED, WRONG), (-2, ORDERED, OK), (-0.5, DISORDERED, OK), (0.7, DISORDERED, OK)],
@@ -188,6 +199,7 @@ def test_the_phases_of_spin_one(beta, kind, expected):
     assert verdict(h, cj.Scheme(3, 3, 2), kind, gap=6e-7) == expected
 
 
+@pytest.mark.slow
 def test_the_two_ground_states_of_a_kitaev_chain_are_order():
     f = cj.sites.Fermion()
     bond = -(f.cdag(0) * f.c(1) + f.cdag(0) * f.cdag(1))
@@ -196,6 +208,7 @@ def test_the_two_ground_states_of_a_kitaev_chain_are_order():
     assert verdict(h, QUICK, DISORDERED, -1.0025, 1.8) == WRONG
 
 
+@pytest.mark.slow
 def test_bounds_catch_overbinding_in_a_plane():
     h = cj.models.u1_gauge(1, lattice=cj.lattices.square())
     scheme = cj.Scheme((2, 2), 2, 2, first=[cj.Scheme((1, 1), 2, 2)])
@@ -203,6 +216,7 @@ def test_bounds_catch_overbinding_in_a_plane():
     assert found == [WRONG, OK, WRONG]
 
 
+@pytest.mark.slow
 def test_chosen_states_may_aim_above_the_ground_state_but_not_below():
     scheme = cj.Scheme(3, 2, 2, states=cj.kept.Given(np.eye(8, 2)))
     found = [verdict(cj.models.ising(0.2), scheme, ORDERED, energy) for energy in (0.5, -2)]
@@ -229,6 +243,7 @@ def test_schemes_that_disagree_on_the_phase_are_flagged():
         assert not cj.converge(chain(list(cj.models.xxz(-1).terms)), LADDER).ok
 
 
+@pytest.mark.slow
 def test_only_the_last_scheme_is_held_to_exact_results():
     with pytest.warns(RuntimeWarning, match=r"range=3\): exact bounds"):
         result = cj.converge(chain(XX_IN_A_FIELD), LADDER)
