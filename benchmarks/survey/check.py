@@ -1,7 +1,7 @@
 """Test the survey's answers by other methods, on the Hamiltonians that it builds.
 
 python benchmarks/survey/check.py [modes] [bethe] [literature] [rings] [dmrg] [built] [competing]
-    [lattices]
+    [lattices] [series]
 """
 
 import sys
@@ -16,7 +16,8 @@ import tori
 from answers import judge
 from bands import FermionModel, momenta
 from catalogue import chains, lattices
-from graphs import FCC, SQUARE, TRIANGULAR
+from graphs import CUBIC, FCC, SQUARE, TRIANGULAR
+from magnets import paramagnet
 from records import cases
 from scipy.sparse.linalg import eigsh
 from spins import SpinModel
@@ -152,9 +153,8 @@ def check_built() -> None:
         if isinstance(model, FermionModel):
             off = abs(tori.lowest(built)[0] / size - model.energy(momenta(cells)))
         else:
-            order = (
-                np.arange(2**size).reshape((2,) * size).T.ravel()
-            )  # Its first site is the top bit.
+            # The library's first site is the highest bit.
+            order = np.arange(2**size).reshape((2,) * size).T.ravel()
             off = abs(built[order][:, order] - tori.matrix(_turned(model), np.diag(cells))).max()
         worst = max(worst, off)
     print(f"built Hamiltonians against the answered ones: {worst:.0e} at worst")
@@ -176,6 +176,20 @@ def check_lattices() -> None:
             excess = energy / tori.Torus(periods, model.sites).size - a.energy
             print(f"{name:16} energy off by {excess:8.1e},", end=" ")
             print(f"gap {a.gap:.6f} ({a.gap_error:.0e}), torus {excited - energy:.6f}")
+
+
+def check_series() -> None:
+    """The tori's gaps of the square and the cubic Ising paramagnet, against their series in J/h."""
+    series = {
+        SQUARE: [2, -4, -2, -3, -4.5, -11, -20.5078125, -57.69921875],
+        CUBIC: [2, -6, -6, -15, -46.5, -172.5, -631.6171875],
+    }
+    answers = {problem.name: problem for problem in lattices()}
+    for name, _, (model, _, _) in cases({paramagnet: LATTICES[paramagnet]}):
+        if model.lattice in series:
+            a, h = answers[name], abs(model.terms[-1][0])
+            gap = h * np.polynomial.polynomial.polyval(1 / h, series[model.lattice])
+            print(f"{name:16} gap off by {a.gap - gap:8.1e} ({a.gap_error:.0e})")
 
 
 def check_competing() -> None:
@@ -208,6 +222,7 @@ CHECKS = {
     "built": check_built,
     "competing": check_competing,
     "lattices": check_lattices,
+    "series": check_series,
 }
 
 if __name__ == "__main__":

@@ -5,13 +5,12 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from records import Answer, Problem, draws, sign
+from records import Answer, Problem, Rng, draws, sign
 from scipy.spatial.transform import Rotation
 
 import corejax as cj
 
 Levels = Callable[[np.ndarray], np.ndarray]
-Rng = np.random.Generator
 legendre = cache(np.polynomial.legendre.leggauss)
 
 

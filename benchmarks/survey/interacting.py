@@ -7,11 +7,10 @@ from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
-from records import draws, sign
+from records import Rng, draws, sign
 
 import corejax as cj
 
-Rng = np.random.Generator
 # A coupling, and the axis and position of each spin component that it multiplies.
 Term = tuple[float, tuple[tuple[int, int], ...]]
 

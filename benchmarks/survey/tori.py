@@ -31,7 +31,7 @@ class Torus:
         return self._numbers[self._key(np.add(point[:-1], shift))] * self._sites + point[-1]
 
     def windings(self, point: Point, shift: Point) -> np.ndarray:
-        """How many times each period lies between the origin's copy of the torus and that site."""
+        """How often one goes round along each period, from the origin to that site."""
         return np.add(point[:-1], shift) @ self._inverse // self._count
 
 
@@ -52,9 +52,8 @@ def matrix(model: SpinModel, periods: Any, seam: Any = 0) -> scipy.sparse.csr_ar
                 signs = signs * spins[i] * (-1 if flips >> i & 1 else 1)
             if axis != Z:
                 flips ^= 1 << i
-                phase *= (-1j if axis == Y else 1) * (-1.0) ** sum(
-                    torus.windings(point, cell) * seam
-                )
+                crossings = np.sum(torus.windings(point, cell) * seam)
+                phase *= (-1j if axis == Y else 1) * (-1.0) ** crossings
         by_flips[flips] = by_flips[flips] + coupling * np.real_if_close(phase) * signs
     values = np.stack(list(by_flips.values()), axis=1).ravel()
     columns = (states[:, None] ^ np.array(list(by_flips), np.int32)).ravel()
