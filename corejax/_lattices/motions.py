@@ -10,6 +10,9 @@ import numpy as np
 
 from .points import Point, Shape, moved, shape_of
 
+_ALIKE = 1e-6
+"""Coordinates that a user has typed to seven digits agree within this."""
+
 
 @dataclasses.dataclass(frozen=True, order=True)
 class Motion:
@@ -38,17 +41,34 @@ def find_motions(vectors: Any, basis: Any, links: set[Shape]) -> tuple[Motion, .
     # Sites at one place, as in a bilayer, keep their order.
     layers = np.tril((fractions[:, None] == fractions).all(axis=-1)).sum(axis=1)
     matrices = np.reshape(list(itertools.product((1, 0, -1), repeat=n * n)), (-1, n, n))
+    matrices = matrices[np.abs(np.linalg.det(matrices)).round() == 1]
     found = []
-    for matrix in matrices[np.abs(np.linalg.det(matrices)).round() == 1]:
+    for matrix in matrices[_are_rigid_across_bonds(matrices, vectors, basis, links)]:
         for target in fractions[layers == 1]:
             apart = ((fractions - fractions[0]) @ matrix + target)[:, None] - fractions
-            whole = np.abs(apart - apart.round()).max(axis=-1) < 1e-6
+            whole = np.abs(apart - apart.round()).max(axis=-1) < _ALIKE
             hits = np.argwhere(whole & (layers[:, None] == layers))
             origins = tuple((*apart[a, b].round().astype(int).tolist(), int(b)) for a, b in hits)
             motion = Motion(tuple(map(tuple, matrix.tolist())), origins)
             if len(hits) == len(fractions) and {shape_of(map(motion, s)) for s in links} == links:
                 found.append(motion)
     return tuple(sorted(found, key=lambda motion: not np.array_equal(motion.matrix, np.eye(n))))
+
+
+def _are_rigid_across_bonds(
+    matrices: np.ndarray, vectors: Any, basis: Any, links: set[Shape]
+) -> np.ndarray:
+    """Whether each only rotates or reflects the directions that are normal to all bonds.
+
+    The bonds alone would allow shears there, as between uncoupled layers, and those form no finite
+    group.
+    """
+    vectors, basis = np.array(vectors), np.array(basis)
+    bonds = [np.subtract(b, a)[:-1] @ vectors + basis[b[-1]] - basis[a[-1]] for a, b in links]
+    spanned = np.reshape(bonds, (-1, len(vectors)))
+    normal = np.eye(len(vectors)) - np.linalg.pinv(spanned, _ALIKE) @ spanned
+    cartesian = np.linalg.inv(vectors) @ matrices @ vectors
+    return np.abs(cartesian.mT @ normal @ cartesian - normal).max(axis=(1, 2)) < _ALIKE
 
 
 def class_of(shape: Shape, motions: Sequence[Motion]) -> Shape:
