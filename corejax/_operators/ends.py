@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._runtime.status import is_traced
-from .terms import Terms
+from .terms import Terms, added
 
 
 class Ends(NamedTuple):
@@ -46,6 +46,17 @@ def with_ends(terms: Terms, ends: Ends | None, had: HadEnds) -> Terms:
             "of the original model. For those, write its terms out and use regroup=False"
         )
     return tuple(term + end for term, end in zip(terms, ends.terms, strict=True))
+
+
+def summed_ends(terms: Terms, *parts: tuple[Ends | None, HadEnds]) -> Ends | None:
+    """Those of a sum with these terms. If a part has lost its ends, so has the sum."""
+    known = [ends for ends, _ in parts if ends is not None]
+    if not known or any(ends is None and had.value for ends, had in parts):
+        return None
+    total = Ends(tuple(map(jnp.zeros_like, terms)), True)
+    for ends in known:
+        total = Ends(added(total.terms, ends.terms), total.exact & ends.exact)
+    return total
 
 
 def _warn(text: str) -> None:

@@ -20,7 +20,7 @@ from .._runtime.status import is_traced
 from .cells import cell_of, summed
 from .factors import Factor, Product
 
-_NUMBERS: Any = numbers.Number | np.generic | np.ndarray | jax.Array
+NUMBERS: Any = numbers.Number | np.generic | np.ndarray | jax.Array
 
 
 class Operator:
@@ -44,6 +44,8 @@ class Operator:
             self._products[key] = self._products[key] + coefficient if known else coefficient
 
     def __add__(self, other: Any) -> "Operator":
+        if _is_hamiltonian(other):
+            return NotImplemented
         return Operator([*self._products.items(), *_as_operator(other)._products.items()])
 
     def __mul__(self, other: Any) -> "Operator":
@@ -68,13 +70,13 @@ class Operator:
         return self * -1
 
     def __sub__(self, other: Any) -> "Operator":
-        return self + -_as_operator(other)
+        return NotImplemented if _is_hamiltonian(other) else self + -_as_operator(other)
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
 
     def __truediv__(self, number: Any) -> "Operator":
-        return self * (1 / _as_number(number))
+        return self * (1 / as_number(number))
 
     def __pow__(self, power: int) -> "Operator":
         if not isinstance(power, numbers.Integral) or power < 0:
@@ -141,13 +143,18 @@ def _is_vector(value: Any) -> bool:
     return isinstance(value, tuple) and hasattr(value, "cross")
 
 
-def _as_number(value: Any) -> Any:
+def _is_hamiltonian(value: Any) -> bool:
+    return hasattr(value, "with_symmetries")
+
+
+def as_number(value: Any) -> Any:
+    """A Python number, or a traced one in the widest precision."""
     if _is_vector(value):
         raise TypeError(
             "A vector cannot stand for a number. Take a scalar product, as in S(0) @ S(1), or a "
             "component, as in S(0)[2]."
         )
-    if not isinstance(value, _NUMBERS):
+    if not isinstance(value, NUMBERS):
         raise TypeError(
             f"An operator combines with operators and numbers, not {type(value).__name__}."
         )
@@ -162,4 +169,4 @@ def _as_number(value: Any) -> Any:
 
 
 def _as_operator(value: Any) -> Operator:
-    return value if isinstance(value, Operator) else Operator([((), _as_number(value))])
+    return value if isinstance(value, Operator) else Operator([((), as_number(value))])

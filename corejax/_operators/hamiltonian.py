@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import html
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -16,22 +17,31 @@ from .._lattices.lattice import CHAIN, Geometry, Lattice
 from .._lattices.patch import Patch
 from .._runtime.checks import hermitian_statuses
 from .._runtime.memory import require_bytes, require_room
-from .._runtime.precision import cast, tolerances
+from .._runtime.precision import cast
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .assembly import checked_terms, matrices_of
 from .cells import Cell, Kind, Species, as_seen_by, cell_of, species_of
 from .coupling_names import named_couplings
-from .ends import Ends, HadEnds, with_ends
-from .expression import Operator, formula
-from .flux import Flux, with_penalty
+from .ends import Ends, HadEnds, summed_ends, with_ends
+from .expression import NUMBERS, Operator, formula
+from .flux import Flux, physical_part, with_penalty
 from .formula import MOST_PRODUCTS, Formula, axes_of, natural_formula, own_formula, text_of
 from .pieces import sparse_sum
 from .printing import wrapped
 from .projection import in_operators, supports_of
-from .regrouping import regroup
-from .symmetry import Symmetry, resolved, violation
-from .terms import Terms, largest_entry, matrix, spread
+from .sums import (
+    added_with_parity,
+    are_equal,
+    common_cell,
+    common_geometry,
+    common_species,
+    holds,
+    on_shapes,
+    real_number,
+)
+from .symmetry import Symmetry, breaks, known_array, resolved
+from .terms import Terms, matrix, times
 from .waves import Modulated, Wave, Waves, as_fractions, is_real
 
 Observables = Mapping[str, Any]
@@ -45,6 +55,10 @@ _SHOWN, _PRINTED_PRODUCTS, _PRINTED_ENTRIES = 20, 4096, 2**16
 @dataclasses.dataclass(frozen=True, repr=False)
 class Hamiltonian:
     """A sum of local terms over an infinite lattice, as a pytree. Build it with `chain` or `on`.
+
+    Hamiltonians add and subtract, and real numbers multiply and divide them. An `Operator` or a
+    number in a sum counts once for every cell. The result keeps the observables, unscaled, and the
+    declared symmetries that still hold.
 
     Attributes:
         terms: a matrix for each of the `shapes`. On a chain, ``terms[k - 1]``, (d^k, d^k), acts
@@ -72,6 +86,9 @@ class Hamiltonian:
     """As it was written."""
     _species: ClassVar[Species | None] = None
     _ends: ClassVar[Ends | None] = None
+
+    # So that NumPy's numbers leave their sums and products with a Hamiltonian to it.
+    __array_ufunc__: ClassVar[None] = None
 
     @classmethod
     def chain(
@@ -126,7 +143,7 @@ class Hamiltonian:
                 species_of(operator._products, self._geometry, self._species)
         new = {name: resolved(s, f"symmetries[{name!r}]", *place) for name, s in symmetries.items()}
         for name, symmetry in new.items():
-            broken = _breaks(self._geometry, symmetry, self.terms, self._parity)
+            broken = breaks(self._geometry, symmetry, self.terms, self._parity)
             if not is_traced(broken) and broken:
                 raise ValueError(
                     f"The terms break the symmetry {name!r}. Remove the coupling that does, or do "
@@ -201,6 +218,37 @@ class Hamiltonian:
         require_bytes(8 * n, n, "That patch", "Use fewer sites.")
         return sparse_sum(*on_patch(self, sites, periodic), known_parity(self))
 
+    def __add__(self, other: Any) -> "Hamiltonian":
+        return _sum(self, _as_hamiltonian(other, self))
+
+    def __radd__(self, other: Any) -> "Hamiltonian":
+        return self + other
+
+    def __sub__(self, other: Any) -> "Hamiltonian":
+        return _sum(self, -_as_hamiltonian(other, self))
+
+    def __rsub__(self, other: Any) -> "Hamiltonian":
+        return -self + other
+
+    def __mul__(self, number: Any) -> "Hamiltonian":
+        require_one(self)
+        factor, ends = real_number(number), self._ends
+        terms = _obeying(flux_of(self), times(factor, physical_part(flux_of(self), self.terms)))
+        ends = ends and ends._replace(terms=times(factor, ends.terms))
+        return labelled(dataclasses.replace(self, terms=terms), _species=self._species, _ends=ends)
+
+    def __rmul__(self, number: Any) -> "Hamiltonian":
+        return self * number
+
+    def __truediv__(self, number: Any) -> "Hamiltonian":
+        return self * (1 / real_number(number))
+
+    def __pos__(self) -> "Hamiltonian":
+        return self
+
+    def __neg__(self) -> "Hamiltonian":
+        return self * -1
+
     def __repr__(self) -> str:
         shapes = [getattr(term, "shape", None) for term in self.terms]
         lines = [f"Hamiltonian with terms of shapes {shapes}"]
@@ -253,7 +301,7 @@ def input_status(h: Hamiltonian) -> Array:
         statuses += found
     for symmetry in h.symmetries.values():
         statuses.append(
-            flag(_breaks(h._geometry, symmetry, h.terms, h._parity), Status.BROKEN_SYMMETRY)
+            flag(breaks(h._geometry, symmetry, h.terms, h._parity), Status.BROKEN_SYMMETRY)
         )
     return first_problem(*statuses)
 
@@ -362,14 +410,6 @@ def _matrix(patch: Patch, terms: Terms, parity: Array | None) -> Array:
     return matrix(patch, terms, parity)
 
 
-@program(static=1)
-def _breaks(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array | None) -> Array:
-    terms = jax.lax.stop_gradient(terms)
-    round_off = 16 * jnp.finfo(terms[0].dtype).eps * largest_entry(terms)
-    allowed = tolerances(terms[0].dtype).input * spread(terms) + round_off
-    return violation(symmetry, regroup(geometry, terms, parity)) > allowed
-
-
 def from_matrices(matrices: Sequence[Any], geometry: Geometry, cell: Cell) -> Hamiltonian:
     parity = functools.reduce(np.kron, (kind.parity for kind in cell))
     terms = checked_terms(matrices, "terms", geometry, len(parity))
@@ -383,7 +423,7 @@ def from_matrices(matrices: Sequence[Any], geometry: Geometry, cell: Cell) -> Ha
     return Hamiltonian(
         terms,
         {},
-        _parity=jnp.asarray(parity) if parity.min() < 0 else None,
+        _parity=known_array(parity) if parity.min() < 0 else None,
         _geometry=geometry,
         _cell=() if cell == (Kind(len(parity)),) else cell,
     )
@@ -407,6 +447,88 @@ def _from_operator(
         _formula=formula(operator, axes_of(geometry)),
         _species=species,
     )
+
+
+def _as_hamiltonian(other: Any, h: Hamiltonian) -> Hamiltonian:
+    """What is to be added to ``h``, summed over the same cells."""
+    require_one(h)
+    if isinstance(other, NUMBERS):
+        constant = _as_hamiltonian(Operator([((), real_number(other))]), h)
+        return dataclasses.replace(constant, symmetries=h.symmetries)
+    if not isinstance(other, Operator):
+        require_one(other)
+        return other
+    products, geometry, cell = (
+        other._products or {(): 0.0},
+        Geometry(h._geometry.lattice),
+        cell_in(h),
+    )
+    seen = cell_of(products, geometry, as_seen_by(products, cell))
+    matrices = matrices_of(Operator(products.items()), geometry, seen)
+    by_shape = {
+        s: m for s, m in zip(geometry.first(len(matrices)), matrices, strict=True) if m is not None
+    }
+    # An effective model keeps its diameter if the operator fits within it.
+    if by_shape.keys() <= set(shapes := h._geometry.shapes(max(map(len, by_shape)))):
+        geometry, matrices = h._geometry, list(map(by_shape.get, shapes))
+    # A formula's operators take a cell of several sites for one.
+    summed = from_matrices(matrices, geometry, seen if len(seen) == len(cell) else cell)
+    return labelled(summed, _species=species_of(products, geometry, h._species))
+
+
+def _sum(a: Hamiltonian, b: Hamiltonian) -> Hamiltonian:
+    geometry = common_geometry([(h._geometry, most_terms(h)) for h in (a, b)])
+    cell = common_cell(cell_in(a), cell_in(b))
+    species = common_species(a._species or {}, b._species or {})
+    a, b = (_in_geometry(h, geometry) for h in (a, b))
+    parts = ((physical_part(flux_of(h), h.terms), h._parity) for h in (a, b))
+    terms, parity = added_with_parity(*parts)
+    terms = _obeying(cell[0].flux, terms)
+    symmetries = {
+        name: own
+        for h, other in ((b, a), (a, b))
+        for name, own in h.symmetries.items()
+        if other.symmetries.get(name) is own or holds(geometry, own, other.terms, other._parity)
+    }
+    whole = Hamiltonian(
+        terms,
+        a.observables | b.observables,
+        symmetries,
+        parity,
+        geometry,
+        () if cell == (Kind(len(terms[0])),) else cell,
+        tuple(sorted({*a._waves, *b._waves})),
+        HadEnds(a._had_ends.value or b._had_ends.value),
+    )
+    whole = with_only(whole, *(name for name in whole.observables if _agree_on(name, a, b)))
+    return labelled(whole, _species=species, _ends=summed_ends(terms, ends_of(a), ends_of(b)))
+
+
+def _in_geometry(h: Hamiltonian, geometry: Geometry) -> Hamiltonian:
+    moved = functools.partial(on_shapes, h._geometry, new=geometry)
+    observables = {name: moved(terms) for name, terms in h.observables.items()}
+    new = dataclasses.replace(h, terms=moved(h.terms), observables=observables, _geometry=geometry)
+    return labelled(new, _ends=h._ends and h._ends._replace(terms=moved(h._ends.terms)))
+
+
+def _agree_on(name: str, a: Hamiltonian, b: Hamiltonian) -> bool:
+    """Whether that name stands for one observable alone. If not, it warns."""
+    if name not in a.observables or name not in b.observables:
+        return True
+    same_wave = with_only(a, name)._waves == with_only(b, name)._waves
+    if not (agree := same_wave and are_equal(a.observables[name], b.observables[name])):
+        warnings.warn(
+            f"corejax: the observable {name!r} differs between the two Hamiltonians, so their sum "
+            "has none of that name. Pass the one that you mean in observables.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+    return agree
+
+
+def _obeying(flux: Flux, terms: Terms) -> Terms:
+    """The penalty for breaking Gauss's law is no coupling: each sum or multiple gets its own."""
+    return with_penalty(flux, terms) if flux else terms
 
 
 def _with_observables(

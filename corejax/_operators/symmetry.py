@@ -14,11 +14,13 @@ from jax import Array, lax
 from .._lattices.lattice import Geometry
 from .._runtime.checks import as_matrix, require_square
 from .._runtime.precision import real_dtype, tolerances
+from .._runtime.programs import program
 from .._runtime.status import is_traced
 from .assembly import matrices_of
 from .cells import Cell, cell_of
 from .expression import Operator
-from .terms import Terms, digits, moved_states
+from .regrouping import regroup
+from .terms import Terms, digits, largest_entry, moved_states, spread
 
 
 @jax.tree_util.register_dataclass
@@ -102,7 +104,13 @@ def resolved(symmetry: Any, name: str, geometry: Geometry, cell: Cell) -> Symmet
             raise ValueError(f"{name} must obey [Sx, Sy] = i Sz. Halve any Pauli matrices.")
         up = up if up.imag.any() else up.real
     found = dataclasses.replace(symmetry, matrix=matrix, raising=up)
-    return jax.tree.map(lambda x: jnp.asarray(x, complex if jnp.iscomplexobj(x) else float), found)
+    return jax.tree.map(known_array, found)
+
+
+def known_array(x: Any) -> Array:
+    """In the widest precision. Unless ``x`` is traced, it can be read even under ``jit``."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(x, complex if jnp.iscomplexobj(x) else float)
 
 
 def _on_cell(given: Any, name: str, geometry: Geometry, cell: Cell) -> Any:
@@ -189,6 +197,15 @@ def violation(symmetry: Symmetry, terms: Terms) -> Array:
     """The largest entry of the terms that breaks the symmetry."""
     pairs = zip(terms, invariant_part(symmetry, terms), strict=True)
     return jnp.stack([jnp.abs(term - part).max() for term, part in pairs]).max()
+
+
+@program(static=1)
+def breaks(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array | None) -> Array:
+    """Whether their sum over the lattice does, by more than round-off."""
+    terms = lax.stop_gradient(terms)
+    round_off = 16 * jnp.finfo(terms[0].dtype).eps * largest_entry(terms)
+    allowed = tolerances(terms[0].dtype).input * spread(terms) + round_off
+    return violation(symmetry, regroup(geometry, terms, parity)) > allowed
 
 
 def projector(symmetry: Symmetry, sites: int, charge: float) -> Array:

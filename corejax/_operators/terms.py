@@ -1,6 +1,7 @@
 """Sums of local terms on a finite set of sites, whatever lattice those come from."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -150,6 +151,17 @@ def without_constant(terms: Terms) -> tuple[Array, Terms]:
 
 def with_constant(constant: Array, terms: Terms) -> Terms:
     return terms[0] + constant * np.eye(len(terms[0]), dtype=terms[0].dtype), *terms[1:]
+
+
+def times(factor: Any, terms: Terms) -> Terms:
+    return tuple(factor * term for term in terms)
+
+
+def added(first: Terms, second: Terms) -> Terms:
+    """Operators of one geometry, and of any ranges."""
+    dtype = jnp.result_type(first[0], second[0])
+    pairs = itertools.zip_longest(first, second, fillvalue=0)
+    return tuple(jnp.asarray(a + b, dtype) for a, b in pairs)
 
 
 def largest_entry(terms: Terms) -> Array:
