@@ -33,7 +33,8 @@ _PILOT = 1e-3
 """The share of the bracket to which the small boxes are solved."""
 _RIVALS = 2, 0.4, 0.1
 """The uncertainty is these multiples of how far the rivals of `critical_gap` would move the point.
-They were set to cover the errors of the Ising and XY chains, and of three Ising lattices."""
+They were set to cover the errors of the Ising and XY chains, and of three Ising lattices. Those are
+cases that docs/performance.md reports, so its table is no independent test of the uncertainty."""
 _RAGGED, _SPARE = 3, 5
 """A limit that is so many times as steep as that of the order before has met an intruder state;
 smooth sequences reach 2. From that many orders on, the one before can take its place."""

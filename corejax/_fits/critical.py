@@ -47,6 +47,10 @@ _SMALL_GAP = 0.1
 """Relative to the largest coupling."""
 _ORDER_THRESHOLD = 1e-3
 """An order parameter below this, relative to its operator, counts as zero."""
+_TOO_WIDE = (
+    "the uncertainty exceeds the bracket, so the transition may lie outside it; use a larger "
+    "scheme, or widen the bracket"
+)
 _CLOSING = {
     Status.OK: "ok (the exponents are NaN, as they need a flow)",
     Status.NO_TRANSITION: (
@@ -79,7 +83,7 @@ class CriticalPoint(Reported):
         z_uncertainty: its drift.
         continuous: whether the gap closes. If it does not, the exponents are NaN.
         flows: how many flows or solutions the search took.
-        status: a `Status` value.
+        status: a `Status` value; ``NOT_DETERMINED`` if the uncertainty exceeds the bracket's width.
         scheme: the scheme that was used.
         diagnostics: those of the flow next to the transition; see `Diagnostics`.
     """
@@ -97,6 +101,8 @@ class CriticalPoint(Reported):
     diagnostics: Diagnostics = dataclasses.field(repr=False)
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
+        if pick(self.status) == Status.NOT_DETERMINED:
+            return _TOO_WIDE
         text = super()._describe(pick)
         if isinstance(self.scheme, Method):
             return _CLOSING.get(pick(self.status), text)
@@ -172,7 +178,7 @@ def critical_point(
         status, step, usable = _judged_ends(low, high, real.type(tolerance))
         _raise_if_unusable(status, low, high, order_parameter)
         result, points = _summary(search(probe, low, high, step, usable), status, low, high)
-    result = dataclasses.replace(result, scheme=scheme)
+    result = dataclasses.replace(result, status=_held_to_bracket(result, ends), scheme=scheme)
 
     if is_traced(h := jax.vmap(model)(points)):
         along = jax.vmap(lambda x: jet_at(x)[1])(points)
@@ -200,6 +206,7 @@ def _where_the_gap_closes(
     result = CriticalPoint(
         value, uncertainty, *exponents, status == 0, steps, status, scheme, unknown(nan)
     )
+    result = dataclasses.replace(result, status=_held_to_bracket(result, ends))
 
     if is_traced(h := model(value)):
 
@@ -219,6 +226,12 @@ def _judged_ends(low: Probe, high: Probe, tolerance: Any) -> tuple[Array, Array,
     status = first_problem(low.status, high.status, same)
     round_off = 4 * jnp.finfo(low.x.dtype).eps * jnp.maximum(jnp.abs(low.x), jnp.abs(high.x))
     return status, jnp.maximum(tolerance * (high.x - low.x) / 2, round_off), status == 0
+
+
+def _held_to_bracket(result: CriticalPoint, ends: Array) -> Array:
+    """The status."""
+    too_wide = flag(~(result.uncertainty <= ends[1] - ends[0]), Status.NOT_DETERMINED)
+    return first_problem(result.status, too_wide)
 
 
 @program()

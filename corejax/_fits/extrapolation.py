@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._kernel.derivatives import distrust
 from .._runtime.precision import full_precision, real_dtype
 from .._runtime.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
+from .masks import unmasked
 
 _HIGHEST_ORDER = 10
 _WINDOWS = 3
@@ -52,19 +53,25 @@ def extrapolate(values: Any, ranges: Any = None, *, power: float | None = 2) -> 
     faster than any power, that is usually the last value itself.
 
     Args:
-        values: (n,), three or more, such as ``ClusterSum.partial_sums``.
+        values: (n,), three or more, such as ``ClusterSum.partial_sums``. Masked ones are left out.
         ranges: (n,), plain rising numbers; by default 1, 2, ..., n.
         power: the leading power. It is 2 for the energy of a gapless chain. None is for a gapped
             one, whose values converge geometrically; it needs four, at evenly spaced ranges.
     """
+    values, no_value = unmasked(values, "values")
     values = jnp.asarray(values, real_dtype())
     if values.ndim != 1 or len(values) < _WINDOWS:
         raise ValueError(f"values must be a 1D array of 3 or more, but has shape {values.shape}.")
     if is_traced(ranges) or not (power is None or (isinstance(power, numbers.Real) and power > 0)):
         raise ValueError("ranges and power must be plain positive numbers. They cannot be traced.")
-    ranges = np.arange(1.0, len(values) + 1) if ranges is None else np.asarray(ranges, float)
-    if ranges.shape != values.shape or not (np.diff(ranges, prepend=0) > 0).all():
+    ranges, no_range = unmasked(1 + np.arange(len(values)) if ranges is None else ranges, "ranges")
+    ranges = np.asarray(ranges, float)
+    present = ~(no_value | no_range) if ranges.shape == values.shape else None
+    if present is None or not (np.diff(ranges[present], prepend=0) > 0).all():
         raise ValueError(f"ranges must be {len(values)} positive, rising numbers: one a value.")
+    values, ranges = values[present], ranges[present]
+    if len(values) < _WINDOWS:
+        raise ValueError(f"Only {len(values)} values are not masked. A limit needs 3 or more.")
     if not is_traced(values) and not np.isfinite(values).all():
         raise ValueError("values holds NaN or infinity. Leave those ranges out.")
     if power is None and (len(values) < 4 or not np.allclose(np.diff(ranges, 2), 0)):

@@ -10,15 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._expansion.quantities import momenta
-from .._expansion.scheme import Expansion
 from .._expansion.solution import every_dispersion
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, along_jet, detached, flow_jet, model_jet
 from .._flow.result import by_name
 from .._kernel.derivatives import distrust
-from .._operators.hamiltonian import Hamiltonian, Observables, geometry_of, input_status
-from .._operators.terms import Terms, spread
+from .._operators.hamiltonian import Hamiltonian, Observables, input_status
+from .._operators.terms import spread
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.diagnostics import Diagnostics, unknown
 from .._runtime.precision import full_precision, real_dtype
@@ -30,6 +28,8 @@ from .._solve.solve import Method, solution_of, solvable
 from .._step.scheme import Scheme
 from .._step.traced_scheme import schedule_of
 from .least_squares import least_squares, least_squares_in_python
+from .masks import unmasked, with_gaps
+from .targets import Targets, targets_of
 
 _FIRST_STEP = 0.25
 """The longest first step, relative to the guess."""
@@ -44,7 +44,7 @@ class CouplingFit(Reported):
         couplings: the best couplings, in the structure of the guess.
         uncertainties: their standard errors, from ``errors`` or else from the scatter; NaN
             with neither errors nor more targets than couplings.
-        residuals: by name, what the model gives less the target.
+        residuals: by name, what the model gives less the target; NaN where a point was left out.
         steps: how many sets of couplings were tried.
         status: a `Status` value.
         scheme: the scheme that was used.
@@ -83,8 +83,10 @@ def fit_couplings(
         targets: values by name: "energy", "gap" or an observable. One that is itself named
             "gap" is "observables.gap" here. For a scheme that gives bands, "dispersion" takes
             measured points as (k, ω) or (k, ω, σ). Each is compared with the nearest band.
+            A point that is masked, in any NumPy array here, is left out.
         at: (n,), for data taken at several settings of a known coupling. The family is then
-            called as ``family(couplings, setting)``, and each target has n values.
+            called as ``family(couplings, setting)``, and each target has n values. A band has n
+            rows of ω, with the same k for all, or a list of n arrays of k of any lengths.
         errors: the standard error of each target. Without them, a target counts relative
             to the size of its operator.
         observables: more observables, as in `Hamiltonian.chain`.
@@ -93,10 +95,10 @@ def fit_couplings(
     real, max_steps = real_dtype(), positive_integer(max_steps, "max_steps")
     start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, real), guess))
     start = lax.stop_gradient(start)
-    settings = jnp.zeros(1, real) if at is None else jnp.asarray(at, real)
-    if settings.ndim != 1 or not settings.size or not start.size:
+    given, unset = unmasked(0 if at is None else at, "at")
+    settings = jnp.asarray(given, real).reshape(-1)
+    if unset.ndim != (at is not None) or unset.all() or not start.size:
         raise ValueError("guess must hold a coupling, and at must be a 1D array with a value.")
-    shape = () if at is None else settings.shape
     sizes = jnp.abs(start)
     unit = _FIRST_STEP * jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
 
@@ -107,25 +109,32 @@ def fit_couplings(
 
     origin = jnp.zeros_like(start)
     first = jax.vmap(model, (None, 0))(origin, settings)
-    raise_if_bad_input(jax.vmap(input_status)(first).max(), "At the guess")
-    targets, errors, k = _with_points(targets, errors, first, scheme)
-    shapes = dict.fromkeys(_operators(first, k), shape)
-    shapes |= {} if k is None else {"dispersion": (*shape, len(k))}
-    goal = _checked(targets, "targets", shapes)
-    if (count := sum(values.size for values in goal.values())) < len(start):
+    data = targets_of(targets, errors, unset, first, scheme)
+    rows = {name: np.flatnonzero(present) for name, present in data.present.items()}
+    if (count := sum(map(len, rows.values()))) < len(start):
         raise ValueError(
             f"{count} target value(s) cannot determine {len(start)} "
             "couplings. Add targets, or fix some couplings."
         )
-    weights = _weights(errors, {name: shapes[name] for name in goal}, _operators(first, k))
+    # A setting without data may be one at which the model fails. Another takes its place.
+    used = np.any([x.reshape(len(settings), -1).any(axis=1) for x in data.present.values()], axis=0)
+    places = np.where(used, np.arange(len(used)), used.argmax())
+    settings, first = jax.tree.map(lambda x: x[places], (settings, first))
+    raise_if_bad_input(jax.vmap(input_status)(first).max(), "At the guess")
+
+    def listed(arrays: dict[str, Array], *tail: int) -> Array:
+        """The entries of the points that count, target after target."""
+        return jnp.concatenate([arrays[name].reshape(-1, *tail)[rows[name]] for name in rows])
+
+    goal, weights, weighted = data.values, 1 / listed(_errors(data, first)), data.errors is not None
     fixed_goal, fixed_settings = lax.stop_gradient((goal, settings))
-    traced = is_staged() or is_traced((first, goal, weights))
+    traced = is_staged() or is_traced((first, goal, weights, data.k))
     fixed_model = detached(model, origin, settings[0]) if traced else model
 
     def residuals(p: Array) -> tuple[Array, Array, Diagnostics, Array]:
         here = lax.stop_gradient(p)
 
-        def at_setting(setting: Array, own: dict[str, Array]) -> _Prediction:
+        def at_setting(setting: Array, own: dict[str, Array], k: Array | None) -> _Prediction:
             jet = model_jet(lambda q: fixed_model(q, setting), here, 1)
             return (
                 _of_solution(scheme, jet, own, k)
@@ -134,12 +143,9 @@ def fit_couplings(
             )
 
         by_setting = {name: x.reshape(len(settings), -1) for name, x in fixed_goal.items()}
-        values, slopes, bars, diagnostics = jax.vmap(at_setting)(fixed_settings, by_setting)
-        misfit = jnp.concatenate([(values[n].ravel() - fixed_goal[n]) * weights[n] for n in goal])
-        jacobian = jnp.concatenate(
-            [slopes[n].reshape(-1, len(p)) * weights[n][:, None] for n in goal]
-        )
-        doubts = jnp.concatenate([bars[n].ravel() * weights[n] for n in goal])
+        values, slopes, bars, diagnostics = jax.vmap(at_setting)(fixed_settings, by_setting, data.k)
+        misfit = (listed(values) - listed(fixed_goal)) * weights
+        jacobian, doubts = listed(slopes, len(p)) * weights[:, None], listed(bars) * weights
         shifts = (
             jnp.abs(jnp.linalg.pinv(jacobian)) @ doubts if isinstance(scheme, Method) else 0 * p
         )
@@ -149,25 +155,22 @@ def fit_couplings(
 
     with doing("fit_couplings"):
         minimize = least_squares if traced else least_squares_in_python
-        fit = minimize(residuals, origin, errors is not None, max_steps)
-    misses = jnp.split(fit.residuals, np.cumsum([goal[name].size for name in goal])[:-1])
+        fit = minimize(residuals, origin, weighted, max_steps)
+    misses = jnp.split(fit.residuals / weights, np.cumsum([len(x) for x in rows.values()])[:-1])
     diagnostics, shifts = fit.extra
     numbers = (
         unravel(start + unit * fit.parameters),
         unravel(unit * jnp.sqrt(fit.uncertainties**2 + shifts**2)),
-        {
-            name: (m / weights[name]).reshape(shapes[name])
-            for name, m in zip(goal, misses, strict=True)
-        },
+        {name: with_gaps(m, data.present[name]) for name, m in zip(rows, misses, strict=True)},
         jnp.outer(unit, unit) * (fit.covariance + jnp.diag(shifts**2)),
     )
     # With as many targets as couplings, anything but a hit is a failure.
-    missed = (count == len(start)) & ~(
-        jnp.abs(fit.residuals).max() <= (1e-4 if errors is None else 1)
-    )
+    missed = (count == len(start)) & ~(jnp.abs(fit.residuals).max() <= (1 if weighted else 1e-4))
     status = first_problem(flag(missed, Status.NOT_CONVERGED), fit.status)
     couplings, uncertainties, left, covariance = distrust(numbers, (first, goal), True)
-    diagnostics = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), diagnostics)
+    diagnostics = jax.tree.map(
+        lambda x: jnp.where(used, x.T, jnp.nan).T.reshape(unset.shape + x.shape[1:]), diagnostics
+    )
     result = CouplingFit(
         couplings, uncertainties, left, fit.steps, status, scheme, diagnostics, covariance
     )
@@ -218,48 +221,11 @@ def _named(numbers: Any) -> dict[str, Array]:
     return by_name(numbers.energy, numbers.gap, numbers.observables)
 
 
-def _operators(h: Hamiltonian, k: Array | None) -> dict[str, Terms]:
-    return by_name(h.terms, h.terms, h.observables) | ({} if k is None else {"dispersion": h.terms})
-
-
-def _with_points(targets: Any, errors: Any, h: Hamiltonian, scheme: Any) -> tuple[Any, Any, Any]:
-    """The targets and their errors with those of any measured band, and its momenta."""
-    has_band = isinstance(scheme, Expansion) or getattr(scheme, "excitation", None) is not None
-    if not has_band or not isinstance(targets, Mapping) or "dispersion" not in targets:
-        return targets, errors, None
-    if not isinstance(points := targets["dispersion"], tuple | list) or len(points) not in (2, 3):
-        raise ValueError("targets['dispersion'] must be (k, ω) or (k, ω, σ): a tuple of arrays.")
-    k = momenta(points[0], len(geometry_of(h).lattice.vectors), real_dtype())[0]
-    errors = errors if len(points) == 2 else {**(errors or {}), "dispersion": points[2]}
-    return {**targets, "dispersion": points[1]}, errors, lax.stop_gradient(k)
-
-
-def _checked(data: Any, what: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
-    if not isinstance(data, Mapping) or not data or not set(data) <= set(shapes):
-        raise ValueError(f"{what} must be a dict with keys among {list(shapes)}, not {data!r}.")
-    arrays = {}
-    for name in (name for name in shapes if name in data):
-        value, shape = jnp.asarray(data[name], real_dtype()), shapes[name]
-        if value.shape not in (shape, ()):
-            raise ValueError(
-                f"{what}[{name!r}] has shape {value.shape}, but must have {shape}: one value for "
-                f"each setting in at{', if any, and each momentum' * (name == 'dispersion')}."
-            )
-        if not is_traced(value) and not jnp.isfinite(value).all():
-            raise ValueError(f"{what}[{name!r}] holds NaN or infinity. Leave those settings out.")
-        arrays[name] = jnp.broadcast_to(value, shape).ravel()
-    return arrays
-
-
-def _weights(
-    errors: Any, shapes: dict[str, tuple[int, ...]], operators: dict[str, Terms]
-) -> dict[str, Array]:
-    if errors is None:
-        sizes = {name: jax.vmap(spread)(operators[name]).max() for name in shapes}
-        errors = {name: jnp.where(size > 0, size, 1) for name, size in sizes.items()}
-    errors = lax.stop_gradient(_checked(errors, "errors", shapes))
-    if len(errors) < len(shapes) or not (
-        is_traced(errors) or all((e > 0).all() for e in errors.values())
-    ):
-        raise ValueError(f"errors must give a positive error for each of {list(shapes)}.")
-    return {name: 1 / error for name, error in errors.items()}
+def _errors(data: Targets, h: Hamiltonian) -> dict[str, Array]:
+    """Those that were given, or else the size of each target's operator over the settings."""
+    if data.errors is not None:
+        return data.errors
+    operators = by_name(h.terms, h.terms, h.observables)
+    operators |= {} if data.k is None else {"dispersion": h.terms}
+    sizes = {name: jax.vmap(spread)(operators[name]).max() for name in data.values}
+    return {n: jnp.full_like(data.values[n], jnp.where(x > 0, x, 1)) for n, x in sizes.items()}

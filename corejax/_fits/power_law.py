@@ -14,6 +14,7 @@ from .._runtime.programs import is_staged
 from .._runtime.progress import doing
 from .._runtime.status import Reported, is_traced, warn_unless_ok
 from .least_squares import least_squares, least_squares_in_python
+from .masks import unmasked, with_gaps
 
 _MAX_STEPS = 200
 
@@ -27,7 +28,8 @@ class PowerLaw(Reported):
         critical: the critical coupling.
         exponent: the exponent.
         amplitude: the prefactor.
-        local_exponents: the exponent that each point gives alone: the paper's p(λ).
+        local_exponents: the exponent that each point gives alone: the paper's p(λ). It is NaN
+            where a point was masked.
         status: a `Status` value.
     """
 
@@ -54,13 +56,15 @@ def fit_power_law(
 
     Args:
         couplings: (n,), the points of a scan that are to be used.
-        values: (n,), the order parameter or gap there; positive.
+        values: (n,), the order parameter or gap there; positive. Masked points are left out.
         guess: a first value of the critical coupling.
         distance: a positive function of (couplings, critical). By default |x - critical|.
         amplitude: the prefactor, if it is known. The fit then makes the local exponents as
             equal as it can, as the paper does. Otherwise it fits the logarithms.
     """
     real = real_dtype()
+    couplings, no_coupling = unmasked(couplings, "couplings")
+    values, no_value = unmasked(values, "values")
     x, y, guess = (jnp.asarray(a, real) for a in (couplings, values, guess))
     separation = distance or (lambda x, critical: jnp.abs(x - critical))
     free = amplitude is None
@@ -69,6 +73,8 @@ def fit_power_law(
             f"couplings and values must be 1D and of one length, and guess one number. Their "
             f"shapes are {x.shape}, {y.shape} and {guess.shape}."
         )
+    present = ~(no_coupling | no_value)
+    x, y = x[present], y[present]
     if len(x) < 3 + free:
         raise ValueError(f"A fit with uncertainties needs {3 + free} points or more, not {len(x)}.")
     first = separation(x, guess)
@@ -109,7 +115,7 @@ def fit_power_law(
         exponent_uncertainty=errors[1],
         amplitude=prefactor,
         amplitude_uncertainty=prefactor * (errors[2] if free else 0),
-        local_exponents=(logs - offset) / jnp.log(separation(x, critical)),
+        local_exponents=with_gaps((logs - offset) / jnp.log(separation(x, critical)), present),
         status=fit.status,
     )
     warn_unless_ok(result)
