@@ -177,7 +177,7 @@ def test_claims_are_judged_under_jit_and_vmap():
 
 @pytest.mark.slow
 def test_the_energy_of_a_gapless_flow_is_held_to_rings_that_are_exact():
-    assert verdict(cj.models.j1j2(0.5), PAPER, GAPLESS, -0.3854) == ROUGH
+    assert verdict(cj.models.xxz(-0.99), PAPER, GAPLESS, -0.262) == ROUGH
     assert verdict(cj.models.j1j2(0.5), PAPER, ORDERED, -0.375, 0.234) == OK
 
 

@@ -14,8 +14,8 @@ from jax import Array
 from .._kernel.eigensolver import solve_dense
 from .._kernel.sparse import densify, multiply
 from .._lattices.lattice import CHAIN, motions_of
-from .._lattices.motions import action_of
-from .._operators.mirror import find_mirror
+from .._lattices.motions import Action, action_of
+from .._operators.mirror import find_mirror, plain_mirror
 from .._operators.terms import Terms, between, sparse_rows
 from .._runtime.precision import tolerances
 from .._step.cluster_solver import Problem, diagonalize
@@ -54,12 +54,21 @@ def solve_ring(sites: int, terms: Terms) -> Ring:
     if len(terms[0]) ** sites <= _DENSE:
         spectrum = solve_dense(densify(rows))
     else:
-        action = action_of(CHAIN.first(len(terms)), motions_of(CHAIN.lattice)[1])
-        spectrum = diagonalize(
-            patch, Problem(rows, find_mirror(terms, action, None, true), true), true
-        )
+        mirror = find_mirror(terms, _reflection(terms), None, true)
+        spectrum = diagonalize(patch, Problem(rows, mirror, true), true)
     low = spectrum.energies[:_LEVELS]
     return Ring(low[0] / sites, low - low[0], spectrum.lowest(_LEVELS))
+
+
+def is_own_mirror_image(terms: Terms) -> Array:
+    """Of regrouped terms of order one. The states of a site stay as they are, in any basis."""
+    images = plain_mirror(terms[0], None).pulled(terms, _reflection(terms))
+    changes = [jnp.abs(term - image).max() for term, image in zip(terms, images, strict=True)]
+    return jnp.stack(changes).max() <= tolerances(terms[0].dtype).resolution
+
+
+def _reflection(terms: Terms) -> Action:
+    return action_of(CHAIN.first(len(terms)), motions_of(CHAIN.lattice)[1])
 
 
 def conserved_charges(terms: Terms) -> Array:
@@ -90,6 +99,12 @@ def charge_densities(sites: int, ring: Ring, charges: Array) -> Array:
     nudged = jnp.diag(ring.levels) + tolerances(squares.dtype).resolution * squares
     pure = jnp.linalg.eigh(nudged)[1]
     return jnp.sqrt(jnp.abs(jnp.sum(pure.conj() * (squares @ pure), axis=0))) / sites
+
+
+def saturated_density(charges: Array) -> Array:
+    """As `charge_densities`, with every site in its state of the largest charge."""
+    square = jnp.einsum("aji,ajk->ik", charges.conj(), charges)
+    return jnp.sqrt(jnp.abs(jnp.linalg.eigvalsh(square)[-1]))
 
 
 def biases(sites: int, ring: Ring, d: int) -> Array:

@@ -56,6 +56,10 @@ class Symmetries(NamedTuple):
     biases: Array
     """Of each level of the larger."""
     odd_spacing: Array
+    saturation: Array
+    """The density of a fully polarized state."""
+    reflects: Array
+    """Whether the terms are their own mirror image."""
 
 
 # A wrong phase.
@@ -153,14 +157,44 @@ _SAME_CHARGE = 0.01
 """Per site. One more particle on any of these rings makes ten times that."""
 
 
-def filling_forbids_gap(claim: Claim, symmetries: Symmetries) -> Array:
+def filling_forbids_gap(claim: Claim, rings: RingPair, symmetries: Symmetries) -> Array:
     """Lieb, Schultz and Mattis: one gapped ground state has the same charge a site on any ring.
 
-    On a frustrated ring it need not be the lowest state, so any of the low ones will do.
+    On a frustrated ring it need not be the lowest state, so any of the low ones will do. But no
+    ring frustrates a saturated state: if one has a level below it, so has the infinite chain.
     """
     grounds = jnp.stack([ring[:1] for ring in symmetries.densities])
     found = jnp.stack([_is_same(ring, grounds).any(axis=1) for ring in symmetries.densities])
-    return claim.disordered & ~jnp.any(found.all(axis=0))
+    saturated = _is_same(_even_densities(rings, symmetries), symmetries.saturation)
+    above = jnp.where(saturated, rings.levels, jnp.inf).min(axis=1).max()
+    unstable = above > tolerances(above.dtype).resolution
+    possible = found.all(axis=0) & ~(unstable & _is_same(grounds[:, 0], symmetries.saturation))
+    return claim.disordered & ~jnp.any(possible)
+
+
+_CROSSED = 0.9
+"""The ratio of the two levels below is 1 at the transition, and small rings miss that by a few per
+cent: rings of 4 and 6 put the end of the J1-J2 chain's gapless phase at 0.25, for 0.2412."""
+
+
+def neutral_level_is_lowest(claim: Claim, levels: Array, densities: Array) -> Array:
+    """No gap, where a half-filled ring has a neutral excitation well below the charged ones."""
+    neutral = _is_same(densities[1:], 0)
+    lowest, charged = (jnp.where(x, levels[1:], levels[-1]).min() for x in (neutral, ~neutral))
+    crossed = lowest + tolerances(levels.dtype).resolution < _CROSSED * charged
+    return claim.gapless & _is_same(densities[0], 0) & ~neutral.all() & crossed
+
+
+def umklapp_opens_gap(claim: Claim, rings: RingPair, symmetries: Symmetries) -> Array:
+    """Level spectroscopy, for sites of two states: dimer or Néel order, however small its gap.
+
+    In a Luttinger liquid, a charge costs 1 / 4K and a transfer across the Fermi sea costs K, in the
+    same unit. At half filling the liquid is stable only for K >= 1/2, where the charge is lower.
+    Without a mirror symmetry, a twist that does not fit the ring can lower the transfer as well.
+    """
+    each = zip(rings.levels, _even_densities(rings, symmetries), strict=True)
+    small, large = (neutral_level_is_lowest(claim, *ring) for ring in each)
+    return small & large & symmetries.reflects
 
 
 def order_lacks_partner(claim: Claim, rings: RingPair, symmetries: Symmetries) -> Array:
@@ -169,8 +203,7 @@ def order_lacks_partner(claim: Claim, rings: RingPair, symmetries: Symmetries) -
     A chain breaks no continuous symmetry, unless its ground states are exactly degenerate. So on a
     ring that fits the order, a partner with the ground state's charge comes down to meet it.
     """
-    levels = rings.levels[:, 1:]
-    even = jnp.stack([ring[: rings.levels.shape[1]] for ring in symmetries.densities[:2]])
+    levels, even = rings.levels[:, 1:], _even_densities(rings, symmetries)
     partners = jnp.where(_is_same(even[:, 1:], even[:, :1]), levels, levels[:, -1:]).min(axis=1)
     split = rings.spacing.min() > tolerances(levels.dtype).resolution
     small, large = partners / jnp.where(split, rings.spacing, 1)
@@ -178,7 +211,12 @@ def order_lacks_partner(claim: Claim, rings: RingPair, symmetries: Symmetries) -
     return claim.ordered & split & behind & _fills_even_rings(symmetries)
 
 
-def _is_same(density: Array, other: Array) -> Array:
+def _even_densities(rings: RingPair, symmetries: Symmetries) -> Array:
+    """Of each of the ``levels``."""
+    return jnp.stack([ring[: rings.levels.shape[1]] for ring in symmetries.densities[:2]])
+
+
+def _is_same(density: Array, other: Array | float) -> Array:
     return jnp.abs(density - other) <= _SAME_CHARGE
 
 

@@ -30,7 +30,16 @@ from .energy_bounds import (
     is_below_anderson_bound,
 )
 from .result import Flow
-from .ring_levels import Ring, biases, charge_densities, conserved_charges, ring_sizes, solve_ring
+from .ring_levels import (
+    Ring,
+    biases,
+    charge_densities,
+    conserved_charges,
+    is_own_mirror_image,
+    ring_sizes,
+    saturated_density,
+    solve_ring,
+)
 from .ring_rules import Claim, RingPair, Symmetries
 
 
@@ -129,9 +138,11 @@ def _symmetry_verdict(plan: _Plan, survey: _Survey) -> Array:
         rules.gap_closes(claim, rings, symmetries)
         | rules.ground_states_merge(claim, rings, symmetries)
         | rules.gap_stays_open(claim, rings, symmetries)
-        | rules.filling_forbids_gap(claim, symmetries)
+        | rules.filling_forbids_gap(claim, rings, symmetries)
         | rules.order_lacks_partner(claim, rings, symmetries)
     )
+    if len(survey.terms[0]) == 2:
+        wrong |= rules.umklapp_opens_gap(claim, rings, symmetries)
     return _status(wrong, plan.accurate & rules.gapless_energy_is_rough(claim, rings, symmetries))
 
 
@@ -150,6 +161,9 @@ def _survey(plan: _Plan, claim: Claim, terms: Terms) -> _Survey:
     doubt = (claim.ordered | claim.disordered) & _is_charged(charges)
     doubt |= rules.gap_is_far_above(claim, small.spacing) | rules.gap_is_clear(claim, small.spacing)
     doubt |= rules.has_low_multiplet(claim, small.levels)
+    if len(terms[0]) == 2:
+        densities = charge_densities(plan.rings[0], small, charges)
+        doubt |= rules.neutral_level_is_lowest(claim, small.levels, densities)
     if plan.accurate:
         large = solve_large(terms)
         doubt |= rules.gapless_energy_is_off(claim, _rings(plan, small, large))
@@ -165,7 +179,10 @@ def _symmetries(plan: _Plan, survey: _Survey) -> Symmetries:
     rings = (short, survey.small), (long, survey.large), (short + 1, odd)
     densities = tuple(charge_densities(*ring, survey.charges) for ring in rings)
     fields = biases(long, survey.large, len(survey.terms[0]))
-    return Symmetries(densities, fields[: len(survey.small.levels)], odd.spacing)
+    saturation, reflects = saturated_density(survey.charges), is_own_mirror_image(survey.terms)
+    return Symmetries(
+        densities, fields[: len(survey.small.levels)], odd.spacing, saturation, reflects
+    )
 
 
 def _rings(plan: _Plan, small: Ring, large: Ring) -> RingPair:
