@@ -79,6 +79,13 @@ def test_a_cell_of_several_sites_and_a_lattice_with_a_basis():
     assert_same(h, cj.Hamiltonian.on(lattice, 2 * bonds + further + 1), (2, 2), True)
 
 
+def test_the_operators_of_a_formula_act_on_a_whole_cell():
+    h = cj.models.ladder()
+    triplets = chain(S(0, 0) @ S(0, 1) + 3 / 4)
+    found, expected = h - 0.4 * h.formula().site.n(0), h - 0.4 * triplets
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), found, expected)
+
+
 def test_fermions_keep_their_signs_in_a_plane():
     def hop(*ends):
         return sum(F.cdag(0, 0) * F.c(*x) + F.cdag(*x) * F.c(0, 0) for x in ends)
