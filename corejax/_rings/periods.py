@@ -9,11 +9,13 @@ import numpy as np
 
 from .excitations import energy_of, neighbour_of
 from .numbers import Estimate, combined
-from .ring import LONGEST_PERIOD, Series
+from .ring import LONGEST_PERIOD, Ring, Series
 from .search import TIE
 
 _ALWAYS_TRIED = 4
 """Longer periods have few rings, which must also agree on their energy per cell."""
+_APART = 0.02
+"""The ground states of a crystal are split by less than this share of the next level."""
 _FINITE_SIZE = 3
 """A ring may lie below the infinite chain by so many times what its neighbours are off."""
 
@@ -27,6 +29,20 @@ def has_period(series: Series, lengths: list[int]) -> bool:
     return bool(excess.size and excess.min() > TIE + mismatch)
 
 
+def is_crystal(series: Series, lengths: list[int], count: int) -> bool:
+    """Whether the last two rings have so many ground states, far below all else, that are shifts
+    of one pattern. The next level may still be ragged, if it takes many kinks and much room.
+    """
+    period = lengths[-1] - lengths[-2]
+
+    def shows(ring: Ring) -> bool:
+        *grounds, above = (level.energy - ring.ground.energy for level in ring.lowest(count + 1))
+        waves = {level.sector.wave for level in ring.lowest(count)}
+        return len(waves) == period and grounds[-1] + TIE < _APART * above
+
+    return period > 2 and count % period == 0 and all(shows(series[n]) for n in lengths[-2:])
+
+
 def hold_kinks(series: Series, lengths: list[int], slack: float = 0) -> bool:
     """Whether some of the last of these rings do not fit an order.
 
@@ -35,42 +51,41 @@ def hold_kinks(series: Series, lengths: list[int], slack: float = 0) -> bool:
     """
     last = [n for n in lengths[-4:] if 2 * n >= lengths[-1]]
     ragged = last[0] * np.ptp(_energies(series, last) / last)
-    rings = (series[n] for n in last[-3:])
-    return ragged > TIE + slack and any(
-        ragged > ring.lowest(3)[-1].energy - ring.ground.energy
-        and ragged > neighbour_of(ring.ground)
-        for ring in rings
-    )
+
+    def is_slow(ring: Ring) -> bool:
+        known = ring.lowest(3)[-1].energy - ring.ground.energy
+        return bool(ragged > ring.zero_point or known < ragged > neighbour_of(ring.ground))
+
+    return ragged > TIE + slack and any(is_slow(series[n]) for n in last[-3:])
 
 
-def is_undercut(
-    series: Series, longest: int, lengths: list[int], energy: Estimate, slack: float = 0
-) -> bool:
-    """Whether one of the last rings lies too low for the ``energy`` that these ``lengths`` gave."""
+def undercut(series: Series, longest: int, lengths: list[int], energy: Estimate) -> float:
+    """By how much one of the last rings lies too low for the ``energy`` that these lengths gave."""
     stride = lengths[-1] - lengths[-2]
     offs = {n: series[n].ground.energy - n * energy.value for n in series.lengths(longest, 1)}
 
     def allowed(n: int) -> float:
         near = max(abs(offs[m]) for m in lengths if m != n and m >= n - stride)
-        return _FINITE_SIZE * near + n * energy.error + slack + TIE
+        return _FINITE_SIZE * near + n * energy.error + TIE
 
-    return any(-offs[n] > allowed(n) for n in _last(series, longest) if n > lengths[0])
+    last = series.lengths(longest, 1)[-LONGEST_PERIOD:]
+    return max([0, *(-offs[n] - allowed(n) for n in last if n > lengths[0])])
 
 
 def lowest_density(series: Series, longest: int) -> tuple[Estimate, float]:
     """The energy per cell of the lowest of the last rings, and the most that a kink can cost.
 
-    The bar is the spread of all of them, since a period that none fits may lie lower still.
+    The bar is the spread of all of them, since a period that none fits may lie lower still. If
+    they are few, it reaches down to the lowest level of the terms, below which no state lies.
     """
-    lengths = _last(series, longest)
+    lengths = series.lengths(longest, 1)[-max(LONGEST_PERIOD, longest // 2 + 1) :]
     densities = _energies(series, lengths) / lengths
     ring = series[lengths[densities.argmin()]]
-    energy = Estimate(combined([1 / ring.length], [energy_of(ring.ground)]), np.ptp(densities))
+    error = np.ptp(densities)
+    if len(lengths) < LONGEST_PERIOD:
+        error = max(error, densities.min() - np.linalg.eigvalsh(series.chain.window)[0])
+    energy = Estimate(combined([1 / ring.length], [energy_of(ring.ground)]), error)
     return energy, float(np.max((densities - energy.value + energy.error) * lengths))
-
-
-def _last(series: Series, longest: int) -> list[int]:
-    return series.lengths(longest, 1)[-LONGEST_PERIOD:]
 
 
 def _energies(series: Series, lengths: Sequence[int]) -> np.ndarray:

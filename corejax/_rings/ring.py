@@ -17,6 +17,8 @@ _ALL_CHARGES = 5000
 of the shorter rings' low levels, and wherever a product state lies lower than what that finds."""
 LONGEST_PERIOD = 6
 """Of the orders that are sought. Among so many rings in a row, one fits each of them."""
+_MOST_IMAGES = 4
+"""If more charges share their lowest diagonal entry, no symmetry is taken to be the cause."""
 _LOW = 3
 """So many levels are low."""
 
@@ -74,6 +76,11 @@ class Ring(Search[Level]):
     @property
     def ground(self) -> Level:
         return self._searched[0]
+
+    @property
+    def zero_point(self) -> float:
+        """What its ground state gains over the best product state of the same charge."""
+        return self.orbits.lowest_diagonals[self.ground.sector.charge] - self.ground.energy
 
     def lowest(self, count: int) -> list[Level]:
         """With each member of a multiplet. A tiny ring may have fewer."""
@@ -143,11 +150,14 @@ class Ring(Search[Level]):
         chosen |= self.size <= _ALL_CHARGES or not self._guides or bool(self.chain.flux)
         for filling in self._likely_fillings() if not chosen.all() else ():
             chosen |= near(filling, 0.5)
-        products = np.inf if chosen.all() else self.orbits.lowest_diagonals()
+        products = np.array(list(self.orbits.lowest_diagonals.values()))
         while True:
             sectors = self.sectors(q for q, own in zip(members, chosen, strict=True) if own)
             low = self.lowest_in(_LOW, sectors)
             due = near(self.filling(low[0]), 1) | (products < low[-1].energy - TIE)
+            # A symmetry that changes the charge keeps the energy of the best product state.
+            images = np.abs(products - self.orbits.lowest_diagonals[low[0].sector.charge]) < TIE
+            due |= images & (images.sum() <= _MOST_IMAGES)
             if chosen[due].all():
                 break
             chosen |= due

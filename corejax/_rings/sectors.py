@@ -56,12 +56,13 @@ class Orbits:
         for own in self.members.values():
             self.numbers[own] = np.arange(len(own))
 
-    def lowest_diagonals(self) -> np.ndarray:
+    @functools.cached_property
+    def lowest_diagonals(self) -> dict[Charge, float]:
         """For each charge, the energy of its best product state. Its lowest level is no higher."""
         diagonal = self.chain.window.diagonal().real
         rest = self.chain.d**self.length // len(diagonal)
         energies = sum(diagonal[states // rest] for states in self.states)
-        return np.array([energies[own].min() for own in self.members.values()])
+        return {charge: float(energies[own].min()) for charge, own in self.members.items()}
 
     def is_odd(self, charge: Charge) -> bool:
         """Whether its number of fermions is."""

@@ -13,7 +13,7 @@ from .lanczos import RESIDUAL
 from .limits import FEWEST, USED, gap_limit, is_extensive
 from .numbers import Estimate, Number, combined
 from .order import differ_on_a_site
-from .periods import has_period, hold_kinks, is_undercut, lowest_density
+from .periods import has_period, hold_kinks, is_crystal, lowest_density, undercut
 from .pinning import Pinning, confinement, pinning_of
 from .ring import LONGEST_PERIOD, Level, Series
 from .search import TIE
@@ -37,6 +37,9 @@ _FASTER = 0.97
 """A splitting falls faster than 1 / length, which is how the levels of a gapless chain fall."""
 _TINY = 1e-6
 """A splitting that the solver may not resolve."""
+_WRAPPED, _WIDER = 1e-3, 3
+"""A ring that lies too low by less than this share of the gap may owe that to processes that wind
+round it. So many times that amount is added to the bar; any more contradicts the phase."""
 _SMOOTH = 0.1
 """Rings whose energies are ragged by less than this share of their gap hold no kinks."""
 
@@ -116,6 +119,8 @@ class _Spectrum(NamedTuple):
     """The highest level of the longest ring that rises with the length."""
     is_flat: bool = False
     """Whether the ground states are too many to count."""
+    falls: bool = False
+    """Whether the highest level that was seen does not rise with the length."""
 
 
 def verdict_of(series: Series, longest: int) -> Verdict:
@@ -130,17 +135,20 @@ def verdict_of(series: Series, longest: int) -> Verdict:
         if spectrum.is_open:
             verdict = _gapped(series, longest, lengths, spectrum)
             smooth = _SMOOTH * spectrum.gap.value
-            if is_undercut(series, longest, lengths, verdict.energy):
+            lower = undercut(series, longest, lengths, verdict.energy)
+            if lower > _WRAPPED * spectrum.gap.value:
                 misfit = True
             elif _is_clear(verdict, spectrum) and not hold_kinks(series, lengths, smooth):
-                return verdict
-            spectrum = spectrum._replace(gap=verdict.gap)
+                error = verdict.energy.error + _WIDER * lower / longest
+                return verdict._replace(energy=verdict.energy._replace(error=error))
+            gap = verdict.gap._replace(error=verdict.gap.error - verdict.binding)
+            spectrum = spectrum._replace(gap=gap)
             rivals.append(verdict.energy)
         bound = bound or spectrum
     assert bound is not None
     verdict = _without_gap(series, longest, bound, rivals)
     misfit = misfit or hold_kinks(series, every[usable[0]])
-    if misfit or is_undercut(series, longest, verdict.lengths, verdict.energy, bound.unseen):
+    if misfit or undercut(series, longest, verdict.lengths, verdict.energy) > bound.unseen:
         energy, kink = lowest_density(series, longest)
         gap = verdict.gap._replace(error=max(verdict.gap.error, kink))
         return Verdict(Phase.UNKNOWN, Kind.MISFIT, energy, gap, verdict.lengths, 0)
@@ -161,7 +169,7 @@ def momentum_of(level: Level, ground: Level) -> float:
 def _is_clear(verdict: Verdict, spectrum: _Spectrum) -> bool:
     """A kink that is only bounded leaves a wide bar, so the local gap must be sharp instead."""
     if verdict.kind == Kind.UNKNOWN_KINK:
-        return spectrum.gap.error < _SHARP * spectrum.gap.value
+        return spectrum.gap.error < _SHARP * spectrum.gap.value + spectrum.false_vacuum
     return verdict.gap.value > _CLEAR * (verdict.gap.error - verdict.binding)
 
 
@@ -172,7 +180,11 @@ def _without_gap(series: Series, longest: int, seen: _Spectrum, rivals: list[Est
     energy = energy._replace(error=max([energy.error, *doubts]))
     gap = Estimate(Number(0.0), max(max(seen.gap.value, 0) + seen.gap.error, seen.unseen))
     flat = seen.is_flat
-    phase = Phase.GAPLESS if flat or looks_gapless(series, longest) else Phase.UNKNOWN
+    # The low levels of a gapless ring are waves, which cost less than its zero-point motion gains.
+    soft = seen.unseen / UNSEEN < max(series[n].zero_point for n in lengths[-2:]) + _TINY
+    several = len(series.lengths(longest, 2)) >= FEWEST
+    gapless = seen.falls and several if flat else soft and looks_gapless(series, longest)
+    phase = Phase.GAPLESS if gapless else Phase.UNKNOWN
     kind = Kind.FLAT if flat else Kind.SUMMED if summed else Kind.BOUND
     return Verdict(phase, kind, energy, gap, lengths, int(not flat), free, unsettled)
 
@@ -199,7 +211,8 @@ def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
         steady = np.allclose(fillings, fillings[-1])
         pinned = steady and (count > 1 or np.allclose(fillings, fillings.round()))
         alone = spacings[-1] < _ALONE * rise
-        if pinned and not alone and is_open(gap, gaps[-1].value):
+        stays = not alone and is_open(gap, gaps[-1].value)
+        if pinned and (stays or is_crystal(series, own, count)):
             unseen = UNSEEN * spacings[-1]
             return _Spectrum(count, below, gap, True, unseen, expected, rise, false_vacuum)
         # A part of a multiplet has no steady filling. Longer periods may have several, such as
@@ -210,7 +223,8 @@ def _spectrum(series: Series, lengths: list[int]) -> _Spectrum:
     most = _MOST * spacings[-FEWEST:].max() + false_vacuum + RESIDUAL
     gap = gap._replace(error=max(min(gap.error, most - gap.value), 0))
     unseen = UNSEEN * spacings[-2:].max()
-    return _Spectrum(count, below, gap, False, unseen, expected, is_flat=below == countable)
+    flat, falls = below == countable, bool(spacings[-1] < spacings[-2] + _TINY)
+    return _Spectrum(count, below, gap, False, unseen, expected, is_flat=flat, falls=falls)
 
 
 def _is_splitting(lengths: list[int], spacings: np.ndarray) -> bool:
@@ -268,11 +282,17 @@ def _broken(
     ordered, kind, gap = differ_on_a_site(grounds), Kind.LOCAL, local
     if kinks is None and ordered:
         # As many kinks as there are ground states cost no less than the lowest local excitation.
-        kind, least = Kind.UNKNOWN_KINK, 1 / len(grounds)
-        error = (1 - least) / 2 * local.value + 2 * local.error
-        gap = Estimate(combined([(1 + least) / 2], [local.number]), error)
+        doubt = 2 * local.error / local.value
+        least, most = max(1 - doubt, 1 / 2) / len(grounds), 1 + doubt
+        middle = combined([(most + least) / 2], [local.number])
+        kind, gap = Kind.UNKNOWN_KINK, Estimate(middle, (most - least) / 2 * local.value)
     elif kinks is not None and ordered:
-        gap = _lowest([local, *kinks[0], *kinks[1]])
+        gap = _lowest(every := [local, *kinks[0], *kinks[1]])
+        if len(kinks[0]) > 1:
+            # With a long period, most levels consist of several light kinks. Those settle late,
+            # once a ring has room for them all, but stay above one of them.
+            own = min(every, key=lambda x: x.value).error
+            gap = gap._replace(error=min(gap.error, max(own, gap.value / 2)))
         kind = Kind.LOCAL if gap.number is local.number else Kind.KINK
     elif kinks is not None:
         # A pair converges slowly on even rings, as its two solitons must share the room.

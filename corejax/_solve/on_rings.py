@@ -141,7 +141,7 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
         return dict(zip(sorted(h.observables), numbers[2:] / sites, strict=True))
 
     gap, gap_error = scale * found.values[1], scale * found.errors[1] + doubts[1] + noise
-    blurred = problem.cannot_resolve(gap + gap_error)
+    blurred = problem.cannot_resolve(jnp.where(facts.kind == Kind.FLAT.value, 0, gap + gap_error))
     status = first_problem(
         status,
         problem.status,
