@@ -42,6 +42,7 @@ def test_sixteen_spins_on_a_torus():
 
 @pytest.mark.parametrize("periodic", [True, (False, True), False])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_levels_of_random_fermions_with_two_sites_a_cell(seed, periodic):
     f, lattice = cj.sites.Fermion(), cj.lattices.honeycomb()
     draw = np.random.default_rng(seed).normal
@@ -55,6 +56,7 @@ def test_levels_of_random_fermions_with_two_sites_a_cell(seed, periodic):
     assert_allclose(cj.levels(h, (2, 2), 40, periodic=periodic).energies, expected[:40], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_particle_has_the_same_momentum_on_a_ring_and_on_a_torus():
     """exp(iφ) c†(j + 1) c(j) + h.c. gives the wave exp(ikj) the energy 2 cos(k - φ)."""
     f, k = cj.sites.Fermion(), np.array([2 * np.pi / 3, -np.pi / 2])
@@ -70,6 +72,7 @@ def test_a_particle_has_the_same_momentum_on_a_ring_and_on_a_torus():
     assert_allclose([*found.energies, *found.momenta], [2 * np.cos(k[0] - 0.3), k[0]])
 
 
+@pytest.mark.slow
 def test_a_torus_under_jit_and_grad():
     def energy(t):
         h = cj.models.hubbard(3, t=t, lattice=SQUARE)
@@ -94,6 +97,7 @@ def test_a_band_from_rings_is_the_exact_one():
     assert (off < result.errors.dispersion(k)[:, 0]).all() and off.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_fit_to_a_band_from_rings():
     k = np.array([0.3, 1.1, 2.5])
     target = {"dispersion": (k, 2 * np.sqrt(10 - 6 * np.cos(k)), np.full(3, 0.01))}

@@ -107,6 +107,7 @@ def test_a_pinning_field_selects_its_state(field):
     assert abs(result.gap - pair) <= result.gap_error < 0.1
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_a_pinned_state():
     def values(x):
         result = cj.solve(chain([1e-5 * Z - x * X, -ZZ], Z), cj.Rings(12))

@@ -45,6 +45,7 @@ def covers(result, energy, gap):
 
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]), st.integers(2, 3), st.booleans(), st.data())
+@pytest.mark.slow
 def test_the_levels_of_a_ring_are_those_of_its_matrix(seed, d, reach, complex_, data):
     rng = np.random.default_rng(seed)
     order, sites = data.draw(st.sampled_from([1, 2, 3, 99])), data.draw(st.integers(3, 14 - 3 * d))
@@ -62,6 +63,7 @@ def test_the_levels_of_a_ring_are_those_of_its_matrix(seed, d, reach, complex_, 
 
 
 @pytest.mark.parametrize("bond", [XY + 0.4 * ZZ, -ZZ - XY, spin_one_bond()])
+@pytest.mark.slow
 def test_a_long_ring_searches_few_charges_and_misses_no_level(bond, monkeypatch):
     d = round(len(bond) ** 0.5)
     terms, sites = [0.3 * np.diag(np.linspace(-1, 1, d)), bond], {2: 14, 3: 9}[d]
@@ -74,6 +76,7 @@ def test_a_long_ring_searches_few_charges_and_misses_no_level(bond, monkeypatch)
 
 
 @pytest.mark.parametrize("sites", [4, 5, 6])
+@pytest.mark.slow
 def test_fermions_fill_a_closed_shell(sites):
     h = cj.models.hubbard(0, mu=0.3)
     found = series(h.terms, np.array([1.0, -1, -1, 1]))[sites].ground.energy
@@ -125,6 +128,7 @@ def test_order_that_is_too_weak_to_be_seen_lies_within_the_bars():
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-20, 0), (1e9, 7)])
 @pytest.mark.parametrize("terms", [[-0.4 * Z, -XX], [-0.3 * Z, XY]], ids=["kink", "charge"])
+@pytest.mark.slow
 def test_units_an_offset_and_the_basis_do_not_matter(terms, unit, offset):
     onsite, bond = rotated(terms, random_isometry(np.random.default_rng(1), 2, 2))
     result = cj.solve(chain([unit * (onsite + offset * np.eye(2)), unit * bond]), SHORT)
@@ -133,6 +137,7 @@ def test_units_an_offset_and_the_basis_do_not_matter(terms, unit, offset):
     assert_allclose(found, [expected.energy, expected.gap, expected.gap_error], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_band_whose_minimum_lies_between_the_momenta():
     result = cj.solve(cj.models.xy(0.7, 0.3), cj.Rings(14))
     k = np.linspace(0, np.pi, 10001)
@@ -140,6 +145,7 @@ def test_a_band_whose_minimum_lies_between_the_momenta():
     assert result.gap_error < 0.01
 
 
+@pytest.mark.slow
 def test_a_neel_kink_comes_from_odd_rings_and_its_order_from_two_ground_states():
     staggered = {"staggered": cj.Modulated([Z / 2]), "uniform": [Z / 2]}
     result = cj.solve(cj.models.xxz(4), cj.Rings(16), observables=staggered)
@@ -155,6 +161,7 @@ def test_a_neel_kink_comes_from_odd_rings_and_its_order_from_two_ground_states()
     )
 
 
+@pytest.mark.slow
 def test_order_of_period_three():
     up = np.diag([1.0, 0])
     terms = [0.05 * X - up, 4 * kron(up, up), 4 * kron(up, np.eye(2), up)]
@@ -165,6 +172,7 @@ def test_order_of_period_three():
     assert_allclose([result.gap, result.observables["wave"]], 1 / 3, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_three_kinds_of_potts_order_are_dual_to_its_flips():
     ordered, dual = (cj.solve(cj.models.potts(x), cj.Rings(10)) for x in (0.4, 2.5))
     assert (ordered.phase, dual.phase) == (cj.Phase.ORDERED, cj.Phase.DISORDERED)
@@ -177,6 +185,7 @@ def test_a_weak_field_leaves_a_false_vacuum_that_is_no_excitation():
     assert result.phase == cj.Phase.DISORDERED and abs(result.gap - 2.9) < result.gap_error < 1.5
 
 
+@pytest.mark.slow
 def test_a_kink_that_no_ring_holds_widens_the_bar():
     """Only time reversal exchanges the two phases. The field across the order changes little."""
     y = np.array([[0, -1j], [1j, 0]])
@@ -185,6 +194,7 @@ def test_a_kink_that_no_ring_holds_widens_the_bar():
     assert result.gap - result.gap_error < 1.8 < result.gap
 
 
+@pytest.mark.slow
 def test_entangled_phases():
     haldane = cj.solve(cj.models.bilinear_biquadratic(), cj.Rings(12))
     covers(haldane, -1.401484, 0.41048)
@@ -205,6 +215,7 @@ def test_gapless_chains_have_a_gap_of_zero_and_a_good_energy():
     assert miss <= field.observable_errors["magnetization"] < 0.005
 
 
+@pytest.mark.slow
 def test_the_hubbard_energy_comes_from_open_chains():
     result = cj.solve(cj.models.hubbard(4, mu=2), cj.Rings(10))
     covers(result, -2.57372937, 0)
@@ -217,6 +228,7 @@ def test_a_ferromagnet_has_too_many_ground_states_for_an_observable():
     assert np.isnan(result.observables["magnetization"]) and "too many" in result.message
 
 
+@pytest.mark.slow
 def test_a_step_lengthens_the_rings_and_adds_its_own_error():
     known = cj.models.ising_exact(0.6)
     result = cj.solve(cj.models.ising(0.6), cj.Rings(36, step=cj.Scheme(3, 2, 3)))
@@ -235,6 +247,7 @@ def test_a_step_lengthens_the_rings_and_adds_its_own_error():
     ],
     ids=["kink", "along a field that breaks a symmetry", "gapless"],
 )
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_result(terms):
     def values(x):
         return jnp.stack(numbers(cj.solve(chain(terms(x), X + 0.5 * x * Z), SHORT)))
@@ -242,6 +255,7 @@ def test_derivatives_are_those_of_the_result(terms):
     assert_allclose(jax.jacrev(values)(0.5), central_difference(values, 0.5, 1e-3), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_scan_agree_and_spare_the_sound_points():
     grid = np.array([0.3, np.nan, 0.7])
     batch = jax.jit(jax.vmap(lambda x: cj.solve(cj.models.ising(x), SHORT)))(grid)
@@ -255,6 +269,7 @@ def test_jit_vmap_and_scan_agree_and_spare_the_sound_points():
     assert np.isnan(found.second.energy).all()
 
 
+@pytest.mark.slow
 def test_a_phase_diagram_names_the_phases():
     plane = cj.scan(lambda x, y: chain([-x * Z, -y * XX]), ([0.3, 2], [0.1, 1]), SHORT)
     legend = cj.plot.phase_diagram(plane, ax=Figure().subplots()).get_legend()
@@ -262,6 +277,7 @@ def test_a_phase_diagram_names_the_phases():
     assert plane.phase.tolist() == [[1, 2], [1, 1]]
 
 
+@pytest.mark.slow
 def test_a_fit_and_a_transition():
     fit = cj.fit_couplings(cj.models.ising, 0.8, {"gap": cj.models.ising_exact(0.7).gap}, SHORT)
     assert fit.ok and abs(fit.couplings - 0.7) < 1e-5
@@ -277,6 +293,7 @@ def test_a_fit_and_a_transition():
         cj.critical_point(cj.models.ising, (0.6, 0.9), SHORT)
 
 
+@pytest.mark.slow
 def test_float32_widens_the_bars():
     result = cj.solve(cj.models.ising(0.9), SHORT, precision="float32")
     covers(result, *cj.models.ising_exact(0.9)[:2])

@@ -33,8 +33,8 @@ def without(absent: np.ndarray, known: Sequence[np.ndarray]) -> Callable[[np.nda
 
 def next_level(
     matrix: Any, absent: np.ndarray, known: Sequence[np.ndarray], ceiling: float
-) -> tuple[float, np.ndarray] | None:
-    """Its energy and its state, or None once it is shown to lie above the ``ceiling``."""
+) -> tuple[tuple[float, np.ndarray] | None, int]:
+    """Its energy and state, or None if it lies above the ``ceiling``; and the steps it took."""
     from scipy.linalg import eigh_tridiagonal, get_blas_funcs
 
     size, clear = matrix.shape[0], without(absent, known)
@@ -55,7 +55,7 @@ def next_level(
         )
         diagonal.append(alpha)
         if grown > beta * size**0.5 / _CHANCE:
-            return None
+            return None, step
         if beta <= RESIDUAL or step % 4 == 0:
             (energy,), weights = eigh_tridiagonal(
                 diagonal, beside, select="i", select_range=(0, 0), check_finite=False
@@ -64,7 +64,7 @@ def next_level(
                 state = np.zeros_like(vector)
                 for weight, own in zip(weights[:, 0], basis, strict=True):
                     state = add(own, state, a=weight)
-                return float(energy), state / np.linalg.norm(state)
+                return (float(energy), state / np.linalg.norm(state)), step
         before, growth = growth, grown / beta if grown > 0 else np.nan
         beside.append(beta)
         vector *= 1 / beta

@@ -31,7 +31,7 @@ class OpenChain:
             return [OpenLevel(*x, self) for x in zip(energies[:count], vectors.T, strict=False)]
         levels: list[OpenLevel] = []
         while len(levels) < count:
-            found = next_level(self.matrix, self.members[:0], [x.vector for x in levels], np.inf)
+            found, _ = next_level(self.matrix, self.members[:0], [x.vector for x in levels], np.inf)
             assert found is not None
             levels.append(OpenLevel(*found, self))
         return levels

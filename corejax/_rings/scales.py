@@ -25,7 +25,7 @@ def weakest_coupling(terms: Terms) -> Array:
     """The least entry off the diagonal, or difference on it, as a share of the largest."""
     terms = lax.stop_gradient(terms)
     parts = [jnp.abs(term - jnp.diag(term.diagonal())).ravel() for term in terms]
-    parts += [jnp.diff(jnp.sort(term.diagonal().real)) for term in terms]
+    parts += [jnp.abs(term.diagonal()[:, None] - term.diagonal()).ravel() for term in terms]
     sizes = jnp.concatenate(parts)
     noise = _ROUND_OFF * jnp.finfo(sizes.dtype).eps * largest_entry(terms)
     return jnp.min(jnp.where(sizes > noise, sizes / sizes.max(), 1))

@@ -14,6 +14,8 @@ from .sectors import Sector
 
 _IN_THREADS = 2000
 """Smaller sectors spend their time in Python, which runs one thread at a time."""
+_USUAL_STEPS = 120
+"""A matrix that takes more Lanczos steps, as a narrow band does, counts as that much more work."""
 TIE = 1e-9
 """Levels this close, in the couplings' units, are degenerate."""
 
@@ -72,32 +74,34 @@ class Search(abc.ABC, Generic[L]):
         mirrored = {own: own._replace(wave=self.family(own).opposite(own.wave)) for own in sectors}
         jobs = list(dict.fromkeys(min(pair) for pair in mirrored.items()))
         sizes = [len(self.family(sector).entries[0]) for sector in jobs]
-        self.work += sum(sizes)
         solve = functools.partial(self._solve, ceiling=ceiling)
         if max(len(self.family(sector).members) for sector in jobs) < _IN_THREADS:
-            list(map(solve, jobs))
-            return
-        pool = ThreadPoolExecutor(cpu_cores(), "corejax-ring")
-        with doing(self._name):
-            try:
-                list(pool.map(solve, jobs))
-            finally:
-                pool.shutdown(cancel_futures=True)
+            steps = list(map(solve, jobs))
+        else:
+            pool = ThreadPoolExecutor(cpu_cores(), "corejax-ring")
+            with doing(self._name):
+                try:
+                    steps = list(pool.map(solve, jobs))
+                finally:
+                    pool.shutdown(cancel_futures=True)
+        self.work += int(np.dot(sizes, np.maximum(np.divide(steps, _USUAL_STEPS), 1)))
 
-    def _solve(self, sector: Sector, ceiling: float) -> None:
+    def _solve(self, sector: Sector, ceiling: float) -> int:
+        """It returns the number of Lanczos steps."""
         family, known = self.family(sector), self._found.setdefault(sector, [])
         matrix, absent = family.matrix(sector.wave), family.absent(sector.wave)
         if len(family.members) <= DENSE:
             present = np.delete(np.eye(len(family.members)), absent, axis=1)
             energies, vectors = np.linalg.eigh(present.T @ (matrix @ present))
             new, floor = list(zip(energies.tolist(), (present @ vectors).T, strict=True)), np.inf
-        elif pair := next_level(matrix, absent, [level.vector for level in known], ceiling):
-            new, floor = [pair], pair[0]
+            steps = 0
         else:
-            new, floor = [], ceiling
+            pair, steps = next_level(matrix, absent, [level.vector for level in known], ceiling)
+            new, floor = ([pair], pair[0]) if pair else ([], ceiling)
         known += [self._level(*pair, sector) for pair in new]
         self._floors[sector] = floor
         if (image := sector._replace(wave=family.opposite(sector.wave))) != sector:
             images = [self._level(energy, vector.conj(), image) for energy, vector in new]
             self._found.setdefault(image, []).extend(images)
             self._floors[image] = floor
+        return steps
