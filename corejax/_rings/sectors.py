@@ -61,7 +61,7 @@ class Orbits:
         """For each charge, the energy of its best product state. Its lowest level is no higher."""
         diagonal = self.chain.window.diagonal().real
         rest = self.chain.d**self.length // len(diagonal)
-        energies = sum(diagonal[states // rest] for states in self.states)
+        energies: Any = sum(diagonal[states // rest] for states in self.states)
         return {charge: float(energies[own].min()) for charge, own in self.members.items()}
 
     def is_odd(self, charge: Charge) -> bool:

@@ -1,6 +1,7 @@
 """Rings that grow while a budget lasts. Their cost is estimated, and never timed."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,9 +10,12 @@ import numpy as np
 from .._expansion.solution import Solution
 from .._operators.hamiltonian import Hamiltonian
 from .._rings.bridge import series_of
+from .._rings.chain import window_of
+from .._rings.ring import Series
 from .._rings.scheme import Rings, longest_of, unit_of
 from .._rings.verdict import Kind
 from .._runtime.phase import Phase
+from .._runtime.precision import tolerances
 from .._runtime.status import Status
 from .._step.scheme import Scheme
 from .goal import Budget
@@ -34,17 +38,22 @@ class GrowingRings:
     def __init__(self, h: Hamiltonian, step: Scheme | None, budget: Budget) -> None:
         self._h, self._step, self._budget, self._unit = h, step, budget, unit_of(h, step)
         self._own = on_units(h, step)
-        self._series = series_of(jax.device_get(self._own.problem))
         self._longest = self._unit.fewest
         self._result: Solution | None = None
         self._is_stuck = False
         """Whether the levels of the next ring did not converge."""
         budget.spend(0 if step is None else _A_STEP)
 
+    @functools.cached_property
+    def _series(self) -> Series:
+        """For a large cell, even the search for its charges is slow, so it waits for its use."""
+        return series_of(jax.device_get(self._own.problem))
+
     def are_affordable(self) -> bool:
         """Whether the shortest are."""
-        window, cells = self._series.chain.window, self._longest
-        entries = 2 * self._unit.count(cells) * cells * np.count_nonzero(window) / len(window)
+        window, cells = window_of(jax.device_get(self._own.problem.terms)), self._longest
+        in_a_row = np.sum(np.abs(window) > tolerances(window.dtype).input) / len(window)
+        entries = 2 * self._unit.count(cells) * cells * in_a_row
         seconds = float(_SECONDS_AN_ENTRY * entries)
         return seconds <= max(self._budget.left / 2, 1) and _fits(self._h, self._scheme(cells))
 
