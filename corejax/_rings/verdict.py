@@ -283,7 +283,7 @@ def _broken(
     if kinks is None and ordered:
         # As many kinks as there are ground states cost no less than the lowest local excitation.
         doubt = 2 * local.error / local.value
-        least, most = max(1 - doubt, 1 / 2) / len(grounds), 1 + doubt
+        least, most = max(1 / len(grounds) - doubt, 1 / (2 * len(grounds))), 1 + doubt
         middle = combined([(most + least) / 2], [local.number])
         kind, gap = Kind.UNKNOWN_KINK, Estimate(middle, (most - least) / 2 * local.value)
     elif kinks is not None and ordered:
