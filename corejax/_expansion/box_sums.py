@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._kernel.derivatives import Levels, follow, square_root
 from .._kernel.krylov import KrylovResolvent
 from .._kernel.sectors import one_sector
-from .._kernel.sparse import pick
+from .._kernel.sparse import densify, pick
 from .._lattices.patch import Patch
 from .._lattices.points import Shape
 from .._operators.terms import Terms, applying, densities, halves, strides
@@ -32,6 +32,9 @@ from .box_states import (
 )
 from .boxes import Sides, patch_of
 
+_WHOLE_SPECTRUM = 256
+"""A box of up to so many states is searched for excitations that the bands lack."""
+
 
 class Measured(NamedTuple):
     """The operators to measure, as one box sees them."""
@@ -47,6 +50,8 @@ class BoxSums(NamedTuple):
 
     totals: Array
     """The energy and each observable, less their values in the reference."""
+    density: Array
+    """(2, D, D): the sum of the density matrices on each sublattice, likewise. It is a constant."""
     hopping: Array
     """(blocks, blocks, slots, slots)"""
     creation: Array
@@ -60,6 +65,8 @@ class Quality(NamedTuple):
     band_overlap: Array
     """The smallest singular value of the band's; 0 if that has not converged."""
     converged: Array
+    other_level: Array
+    """The energy of an excitation below the box's band, such as a bound pair; else infinity."""
 
 
 @program(static=3)
@@ -106,14 +113,39 @@ def box_sums(
     ]
     sums = BoxSums(
         totals=jnp.stack([energies[0, 0], *values]),
+        density=_density(patch, *lax.stop_gradient((model, vacuum))),
         hopping=hopping.swapaxes(1, 2),
         creation=creation.transpose(3, 1, 0, 4, 2),
         correlations=pairs.transpose(1, 3, 0, 2, 4),
     )
+    other = _other_level(patch, lax.stop_gradient(model), found)
     quality = Quality(
-        jnp.abs(pivot) * found.vacuum_converged, usable * smallest, found.vacuum_converged
+        jnp.abs(pivot) * found.vacuum_converged,
+        usable * smallest,
+        found.vacuum_converged,
+        jnp.where(usable, other, jnp.inf),
     )
     return sums, lax.stop_gradient(quality)
+
+
+def _density(patch: Patch, model: Model, vacuum: Array) -> Array:
+    sublattices, size = sublattices_of(patch, model.alternates), model.reference.shape[1]
+    parts = [vacuum.reshape(size**i, size, -1) for i in range(patch.sites)]
+    each = jnp.stack([jnp.tensordot(x, x.conj(), 2 * [(0, 2)]) for x in parts])
+    states = model.reference[sublattices]
+    each -= states[:, :, None] * states[:, None].conj()
+    return jnp.tensordot((np.arange(2)[:, None] == sublattices).astype(each.dtype), each, 1)
+
+
+def _other_level(patch: Patch, model: Model, found: Eigenstates) -> Array:
+    none = jnp.full((), jnp.inf, found.energies.dtype)
+    if patch.sites == 1 or found.vectors.shape[1] > _WHOLE_SPECTRUM:
+        return none
+    levels = jnp.linalg.eigvalsh(densify(rows_on(patch, model.terms, model))) - found.energies[0]
+    lowest = jnp.where(jnp.abs(levels).argmin() == 0, levels[1], levels[0])
+    band = jnp.where(found.vectors[1:].any(axis=1), found.energies[1:], none).min()
+    margin = tolerances(levels.dtype).resolution * jnp.ptp(levels)
+    return jnp.where(lowest < band - found.energies[0] - margin, lowest, none)
 
 
 def _on_each_block(operators: Array, blocks: int, state: Array, parity: Array | None) -> Array:

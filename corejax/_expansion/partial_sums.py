@@ -60,6 +60,8 @@ class Sums(NamedTuple):
 
     totals: Array
     """(orders, 1 + observables)"""
+    density: Array
+    """(orders, 2, D, D), less that of the reference."""
     hopping: Array
     """(orders, 2, displacements, ...), like the next two; the rest is as in `BoxSums`."""
     creation: Array
@@ -212,10 +214,15 @@ def _summed(
         return jnp.tensordot(weights, every, (1, 2)).astype(jnp.result_type(pairs, 1j))
 
     totals = means + weights @ jnp.stack([own.totals for own in sums]) / sublattices
-    rest = jax.tree.map(by_displacement, *(own[1:] for own in sums))
+    rest = jax.tree.map(by_displacement, *(own[2:] for own in sums))
+    # A box counts the sublattices from its first block. If there is one, it stands for both.
+    parts = [own.density[:: -1 if i % sublattices else 1] for i, own in enumerate(sums)]
+    density = jnp.tensordot(weights, jnp.stack(parts), 1)
+    density = density if sublattices > 1 else density + density[:, ::-1]
     quality = jax.tree.map(lambda *parts: jnp.stack(parts), *qualities)
     roots = (2 / np.prod(boxes, axis=1)).astype(weights.dtype)
     quality = lax.stop_gradient(quality._replace(vacuum_overlap=quality.vacuum_overlap**roots))
     so_far = np.arange(1, orders + 1)[:, None] >= list(map(order_of, boxes))
-    worst = jax.tree.map(lambda x: jnp.where(so_far, x, jnp.ones((), x.dtype)).min(axis=1), quality)
-    return BoxSums(totals.astype(jnp.result_type(totals, 1j)), *rest), worst
+    worst = jax.tree.map(lambda x: jnp.where(so_far, x, x[0]).min(axis=1), quality)
+    kind = jnp.result_type(totals, 1j)
+    return BoxSums(totals.astype(kind), density.astype(kind), *rest), worst

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._runtime.batching import constant, only_if, possibly, select
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import is_traced
-from .._step.equivalent_clusters import each
+from .._step.equivalent_clusters import each, stacked
 from .bands import Bands, energies, lowest_angles
 from .limits import critical_gap, limit_of
 from .partial_sums import Operators, Plan, Sums, partial_sums
 from .problem import of_small_boxes
-from .reference import Candidates, Reference, candidates, energy_function
+from .reference import Candidates, Hint, Reference, candidates, energy_function
 
 
 class Expanded(NamedTuple):
@@ -34,6 +34,16 @@ class Expanded(NamedTuple):
     """Whether the reference is complex, and the arithmetic could not be."""
 
 
+class Order(NamedTuple):
+    """What mean-field theory says of the reference that was used."""
+
+    is_symmetric: Any
+    is_broken: Any
+    """Whether it is one of several that are equally low."""
+    partner: Array
+    """(2, D): another of those."""
+
+
 class _Verdict(NamedTuple):
     gapped: Array
     not_closed: Array
@@ -44,9 +54,10 @@ class _Verdict(NamedTuple):
 
 @program(static=1, derivative=False, optimize=1)
 def candidates_of(plan: Plan, operators: Operators) -> Candidates:
-    energy, hints = energy_function(plan.shapes, operators.terms), operators.observables
-    onsite, dimensions = operators.terms[0], plan.layout.dimensions
-    return candidates(energy, onsite, [terms[0] for terms in hints], operators.parity, dimensions)
+    pairs = zip(operators.observables, plan.waves, strict=True)
+    hints = [Hint(terms[0], wave) for terms, wave in pairs]
+    energy, onsite = energy_function(plan.shapes, operators.terms), operators.terms[0]
+    return candidates(energy, onsite, hints, operators.parity, plan.layout.dimensions)
 
 
 def expanded(
@@ -64,8 +75,7 @@ def expanded(
 
 def in_its_phase(
     plan: Plan, operators: Operators, bands: Any, active: Array
-) -> tuple[Expanded, Array]:
-    """And whether its reference breaks a symmetry."""
+) -> tuple[Expanded, Order]:
     found = candidates_of(plan.of_any_size, operators)
     contest, symmetric, tried = _contest(found, active), found.has_symmetric, None
     if possibly(contest):
@@ -93,7 +103,45 @@ def in_its_phase(
     if is_traced((operators, symmetric)) or not (tried is not None and bands and symmetric):
         reference = select(symmetric, found.symmetric, found.lowest)
         tried = expanded(plan, operators, reference, bands, active)
-    return tried, _breaks_symmetry(found, symmetric)
+    broken = _breaks_symmetry(found, symmetric)
+    tried = _with_domains(plan, operators, tried, found, broken)
+    return tried, Order(symmetric, broken, found.partner)
+
+
+def _with_domains(
+    plan: Plan, operators: Operators, own: Expanded, found: Candidates, broken: Array
+) -> Expanded:
+    """Each observable takes the ground state that makes it largest. The first has ``own``."""
+
+    def totals(domain: tuple[Reference, Array]) -> Array:
+        other = expanded(plan, operators, domain[0], np.int32(0), broken)
+        return _if_sound(other)
+
+    def if_needed(domain: tuple[Reference, Array]) -> Array:
+        return lax.cond(broken & domain[1], totals, lambda _: own.sums.totals, domain)
+
+    domains, others = found.domains[1:], list[Any]()
+    if domains and is_staged():
+        others = list(lax.map(if_needed, stacked(domains)))
+    elif domains and possibly(broken):
+        others = [totals(x) if possibly(x[1]) else own.sums.totals for x in domains]
+    if not others:
+        return own
+    merged = _merged(own.sums.totals, others, [needed for _, needed in domains], broken)
+    return own._replace(sums=own.sums._replace(totals=merged))
+
+
+@program()
+def _if_sound(own: Expanded) -> Array:
+    return jnp.where(own.needs_complex | ~own.sums.quality.converged.all(), jnp.nan, own.sums.totals)
+
+
+@program()
+def _merged(totals: Array, others: list[Array], needed: list[Array], broken: Array) -> Array:
+    # The columns begin with the energy and the first observable.
+    for column, (other, wanted) in enumerate(zip(others, needed, strict=True), 2):
+        totals = jnp.where(broken & wanted & (np.arange(totals.shape[1]) == column), other, totals)
+    return totals
 
 
 def is_beaten(plan: Plan, operators: Operators, symmetric: Array) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._evidence.product_states import Descent, descended
 from .._lattices.points import Shape
 from .._operators.terms import Terms
 from .._runtime.checks import hermitian_part
@@ -26,6 +27,8 @@ _RANDOM = 4
 """So many starts are random and real, and half as many complex."""
 _ORDERS = 2
 """Of the derivatives. Each is worth one step of Newton's method."""
+_ALIKE = 0.02
+"""Two ground states give an observable the same value, to this share of its spectrum's width."""
 
 
 class Reference(NamedTuple):
@@ -44,6 +47,18 @@ class Candidates(NamedTuple):
     differ: Array
     degenerate: Array
     """Whether another state is as low as the lowest."""
+    partner: Array
+    """(2, D): the one of those that is least like it."""
+    domains: list[tuple[Reference, Array]]
+    """For each observable: the one that makes it largest, and whether that beats the lowest."""
+
+
+class Hint(NamedTuple):
+    """An observable's part on one block."""
+
+    matrix: Array
+    alternates: tuple[int, ...] | None
+    """Where its sign does; None if no reference has its period."""
 
 
 Energy = Callable[[Array, Array], Array]
@@ -63,22 +78,34 @@ def energy_function(shapes: tuple[Shape, ...], terms: Terms) -> Energy:
 
 
 def candidates(
-    energy: Energy, onsite: Array, hints: list[Array], parity: Array | None, dimensions: int
+    energy: Energy, onsite: Array, hints: list[Hint], parity: Array | None, dimensions: int
 ) -> Candidates:
-    """Of states with one energy, it prefers one that makes a matrix of the ``hints`` largest."""
+    """Of states with one energy, the lowest is that which the first of the ``hints`` prefers."""
     real = onsite.real.dtype
     kind, resolution = jnp.result_type(real, 1j), tolerances(real).resolution
     patterns = np.array(list(itertools.product((0, 1), repeat=dimensions)), np.int32)
-    pairs = _starts(len(onsite), hints).astype(kind)
+    pairs = _starts(len(onsite), [hint.matrix for hint in hints]).astype(kind)
     alternates = np.repeat(patterns, len(pairs), axis=0)
-    starts = Reference(
-        _tidy(jnp.tile(pairs, (len(patterns), 1, 1)), parity), jnp.asarray(alternates)
-    )
+    starts = _tidy(jnp.tile(pairs, (len(patterns), 1, 1)), parity)
     descend = functools.partial(_descended, energy, jnp.linalg.eigh(onsite))
-    found, energies = jax.vmap(descend)(starts)
-    tied = energies <= energies.min() + resolution
-    lowest = jax.tree.map(lambda x: x[jnp.argmax(tied)], found)
+    ends = jax.vmap(descend)(starts, alternates)
+    found = Reference(ends.states, jnp.asarray(alternates))
+    # Only round-off makes a tie, so that the weakest field selects its state.
+    tied = ends.energy - ends.doubt <= ends.energy.min() + tolerances(real).input
+
+    def picked(number: Array) -> Reference:
+        return jax.tree.map(lambda x: x[number], found)
+
+    largest = [_largest(hint, found, tied) for hint in hints]
+    preferred = tied
+    for own in largest:
+        preferred = jnp.where((preferred & own).any(), preferred & own, preferred)
+    first = jnp.argmax(preferred)
+    lowest = picked(first)
+    domains = [(picked(jnp.argmax(own)), ~own[first]) for own in largest]
     fidelities = jnp.abs(jnp.sum(found.states.conj() * lowest.states, axis=-1)).min(axis=1)
+    partner = found.states[jnp.where(tied, fidelities, 2).argmin()]
+    partner = jnp.where(lowest.alternates.any(), lowest.states[::-1], partner)
 
     uniform = jnp.zeros(dimensions, jnp.int32)
     density, state = _from_disorder(energy, len(onsite), kind, uniform)
@@ -96,7 +123,8 @@ def candidates(
     # If the density has stayed mixed, a state picked from it breaks a symmetry.
     sound &= jnp.vdot(density, density).real > 0.75
     degenerate = jnp.any(tied & (fidelities < 0.9)) | lowest.alternates.any()
-    return Candidates(lowest, symmetric, sound, ~sound | (low < high - resolution), degenerate)
+    differ = ~sound | (low < high - resolution)
+    return Candidates(lowest, symmetric, sound, differ, degenerate, partner, domains)
 
 
 def following(energy: Energy, reference: Reference, parity: Array | None) -> Reference:
@@ -104,6 +132,20 @@ def following(energy: Energy, reference: Reference, parity: Array | None) -> Ref
     reference = lax.stop_gradient(reference)
     moved = _newton(energy, reference, parity, _ORDERS).states
     return reference._replace(states=reference.states + (moved - lax.stop_gradient(moved)))
+
+
+def _largest(hint: Hint, found: Reference, tied: Array) -> Array:
+    """Which of the ``tied`` states make the observable largest."""
+    if hint.alternates is None:
+        return tied
+    matrix = hermitian_part(hint.matrix)
+    first, second = jnp.sum(found.states.conj() * (found.states @ matrix.T), axis=-1).real.T
+    values = first + second
+    if any(hint.alternates):
+        values = jnp.abs(first - second) * (found.alternates == np.array(hint.alternates)).all(1)
+    margin = 2 * _ALIKE * jnp.ptp(jnp.linalg.eigvalsh(matrix))
+    margin += 8 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    return tied & (values >= jnp.where(tied, values, -jnp.inf).max() - margin)
 
 
 def _starts(size: int, hints: list[Array]) -> Array:
@@ -140,28 +182,12 @@ def _field(energy: Energy, densities: Array, alternates: Array) -> Array:
     return 2 * jax.grad(energy)(densities, alternates)[0].T
 
 
-def _descended(energy: Energy, onsite: Any, start: Reference) -> tuple[Reference, Array]:
-    """Down the gradient, over which the block's own levels damp the high states."""
-    levels, vectors = onsite
+def _descended(energy: Energy, onsite: Any, states: Array, alternates: Array) -> Descent:
+    def of_states(states: Array) -> Array:
+        return energy(_densities(_tied(states, alternates)), alternates)
 
-    def look(states: Array) -> tuple[Array, Array, Array]:
-        states = _tied(states, start.alternates)
-        states /= jnp.linalg.norm(states, axis=1, keepdims=True)
-        value, fields = jax.value_and_grad(energy)(_densities(states), start.alternates)
-        images = jnp.sum(fields * states[:, :, None], axis=1)
-        return states, value, images - states * jnp.sum(states.conj() * images, 1, keepdims=True)
-
-    def advance(_: Any, carry: Any) -> Any:
-        old, shift = carry
-        step = (old[2] @ vectors.conj() / (levels - levels[0] + shift)) @ vectors.T
-        new = look(old[0] - step)
-        lower = new[1] < old[1]
-        best = jax.tree.map(lambda a, b: jnp.where(lower, a, b), new, old)
-        return best, jnp.clip(shift * jnp.where(lower, 0.8, 3), 1e-3, 1e6)
-
-    first = look(start.states), jnp.ones_like(levels[0])
-    states, value, _ = lax.fori_loop(0, _DESCENT, advance, first)[0]
-    return start._replace(states=states), value
+    end = descended(of_states, onsite, states, _DESCENT)
+    return end._replace(states=_tied(end.states, alternates))
 
 
 def _from_disorder(energy: Energy, size: int, kind: Any, alternates: Array) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ class NoGap(enum.IntEnum):
     NO_LEVEL = 2
     LOST = 3
     KINK = 4
+    OTHER_LEVEL = 5
 
 
 _REASONS = {
@@ -36,10 +37,30 @@ _REASONS = {
     NoGap.NO_LEVEL: "a block's lowest excitation has more states than there are bands; raise bands",
     NoGap.LOST: "the band mixes too strongly with other states; try other bands or another block",
     NoGap.KINK: "an ordered chain's lowest excitation is a kink, which these bands lack; use Rings",
+    NoGap.OTHER_LEVEL: (
+        "a box has an excitation below the bands, such as a bound pair; try more bands, or a block "
+        "that holds it"
+    ),
 }
 _OWN_MESSAGES = {
     (Status.CUT_MULTIPLET, Expansion): (
         "bands cuts a degenerate level of the block, or a step's keep does; ask for more or fewer"
+    ),
+    (Status.WRONG_GROUND_STATE, Expansion): (
+        "a product state, a lower bound or a torus contradicts the state that the boxes found; try "
+        "a block that holds the period of the order"
+    ),
+    (Status.NOT_DETERMINED, Expansion): (
+        "product states of different periods are equally low, and boxes cannot choose among them; "
+        "the ground state may be macroscopically degenerate, or entangled"
+    ),
+    (Status.NOT_CONVERGED, Expansion): (
+        "the sums do not settle, and the energy's bar is too wide to support anything; raise "
+        "sites or the budget, or try another block"
+    ),
+    (Status.WRONG_GROUND_STATE, Rings): (
+        "a product state, a lower bound or a short ring contradicts the state that the rings "
+        "found; raise sites or the budget"
     ),
     (Status.SOLVER_FAILED, Rings): "the low levels of a ring did not converge; lower sites",
     (Status.EMPTY_SECTOR, Rings): (
@@ -135,6 +156,8 @@ class Solution(Reported):
         return self._quantities(Part.VALUE).hopping(blocks)
 
     def _quantities(self, part: Part) -> Quantities:
+        if self._sums is None and isinstance(self.scheme, Expansion):
+            raise ValueError(f"This result has no sums over boxes: {self.message}")
         if self._sums is None:
             raise ValueError(
                 "Rings give no correlations or partial sums, and a band only with excitation=. For "
@@ -149,7 +172,7 @@ class Solution(Reported):
         status, reason, notes = pick(self.status), pick(self._no_gap), []
         text = _OWN_MESSAGES.get((status, type(self.scheme))) or super()._describe(pick)
         phase = f"{Phase(pick(self.phase)).name.lower()} phase"
-        if self._sums is None and reason:
+        if isinstance(self.scheme, Rings) and reason:
             notes = [phase, *KINDS[reason]]
         elif reason:
             notes = [f"the gap is NaN, as {_REASONS[reason]}"]

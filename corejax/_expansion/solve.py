@@ -7,24 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._operators.hamiltonian import Hamiltonian, Observables, prepared, states_at_cutoff, waves_of
+from .._evidence.bounds import evidence_of
+from .._operators.hamiltonian import (
+    Hamiltonian,
+    Observables,
+    prepared,
+    states_at_cutoff,
+    waves_of,
+    with_only,
+)
 from .._operators.terms import Terms, largest_entry
-from .._runtime.phase import Phase
+from .._runtime.batching import possibly
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
 from .._step.cutoff import cutoff_status
+from .goldstone import breaks_continuous_symmetry
 from .partial_sums import Plan
-from .phases import Expanded, bands_of, expanded, gaps_of, has_closed, in_its_phase
-from .problem import FEWEST_ORDERS, Problem, given_reference, plan_of, problem_of
+from .phases import Expanded, Order, bands_of, expanded, gaps_of, in_its_phase
+from .problem import Problem, given_reference, plan_of, problem_of
 from .quantities import Part, PartialSums, ground_numbers
 from .scheme import Expansion
-from .solution import NoGap, Solution, spoiled
-
-_LEAST_WEIGHT = 0.5
-"""Of the reference in the vacuum of a box, for each block."""
-_GOLDSTONE = 0.05
-"""The partial sums of a Goldstone mode may dip below zero by this share of the first."""
+from .solution import Solution, spoiled
+from .verdict import Checks, verdict_of
 
 
 def expandable(
@@ -42,14 +47,19 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
     """It neither raises for bad numbers nor warns."""
     plan, bands = plan_of(h, scheme), np.int32(-1 if scheme.bands is None else scheme.bands)
     problem = problem_of(plan.layout, h, probes)
-    ordered: Any = np.False_
+    operators = problem.operators
     if scheme.reference is None:
-        found, ordered = in_its_phase(plan, problem.operators, bands, problem.sound)
+        found, order = in_its_phase(plan, operators, bands, problem.sound)
     else:
         reference = given_reference(plan, scheme, h)
-        found = expanded(plan, problem.operators, reference, bands, problem.sound)
+        found = expanded(plan, operators, reference, bands, problem.sound)
+        order = Order(np.False_, np.False_, reference.states)
+    goldstone: Any = np.False_
+    if plan.layout.dimensions > 1 and (scheme.reference or possibly(order.is_broken)):
+        goldstone = breaks_continuous_symmetry(plan.layout, with_only(h), found.reference.states)
+    checks = Checks(order, goldstone, evidence_of(plan.shapes, operators.terms, operators.parity))
     found = found if states_at_cutoff(h).any() else found._replace(last=None)  # type: ignore[arg-type]
-    result = _finished(plan, tuple(sorted(probes)), h, problem, found, bands, ordered)
+    result = _finished(plan, tuple(sorted(probes)), h, problem, found, bands, checks)
     return dataclasses.replace(result, scheme=scheme)
 
 
@@ -61,19 +71,12 @@ def _finished(
     problem: Problem,
     found: Expanded,
     wanted: Any,
-    ordered: Any,
+    checks: Checks,
 ) -> Solution:
     sums, sites, scale = found.sums, len(plan.cell), lax.stop_gradient(problem.scale)
     bands, tolerance = bands_of(found), tolerances(scale.dtype)
     bands = bands._replace(hopping=scale * bands.hopping)
     gaps, angles = gaps_of(bands)
-    reasons = (
-        wanted == 0,
-        bands.used == 0,
-        bands.orders < FEWEST_ORDERS,
-        ordered & (plan.layout.dimensions == 1),
-    )
-    no_gap = first_problem(*map(flag, reasons, NoGap))  # type: ignore[arg-type]
 
     values = dict(zip(sorted(h.observables), sums.totals[:, 1:].T / sites, strict=True))
     noise = {name: largest_entry(lax.stop_gradient(h.observables[name])) for name in values}
@@ -97,25 +100,21 @@ def _finished(
         ground_numbers(part, every) for part in (Part.VALUE, Part.ERROR)
     )
 
-    depth = jnp.where(ordered, _GOLDSTONE, tolerance.resolution)
-    negative = (gap < -errors[1]) | has_closed(gaps, bands, depth)
-    poor = negative | found.needs_complex | (sums.quality.vacuum_overlap[-1] < _LEAST_WEIGHT)
+    own = (energy * sites - problem.constant, errors[0] * sites, gap, errors[1], gaps)
+    verdict = verdict_of(plan, found, checks, wanted, *(x / scale for x in own))
     status = first_problem(
         problem.status,
         flag(~sums.quality.converged.all(), Status.SOLVER_FAILED),
         flag((wanted > 0) & ~sums.whole, Status.CUT_MULTIPLET),
-        flag(poor, Status.POOR_REFERENCE),
+        verdict.status,
         jnp.int32(0) if found.last is None else cutoff_status(h, [jnp.abs(found.last[:1].T) ** 2]),
     )
     vectors = np.array(plan.layout.blocking.vectors) @ plan.layout.geometry.lattice.vectors
     momentum = np.linalg.inv(vectors).astype(angles.dtype) @ angles
     momentum = momentum[0] if plan.layout.dimensions == 1 else momentum
-    # Within its bar of zero, a gap is not negative.
-    gap = jnp.where(negative, gap, jnp.maximum(gap, 0))
-    gap, gap_error, momentum, gaps = spoiled((gap, errors[1], momentum, gaps), h, no_gap != 0)
+    gap, gap_error = spoiled((scale * verdict.gap, scale * verdict.error), h, verdict.no_gap != 0)
+    momentum, gaps = spoiled((momentum, gaps), h, ~verdict.has_band)
     every = dataclasses.replace(every, gap=gaps)
-    signs = [ordered, gap > gap_error, gap <= gap_error]
-    phase = jnp.select(signs, [Phase.ORDERED, Phase.DISORDERED, Phase.GAPLESS], Phase.UNKNOWN)
     states = lax.stop_gradient(found.reference.states)
     result = Solution(
         energy,
@@ -127,12 +126,10 @@ def _finished(
         errors[2],
         states,
         status,
-        no_gap * problem.sound,
+        verdict.no_gap * problem.sound,
         every,
         Expansion(),
-        phase=jnp.where((status == 0) & plan.self_consistent, phase, Phase.UNKNOWN).astype(
-            jnp.int32
-        ),
+        phase=verdict.phase * (status == 0),
     )
     return spoiled(result, h, ~problem.sound)
 

@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     CUTOFF_TOO_LOW = 17
     POOR_REFERENCE = 18
     WRONG_GROUND_STATE = 19
+    OUT_OF_REACH = 20
 
 
 MESSAGES = {
@@ -94,6 +95,10 @@ MESSAGES = {
     Status.WRONG_GROUND_STATE: (
         "exact bounds or small rings rule out the phase or the energy that the flow found; use "
         "solve(h), or try another block or keep"
+    ),
+    Status.OUT_OF_REACH: (
+        "the smallest clusters that give an error bar are too large, so only bounds on the energy "
+        "are known"
     ),
 }
 

@@ -17,6 +17,7 @@ from .._runtime.precision import real_dtype
 from .._runtime.progress import doing
 from .._runtime.status import warn_unless_ok
 from .._step.result import Renormalization, model_of
+from .checks import explained, within_bounds
 from .choose import DEFAULT_BUDGET, chosen_solution
 from .of_step import per_original_site, shorter_model
 from .on_rings import on_rings
@@ -58,7 +59,8 @@ def solve(
     step = hamiltonian if isinstance(hamiltonian, Renormalization) else None
 
     def solved(h: Hamiltonian, scheme: Method) -> Solution:
-        return solution_of(solvable(h, scheme, observables, real), scheme, operators)
+        h = solvable(h, scheme, observables, real)
+        return explained(h, solution_of(h, scheme, operators))
 
     with doing("solve"):
         shorter = None if step is None else shorter_model(step)
@@ -94,7 +96,7 @@ def solvable(h: Any, scheme: Method, observables: Observables | None, real: Any)
 def solution_of(h: Hamiltonian, scheme: Method, operators: Any = None) -> Solution:
     """`solve` with a scheme, which neither raises nor warns."""
     if isinstance(scheme, Rings):
-        return on_rings(h, scheme)
+        return within_bounds(h, on_rings(h, scheme))
     return on_boxes(h, scheme, probes_of(h, operators))
 
 

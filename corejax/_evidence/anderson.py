@@ -1,0 +1,93 @@
+"""Rigorous bounds on the energy of any lattice, from its terms alone."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._lattices.points import Shape
+from .._operators.terms import Terms
+from .._runtime.precision import tolerances
+
+LARGEST_TERM = 2048
+"""With more rows, a term would take longer to diagonalize than the flow's clusters."""
+_ROUGHNESS, _LEAST_ROUGHNESS = 0.25, 0.05
+"""CORE is not variational, so a rough energy may pass a bound by these parts of the couplings.
+
+The first is of their size in the product state. That can vanish, as in a saturated magnet, so the
+second is of their size in all states.
+"""
+
+
+class Bounds(NamedTuple):
+    """On the energy of a cell."""
+
+    lower: Array
+    upper: Array
+    slack: Array
+
+
+def energy_bounds(shapes: tuple[Shape, ...], terms: Terms) -> Bounds:
+    """Of regrouped, traceless terms of order one."""
+    sites = sum(len(shape) == 1 for shape in shapes)
+    fields = jnp.stack(terms[:sites])
+    levels, densities = lax.map(_lowest_level, fields)
+    groups = [
+        (
+            jnp.stack([terms[i] for i in group]),
+            np.array([[p[-1] for p in shapes[i]] for i in group]),
+        )
+        for _, same in itertools.groupby(range(sites, len(terms)), lambda i: len(shapes[i]))
+        for group in [list(same)]
+    ]
+    # Each term takes a share of its sites' fields, in proportion to its own strength.
+    strengths = [jnp.linalg.norm(group, axis=(1, 2)) / group.shape[1] ** 0.5 for group, _ in groups]
+    totals = jnp.zeros_like(levels)
+    for strength, (_, kinds) in zip(strengths, groups, strict=True):
+        totals = totals.at[kinds].add(strength[:, None])
+    shares = fields / jnp.where(totals > 0, totals, 1)[:, None, None]
+
+    found = jnp.stack([jnp.where(totals > 0, 0, levels).sum(), levels.sum(), 0])
+    for strength, (group, kinds) in zip(strengths, groups, strict=True):
+        own = group, strength[:, None, None, None] * shares[kinds], densities[kinds]
+        found += lax.map(lambda one: _of_one_term(*one), own).sum(axis=0)
+    lower, product, couplings = found
+    # The even mixture of all states has no energy.
+    upper = jnp.minimum(product, 0)
+    slack = jnp.maximum(_ROUGHNESS * couplings, _LEAST_ROUGHNESS * sum(s.sum() for s in strengths))
+    return Bounds(lower, upper, slack + tolerances(upper.dtype).resolution)
+
+
+def is_below_anderson_bound(energy: Array, bounds: Bounds) -> Array:
+    """No state does better than to put every term, with its share of the fields, at its lowest."""
+    return energy < bounds.lower - bounds.slack
+
+
+def is_above_product_state(energy: Array, bounds: Bounds) -> Array:
+    """No ground state does worse than to leave each site in the lowest level of its own field."""
+    return energy > bounds.upper + bounds.slack
+
+
+def _lowest_level(field: Array) -> tuple[Array, Array]:
+    """Its energy, and the even mixture of its states, which no choice of basis affects."""
+    energies, states = jnp.linalg.eigh(field)
+    inside = energies <= energies[0] + tolerances(field.dtype).resolution
+    weights = inside.astype(energies.dtype) / inside.sum(dtype=energies.dtype)
+    return energies[0], states * weights @ states.conj().T
+
+
+def _of_one_term(term: Array, fields: Array, densities: Array) -> Array:
+    """Its lowest level in the fields of its sites; its mean and its size in their densities.
+
+    That size does not grow with the cutoff of a site, as the norm would.
+    """
+    d, whole = fields.shape[1], term
+    for i, field in enumerate(fields):
+        before, after = (np.eye(d**n, dtype=term.dtype) for n in (i, len(fields) - 1 - i))
+        whole += jnp.kron(jnp.kron(before, field), after)
+    weighted = term @ functools.reduce(jnp.kron, densities)
+    square = jnp.abs(jnp.vdot(term, weighted))
+    return jnp.stack([jnp.linalg.eigvalsh(whole)[0], jnp.trace(weighted).real, jnp.sqrt(square)])

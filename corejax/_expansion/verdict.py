@@ -1,0 +1,112 @@
+"""What the sums over boxes support: a phase, a gap, or nothing. All is per block, and of order one."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._evidence.bounds import Evidence
+from .._runtime.phase import Phase
+from .._runtime.precision import tolerances
+from .._runtime.status import Status, first_problem, flag
+from .goldstone import unseen_breaking
+from .limits import limit_of
+from .partial_sums import Plan
+from .phases import Expanded, Order, bands_of, has_closed
+from .problem import FEWEST_ORDERS
+from .solution import NoGap
+
+LEAST_WEIGHT = 0.5
+"""Of the reference in a ground state, for each block."""
+_GOLDSTONE = 0.05
+"""The partial sums of a Goldstone mode may dip below zero by this share of the first."""
+_WIDEST_BAR = 0.25
+"""As a share of the energy below the mean over all states. Mean-field theory alone does as well."""
+_STIFFNESS = 10
+"""An anisotropy δ gives an antiferromagnet a gap of up to about this times √δ."""
+
+
+class Checks(NamedTuple):
+    """What is known apart from the sums."""
+
+    order: Order
+    goldstone: Any
+    """Whether the reference breaks a continuous symmetry."""
+    evidence: Evidence
+
+
+class Verdict(NamedTuple):
+    status: Array
+    phase: Array
+    gap: Array
+    error: Array
+    no_gap: Array
+    """A `NoGap`, or 0."""
+    has_band: Array
+
+
+def verdict_of(
+    plan: Plan,
+    found: Expanded,
+    checks: Checks,
+    wanted: Any,
+    energy: Array,
+    energy_error: Array,
+    gap: Array,
+    error: Array,
+    gaps: Array,
+) -> Verdict:
+    """``gap`` and ``error`` are the limit of the ``gaps``, the partial sums at the bands' bottom."""
+    (order, goldstone, evidence), bands, quality = checks, bands_of(found), found.sums.quality
+    resolution = tolerances(gap.dtype).resolution
+    negative = gap < -error
+    negative |= has_closed(gaps, bands, jnp.where(order.is_broken, _GOLDSTONE, resolution))
+    far = found.needs_complex | (quality.vacuum_overlap[-1] < LEAST_WEIGHT)
+
+    # Mean-field theory orders too soon, so a symmetric state stands for as long as it has a gap.
+    by_mean_field = plan.self_consistent & (~order.is_symmetric | (gap <= error))
+    beaten, tied = (by_mean_field & own for own in evidence.larger_cell())
+    too_wide = energy_error > _WIDEST_BAR * jnp.abs(energy - evidence.mean) + resolution
+    status = first_problem(
+        flag(beaten, Status.WRONG_GROUND_STATE),
+        flag(negative | far, Status.POOR_REFERENCE),
+        flag(evidence.rules_out(energy, energy_error), Status.WRONG_GROUND_STATE),
+        # Among states that all break a continuous symmetry, fluctuations favour collinear ones.
+        flag(tied & ~goldstone, Status.NOT_DETERMINED),
+        flag(too_wide, Status.NOT_CONVERGED),
+    )
+
+    reasons = (
+        wanted == 0,
+        bands.used == 0,
+        bands.orders < FEWEST_ORDERS,
+        order.is_broken & (plan.layout.dimensions == 1),
+        quality.other_level[-1] < gap - error,
+    )
+    no_gap = first_problem(*map(flag, reasons, NoGap))  # type: ignore[arg-type]
+    has_band = (no_gap == 0) | (no_gap == NoGap.OTHER_LEVEL)
+    ordered = order.is_broken & _order_survives(found, order.partner)
+    disordered = plan.self_consistent & ~order.is_broken & (no_gap == 0) & (gap > error)
+    phase = jnp.select([ordered, disordered], [Phase.ORDERED, Phase.DISORDERED], Phase.UNKNOWN)
+
+    # Should the order not survive, a gap could be as large as the bands leave room for.
+    room = jnp.where(has_band, jnp.abs(gap) + error, jnp.abs(gaps[0]))
+    error = jnp.where(
+        goldstone, jnp.where(ordered, _STIFFNESS * unseen_breaking(gap.dtype) ** 0.5, room), error
+    )
+    # Within its bar of zero, a gap is not negative.
+    gap = jnp.where(negative, gap, jnp.where(goldstone, 0, jnp.maximum(gap, 0)))
+    no_gap = jnp.where(goldstone & (bands.used > 0), 0, no_gap)
+    return Verdict(status, phase.astype(jnp.int32), gap, lax.stop_gradient(error), no_gap, has_band)
+
+
+def _order_survives(found: Expanded, partner: Array) -> Array:
+    """Whether the order parameter exceeds its bar.
+
+    That is the projector on the reference less that on its partner, which vanishes in any state
+    with the symmetry that relates them.
+    """
+    own, other = (x[:, :, None] * x[:, None].conj() for x in (found.reference.states, partner))
+    sums = jnp.sum((own - other).conj() * (own + found.sums.density), axis=(1, 2, 3)).real
+    value, error = limit_of(lax.stop_gradient(sums), tolerances(sums.dtype).input)
+    return value > error

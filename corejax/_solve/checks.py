@@ -1,0 +1,143 @@
+"""A solution held against evidence that does not share its assumptions.
+
+The bounds are cheap, and run with every scheme; boxes apply them on their own blocks. The tori run
+only where `solve` chooses the scheme.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._evidence import tori
+from .._evidence.bounds import Evidence, evidence_of
+from .._expansion.problem import plan_of, problem_of
+from .._expansion.scheme import Expansion
+from .._expansion.solution import Solution, with_account
+from .._expansion.verdict import LEAST_WEIGHT
+from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, sites_in_cell
+from .._rings.scheme import Rings
+from .._runtime.programs import program
+from .._runtime.progress import doing
+from .._runtime.status import Status, first_problem, flag, is_traced
+
+_FINITE_SIZE = 0.6
+"""A torus may differ from the infinite lattice by this share of the energy of the fluctuations. The
+4 × 4 Heisenberg torus does so by 0.2, and the cubic one of 16 spins by 0.4."""
+_SURE = 3
+"""And by so many bars."""
+_SECOND_TORUS = 2**12
+"""Its states. It has a multiple of three cells, for the orders that fit on no even torus."""
+
+
+def within_bounds(h: Hamiltonian, result: Solution) -> Solution:
+    """The result of rings, flagged if its energy lies outside the bounds."""
+    evidence = evidence_of(geometry_of(h).first(len(h.terms)), h.terms, parity_of(h))
+    own = result.energy, result.energy_error, result.status, result.phase
+    status, phase = _bounded(sites_in_cell(h), evidence, *own)
+    return dataclasses.replace(result, status=status, phase=phase)
+
+
+@program(static=1, derivative=False)
+def _bounded(
+    sites: int, evidence: Evidence, energy: Any, error: Any, status: Any, phase: Any
+) -> tuple[Any, Any]:
+    wrong = evidence.rules_out(sites * energy, sites * error)
+    return first_problem(status, flag(wrong, Status.WRONG_GROUND_STATE)), jnp.where(wrong, 0, phase)
+
+
+def explained(h: Hamiltonian, result: Solution) -> Solution:
+    """If it has the wrong ground state, its message names the best product state."""
+    if is_traced((h, result)) or result.status != Status.WRONG_GROUND_STATE:
+        return result
+    return with_account(result, Witness.of(h, result.scheme).best_product_state())
+
+
+def flagged(result: Solution, status: Status) -> Solution:
+    return dataclasses.replace(result, status=0 * result.status + status, phase=0 * result.phase)
+
+
+@dataclasses.dataclass(frozen=True)
+class Witness:
+    """The evidence outside any trace, on the cells of a model or on the blocks of a scheme."""
+
+    model: tori.Model
+    evidence: Evidence
+    unit: str
+    """What a cell of the ``model`` is called."""
+    sites: int
+    """In one of those."""
+
+    @classmethod
+    def of(cls, h: Hamiltonian, scheme: Expansion | Rings | None = None) -> "Witness":
+        """Without a scheme it takes single sites, which is cheap for any model."""
+        geometry = geometry_of(h)
+        if not isinstance(scheme, Expansion):
+            shapes = geometry.first(len(h.terms))
+            model = tori.model_of(geometry.lattice.vectors, shapes, h.terms, parity_of(h))
+            # Most shapes of a long term hold nothing.
+            used = [i for i, x in enumerate(shapes) if len(x) == 1 or x in model.shapes]
+            used = list(range(len(shapes))) if geometry.is_chain else used
+            own = tuple(shapes[i] for i in used), tuple(h.terms[i] for i in used)
+            evidence = jax.device_get(evidence_of(*own, parity_of(h)))
+            return cls(model, evidence, "cell", sites_in_cell(h))
+        plan = plan_of(h, scheme)
+        problem = problem_of(plan.layout, h, {})
+        terms, _, _, parity = problem.operators
+        evidence = evidence_of(plan.shapes, terms, parity)
+        terms, evidence, constant, scale = jax.device_get((terms, evidence, *problem[1:3]))
+        terms = [scale * term for term in terms]
+        terms[0] = terms[0] + constant * np.eye(len(terms[0]))
+        vectors = np.array(plan.layout.blocking.vectors) @ geometry.lattice.vectors
+        model = tori.model_of(vectors, plan.shapes, terms, parity)
+        unit = "cell" if scheme.block is None else "block"
+        return cls(model, evidence.in_units(constant, scale), unit, len(plan.cell))
+
+    def best_product_state(self) -> str:
+        return self.evidence.best_in_words(len(self.model.vectors), self.unit, self.sites)
+
+    def objection(self, result: Solution, most_states: int) -> str | None:
+        """Of a torus to the result of boxes, in words."""
+        assert result._sums is not None and result.reference is not None
+        alternates, states = map(np.asarray, (result._sums.bands.alternates, result.reference))
+        energy, error, mean_field = (
+            self.sites * float(x)
+            for x in (result.energy, result.energy_error, result._sums.energy[0])
+        )
+        slack = _FINITE_SIZE * abs(energy - mean_field) + _SURE * error + self.evidence.tie
+        for torus in self._tori(alternates, most_states):
+            fits, sites = torus.holds(alternates), self.sites * len(torus.cells)
+            with doing(f"torus of {sites} sites"):
+                product = states[torus.cells @ alternates % 2] if fits else ()
+                found = tori.ground_state(self.model, torus, product)
+            name = f"a torus of {sites} sites"
+            if found.energy < energy - slack or (fits and found.energy > energy + slack):
+                return f"{name} has the energy {found.energy / self.sites:.7g}"
+            # A broken symmetry spreads the reference over about as many states as there are sites.
+            if fits and found.weight < LEAST_WEIGHT ** len(torus.cells) / sites:
+                return f"the ground state of {name} has almost no part of the reference"
+        return None
+
+    def estimate(self, most_states: int) -> tuple[float, float, str]:
+        """An energy per site from the evidence alone, with a bar that covers its bounds."""
+        lower, upper = float(self.evidence.lower), float(self.evidence.upper)
+        energy, source = upper, "the upper one"
+        torus = tori.roundest_torus(self.model, most_states, lambda _: True)
+        if torus is not None and lower <= (own := tori.ground_state(self.model, torus).energy):
+            if own <= upper + self.evidence.tie:
+                energy, source = own, f"that of a torus of {self.sites * len(torus.cells)} sites"
+        error = max(energy - lower, upper - energy) + self.evidence.noise
+        text = (
+            f"the energy lies between the bounds {lower / self.sites:.7g} and "
+            f"{upper / self.sites:.7g}, and is given as {source}"
+        )
+        return energy / self.sites, error / self.sites, text
+
+    def _tori(self, alternates: np.ndarray, most_states: int) -> Iterator[Any]:
+        first = tori.roundest_torus(self.model, most_states, lambda x: x.holds(alternates))
+        most_states = min(most_states, _SECOND_TORUS)
+        second = tori.roundest_torus(self.model, most_states, lambda x: len(x.cells) % 3 == 0)
+        return filter(None, dict.fromkeys((first, second)))
