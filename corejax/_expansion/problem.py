@@ -52,10 +52,6 @@ _COPIES = 12
 """Of the kept states of the largest box."""
 
 
-class TooFewBoxes(ValueError):
-    pass
-
-
 class Problem(NamedTuple):
     operators: Operators
     constant: Array
@@ -84,21 +80,37 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
     slots = min(size - 1, max(_SLOTS, 2 * len(cell))) if not scheme.bands else scheme.bands
 
     shapes = [shapes_on_blocks(layout, len(terms)) for terms in (h.terms, *_sorted(h.observables))]
-    needed = max(FEWEST_ORDERS, 1 + orders_for(layout, most_terms(h)))
-    orders = orders_within(layout.dimensions, scheme.sites // len(cell))
-    if orders < needed:
-        least = len(cell) * math.prod(largest_box(layout.dimensions, needed))
-        raise TooFewBoxes(
+    waves = tuple(_on_blocks(layout, waves_of(h).get(name)) for name in sorted(h.observables))
+    found, orders = scheme.reference is None, orders_within(layout.dimensions, scheme.sites // len(cell))
+    plan = Plan(layout, orders, slots, cell, shapes[0], tuple(shapes[1:]), waves, found)
+    least = fewest_sites(h, scheme.block)
+    remedy = (
+        f"No smaller boxes than those of {least} sites hold these terms and give an error bar. "
+        "Use solve(h) for bounds on the energy, or levels for a torus."
+    )
+    _require_room(plan._replace(orders=orders_within(layout.dimensions, least // len(cell))), h, remedy)
+    if scheme.sites < least:
+        raise ValueError(
             f"With sites={scheme.sites}, the boxes are too few to hold these terms and to give an "
             f"error bar. Use sites={least} or more."
         )
-    blocks, remedy = math.prod(largest_box(layout.dimensions, orders)), "Lower sites."
-    require_countable(d, parts * blocks, remedy)
-    waves = tuple(_on_blocks(layout, waves_of(h).get(name)) for name in sorted(h.observables))
-    found = scheme.reference is None
-    plan = Plan(layout, orders, slots, cell, shapes[0], tuple(shapes[1:]), waves, found)
-    require_bytes(_bytes(plan, dtype), size**blocks, f"A box of {blocks * len(cell)} sites", remedy)
+    _require_room(plan, h, "Lower sites.")
     return plan
+
+
+def fewest_sites(h: Hamiltonian, block: Any) -> int:
+    """In the smallest boxes that hold every term, with an order to spare, and give an error bar."""
+    layout = layout_of(geometry_of(h), block)
+    orders = max(FEWEST_ORDERS, 1 + orders_for(layout, most_terms(h)))
+    sites = len(layout.blocking.tile) * len(cell_in(h))
+    return sites * math.prod(largest_box(layout.dimensions, orders))
+
+
+def _require_room(plan: Plan, h: Hamiltonian, remedy: str) -> None:
+    blocks = math.prod(largest_box(plan.layout.dimensions, plan.orders))
+    require_countable(len(h.terms[0]), len(plan.layout.blocking.tile) * blocks, remedy)
+    needed, what = _bytes(plan, h.terms[0].dtype), f"A box of {blocks * len(plan.cell)} sites"
+    require_bytes(needed, math.prod(plan.cell) ** blocks, what, remedy)
 
 
 def of_small_boxes(plan: Plan) -> Plan:

@@ -19,7 +19,6 @@ from .._expansion.scheme import Expansion
 from .._expansion.solution import Solution, with_account
 from .._expansion.verdict import LEAST_WEIGHT
 from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, sites_in_cell
-from .._rings.scheme import Rings
 from .._runtime.programs import program
 from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag, is_traced
@@ -56,6 +55,11 @@ def explained(h: Hamiltonian, result: Solution) -> Solution:
     return with_account(result, Witness.of(h, result.scheme).best_product_state())
 
 
+def is_from_bounds(result: Solution) -> bool:
+    """Whether its numbers are those of `Witness.solution`, and not of its scheme."""
+    return isinstance(result.scheme, Expansion) and result._sums is None
+
+
 def flagged(result: Solution, status: Status) -> Solution:
     return dataclasses.replace(result, status=0 * result.status + status, phase=0 * result.phase)
 
@@ -72,8 +76,8 @@ class Witness:
     """In one of those."""
 
     @classmethod
-    def of(cls, h: Hamiltonian, scheme: Expansion | Rings | None = None) -> "Witness":
-        """Without a scheme it takes single sites, which is cheap for any model."""
+    def of(cls, h: Hamiltonian, scheme: Any = None, probes: Any = None) -> "Witness":
+        """Without an `Expansion` it takes single sites, which is cheap for any model."""
         geometry = geometry_of(h)
         if not isinstance(scheme, Expansion):
             shapes = geometry.first(len(h.terms))
@@ -85,7 +89,7 @@ class Witness:
             evidence = jax.device_get(evidence_of(*own, parity_of(h)))
             return cls(model, evidence, "cell", sites_in_cell(h))
         plan = plan_of(h, scheme)
-        problem = problem_of(plan.layout, h, {})
+        problem = problem_of(plan.layout, h, probes or {})
         terms, _, _, parity = problem.operators
         evidence = evidence_of(plan.shapes, terms, parity)
         terms, evidence, constant, scale = jax.device_get((terms, evidence, *problem[1:3]))
@@ -121,8 +125,10 @@ class Witness:
                 return f"the ground state of {name} has almost no part of the reference"
         return None
 
-    def estimate(self, most_states: int) -> tuple[float, float, str]:
-        """An energy per site from the evidence alone, with a bar that covers its bounds."""
+    def solution(
+        self, h: Hamiltonian, scheme: Any, status: Status, most_states: int
+    ) -> tuple[Solution, str]:
+        """From the evidence alone, with a bar that covers its bounds; and an account of that."""
         lower, upper = float(self.evidence.lower), float(self.evidence.upper)
         energy, source = upper, "the upper one"
         torus = tori.roundest_torus(self.model, most_states, lambda _: True)
@@ -134,7 +140,14 @@ class Witness:
             f"the energy lies between the bounds {lower / self.sites:.7g} and "
             f"{upper / self.sites:.7g}, and is given as {source}"
         )
-        return energy / self.sites, error / self.sites, text
+        real, axes = h.terms[0].real.dtype.type, len(self.model.vectors)
+        nan, unknown = real(np.nan), dict.fromkeys(h.observables, real(np.nan))
+        fields: Any = (
+            *(real(energy / self.sites), real(error / self.sites), nan, nan),
+            *(np.full((axes,) * (axes > 1), nan), unknown, unknown, None),
+            *(np.int32(status), np.int32(0), None),
+        )
+        return jax.device_put(Solution(*fields, scheme)), text
 
     def _tori(self, alternates: np.ndarray, most_states: int) -> Iterator[Any]:
         first = tori.roundest_torus(self.model, most_states, lambda x: x.holds(alternates))

@@ -4,6 +4,7 @@ import dataclasses
 
 from .._expansion.solution import Solution, with_account
 from .._expansion.solve import on_boxes
+from .._kernel.derivatives import distrust
 from .._operators.flux import physical_part
 from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, input_status
 from .._operators.terms import Terms, spread
@@ -12,6 +13,7 @@ from .._runtime.checks import raise_if_bad_input
 from .._runtime.programs import is_staged
 from .._runtime.status import is_traced
 from .._runtime.values import on_values
+from .checks import explained, is_from_bounds, within_bounds
 from .goal import Budget, Goal
 from .of_chain import of_chain
 from .of_lattice import of_lattice
@@ -36,8 +38,14 @@ def chosen_solution(
     if is_staged():
         raise TypeError(_UNTRACEABLE.format("jit"))
     on_values(choose, h)
-    scheme = found[0].scheme
-    return on_rings(h, scheme) if isinstance(scheme, Rings) else on_boxes(h, scheme, probes)
+    (known,) = found
+    if is_from_bounds(known):
+        result = dataclasses.replace(known, energy=distrust(known.energy, h.terms, True))
+    elif isinstance(known.scheme, Rings):
+        result = on_rings(h, known.scheme)
+    else:
+        result = on_boxes(h, known.scheme, probes)
+    return dataclasses.replace(result, status=known.status, phase=known.phase)
 
 
 _UNTRACEABLE = (
@@ -54,6 +62,9 @@ def _chosen(
     goal, budget = Goal(tolerance or _DEFAULT_TOLERANCE * size, size), Budget(seconds)
     if geometry_of(h).is_chain:
         result, notes = of_chain(h, probes, goal, budget)
+        if isinstance(result.scheme, Rings):
+            result = explained(h, within_bounds(h, result))
+            notes += [result._account] if result._account else []
     else:
         result, notes = of_lattice(h, probes, goal, budget)
     if result.ok and goal.missed_by(result) > 1:

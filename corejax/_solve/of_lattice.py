@@ -1,6 +1,7 @@
-"""The choice of blocks and boxes in a plane or in space."""
+"""The choice of blocks and boxes in a plane or in space, and on a chain that no rings fit."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,27 +10,74 @@ from .._operators.hamiltonian import Hamiltonian, geometry_of
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.status import Status
+from .checks import Witness, flagged
 from .goal import Budget, Goal, in_words
-from .growing_boxes import growing_boxes
+from .growing_boxes import growing_boxes, smallest_boxes
+
+_TORI = ((30, 2**16, 3), (0, 2**12, 0.3))
+"""From what budget on, the states of the largest torus, and the seconds that the tori take."""
+_WIDER = 1.2
+"""A bar that grows by more with the boxes is explained."""
 
 
 def of_lattice(
     h: Hamiltonian, probes: dict[str, Terms], goal: Goal, budget: Budget
 ) -> tuple[Solution, list[str]]:
     """If a cell has no good reference, a pair of cells along one of the axes may have one."""
-    axes = len(geometry_of(h).lattice.vectors)
-    pairs = [tuple(row) if axes > 1 else 2 for row in (1 + np.eye(axes, dtype=int)).tolist()]
-    failed: list[Solution] = []
-    for block in (None, *pairs):
-        result = None
-        for result in growing_boxes(h, probes, block, budget, required=not failed):
-            if result.status == Status.POOR_REFERENCE or goal.missed_by(result) <= 1:
-                break
-        if result is not None and result.status != Status.POOR_REFERENCE:
-            # The blocks have broken a symmetry, which the model may or may not do.
-            if block is not None and result.phase == Phase.DISORDERED:
-                result = dataclasses.replace(result, phase=0 * result.phase)
-            return result, [in_words(result)]
-        failed += [] if result is None else [result]
-    others = ["blocks of two cells did no better"] * (len(failed) > 1)
-    return failed[0], [in_words(failed[0]), *others]
+    torus, seconds = next(own[1:] for own in _TORI if budget.left >= own[0])
+    budget.spend(seconds)
+    tried = list(_until_settled(growing_boxes(h, probes, None, budget, required=True), goal))
+    if not tried:
+        scheme, why = smallest_boxes(h)
+        result, bounds = Witness.of(h).solution(h, scheme, Status.OUT_OF_REACH, torus)
+        return result, [why, bounds]
+
+    notes, axes = [], len(geometry_of(h).lattice.vectors)
+    for pair in (1 + np.eye(axes, dtype=int)).tolist():
+        if tried[-1].status != Status.POOR_REFERENCE:
+            break
+        block = tuple(pair) if axes > 1 else 2
+        paired = list(_until_settled(growing_boxes(h, probes, block, budget), goal))
+        if paired and paired[-1].ok:
+            tried, notes = paired, []
+        elif paired:
+            notes = ["blocks of two cells did no better"]
+    result = tried[-1]
+    notes = [in_words(result), *notes, *_wider_bars(tried)]
+    # The blocks have broken a symmetry, which the model may or may not do.
+    if result.scheme.block is not None and result.phase == Phase.DISORDERED:
+        result = dataclasses.replace(result, phase=0 * result.phase)
+
+    witness = Witness.of(h, result.scheme, probes)
+    if result.ok and (objection := witness.objection(result, torus)):
+        result, notes = flagged(result, Status.WRONG_GROUND_STATE), [*notes, objection]
+    if result.status == Status.WRONG_GROUND_STATE:
+        notes = [f"boxes of up to {result.scheme.sites} sites gave {result.energy:.7g}", *notes[1:]]
+        result, bounds = witness.solution(h, result.scheme, Status.WRONG_GROUND_STATE, torus)
+        notes += [witness.best_product_state(), bounds]
+    return result, notes
+
+
+def _until_settled(results: Iterator[Solution], goal: Goal) -> Iterator[Solution]:
+    """Until the goal is met, or larger boxes could not lift a flag."""
+    for result in results:
+        yield result
+        # Product states overrule a symmetric reference only for as long as its gap is unresolved.
+        overruled = result.status in (Status.WRONG_GROUND_STATE, Status.NOT_DETERMINED)
+        hopeless = overruled and not 0 < result.gap <= result.gap_error
+        if hopeless or result.status == Status.POOR_REFERENCE:
+            return
+        if result.ok and goal.missed_by(result) <= 1:
+            return
+
+
+def _wider_bars(tried: list[Solution]) -> Iterator[str]:
+    *earlier, last = tried
+    for name in ("energy", "gap") if last.ok else ():
+        bars = {own.scheme.sites: float(getattr(own, f"{name}_error")) for own in earlier if own.ok}
+        sites = min(bars, key=bars.__getitem__, default=0)
+        if sites and getattr(last, f"{name}_error") > _WIDER * bars[sites]:
+            yield (
+                f"the bar of the {name} is wider than the {bars[sites]:.2g} of {sites} sites, since "
+                "the larger boxes show that its sums settle more slowly or less evenly than it seemed"
+            )

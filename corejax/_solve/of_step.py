@@ -16,6 +16,7 @@ from .._runtime.phase import Phase
 from .._runtime.programs import program
 from .._runtime.status import first_problem, is_traced
 from .._step.result import Renormalization
+from .checks import is_from_bounds
 
 _OF_CHANGE = 2
 """A step's error is taken as that many times the change that its largest clusters make. In gapped
@@ -42,7 +43,8 @@ def per_original_site(step: Renormalization, result: Solution, rough: Solution |
     """``result`` is of the step's Hamiltonian, and ``rough`` of its `shorter_model`."""
     notes = [result._account, f"per original site, {step._sites} to a block"]
     if rough is None:
-        notes.append("the bars leave out the step's error, which needs range 3 or more")
+        why = ", which needs range 3 or more" * (not is_from_bounds(result))
+        notes.append(f"the bars leave out the step's error{why}")
     else:
         notes.append("the bars include the step's error, as its largest clusters show it")
         result = _widened(result, rough)

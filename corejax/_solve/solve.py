@@ -17,7 +17,7 @@ from .._runtime.precision import real_dtype
 from .._runtime.progress import doing
 from .._runtime.status import warn_unless_ok
 from .._step.result import Renormalization, model_of
-from .checks import explained, within_bounds
+from .checks import explained, is_from_bounds, within_bounds
 from .choose import DEFAULT_BUDGET, chosen_solution
 from .of_step import per_original_site, shorter_model
 from .on_rings import on_rings
@@ -58,7 +58,7 @@ def solve(
     real, (model, sites) = real_dtype(precision), model_of(hamiltonian)
     step = hamiltonian if isinstance(hamiltonian, Renormalization) else None
 
-    def solved(h: Hamiltonian, scheme: Method) -> Solution:
+    def solved(h: Any, scheme: Method) -> Solution:
         h = solvable(h, scheme, observables, real)
         return explained(h, solution_of(h, scheme, operators))
 
@@ -78,7 +78,8 @@ def solve(
         else:
             result = solved(model, scheme)
         if step is not None:
-            rough = None if shorter is None else solved(shorter, result.scheme)
+            unneeded = shorter is None or is_from_bounds(result)
+            rough = None if unneeded else solved(shorter, result.scheme)
             result = per_original_site(step, result, rough)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
