@@ -57,7 +57,7 @@ class Evidence(NamedTuple):
         every = magnetic_cells(dimensions)[: len(energies)]
         number = int(np.argmax(energies <= energies.min() + self.tie))
         count = len(every[number].cells)
-        text = f"the best product state has the energy {energies[number] / sites:.7g}, and "
+        text = f"the best periodic product state has the energy {energies[number] / sites:.7g}, and "
         text += f"repeats over {count} {unit}s" if count > 1 else "is uniform"
         if count > 1 and dimensions > 1:
             text += f" along {' and '.join(map(str, every[number].vectors))}"

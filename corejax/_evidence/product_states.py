@@ -56,15 +56,12 @@ def best_product_states(
 
     largest, starts, steps = next((own for own in _EFFORTS if is_cheap(*own)), _EFFORTS[-1])
     tables = _tables(shapes, largest)
-    stacks = [
-        jnp.stack([term for _, term in same]) * _parity_kept(parity, size)
-        for size, same in itertools.groupby(zip(shapes, terms, strict=True), lambda x: len(x[0]))
-    ]
+    stacks = stacks_of(shapes, terms, parity)
     levels = lax.map(jnp.linalg.eigh, stacks[0])
     onsite = jax.tree.map(lambda x: x[np.arange(largest * basis) % basis], levels)
 
     def downhill(steps: int, copies: list[Array], counts: Array, states: Array) -> Descent:
-        energy = functools.partial(_energy, stacks, copies, counts)
+        energy = functools.partial(product_energy, stacks, copies, counts)
         return descended(energy, onsite, states, steps)
 
     shape = len(tables.counts), starts, largest * basis, d, 2
@@ -123,8 +120,17 @@ def descended(energy: Callable[[Array], Array], onsite: Any, states: Array, step
     return lax.fori_loop(0, steps + 1, advance, (start, one))[0]
 
 
-def _energy(stacks: list[Array], copies: list[Array], counts: Array, states: Array) -> Array:
-    """Of a magnetic cell. The terms are Hermitian, so one product gives the gradient too."""
+def stacks_of(shapes: tuple[Shape, ...], terms: Terms, parity: Array | None) -> list[Array]:
+    """The terms of each size in one array, as they act in product states."""
+    groups = itertools.groupby(zip(shapes, terms, strict=True), lambda pair: len(pair[0]))
+    return [jnp.stack([x for _, x in same]) * _parity_kept(parity, size) for size, same in groups]
+
+
+def product_energy(stacks: list[Array], copies: list[Any], counts: Any, states: Array) -> Array:
+    """The sum over cells, each with its count, of the copies of the terms that start there.
+
+    The terms are Hermitian, so one product gives the gradient too; but no higher derivative.
+    """
     total: Any = 0
     for stack, places in zip(stacks, copies, strict=True):
         product, *others = jnp.moveaxis(states[places], 2, 0)

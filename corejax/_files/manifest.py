@@ -42,7 +42,7 @@ from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 
-FORMAT = 6
+FORMAT = 7
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -127,7 +127,10 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
     Up to format 2, a fit has no covariance. Up to format 3, the phase of a solution is unknown.
     Up to format 4, rings seek no excitation, and sites have no flux, which is a `Kind`'s default.
     Up to format 5, no symmetry is an SU(2), and a step lacks what `solve` needs of it.
+    Up to format 6, the derivatives of a scan have no bars.
     """
+    if version < 7 and kind is SolutionScan:
+        fields = fields | {"_errors": ()}
     if version < 6 and kind is Symmetry:
         return fields | {"raising": None}
     if version < 6 and kind is Renormalization:

@@ -23,8 +23,8 @@ from .._version import __version__
 FORMAT = 1
 _SYNC_SECONDS = 2
 _RESULTS = "set of results"
-_ADDED = "phase"
-"""The records of an early release lack this result. They go on without it, and it reads as 0."""
+_ADDED = {"phase": 0, "_errors": np.nan}
+"""Results that the records of an early release lack. Those go on without them, and read as this."""
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -119,12 +119,13 @@ class Checkpoint:
 
     def restore(self, results: Any, records: np.ndarray) -> None:
         """Into the rows of the ``results`` that the records name."""
-        for name, whole in self._stored(named_leaves(results)).items() if len(records) else ():
-            whole[records["number"]] = records[name]
+        stored = self._stored(leaves := named_leaves(results))
+        for name, whole in leaves.items() if len(records) else ():
+            whole[records["number"]] = records[name] if name in stored else _ADDED[_field(name)]
 
     def _stored(self, leaves: dict[str, Any]) -> dict[str, Any]:
-        lacks = self._record is not None and _ADDED not in (self._record.names or ())
-        return {name: leaf for name, leaf in leaves.items() if not (lacks and name == _ADDED)}
+        names = leaves if self._record is None else self._record.names or ()
+        return {x: leaf for x, leaf in leaves.items() if x in names or _field(x) not in _ADDED}
 
     def _is_new(self) -> bool:
         return not any(self.folder.glob("*.points")) and not (self.folder / "scan.json").exists()
@@ -153,6 +154,10 @@ class Checkpoint:
             f"The checkpoint in {self.folder} belongs to a scan with another {what}. It is left as "
             "it is: repeat the call that began it, or use a new folder."
         )
+
+
+def _field(name: str) -> str:
+    return name.partition("/")[0]
 
 
 def _as_dtype(fields: Any) -> np.dtype:

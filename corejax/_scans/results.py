@@ -52,6 +52,9 @@ class OnGrid(Reported):
             raise ValueError("Second derivatives were not computed. Pass derivatives=2.")
         return self._second
 
+    def _derivatives(self) -> dict[str, Any]:
+        return {"first": self._first, "second": self._second}
+
     def _is_list(self) -> bool:
         """Whether several couplings share the one axis of a list of points."""
         return sum(map(np.ndim, (self._axes or {}).values())) > self.status.ndim
@@ -62,9 +65,7 @@ class OnGrid(Reported):
         points = points if self._is_list() else np.meshgrid(*points, indexing="ij")
         columns = {name: values.ravel() for name, values in zip(axes, points, strict=True)}
         # A coupling may share its name with a result.
-        own = super()._columns() | columns_of(
-            "", {"first": self._first, "second": self._second}, shape
-        )
+        own = super()._columns() | columns_of("", self._derivatives(), shape)
         return {f"grid.{n}" if n in own else n: values for n, values in columns.items()} | own
 
 
@@ -84,3 +85,34 @@ class SolutionScan(OnGrid, Solution):
 
     _first: Derivatives | None = dataclasses.field(repr=False)
     _second: Derivatives | None = dataclasses.field(repr=False)
+    _errors: tuple[Derivatives, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
+
+    @property
+    def first_error(self) -> Derivatives:
+        """The bars of ``first``. They are NaN where they are unknown, as in files that lack them."""
+        return self._error(0, self.first)
+
+    @property
+    def second_error(self) -> Derivatives:
+        """The bars of ``second``."""
+        return self._error(1, self.second)
+
+    def _error(self, order: int, like: Derivatives) -> Derivatives:
+        return self._errors[order] if self._errors else jax.tree.map(lambda x: np.nan * x, like)
+
+    def _derivatives(self) -> dict[str, Any]:
+        bars = zip(("first_error", "second_error"), self._errors, strict=False)
+        return super()._derivatives() | dict(bars)
+
+
+def on_grid(kind: Any, result: Any, single: bool, derivatives: Any, errors: Any = None) -> Any:
+    """``result`` as a `Scan` or a `SolutionScan`. A ``single`` coupling needs no axis."""
+
+    def tensors(orders: Any) -> tuple[Derivatives, ...]:
+        found = tuple(Derivatives(own.energy, own.gap, own.observables) for own in orders)
+        return jax.tree.map(lambda tensor: tensor.reshape(()), found) if single else found
+
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    fields |= {} if errors is None else {"_errors": tensors(errors)}
+    first, second = (*tensors(derivatives), None, None)[:2]
+    return kind(**fields, _first=first, _second=second)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
-from .._flow.jets import Jet, along_jet, flow_jet, model_jet
+from .._flow.jets import Jet, flow_jet, model_jet
 from .._flow.rings import cross_checked
 from .._operators.hamiltonian import Hamiltonian, Observables, sites_and_waves
 from .._runtime.checks import positive_integer
@@ -20,7 +20,7 @@ from .._runtime.precision import real_dtype
 from .._runtime.programs import driver
 from .._runtime.progress import doing
 from .._runtime.status import MESSAGES, Status, is_bad_input, is_traced, warn_unless_ok
-from .._solve.solve import Method, solution_bytes, solution_of, solvable
+from .._solve.solve import Method, solution_bytes, solvable
 from .._step.feasibility import flow_bytes, most_states
 from .._step.scheme import Scheme
 from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
@@ -28,7 +28,8 @@ from .checkpoint import named_leaves
 from .chunks import plan, repays_fusing
 from .grid import Family, Grid, as_grid
 from .hosts import gathered, own_points
-from .results import Derivatives, Scan, SolutionScan
+from .results import Scan, on_grid
+from .solved_points import solved_point
 from .sweep import Sweep, run_sweep
 
 
@@ -60,7 +61,8 @@ def scan(
         grid: the values of one coupling, as an array or a list. For several couplings, a
             tuple (by position) or a dict (by keyword) of those: every combination is run.
             For a list of points, a `Points` or a table whose columns are the family's arguments.
-        derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well.
+        derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well. A `Solution` has their
+            bars too, in ``first_error`` and ``second_error``.
         chunk: points in one compiled call on a device. By default it suits ``memory``.
         progress: True for a bar, or plain lines in a log; False for silence. By default a long
             scan shows one line on a terminal, like any long call.
@@ -95,7 +97,7 @@ def scan(
     with jax.default_device(devices[0]):
         sample = inputs(np.zeros(1, int))
         if isinstance(scheme, Method):
-            sweep = Sweep(_solved_point, (scheme, grid.single), None, inputs, sample, grid.size)
+            sweep = Sweep(solved_point, (scheme, grid.single), None, inputs, sample, grid.size)
             point_bytes = solution_bytes(jax.tree.map(lambda x: x[0], sample[0]), scheme)
         else:
             sweep = Sweep(_point, static, schedule_of(scheme, real), inputs, sample, grid.size)
@@ -150,24 +152,7 @@ def _check_options(grid: Grid, derivatives: Any, memory: Any) -> None:
 def _point(history: bool, max_steps: int, single: bool, schedule: Schedule, jet: Jet) -> Scan:
     result, *derivatives = flow_jet(history, max_steps, schedule, jet)
     result = cross_checked(result, jet[0], schedule[0])
-    return _on_grid(Scan, result, derivatives, single)
-
-
-def _solved_point(scheme: Method, single: bool, _: None, jet: Jet) -> SolutionScan:
-    def numbers(h: Hamiltonian) -> tuple[Derivatives, Any]:
-        result = solution_of(h, scheme)
-        return Derivatives(result.energy, result.gap, result.observables), result
-
-    return _on_grid(SolutionScan, *along_jet(numbers, jet), single)
-
-
-def _on_grid(kind: Any, result: Any, derivatives: list[Any], single: bool) -> Any:
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    tensors = [Derivatives(d.energy, d.gap, d.observables) for d in derivatives]
-    if single:
-        tensors = jax.tree.map(lambda tensor: tensor.reshape(()), tensors)
-    first, second = (*tensors, None, None)[:2]
-    return kind(**fields, _first=first, _second=second)
+    return on_grid(Scan, result, single, derivatives)
 
 
 def _identity(grid: Grid, scheme: Any, sample: Jet, static: tuple[Any, ...]) -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """A solution held against evidence that does not share its assumptions.
 
-The bounds are cheap, and run with every scheme; boxes apply them on their own blocks. The tori run
-only where `solve` chooses the scheme.
+The bounds are cheap, and run with every scheme; boxes apply them on their own blocks. Spirals and
+tori are tried only where `solve` chooses the scheme.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,11 +15,13 @@ import numpy as np
 
 from .._evidence import tori
 from .._evidence.bounds import Evidence, evidence_of
+from .._evidence.spirals import best_spiral
 from .._expansion.problem import plan_of, problem_of
 from .._expansion.scheme import Expansion
 from .._expansion.solution import Solution, with_account
 from .._expansion.verdict import LEAST_WEIGHT
 from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, sites_in_cell
+from .._runtime.phase import Phase
 from .._runtime.programs import program
 from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag, is_traced
@@ -100,11 +103,28 @@ class Witness:
         unit = "cell" if scheme.block is None else "block"
         return cls(model, evidence.in_units(constant, scale), unit, len(plan.cell))
 
+    @functools.cached_property
+    def spiral(self) -> tuple[float, np.ndarray]:
+        return best_spiral(self.model)
+
     def best_product_state(self) -> str:
         return self.evidence.best_in_words(len(self.model.vectors), self.unit, self.sites)
 
     def objection(self, result: Solution, most_states: int) -> str | None:
-        """Of a torus to the result of boxes, in words."""
+        """To the result of boxes, in words."""
+        return self._of_spirals(result) or self._of_tori(result, most_states)
+
+    def _of_spirals(self, result: Solution) -> str | None:
+        """As with a larger magnetic cell, only a gap lets a reference stand against a lower one."""
+        energy, phases = self.spiral
+        rival = self.sites * (result.energy - result.energy_error)
+        rival = rival if result.phase == Phase.DISORDERED else max(rival, self.evidence.upper)
+        if not energy < rival - self.evidence.tie:
+            return None
+        wavevector = tuple((np.linalg.solve(self.model.vectors, phases).round(3) + 0).tolist())
+        return f"a spiral of wavevector {wavevector} has the energy {energy / self.sites:.7g}"
+
+    def _of_tori(self, result: Solution, most_states: int) -> str | None:
         assert result._sums is not None and result.reference is not None
         alternates, states = map(np.asarray, (result._sums.bands.alternates, result.reference))
         energy, error, mean_field = (
@@ -129,7 +149,7 @@ class Witness:
         self, h: Hamiltonian, scheme: Any, status: Status, most_states: int
     ) -> tuple[Solution, str]:
         """From the evidence alone, with a bar that covers its bounds; and an account of that."""
-        lower, upper = float(self.evidence.lower), float(self.evidence.upper)
+        lower, upper = self.evidence.lower, np.fmin(self.evidence.upper, self.spiral[0])
         energy, source = upper, "the upper one"
         torus = tori.roundest_torus(self.model, most_states, lambda _: True)
         if torus is not None and lower <= (own := tori.ground_state(self.model, torus).energy):

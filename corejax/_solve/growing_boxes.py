@@ -3,12 +3,12 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._expansion.boxes import boxes_up_to, largest_box
-from .._expansion.problem import FEWEST_ORDERS, TooFewBoxes, plan_of
+from .._expansion.box_states import IN_SECTORS
+from .._expansion.boxes import boxes_up_to, largest_box, orders_within
+from .._expansion.partial_sums import Plan
+from .._expansion.problem import fewest_sites, plan_of
 from .._expansion.scheme import Expansion
 from .._expansion.solution import Solution
 from .._expansion.solve import on_boxes
@@ -17,59 +17,90 @@ from .._operators.terms import Terms
 from .._runtime.progress import doing
 from .goal import Budget
 
-_TO_BEGIN, _A_SHAPE, _AN_AMPLITUDE = 6, 1.0, 1.5e-6
-"""Seconds for boxes: to compile a sum; to compile a shape; for an entry of the kept states."""
-_RAGGED = 50
-"""A band that has met a continuum takes the solver so many times as long."""
+_A_SUM, _A_BOX = 6, 1.0
+"""Seconds to compile the sum of each size, and each shape of box."""
+_A_TERM, _IN_SECTORS = 0.05, 1.5
+"""In a plane or in space, a box also takes so long for each shape of term, and for its sectors."""
+_AN_AMPLITUDE, _AN_ENTRY = 1.5e-6, 2e-6
+"""Seconds for an entry of the kept states of the largest box, and for an entry of the terms."""
+_RAGGED, _OF_SEVERAL_SITES = 50, 4
+"""A band that has met a continuum takes the solver so many times as long. In a plane or in space,
+the upper bands of a block of several sites mostly do."""
 _SMALL_BOX = 1000
 """Boxes of fewer states take no time beside their compiling."""
 _WORTH_A_STEP = 4
 """The next boxes have at least so many times the states."""
+_ALWAYS = 20
+"""The smallest boxes are solved on any budget, if they take no more seconds than this."""
+
+
+class _Size(NamedTuple):
+    scheme: Expansion
+    plan: Plan
+
+    @property
+    def blocks(self) -> int:
+        """In the largest box."""
+        return math.prod(largest_box(self.plan.layout.dimensions, self.plan.orders))
+
+    @property
+    def states(self) -> int:
+        return math.prod(self.plan.cell) ** self.blocks
+
+    def seconds(self, solved: int = 0, ragged: bool = False) -> float:
+        """If so many orders have been ``solved`` before, whose boxes are compiled."""
+        plan, axes, size = self.plan, self.plan.layout.dimensions, math.prod(self.plan.cell)
+        boxes = set(boxes_up_to(axes, plan.orders)) - set(boxes_up_to(axes, solved))
+        new = {tuple(sorted(box)) for box in boxes}
+        compiling = _A_SUM + _A_BOX * len(new)
+        work = _AN_AMPLITUDE * self.states * (1 + self.blocks * plan.slots)
+        work *= _RAGGED if ragged else _OF_SEVERAL_SITES if axes > 1 and len(plan.cell) > 1 else 1
+        if axes > 1:
+            # Each turn of a box has terms of its own.
+            turns, large = math.factorial(axes), [size ** math.prod(x) > IN_SECTORS for x in new]
+            compiling += _A_TERM * len(plan.shapes) * (len(new) + turns**2 * (not solved))
+            compiling, work = compiling + _IN_SECTORS * sum(large), work * turns / 2
+        return compiling + work + _AN_ENTRY * sum(size ** (2 * len(x)) for x in plan.shapes)
 
 
 def growing_boxes(
     h: Hamiltonian, probes: dict[str, Terms], block: Any, budget: Budget, required: bool = False
 ) -> Iterator[Solution]:
-    """Ever larger sums. If one is ``required``, the smallest is made whatever it costs."""
-    compiled, reached, rate = 0, 0, _AN_AMPLITUDE
-    sizes = list(_sizes(h, block, required))
-
-    def cost(scheme: Expansion) -> tuple[float, int, int]:
-        plan = plan_of(h, scheme)
-        blocks = math.prod(largest_box(plan.layout.dimensions, plan.orders))
-        shapes = len({tuple(sorted(x)) for x in boxes_up_to(plan.layout.dimensions, plan.orders)})
-        states = math.prod(plan.cell) ** blocks
-        seconds = _TO_BEGIN + _A_SHAPE * (shapes - compiled)
-        return seconds + rate * states * (1 + blocks * plan.slots), shapes, states
-
+    """Ever larger sums. If one is ``required``, the smallest may overdraw the budget."""
+    sizes, solved, reached, ragged = list(_sizes(h, block)), 0, 0, False
     while sizes:
-        within = [own for own in sizes if cost(own)[0] <= budget.left] or sizes[:required]
+        within = [own for own in sizes if own.seconds(solved, ragged) <= budget.left]
+        if required and not within and sizes[0].seconds() <= max(_ALWAYS, 1.5 * budget.left):
+            within = sizes[:1]
         if not within:
             return
         wanted = max(_SMALL_BOX, _WORTH_A_STEP * reached)
-        scheme = next((own for own in within if cost(own)[2] >= wanted), within[-1])
-        seconds, compiled, reached = cost(scheme)
-        budget.spend(seconds)
-        with doing(f"boxes of {scheme.sites}"):
-            result = on_boxes(h, scheme, probes)
+        size = next((own for own in within if own.states >= wanted), within[-1])
+        budget.spend(size.seconds(solved, ragged))
+        with doing(f"boxes of {size.scheme.sites}"):
+            result = on_boxes(h, size.scheme, probes)
         yield result
-        isolated = result.gap_error < abs(result.partial_sums.gap[0])
-        rate = _AN_AMPLITUDE * (1 if isolated else _RAGGED)
-        sizes, required = sizes[sizes.index(scheme) + 1 :], False
+        ragged = not result.gap_error < abs(result.partial_sums.gap[0])
+        solved, reached, required = size.plan.orders, size.states, False
+        sizes = sizes[sizes.index(size) + 1 :]
 
 
-def _sizes(h: Hamiltonian, block: Any, required: bool) -> Iterator[Expansion]:
+def smallest_boxes(h: Hamiltonian) -> tuple[Expansion, str]:
+    """And what keeps them out of reach."""
+    scheme = Expansion(fewest_sites(h, None))
+    if (size := next(_sizes(h, None), None)) is None:
+        return scheme, f"boxes of {scheme.sites} sites do not fit in memory"
+    return scheme, f"boxes of {scheme.sites} sites need a budget of about {size.seconds():.0f}"
+
+
+def _sizes(h: Hamiltonian, block: Any) -> Iterator[_Size]:
     """One for each order that holds the terms and fits in memory."""
-    cell, axes = sites_in_cell(h) * int(np.prod(block or 1)), len(geometry_of(h).lattice.vectors)
-    for orders in itertools.count(FEWEST_ORDERS):
+    cell = sites_in_cell(h) * math.prod(block if isinstance(block, tuple) else [block or 1])
+    axes = len(geometry_of(h).lattice.vectors)
+    for orders in itertools.count(orders_within(axes, fewest_sites(h, block) // cell)):
         scheme = Expansion(cell * math.prod(largest_box(axes, orders)), block=block)
         try:
-            plan_of(h, scheme)
-        except TooFewBoxes:
-            continue
-        except (MemoryError, ValueError):
-            if required:
-                raise
+            plan = plan_of(h, scheme)
+        except MemoryError:
             return
-        required = False
-        yield scheme
+        yield _Size(scheme, plan)
