@@ -45,7 +45,9 @@ class Evidence(NamedTuple):
     def larger_cell(self) -> tuple[Array, Array]:
         """Whether a state of over two sublattices beats all others; and whether it is as low."""
         energies, _, simple = self.products
-        lead = jnp.where(simple, energies, jnp.inf).min() - jnp.where(simple, jnp.inf, energies).min()
+        lead = (
+            jnp.where(simple, energies, jnp.inf).min() - jnp.where(simple, jnp.inf, energies).min()
+        )
         return lead > self.tie, lead > -self.tie
 
     def best_in_words(self, dimensions: int, unit: str, sites: int) -> str:
@@ -57,7 +59,9 @@ class Evidence(NamedTuple):
         every = magnetic_cells(dimensions)[: len(energies)]
         number = int(np.argmax(energies <= energies.min() + self.tie))
         count = len(every[number].cells)
-        text = f"the best periodic product state has the energy {energies[number] / sites:.7g}, and "
+        text = (
+            f"the best periodic product state has the energy {energies[number] / sites:.7g}, and "
+        )
         text += f"repeats over {count} {unit}s" if count > 1 else "is uniform"
         if count > 1 and dimensions > 1:
             text += f" along {' and '.join(map(str, every[number].vectors))}"
@@ -67,7 +71,9 @@ class Evidence(NamedTuple):
             return text
         pivots = np.take_along_axis(own, np.abs(own).round(2).argmax(axis=1)[:, None], axis=1)
         own = (own * np.abs(pivots) / pivots).round(2) + 0
-        listed = ("(" + ", ".join(f"{x if x.imag else x.real:g}" for x in state) + ")" for state in own)
+        listed = (
+            "(" + ", ".join(f"{x if x.imag else x.real:g}" for x in state) + ")" for state in own
+        )
         return f"{text}, in the states {', '.join(listed)}"
 
 

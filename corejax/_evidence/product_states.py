@@ -145,7 +145,7 @@ def product_energy(stacks: list[Array], copies: list[Any], counts: Any, states: 
 def _parity_kept(parity: Array | None, sites: int) -> Any:
     """1 for the entries of a term that keep the fermion parity of each site.
 
-    With those alone, a superposition of even and odd states acts as their mixture, which is a state.
+    With those alone, a superposition of even and odd states acts as their mixture.
     """
     if parity is None:
         return 1

@@ -63,7 +63,9 @@ def roundest_torus(
         return all(len(set(copy)) == len(copy) for copy in copies) and len(set(bonds)) == len(bonds)
 
     every = (own for cells in range(most, most // 2, -1) for own in supercells(dimensions, cells))
-    return next(filter(is_wide, sorted(filter(suits, every), key=shortest_loop, reverse=True)), None)
+    return next(
+        filter(is_wide, sorted(filter(suits, every), key=shortest_loop, reverse=True)), None
+    )
 
 
 def ground_state(model: Model, torus: Supercell, states: Sequence[Any] = ()) -> TorusState:

@@ -28,7 +28,7 @@ from .boxes import Sides, patch_of
 T = TypeVar("T")
 DENSE = 1024
 """Up to this many states, a box's matrix may be diagonalized whole."""
-IN_SECTORS = 256
+_IN_SECTORS = 256
 """Above this many, its sectors are quicker where they can be known."""
 
 
@@ -62,7 +62,7 @@ def eigenstates(
 ) -> list[Eigenstates]:
     """For each of the ``models``, a list. A block is a ``cell`` of sites with these sizes."""
     patch = patch_of(sides, shapes)
-    if is_staged() or models[0].reference.shape[1] ** patch.sites <= IN_SECTORS:
+    if is_staged() or models[0].reference.shape[1] ** patch.sites <= _IN_SECTORS:
         return [_in_full_basis(patch, model, active) for model in models]
     return on_values(functools.partial(_in_sectors, patch, cell), models, active)
 

@@ -112,7 +112,7 @@ def _estimates(sums: Array, noise: Any, stride: int, from_zero: bool) -> tuple[A
     value = sums + tail.total(tail.growth * jnp.clip(steady, 0.6, 1), tamed)
     steep, plain = tail.total(tail.growth), tail.total(0)
     moves, changes = (jnp.abs(x - jnp.roll(x, 1, -1)) for x in (value, sums))
-    # After a change that grew, the estimate of the order before is no guide. The sums themselves are.
+    # After a change that grew, the estimate of the order before is no guide, but the sums are.
     swing = changes + jnp.roll(changes, 1, -1)
     moves = jnp.where(jnp.roll(tail.ratio, 1, -1) > _SLOWEST, jnp.minimum(moves, swing), moves)
     error = _MARGIN * moves + jnp.abs(steep - plain) / 2 + _OF_TAIL * jnp.abs(steep) + noise

@@ -133,7 +133,9 @@ def _with_domains(
 
 @program()
 def _if_sound(own: Expanded) -> Array:
-    return jnp.where(own.needs_complex | ~own.sums.quality.converged.all(), jnp.nan, own.sums.totals)
+    return jnp.where(
+        own.needs_complex | ~own.sums.quality.converged.all(), jnp.nan, own.sums.totals
+    )
 
 
 @program()

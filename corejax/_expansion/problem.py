@@ -81,14 +81,19 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
 
     shapes = [shapes_on_blocks(layout, len(terms)) for terms in (h.terms, *_sorted(h.observables))]
     waves = tuple(_on_blocks(layout, waves_of(h).get(name)) for name in sorted(h.observables))
-    found, orders = scheme.reference is None, orders_within(layout.dimensions, scheme.sites // len(cell))
+    found, orders = (
+        scheme.reference is None,
+        orders_within(layout.dimensions, scheme.sites // len(cell)),
+    )
     plan = Plan(layout, orders, slots, cell, shapes[0], tuple(shapes[1:]), waves, found)
     least = fewest_sites(h, scheme.block)
     remedy = (
         f"No smaller boxes than those of {least} sites hold these terms and give an error bar. "
         "Use solve(h) for bounds on the energy, or levels for a torus."
     )
-    _require_room(plan._replace(orders=orders_within(layout.dimensions, least // len(cell))), h, remedy)
+    _require_room(
+        plan._replace(orders=orders_within(layout.dimensions, least // len(cell))), h, remedy
+    )
     if scheme.sites < least:
         raise ValueError(
             f"With sites={scheme.sites}, the boxes are too few to hold these terms and to give an "

@@ -1,4 +1,7 @@
-"""What the sums over boxes support: a phase, a gap, or nothing. All is per block, and of order one."""
+"""What the sums over boxes support: a phase, a gap, or nothing.
+
+Energies are those of a block, in units of the largest coupling.
+"""
 
 from typing import Any, NamedTuple
 
@@ -56,7 +59,7 @@ def verdict_of(
     error: Array,
     gaps: Array,
 ) -> Verdict:
-    """``gap`` and ``error`` are the limit of the ``gaps``, the partial sums at the bands' bottom."""
+    """``gap`` and ``error`` are the limit of the ``gaps``, the sums at the bands' bottom."""
     (order, goldstone, evidence), bands, quality = checks, bands_of(found), found.sums.quality
     resolution = tolerances(gap.dtype).resolution
     negative = gap < -error

@@ -27,7 +27,9 @@ class Supercell(NamedTuple):
         cells, vectors = np.array(cells), np.array(self.vectors)
         for axis, vector in enumerate(vectors):
             cells -= cells[..., axis, None] // vector[axis] * vector
-        return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(cells, -1, 0)), vectors.diagonal()))
+        return np.asarray(
+            np.ravel_multi_index(tuple(np.moveaxis(cells, -1, 0)), vectors.diagonal())
+        )
 
     def holds(self, alternates: Any) -> bool:
         """Whether a state fits that alternates along the axes marked 1."""

@@ -89,7 +89,7 @@ class SolutionScan(OnGrid, Solution):
 
     @property
     def first_error(self) -> Derivatives:
-        """The bars of ``first``. They are NaN where they are unknown, as in files that lack them."""
+        """The bars of ``first``. They are NaN where unknown, as in files that lack them."""
         return self._error(0, self.first)
 
     @property

@@ -61,8 +61,8 @@ def scan(
         grid: the values of one coupling, as an array or a list. For several couplings, a
             tuple (by position) or a dict (by keyword) of those: every combination is run.
             For a list of points, a `Points` or a table whose columns are the family's arguments.
-        derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well. A `Solution` has their
-            bars too, in ``first_error`` and ``second_error``.
+        derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well. A `Solution` has
+            their bars too, in ``first_error`` and ``second_error``.
         chunk: points in one compiled call on a device. By default it suits ``memory``.
         progress: True for a bar, or plain lines in a log; False for silence. By default a long
             scan shows one line on a terminal, like any long call.

@@ -62,9 +62,10 @@ def _with_change(slopes: Derivatives, shorter: Derivatives | None) -> Derivative
 def _with_sums(
     slopes: Derivatives, of_sums: Derivatives, band_orders: Array
 ) -> tuple[Derivatives, Derivatives]:
-    """The derivatives of the limits, but for those that the limit of the derivatives contradicts.
+    """The derivatives of the limits, and their bars.
 
-    The bars cover both.
+    One that strays from the limit of the derivatives by over half of that one's bar has followed
+    the rule of extrapolation more than the model, and gives way to it. The bars cover both.
     """
 
     def checked(slope: Array, sums: Array, usable: Any = None) -> Array:
@@ -73,7 +74,7 @@ def _with_sums(
         limit, error = limit_of(sums, noise, usable, ragged=usable is not None)
         apart = jnp.abs(slope - limit)
         bar = jax.lax.stop_gradient(error + apart)
-        return jnp.stack([jnp.where(apart > error, limit, slope), bar])
+        return jnp.stack([jnp.where(apart > error / 2, limit, slope), bar])
 
     both = Derivatives(
         checked(slopes.energy, of_sums.energy),

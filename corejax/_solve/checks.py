@@ -152,9 +152,9 @@ class Witness:
         lower, upper = self.evidence.lower, np.fmin(self.evidence.upper, self.spiral[0])
         energy, source = upper, "the upper one"
         torus = tori.roundest_torus(self.model, most_states, lambda _: True)
-        if torus is not None and lower <= (own := tori.ground_state(self.model, torus).energy):
-            if own <= upper + self.evidence.tie:
-                energy, source = own, f"that of a torus of {self.sites * len(torus.cells)} sites"
+        own = np.nan if torus is None else tori.ground_state(self.model, torus).energy
+        if torus is not None and lower <= own <= upper + self.evidence.tie:
+            energy, source = own, f"that of a torus of {self.sites * len(torus.cells)} sites"
         error = max(energy - lower, upper - energy) + self.evidence.noise
         text = (
             f"the energy lies between the bounds {lower / self.sites:.7g} and "

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from .._expansion.box_states import IN_SECTORS
+from .._expansion.box_states import DENSE
 from .._expansion.boxes import boxes_up_to, largest_box, orders_within
 from .._expansion.partial_sums import Plan
 from .._expansion.problem import fewest_sites, plan_of
@@ -19,8 +19,9 @@ from .goal import Budget
 
 _A_SUM, _A_BOX = 6, 1.0
 """Seconds to compile the sum of each size, and each shape of box."""
-_A_TERM, _IN_SECTORS = 0.05, 1.5
-"""In a plane or in space, a box also takes so long for each shape of term, and for its sectors."""
+_A_TERM, _IN_SECTORS = 0.07, 1.5
+"""In a plane or in space, a box also takes so long for each shape of term beyond the square
+lattice's three, and a large one for its sectors."""
 _AN_AMPLITUDE, _AN_ENTRY = 1.5e-6, 2e-6
 """Seconds for an entry of the kept states of the largest box, and for an entry of the terms."""
 _RAGGED, _OF_SEVERAL_SITES = 50, 4
@@ -57,8 +58,8 @@ class _Size(NamedTuple):
         work *= _RAGGED if ragged else _OF_SEVERAL_SITES if axes > 1 and len(plan.cell) > 1 else 1
         if axes > 1:
             # Each turn of a box has terms of its own.
-            turns, large = math.factorial(axes), [size ** math.prod(x) > IN_SECTORS for x in new]
-            compiling += _A_TERM * len(plan.shapes) * (len(new) + turns**2 * (not solved))
+            turns, large = math.factorial(axes), [size ** math.prod(x) > DENSE for x in new]
+            compiling += _A_TERM * (len(plan.shapes) - 3) * (len(new) + turns**2 * (not solved))
             compiling, work = compiling + _IN_SECTORS * sum(large), work * turns / 2
         return compiling + work + _AN_ENTRY * sum(size ** (2 * len(x)) for x in plan.shapes)
 

@@ -78,6 +78,6 @@ def _wider_bars(tried: list[Solution]) -> Iterator[str]:
         sites = min(bars, key=bars.__getitem__, default=0)
         if sites and getattr(last, f"{name}_error") > _WIDER * bars[sites]:
             yield (
-                f"the bar of the {name} is wider than the {bars[sites]:.2g} of {sites} sites, since "
-                "the larger boxes show that its sums settle more slowly or less evenly than it seemed"
+                f"the bar of the {name} is wider than the {bars[sites]:.2g} of {sites} sites, "
+                "since the larger boxes show that its sums settle more slowly than it seemed"
             )
