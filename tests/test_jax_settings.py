@@ -30,6 +30,7 @@ MESH = """
 import sys, jax, numpy as np, corejax as cj
 ising, scheme, grid = cj.models.ising, cj.Scheme(3, 2, 2), [0.2, 0.3]
 calls = [
+    lambda: cj.flow(ising(0.3), scheme, device="cpu:1").energy,
     lambda: cj.scan(ising, grid, scheme).energy,
     lambda: cj.scan(ising, grid, scheme, device="cpu:1").energy,
     lambda: cj.scan(ising, grid, cj.Rings(8)).energy,

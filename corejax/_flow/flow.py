@@ -8,7 +8,7 @@ import jax
 
 from .._operators.hamiltonian import Hamiltonian, Observables, prepared
 from .._runtime.checks import positive_integer, raise_if_bad_input
-from .._runtime.devices import choose_device
+from .._runtime.devices import choose_device, placed
 from .._runtime.precision import real_dtype
 from .._runtime.progress import doing
 from .._runtime.status import warn_unless_ok
@@ -49,10 +49,10 @@ def flow(
     with contextlib.nullcontext() if device is None else jax.default_device(chosen):
         h = admissible(hamiltonian, scheme, observables, real_dtype(precision))
         if device is not None:
-            h = jax.device_put(h, chosen)
+            h = placed(h, chosen)
         with doing("flow"):
             result = checked_flow(h, scheme, bool(history), max_steps)
-    result = result if device is None else jax.device_put(result, chosen)
+    result = result if device is None else placed(result, chosen)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result
