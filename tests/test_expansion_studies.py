@@ -46,7 +46,7 @@ def test_a_scan_with_derivatives_resumes_and_is_saved_whole(tmp_path):
 
 DEVICES = """
 import corejax as cj
-from corejax._scans import scan as module
+from corejax._scans import solved_points as module
 from corejax._runtime.devices import current_device
 used, solve = set(), module.solution_of
 module.solution_of = lambda *args: used.add(current_device().id) or solve(*args)

@@ -18,6 +18,7 @@ LAYERS = [
         "bosons",
         "fermions",
         "_rings",
+        "_evidence",
         "_expansion",
         "_solve",
         "_flow",

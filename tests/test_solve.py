@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._runtime.tables import with_bar
-from corejax._solve import choose, growth
+from corejax._solve import growing_rings, of_chain
 from helpers import central_difference, numbers
 
 
@@ -24,12 +24,12 @@ def test_a_paramagnet_gets_boxes_that_rings_confirm():
 
 
 def test_boxes_that_rings_contradict_are_dropped(monkeypatch):
-    honest = choose.growing_boxes
+    honest = of_chain.growing_boxes
 
     def misled(*arguments):
         return (dataclasses.replace(own, gap=own.gap + 0.1) for own in honest(*arguments))
 
-    monkeypatch.setattr(choose, "growing_boxes", misled)
+    monkeypatch.setattr(of_chain, "growing_boxes", misled)
     result = cj.solve(cj.models.ising(0.1), budget=23)
     assert isinstance(result.scheme, cj.Rings)
     assert abs(result.gap - cj.models.ising_exact(0.1).gap) <= result.gap_error
@@ -72,7 +72,7 @@ def test_a_plane_gets_boxes():
 
 def test_a_large_site_is_thinned_by_a_step(monkeypatch):
     """The Ising chain, with four more states a site that are high up and weakly coupled."""
-    monkeypatch.setattr(growth, "_A_STEP", 0.5)
+    monkeypatch.setattr(growing_rings, "_A_STEP", 0.5)
     known, low = cj.models.ising_exact(0.57), np.eye(6, 2)
     onsite, bond = map(np.asarray, cj.models.ising(0.57).terms)
     onsite = low @ onsite @ low.T + np.diag([0, 0, 9, 9, 9, 9.0])

@@ -11,8 +11,8 @@ from .._operators.terms import Terms, largest_entry, without_constant
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .anderson import LARGEST_TERM, energy_bounds
 from .product_states import ProductStates, best_product_states, magnetic_cells
+from .term_bounds import LARGEST_TERM, energy_bounds
 
 
 class Evidence(NamedTuple):

@@ -1,7 +1,7 @@
 """The check of a flow's result against exact bounds on the energy, and against small rings.
 
 They expose what a flow cannot see itself, such as kept states that belong to another phase. The
-reasons to flag are in `energy_bounds` and `ring_rules`; here is what is solved for them, and when.
+reasons to flag are in `term_bounds` and `ring_rules`; here is what is solved for them, and when.
 """
 
 import dataclasses
@@ -12,6 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._evidence.term_bounds import (
+    LARGEST_TERM,
+    energy_bounds,
+    is_above_product_state,
+    is_below_anderson_bound,
+)
 from .._lattices.lattice import Geometry
 from .._operators.hamiltonian import Hamiltonian, geometry_of, has_cell, parity_of, sites_in_cell
 from .._operators.regrouping import regroup
@@ -23,12 +29,6 @@ from .._step.inputs import scaled
 from .._step.kept_options import Given, InSectors
 from .._step.traced_scheme import TracedScheme
 from . import ring_rules as rules
-from .energy_bounds import (
-    LARGEST_TERM,
-    energy_bounds,
-    is_above_product_state,
-    is_below_anderson_bound,
-)
 from .result import Flow
 from .ring_levels import (
     Ring,
@@ -116,7 +116,7 @@ def _energy_verdict(
     round_off = 8 * jnp.finfo(scale.dtype).eps * jnp.abs(constant) / scale
     claim = Claim(kind, (plan.sites * energy - constant) / scale, gap / scale, round_off)
 
-    bounds = energy_bounds(plan.geometry, h.terms)
+    bounds = energy_bounds(plan.geometry.first(len(h.terms)), h.terms)
     bounds = bounds._replace(slack=bounds.slack + round_off)
     wrong = is_below_anderson_bound(claim.energy, bounds)
     wrong |= plan.lowest & is_above_product_state(claim.energy, bounds)

@@ -1,4 +1,7 @@
-"""Rigorous bounds on the energy of any lattice, from its terms alone."""
+"""Bounds on the energy from each term alone: Anderson's, and a product state that needs no search.
+
+They are cheap enough for every flow.
+"""
 
 import functools
 import itertools
@@ -31,7 +34,7 @@ class Bounds(NamedTuple):
 
 
 def energy_bounds(shapes: tuple[Shape, ...], terms: Terms) -> Bounds:
-    """Of regrouped, traceless terms of order one."""
+    """Of traceless terms of order one, from those on single sites. Regrouping tightens them."""
     sites = sum(len(shape) == 1 for shape in shapes)
     fields = jnp.stack(terms[:sites])
     levels, densities = lax.map(_lowest_level, fields)

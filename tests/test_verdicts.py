@@ -1,0 +1,257 @@
+"""Models on which sums over boxes would mislead: each is right, or flagged with its reason."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import corejax as cj
+from corejax._solve import of_lattice
+from corejax._solve.checks import within_bounds
+from helpers import XX, chain
+from reference import Z
+
+SQUARE, TRIANGULAR = cj.lattices.square(), cj.lattices.triangular()
+SIX, NINE = cj.Expansion(6), cj.Expansion(9)
+p, s = cj.sites.Pauli(), cj.sites.Spin(1 / 2)
+S, on = s.S, cj.Hamiltonian.on
+slow = pytest.mark.slow
+
+
+def triangular_ising(field):
+    return on(TRIANGULAR, sum(p.X(*a) * p.X(*b) for a, b in TRIANGULAR.bonds) - field * p.Z(0, 0))
+
+
+def j1j2(j2, **observables):
+    second = S(0, 0) @ S(1, 1) + S(1, 0) @ S(0, 1)
+    return on(SQUARE, S(0, 0) @ S(1, 0) + S(0, 0) @ S(0, 1) + j2 * second, observables=observables)
+
+
+def square_xyz(x, y, z, extra=0, **observables):
+    axes = zip((x, y, z), (s.Sx, s.Sy, s.Sz), strict=True)
+    h = sum(j * axis(*a) * axis(*b) for j, axis in axes for a, b in SQUARE.bonds)
+    return on(SQUARE, h + extra, observables=observables)
+
+
+def flagged(status, words, *arguments, **options):
+    with pytest.warns(RuntimeWarning, match=words):
+        result = cj.solve(*arguments, **options)
+    assert result.status == status and result.phase == cj.Phase.UNKNOWN
+    return result
+
+
+def test_three_sublattices_are_flagged_with_their_state_and_so_is_a_degeneracy():
+    words = r"energy -1\.11, and repeats over 3 cells"
+    flagged(cj.Status.WRONG_GROUND_STATE, words, triangular_ising(0.3), SIX)
+    flagged(cj.Status.NOT_DETERMINED, "macroscopically degenerate", triangular_ising(0), SIX)
+    result = flagged(cj.Status.WRONG_GROUND_STATE, words, triangular_ising(0.3), budget=1)
+    # A torus of 3 × 6 has -1.1269.
+    assert result.energy <= -1.11 and abs(result.energy + 1.1269) < 0.02 and np.isnan(result.gap)
+    with pytest.raises(ValueError, match="no sums over boxes"):
+        result.dispersion([0, 0])
+
+
+@slow
+def test_the_flags_are_the_same_in_scans_and_under_jit_and_grad():
+    fields = np.array([0, 0.3, 12])
+    expected = [cj.Status.NOT_DETERMINED, cj.Status.WRONG_GROUND_STATE, cj.Status.OK]
+    with pytest.warns(RuntimeWarning, match="contradicts"):
+        assert cj.scan(triangular_ising, fields, SIX).status.tolist() == expected
+    status = jax.jit(lambda field: cj.solve(triangular_ising(field), SIX).status)
+    assert list(map(status, fields)) == expected
+
+    def energy(field):
+        result = cj.solve(triangular_ising(field), budget=1)
+        return result.energy, result.status
+
+    with pytest.warns(RuntimeWarning, match="contradicts"):
+        slope, status = jax.grad(energy, has_aux=True)(0.3)
+    assert status == cj.Status.WRONG_GROUND_STATE and np.isnan(slope)
+
+
+@slow
+def test_the_triangular_xy_model_and_the_saturated_magnet():
+    xy = cj.models.xxz(0, lattice=TRIANGULAR)
+    result = flagged(cj.Status.WRONG_GROUND_STATE, r"-0\.375, and repeats over 3", xy, budget=5)
+    assert abs(result.energy + 0.408) <= result.energy_error and result.energy <= -0.375
+    saturated = cj.models.heisenberg(lattice=TRIANGULAR) - 4.6 * s.Sz(0, 0)
+    rough, fine = cj.solve(saturated, SIX), cj.solve(saturated, budget=20)
+    assert rough.phase == cj.Phase.UNKNOWN and abs(rough.gap - 0.1) <= rough.gap_error
+    assert fine.phase == cj.Phase.DISORDERED and abs(fine.gap - 0.1) <= fine.gap_error < 1e-6
+
+
+@slow
+def test_each_observable_takes_its_own_domain():
+    along = {"x": (np.pi, 0), "y": (0, np.pi)}
+    for names in "x", "y", "xy":
+        order = {name: cj.Modulated(s.Sz(0, 0), along[name]) for name in names}
+        result = cj.solve(j1j2(0.8, **order), NINE)
+        assert_allclose(list(result.observables.values()), 0.39, atol=1e-3)
+        assert result.phase == cj.Phase.ORDERED and result.gap == 0
+
+
+@slow
+def test_domains_are_chosen_under_jit_too():
+    def order(coupling):
+        both = {"down": [-Z], "up": [Z]}
+        h = cj.Hamiltonian.chain(-coupling * p.Z(0) * p.Z(1) - 0.3 * p.X(0), observables=both)
+        return cj.solve(h, cj.Expansion(4)).observables
+
+    for found in order(1.0), jax.jit(order)(1.0):
+        assert_allclose(list(found.values()), (1 - 0.3**2) ** 0.125, atol=1e-5)
+
+
+@slow
+def test_a_bar_that_says_nothing_is_not_ok():
+    flagged(cj.Status.NOT_CONVERGED, "too wide", j1j2(0.8), SIX)
+    result = cj.solve(j1j2(0.3), NINE)
+    assert result.phase == cj.Phase.ORDERED and result.gap == 0 and result.gap_error < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("couplings", "gapless"),
+    [
+        pytest.param((1, 1, 0.5), True, id="easy plane"),
+        pytest.param((1, 1, 1), True, id="isotropic"),
+        pytest.param((-1, 1, 0), True, id="with a staggered generator"),
+        pytest.param((1, 1, 2), False, id="easy axis"),
+        pytest.param((1, 0.5, 0), False, id="no axis"),
+    ],
+)
+@slow
+def test_only_a_broken_continuous_symmetry_gives_the_gap_zero(couplings, gapless):
+    result = cj.solve(square_xyz(*couplings), NINE)
+    assert result.phase == cj.Phase.ORDERED and (result.gap == 0) == gapless
+
+
+@slow
+def test_order_that_fluctuations_destroy_is_not_claimed():
+    """Uncoupled Heisenberg chains."""
+    result = cj.solve(on(SQUARE, S(0, 0) @ S(1, 0)), cj.Expansion(12))
+    assert result.phase == cj.Phase.UNKNOWN
+    assert abs(result.energy - (0.25 - np.log(2))) <= result.energy_error
+
+
+@slow
+@pytest.mark.parametrize("field", [1e-4, -1e-4, 1e-8, -1e-8])
+def test_the_weakest_field_selects_its_state_in_a_plane(field):
+    def solved(field):
+        h = square_xyz(0, 0, -4, field * s.Sz(0, 0) - 2 * s.Sx(0, 0), m=s.Sz(0, 0))
+        return cj.solve(h, SIX)
+
+    free, pinned = solved(0), solved(field)
+    order = free.observables["m"]
+    assert (free.phase, pinned.phase) == (cj.Phase.ORDERED, cj.Phase.DISORDERED)
+    assert_allclose(pinned.observables["m"], -np.sign(field) * order, atol=1e-5)
+    assert_allclose(pinned.energy - free.energy, -abs(field) * order, rtol=1e-2)
+
+
+@slow
+def test_a_bound_pair_below_the_band_is_no_gap_of_the_bands():
+    """One flip costs 4 + 0.4, and two neighbours along x cost 0.8 less than that."""
+    down = [(1 - p.Z(x, y)) / 2 for x, y in ((0, 0), (1, 0), (2, 0))]
+    h = on(SQUARE, 4.4 * down[0] - 5.2 * down[0] * down[1] + 9 * down[0] * down[1] * down[2])
+    result = cj.solve(h, NINE)
+    assert result.ok and np.isnan(result.gap) and "bound pair" in result.message
+    assert_allclose([result.energy, result.dispersion([0, 0])[0]], [0, 4.4], atol=1e-9)
+
+
+@slow
+def test_a_long_spiral_and_a_torus_overrule_the_boxes():
+    twist = 0.05 * (s.Sz(0, 0) * s.Sx(1, 0) - s.Sx(0, 0) * s.Sz(1, 0))
+    spiral = square_xyz(-1, -1, -1, twist)
+    result = flagged(cj.Status.WRONG_GROUND_STATE, r"wavevector \(-?0\.05, 0", spiral, budget=1)
+    assert_allclose(result.energy, -(1 + np.hypot(1, 0.05)) / 4, atol=1e-5)
+
+    # Rings of four spins resonate. No product state gains from that more than the field costs.
+    flips = [(s.Sp if i % 2 else s.Sm) for i in range(2)]
+    ring = flips[0](0, 0) * flips[1](1, 0) * flips[0](1, 1) * flips[1](0, 1)
+    h = on(SQUARE, -0.15 * s.Sz(0, 0) - ring - ring.dagger())
+    assert cj.solve(h, cj.Expansion(12)).ok
+    flagged(cj.Status.WRONG_GROUND_STATE, "a torus of 16 sites has the energy", h)
+
+
+def test_rings_are_held_to_the_bounds():
+    h = chain([-Z, -0.5 * XX])
+    honest = cj.solve(h, cj.Rings(12))
+    for energy in -0.99, -1.2:
+        moved = within_bounds(h, dataclasses.replace(honest, energy=energy + 0 * honest.energy))
+        assert moved.status == cj.Status.WRONG_GROUND_STATE and moved.phase == cj.Phase.UNKNOWN
+
+
+def shastry_sutherland(coupling):
+    corners = [(0, 0), (1, 0), (0, 1), (1, 1)]
+
+    def at(x, y):
+        return x // 2, y // 2, corners.index((x % 2, y % 2))
+
+    squares = [(at(x, y), at(x + a, y + b)) for x, y in corners for a, b in ((1, 0), (0, 1))]
+    dimers = [(at(0, 0), at(1, 1)), (at(1, 2), at(2, 1))]
+    h = sum(j * S(*a) @ S(*b) for j, own in ((coupling, squares), (1, dimers)) for a, b in own)
+    return on(cj.lattices.Lattice([[2, 0], [0, 2]], squares + dimers, corners), h)
+
+
+def toric_code(field):
+    bonds = [((0, 0, 0), (x, y, 1)) for x in (0, 1) for y in (0, -1)]
+    star = p.X(0, 0, 0) * p.X(0, 0, 1) * p.X(-1, 0, 0) * p.X(0, -1, 1)
+    face = p.Z(0, 0, 0) * p.Z(0, 0, 1) * p.Z(0, 1, 0) * p.Z(1, 0, 1)
+    lattice = cj.lattices.Lattice(np.eye(2), bonds, [(0.5, 0), (0, 0.5)])
+    return on(lattice, -star - face - field * (p.Z(0, 0, 0) + p.Z(0, 0, 1)))
+
+
+@slow
+def test_what_is_out_of_reach_says_so_and_has_bounds(tmp_path):
+    dimers = flagged(cj.Status.OUT_OF_REACH, "boxes of 24 sites", shastry_sutherland(0.5))
+    assert_allclose(dimers.energy, -3 / 8, atol=1e-9)
+    # To second order, the field lowers the energy by a quarter of its square.
+    code = flagged(cj.Status.OUT_OF_REACH, "between the bounds", toric_code(0.1))
+    assert_allclose(code.energy, -1.0025, atol=2e-4)
+    cj.save(tmp_path / "code", code)
+    assert cj.load(tmp_path / "code").summary == code.summary
+
+
+def test_boxes_beyond_the_budget_are_not_begun():
+    result = flagged(cj.Status.OUT_OF_REACH, "need a budget of", cj.models.plaquettes(0.3), budget=3)
+    assert abs(result.energy + 0.5174) <= result.energy_error
+
+
+def test_a_size_that_cannot_fit_is_not_recommended():
+    h = cj.models.heisenberg(spin=3, lattice=cj.lattices.kagome())
+    with pytest.raises(MemoryError, match="pair of blocks|No smaller boxes"):
+        cj.solve(h, cj.Expansion(3))
+    with pytest.raises(MemoryError, match="No smaller boxes than those of 18 sites"):
+        cj.solve(cj.models.heisenberg(spin=1.5, lattice=cj.lattices.kagome()), cj.Expansion(12))
+
+
+def test_a_bar_that_grows_with_the_boxes_is_explained():
+    result = cj.solve(chain([-Z, -0.5 * XX]), cj.Expansion(4))
+    larger = dataclasses.replace(result, scheme=SIX, gap_error=3 * result.gap_error)
+    (note,) = of_lattice._wider_bars([result, larger])
+    assert f"gap is wider than the {result.gap_error:.2g} of 4 sites" in note
+
+
+@slow
+def test_the_slope_of_the_energy_and_its_observable_agree_within_bars():
+    def square(field):
+        return cj.models.transverse_ising(field, lattice=SQUARE)
+
+    found = cj.scan(square, [2, 3, 3.5], NINE, derivatives=1, observables={"z": p.Z(0, 0)})
+    apart = abs(found.first.energy + found.observables["z"])
+    assert (apart <= found.observable_errors["z"]).all() and (apart <= found.first_error.energy).all()
+    assert found.first_error.energy[np.array([0, 2])].max() < 0.01
+
+
+@pytest.mark.parametrize("scheme", [cj.Rings(14), pytest.param(cj.Expansion(8), marks=slow)])
+def test_the_bars_of_derivatives_cover_the_exact_ones(scheme):
+    grid = np.array([0.1, 0.25, 0.4, 0.65, 0.8])
+    found = cj.scan(cj.models.ising, grid, scheme, derivatives=1)
+    after, before = (cj.models.ising_exact(grid + step) for step in (1e-5, -1e-5))
+    for name, widest in ("energy", 0.01), ("gap", 0.3):
+        exact = (getattr(after, name) - getattr(before, name)) / 2e-5
+        slope, bar = getattr(found.first, name), getattr(found.first_error, name)
+        known = np.isfinite(getattr(found, name))
+        # The finite differences are good to 1e-8.
+        assert (abs(slope - exact) <= bar + 1e-8)[known].all() and bar[known].max() < widest
+    assert "first_error.energy" in found._columns()
