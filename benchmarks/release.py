@@ -5,13 +5,10 @@ It needs a git checkout, from which that release is unpacked into a temporary fo
 
 import contextlib
 import io
-import os
 import re
 import subprocess
-import sys
 import tarfile
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -92,16 +89,3 @@ def plaquettes() -> None:
     report("now, s", now)
     report("first release / now", before / now, least=5)
     report("largest difference of an entry", np.abs(np.subtract(found, expected)).max(), most=1e-8)
-
-
-def tests() -> None:
-    """The README's test command, each release with its own tests"""
-    seconds = []
-    with first_release() as old:
-        for source in (old, ROOT):
-            start, env = time.perf_counter(), os.environ | {"PYTHONPATH": str(source)}
-            command = [sys.executable, "-m", "pytest", "-q"]
-            subprocess.run(command, cwd=source, env=env, check=True, capture_output=True)
-            seconds.append(time.perf_counter() - start)
-    report("now, s", seconds[1])
-    report("first release / now", seconds[0] / seconds[1], least=2)

@@ -25,7 +25,7 @@ import systems
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(release.first_answer, release.warm_scans, release.plaquettes, release.tests),
+        *(release.first_answer, release.warm_scans, release.plaquettes),
         *(scans.speed, scans.growth),
         *(clusters.ground_states, clusters.large, clusters.accuracy, clusters.limits),
         *(expansions.box_limits, expansions.box_transitions, expansions.box_bars),

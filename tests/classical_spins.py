@@ -44,7 +44,9 @@ class Spins(NamedTuple):
         couplings = np.zeros((count, 3, count, 3))
         for step, matrix in self.exchange.items():
             turns, row = np.divmod(y + (*step, 0)[1], rows)
-            couplings[np.arange(count), :, row * width + (x + step[0] - tilt * turns) % width] += matrix
+            couplings[np.arange(count), :, row * width + (x + step[0] - tilt * turns) % width] += (
+                matrix
+            )
         couplings = couplings.reshape(3 * count, -1)
         couplings, field = couplings + couplings.T, np.tile(self.field, count)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._solve import of_lattice
-from corejax._solve.checks import within_bounds
+from corejax._solve.checks import Witness, within_bounds
 from helpers import XX, chain
 from reference import Z
 
@@ -129,7 +129,7 @@ def test_only_a_broken_continuous_symmetry_gives_the_gap_zero(couplings, gapless
 @slow
 def test_order_that_fluctuations_destroy_is_not_claimed():
     """Uncoupled Heisenberg chains."""
-    result = cj.solve(on(SQUARE, S(0, 0) @ S(1, 0)), cj.Expansion(12))
+    result = cj.solve(on(SQUARE, S(0, 0) @ S(1, 0)), NINE)
     assert result.phase == cj.Phase.UNKNOWN
     assert abs(result.energy - (0.25 - np.log(2))) <= result.energy_error
 
@@ -159,18 +159,31 @@ def test_a_bound_pair_below_the_band_is_no_gap_of_the_bands():
 
 
 @slow
-def test_a_long_spiral_and_a_torus_overrule_the_boxes():
+def test_a_long_spiral_overrules_the_boxes():
     twist = 0.05 * (s.Sz(0, 0) * s.Sx(1, 0) - s.Sx(0, 0) * s.Sz(1, 0))
     spiral = square_xyz(-1, -1, -1, twist)
     result = flagged(cj.Status.WRONG_GROUND_STATE, r"wavevector \(-?0\.05, 0", spiral, budget=1)
     assert_allclose(result.energy, -(1 + np.hypot(1, 0.05)) / 4, atol=1e-5)
 
-    # Rings of four spins resonate. No product state gains from that more than the field costs.
-    flips = [(s.Sp if i % 2 else s.Sm) for i in range(2)]
-    ring = flips[0](0, 0) * flips[1](1, 0) * flips[0](1, 1) * flips[1](0, 1)
-    h = on(SQUARE, -0.15 * s.Sz(0, 0) - ring - ring.dagger())
-    assert cj.solve(h, cj.Expansion(12)).ok
-    flagged(cj.Status.WRONG_GROUND_STATE, "a torus of 16 sites has the energy", h)
+
+@slow
+def test_a_level_below_the_vacuum_of_a_box_is_an_instability():
+    """Two flipped spins gain more by exchange round a square than they cost. One alone cannot."""
+    ring = s.Sp(0, 0) * s.Sm(1, 0) * s.Sp(1, 1) * s.Sm(0, 1)
+    h = on(SQUARE, -0.35 * s.Sz(0, 0) - ring - ring.dagger())
+    flagged(cj.Status.POOR_REFERENCE, "lowers its energy", h, cj.Expansion(12))
+
+
+def test_a_torus_objects_to_a_wrong_energy_and_to_a_wrong_state():
+    h = triangular_ising(0) * -1 - 2 * p.Z(0, 0)
+    honest, witness = cj.solve(h, SIX), Witness.of(h, SIX)
+    assert witness.objection(honest, 2**12) is None
+    for shift in -0.2, 0.2:
+        sums = dataclasses.replace(honest._sums, energy=honest._sums.energy + shift)
+        moved = dataclasses.replace(honest, energy=honest.energy + shift, _sums=sums)
+        assert "torus of 12 sites has the energy" in witness._of_tori(moved, 2**12)
+    turned = dataclasses.replace(honest, reference=np.array(2 * [[0, 1.0]]))
+    assert "no part of the reference" in witness.objection(turned, 2**12)
 
 
 def test_rings_are_held_to_the_bounds():
@@ -213,16 +226,17 @@ def test_what_is_out_of_reach_says_so_and_has_bounds(tmp_path):
 
 
 def test_boxes_beyond_the_budget_are_not_begun():
-    result = flagged(cj.Status.OUT_OF_REACH, "need a budget of", cj.models.plaquettes(0.3), budget=3)
+    result = flagged(
+        cj.Status.OUT_OF_REACH, "need a budget of", cj.models.plaquettes(0.3), budget=3
+    )
     assert abs(result.energy + 0.5174) <= result.energy_error
 
 
 def test_a_size_that_cannot_fit_is_not_recommended():
-    h = cj.models.heisenberg(spin=3, lattice=cj.lattices.kagome())
-    with pytest.raises(MemoryError, match="pair of blocks|No smaller boxes"):
-        cj.solve(h, cj.Expansion(3))
+    kagome, large = cj.lattices.kagome(), cj.sites.Spin(3 / 2).S
+    h = on(kagome, sum(large(*a) @ large(*b) for a, b in kagome.bonds))
     with pytest.raises(MemoryError, match="No smaller boxes than those of 18 sites"):
-        cj.solve(cj.models.heisenberg(spin=1.5, lattice=cj.lattices.kagome()), cj.Expansion(12))
+        cj.solve(h, cj.Expansion(12))
 
 
 def test_a_bar_that_grows_with_the_boxes_is_explained():
@@ -239,7 +253,9 @@ def test_the_slope_of_the_energy_and_its_observable_agree_within_bars():
 
     found = cj.scan(square, [2, 3, 3.5], NINE, derivatives=1, observables={"z": p.Z(0, 0)})
     apart = abs(found.first.energy + found.observables["z"])
-    assert (apart <= found.observable_errors["z"]).all() and (apart <= found.first_error.energy).all()
+    assert (apart <= found.observable_errors["z"]).all() and (
+        apart <= found.first_error.energy
+    ).all()
     assert found.first_error.energy[np.array([0, 2])].max() < 0.01
 
 

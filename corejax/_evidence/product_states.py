@@ -60,7 +60,7 @@ def best_product_states(
     levels = lax.map(jnp.linalg.eigh, stacks[0])
     onsite = jax.tree.map(lambda x: x[np.arange(largest * basis) % basis], levels)
 
-    def downhill(steps: int, copies: list[Array], counts: Array, states: Array) -> Descent:
+    def downhill(steps: int, copies: Any, counts: Any, states: Any) -> Descent:
         energy = functools.partial(product_energy, stacks, copies, counts)
         return descended(energy, onsite, states, steps)
 

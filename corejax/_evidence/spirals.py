@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from .._lattices.points import Shape
-from .._operators.terms import Terms
 from .._runtime.programs import program
 from .product_states import product_energy, stacks_of
 from .tori import Model
@@ -51,7 +50,7 @@ def best_spiral(model: Model) -> tuple[float, np.ndarray]:
 
 
 @program(static=1, derivative=False)
-def _energy_and_slopes(shapes: tuple[Shape, ...], terms: Terms, parity: Any, x: Any) -> Any:
+def _energy_and_slopes(shapes: tuple[Shape, ...], terms: Any, parity: Any, x: Any) -> Any:
     d, axes = len(terms[0]), len(shapes[0][0]) - 1
     harmonics, stacks = min(d, _HARMONICS), stacks_of(shapes, terms, parity)
     # The energy is a trigonometric polynomial of the common phase, so these many give its mean.

@@ -171,12 +171,17 @@ def gaps_of(bands: Bands) -> tuple[Array, Array]:
     return energies(bands, angles)[0], angles
 
 
-def has_closed(gaps: Array, bands: Bands, depth: Any) -> Array:
-    """Whether the partial sums fall steadily to that share of the first below zero."""
-    falling = jnp.cumprod(jnp.diff(gaps, prepend=gaps[:1]) <= 0) > 0
-    return jnp.any(
-        falling & (gaps < -depth * jnp.abs(gaps[0])) & (np.arange(len(gaps)) < bands.orders)
+def has_closed(gaps: Array, bands: Bands, depth: Any, complete: int = 2) -> Array:
+    """Whether the partial sums fall steadily to that share of the first below zero.
+
+    Those from the second up to the order that is ``complete`` lack some terms, and do not count.
+    """
+    falling, orders = (
+        jnp.cumprod(jnp.diff(gaps, prepend=gaps[:1]) <= 0) > 0,
+        1 + np.arange(len(gaps)),
     )
+    counts = ((orders == 1) | (orders >= complete)) & (orders <= bands.orders)
+    return jnp.any(falling & counts & (gaps < -depth * jnp.abs(gaps[0])))
 
 
 @program(derivative=False)

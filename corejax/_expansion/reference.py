@@ -182,7 +182,7 @@ def _field(energy: Energy, densities: Array, alternates: Array) -> Array:
     return 2 * jax.grad(energy)(densities, alternates)[0].T
 
 
-def _descended(energy: Energy, onsite: Any, states: Array, alternates: Array) -> Descent:
+def _descended(energy: Energy, onsite: Any, states: Array, alternates: Any) -> Descent:
     def of_states(states: Array) -> Array:
         return energy(_densities(_tied(states, alternates)), alternates)
 

@@ -59,10 +59,13 @@ _OWN_MESSAGES = {
         "sites or the budget, or try another block"
     ),
     (Status.WRONG_GROUND_STATE, Rings): (
-        "a product state, a lower bound or a short ring contradicts the state that the rings "
-        "found; raise sites or the budget"
+        "a product state or a lower bound contradicts the energy that the rings found; raise sites "
+        "or the budget"
     ),
-    (Status.SOLVER_FAILED, Rings): "the low levels of a ring did not converge; lower sites",
+    (Status.SOLVER_FAILED, Rings): (
+        "the low levels of a ring did not converge, or rest on couplings that are lost beside the "
+        "largest; lower sites, or bring the couplings within a factor of 1e9"
+    ),
     (Status.EMPTY_SECTOR, Rings): (
         "too few rings, or blocks, have states with the given charges; check them, or raise sites"
     ),

@@ -12,6 +12,7 @@ from .._evidence.bounds import Evidence
 from .._runtime.phase import Phase
 from .._runtime.precision import tolerances
 from .._runtime.status import Status, first_problem, flag
+from .boxes import order_of, sides_of
 from .goldstone import unseen_breaking
 from .limits import limit_of
 from .partial_sums import Plan
@@ -25,6 +26,8 @@ _GOLDSTONE = 0.05
 """The partial sums of a Goldstone mode may dip below zero by this share of the first."""
 _WIDEST_BAR = 0.25
 """As a share of the energy below the mean over all states. Mean-field theory alone does as well."""
+_SURVIVES = 2
+"""Bars, for an order parameter. Uncoupled Heisenberg chains, which have no order, reach 1.2."""
 _STIFFNESS = 10
 """An anisotropy δ gives an antiferromagnet a gap of up to about this times √δ."""
 
@@ -63,7 +66,11 @@ def verdict_of(
     (order, goldstone, evidence), bands, quality = checks, bands_of(found), found.sums.quality
     resolution = tolerances(gap.dtype).resolution
     negative = gap < -error
-    negative |= has_closed(gaps, bands, jnp.where(order.is_broken, _GOLDSTONE, resolution))
+    complete = max(order_of(sides_of(shape)) for shape in plan.shapes)
+    negative |= has_closed(
+        gaps, bands, jnp.where(order.is_broken, _GOLDSTONE, resolution), complete
+    )
+    negative |= quality.other_level[-1] < -resolution
     far = found.needs_complex | (quality.vacuum_overlap[-1] < LEAST_WEIGHT)
 
     # Mean-field theory orders too soon, so a symmetric state stands for as long as it has a gap.
@@ -104,7 +111,7 @@ def verdict_of(
 
 
 def _order_survives(found: Expanded, partner: Array) -> Array:
-    """Whether the order parameter exceeds its bar.
+    """Whether the order parameter is clear of zero.
 
     That is the projector on the reference less that on its partner, which vanishes in any state
     with the symmetry that relates them.
@@ -112,4 +119,4 @@ def _order_survives(found: Expanded, partner: Array) -> Array:
     own, other = (x[:, :, None] * x[:, None].conj() for x in (found.reference.states, partner))
     sums = jnp.sum((own - other).conj() * (own + found.sums.density), axis=(1, 2, 3)).real
     value, error = limit_of(lax.stop_gradient(sums), tolerances(sums.dtype).input)
-    return value > error
+    return value > _SURVIVES * error

@@ -36,7 +36,7 @@ def solved_point(scheme: Method, single: bool, _: None, jet: Jet) -> SolutionSca
     if isinstance(scheme, Rings):
         pairs = [(slopes, _with_change(slopes, shorter)) for slopes, shorter in found]
     else:
-        pairs = [_with_sums(*own, result._sums.bands.orders) for own in found]
+        pairs = [_with_sums(slopes, sums, result._sums.bands.orders) for slopes, sums in found]
     return on_grid(SolutionScan, result, single, *([x[i] for x in pairs] for i in range(2)))
 
 

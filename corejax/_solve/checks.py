@@ -93,10 +93,10 @@ class Witness:
             return cls(model, evidence, "cell", sites_in_cell(h))
         plan = plan_of(h, scheme)
         problem = problem_of(plan.layout, h, probes or {})
-        terms, _, _, parity = problem.operators
-        evidence = evidence_of(plan.shapes, terms, parity)
-        terms, evidence, constant, scale = jax.device_get((terms, evidence, *problem[1:3]))
-        terms = [scale * term for term in terms]
+        scaled, _, _, parity = problem.operators
+        evidence = jax.device_get(evidence_of(plan.shapes, scaled, parity))
+        constant, scale = jax.device_get((problem.constant, problem.scale))
+        terms = [scale * np.asarray(term) for term in scaled]
         terms[0] = terms[0] + constant * np.eye(len(terms[0]))
         vectors = np.array(plan.layout.blocking.vectors) @ geometry.lattice.vectors
         model = tori.model_of(vectors, plan.shapes, terms, parity)
@@ -165,9 +165,9 @@ class Witness:
         fields: Any = (
             *(real(energy / self.sites), real(error / self.sites), nan, nan),
             *(np.full((axes,) * (axes > 1), nan), unknown, unknown, None),
-            *(np.int32(status), np.int32(0), None),
+            *(np.int32(status), np.int32(0), None, scheme),
         )
-        return jax.device_put(Solution(*fields, scheme)), text
+        return jax.device_put(Solution(*fields)), text
 
     def _tori(self, alternates: np.ndarray, most_states: int) -> Iterator[Any]:
         first = tori.roundest_torus(self.model, most_states, lambda x: x.holds(alternates))

@@ -24,9 +24,9 @@ _A_TERM, _IN_SECTORS = 0.07, 1.5
 lattice's three, and a large one for its sectors."""
 _AN_AMPLITUDE, _AN_ENTRY = 1.5e-6, 2e-6
 """Seconds for an entry of the kept states of the largest box, and for an entry of the terms."""
-_RAGGED, _OF_SEVERAL_SITES = 50, 4
+_RAGGED, _OF_SEVERAL_SITES, _OF_PAIRS = 50, 4, 12
 """A band that has met a continuum takes the solver so many times as long. In a plane or in space,
-the upper bands of a block of several sites mostly do."""
+the upper bands of a cell of several sites mostly do, and more so those of a pair of cells."""
 _SMALL_BOX = 1000
 """Boxes of fewer states take no time beside their compiling."""
 _WORTH_A_STEP = 4
@@ -55,7 +55,10 @@ class _Size(NamedTuple):
         new = {tuple(sorted(box)) for box in boxes}
         compiling = _A_SUM + _A_BOX * len(new)
         work = _AN_AMPLITUDE * self.states * (1 + self.blocks * plan.slots)
-        work *= _RAGGED if ragged else _OF_SEVERAL_SITES if axes > 1 and len(plan.cell) > 1 else 1
+        if ragged:
+            work *= _RAGGED
+        elif axes > 1 and len(plan.cell) > 1:
+            work *= _OF_SEVERAL_SITES if self.scheme.block is None else _OF_PAIRS
         if axes > 1:
             # Each turn of a box has terms of its own.
             turns, large = math.factorial(axes), [size ** math.prod(x) > DENSE for x in new]

@@ -32,20 +32,20 @@ def of_lattice(
         result, bounds = Witness.of(h).solution(h, scheme, Status.OUT_OF_REACH, torus)
         return result, [why, bounds]
 
-    notes, axes = [], len(geometry_of(h).lattice.vectors)
+    notes, axes, is_paired = list[str](), len(geometry_of(h).lattice.vectors), False
     for pair in (1 + np.eye(axes, dtype=int)).tolist():
         if tried[-1].status != Status.POOR_REFERENCE:
             break
         block = tuple(pair) if axes > 1 else 2
         paired = list(_until_settled(growing_boxes(h, probes, block, budget), goal))
         if paired and paired[-1].ok:
-            tried, notes = paired, []
+            tried, notes, is_paired = paired, [], True
         elif paired:
             notes = ["blocks of two cells did no better"]
     result = tried[-1]
     notes = [in_words(result), *notes, *_wider_bars(tried)]
     # The blocks have broken a symmetry, which the model may or may not do.
-    if result.scheme.block is not None and result.phase == Phase.DISORDERED:
+    if is_paired and result.phase == Phase.DISORDERED:
         result = dataclasses.replace(result, phase=0 * result.phase)
 
     witness = Witness.of(h, result.scheme, probes)
