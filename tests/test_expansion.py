@@ -32,6 +32,7 @@ def covers(result, number, exact, widest, slack=0):
     assert error.max() < widest
 
 
+@pytest.mark.slow
 def test_the_ising_chain_has_its_exact_band_weights_and_correlations():
     g, result = 0.4, cj.solve(ising(0.4), EIGHT)
     single = np.sqrt(1 + g**2 - 2 * g * np.cos(K))
@@ -52,6 +53,7 @@ def test_the_ising_chain_has_its_exact_band_weights_and_correlations():
     covers(result, lambda r: r.hopping(1), fourier, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("anisotropy", "field"), [(0.5, 2), (0.2, 1.3), (-0.7, 1.5)])
 def test_the_xy_chain_has_its_exact_band(anisotropy, field):
     exact = 2 * np.hypot(field - np.cos(K), anisotropy * np.sin(K))
@@ -59,6 +61,7 @@ def test_the_xy_chain_has_its_exact_band(anisotropy, field):
     covers(result, lambda r: r.dispersion(K), exact[:, None], 0.02)
 
 
+@pytest.mark.slow
 def test_the_symmetric_reference_stays_past_the_mean_field_transition_and_then_yields():
     covers(cj.solve(ising(0.8), EIGHT), lambda r: r.gap, 0.4, 0.01)
     ordered = cj.solve(ising(1.5), EIGHT)
@@ -73,12 +76,14 @@ def test_a_ferromagnet_without_a_field_is_ordered_along_its_observable():
         assert result.ok and np.isnan(result.gap)
 
 
+@pytest.mark.slow
 def test_a_real_hamiltonian_may_order_along_y():
     along_x, along_y = (cj.solve(chain([-Z, -1.5 * bond]), FOUR) for bond in (XX, YY))
     assert along_y.ok and abs(along_y.reference.imag).max() > 0.5
     assert_allclose(along_y.partial_sums.energy, along_x.partial_sums.energy, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filled", [1, -1])
 def test_free_fermions_with_pairing_and_a_minimum_at_no_special_momentum(filled):
     f = cj.sites.Fermion()
@@ -99,6 +104,7 @@ def test_free_fermions_with_pairing_and_a_minimum_at_no_special_momentum(filled)
     assert_allclose(result.gap_momentum, fine[exact(fine)[0].argmin()], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_blocks_of_two_fold_the_band_and_change_nothing_else():
     result = cj.solve(ising(0.3), cj.Expansion(8, block=2))
     single = np.sqrt(1.09 - 0.6 * np.cos([0.5, 0.5 + np.pi]))
@@ -108,6 +114,7 @@ def test_blocks_of_two_fold_the_band_and_change_nothing_else():
     covers(result, lambda r: r.correlation("magnetization", 1), expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_uncoupled_pieces_get_no_hop_though_nothing_is_conserved(seed):
     field, bond = random_gapped_terms(seed)
@@ -119,6 +126,7 @@ def test_uncoupled_pieces_get_no_hop_though_nothing_is_conserved(seed):
         assert_allclose(sums.correlation("magnetization", distance), 0, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_chain_without_symmetry_agrees_with_a_ring_in_any_basis(seed):
     terms, rng = random_gapped_terms(seed), np.random.default_rng(seed)
@@ -135,6 +143,7 @@ def test_a_chain_without_symmetry_agrees_with_a_ring_in_any_basis(seed):
     assert_allclose(result.weights("magnetization", 0), weight, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_square_ising_model_in_both_phases():
     table = {5: (-5.1041747, 5.439766), 4: (-4.1337202, 3.234940), 2: (-2.5112624, 5.315654)}
     limits = {5: (-5.1041873, 5.4129), 4: (-4.133835, 3.144), 2: (-2.511307, 5.270)}
@@ -178,6 +187,7 @@ def test_stripes_and_an_antiferromagnet_are_the_ferromagnet_in_disguise():
             assert_allclose(ours.sum(), expected.sum(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_neel_state_is_found_and_solved_in_sectors():
     result = cj.solve(cj.models.heisenberg(lattice=SQUARE), cj.Expansion(12, bands=0))
     assert_allclose(abs(result.reference), np.eye(2), atol=1e-12)
@@ -185,6 +195,7 @@ def test_the_neel_state_is_found_and_solved_in_sectors():
     assert result.ok and "no band was asked for" in result.message
 
 
+@pytest.mark.slow
 def test_dimers_get_their_three_triplets():
     result = cj.solve(cj.models.dimerized(0.5), cj.Expansion(10))
     covers(result, lambda r: r.energy, -0.3884656, 1e-5, 1e-7)
@@ -211,6 +222,7 @@ def test_the_cubic_lattice_follows_perturbation_theory():
         cj.flow(h, cj.Scheme((2, 2, 2)))
 
 
+@pytest.mark.slow
 def test_a_given_reference_that_is_unstable_is_flagged():
     up = cj.Expansion(8, reference=[2, 0])
     assert_allclose(cj.solve(ising(0.4), up).gap, cj.solve(ising(0.4), EIGHT).gap, atol=1e-10)
@@ -229,7 +241,8 @@ def family(x):
     return chain([-Z - 0.3 * X, -0.3 * XX + 0.1 * kron(X, Z) + 0.1 * ZZ + x * change / 10])
 
 
-@pytest.mark.parametrize("scheme", [THREE, pytest.param(FOUR, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", [THREE, FOUR])
 def test_derivatives_match_finite_differences(scheme):
     def numbers(x):
         return summary(cj.solve(family(x), scheme))
@@ -239,7 +252,8 @@ def test_derivatives_match_finite_differences(scheme):
     assert_allclose(jax.grad(lambda x: numbers(x).sum())(0.2), slopes.sum(), atol=1e-10)
 
 
-@pytest.mark.parametrize("scheme", [THREE, pytest.param(FOUR, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", [THREE, FOUR])
 def test_jit_and_vmap_agree_and_one_bad_point_spares_the_others(scheme):
     grid = np.array([0.3, 0.8, np.nan, -1.6])
     eager = [cj.solve(ising(g), scheme) for g in grid[[0, 1, 3]]]
@@ -256,6 +270,7 @@ def test_jit_and_vmap_agree_and_one_bad_point_spares_the_others(scheme):
         assert_allclose(batch.dispersion(K)[0, :, :1], eager[0].dispersion(K), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_gradient_lowers_for_cuda():
     slope = jax.jit(jax.grad(lambda g: cj.solve(ising(g), THREE).gap))
     text = jax.export.export(slope, platforms=["cuda"])(0.3).mlir_module()

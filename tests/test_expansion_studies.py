@@ -62,6 +62,7 @@ def test_the_points_of_a_scan_are_dealt_to_the_devices():
     assert_allclose(np.array(printed.split(), float), expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_critical_coupling_and_its_slope():
     def critical(field):
         point = cj.critical_point(lambda g: ising(g, field), (0.3, 3), SIX)
@@ -89,6 +90,7 @@ def test_a_ragged_last_order_gives_way_to_the_one_before(monkeypatch):
     assert point.ok and abs(point.value - 1) < 1e-6 and point.uncertainty > 0.1
 
 
+@pytest.mark.slow
 def test_a_measured_band_gives_the_couplings_and_their_covariance():
     def exact(g, field):
         return 2 * np.sqrt(field**2 + g**2 - 2 * g * field * np.cos(k))

@@ -196,3 +196,13 @@ def test_a_checkpoint_of_sums_without_their_phases_resumes(tmp_path, computed):
     found = cj.scan(cj.models.ising, grid, scheme, checkpoint=folder)
     assert computed == [2] and found.phase.tolist() == [0, 0, cj.Phase.DISORDERED]
     assert_allclose(found.energy, cj.models.ising_exact(np.array(grid)).energy, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_derivatives_without_their_bars_resumes(tmp_path):
+    """The sample has two of its three points. It must never be replaced."""
+    folder = shutil.copytree(SAMPLE.with_name("checkpoint1-slopes"), tmp_path / "run")
+    grid, scheme = [0.05, 0.1, 0.15], cj.Expansion(4)
+    found = cj.scan(cj.models.ising, grid, scheme, derivatives=1, checkpoint=folder)
+    assert np.isnan(found.first_error.energy).tolist() == [True, True, False]
+    assert_allclose(found.first.energy[1], 0.120917, atol=1e-4)

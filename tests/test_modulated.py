@@ -25,6 +25,7 @@ def test_the_heisenberg_chain_has_no_gap_and_no_staggered_magnetization(scheme, 
     assert result.observables["staggered"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delta", "bound"), [(2, 0.025), (5, 0.002)])
 def test_the_ordered_xxz_chain_follows_baxters_formula(delta, bound):
     exact = np.prod(np.tanh(np.arange(1, 99) * np.arccosh(delta)) ** 2) / 2
@@ -44,6 +45,7 @@ def test_an_antiferromagnet_is_the_ferromagnet_with_every_other_spin_turned(sche
     assert_allclose(ferro["staggered"], 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_staggered_magnetization():
     def run(delta):
         return cj.scan(cj.models.xxz, delta, QUICK, observables=STAGGERED, derivatives=1)
@@ -82,6 +84,7 @@ def test_a_step_with_a_phase_agrees_with_numpy():
     assert_allclose(np.poly(found), np.poly(expected + operator), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_flow_continues_from_a_renormalized_wave():
     up = (ONE + Z) / 2
     terms = [-up + 0.1 * X, 3 * kron(up, up), 3 * kron(up, ONE, up)]
@@ -98,6 +101,7 @@ def test_a_wavevector_must_be_a_fraction_of_a_turn(wavevector, error):
         cj.Modulated([Z], wavevector)
 
 
+@pytest.mark.slow
 def test_the_dimers_of_the_majumdar_ghosh_chain():
     S = cj.sites.Spin(1 / 2).S
     dimers = {"dimers": cj.Modulated(S(0) @ S(1) - S(1) @ S(2))}

@@ -13,6 +13,7 @@ from corejax._solve import growing_rings, of_chain
 from helpers import central_difference, numbers
 
 
+@pytest.mark.slow
 def test_a_paramagnet_gets_boxes_that_rings_confirm():
     h, known = cj.models.ising(0.1), cj.models.ising_exact(0.1)
     result = cj.solve(h, budget=23)
@@ -23,6 +24,7 @@ def test_a_paramagnet_gets_boxes_that_rings_confirm():
     assert_allclose(numbers(cj.solve(h, result.scheme)), numbers(result), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_boxes_that_rings_contradict_are_dropped(monkeypatch):
     honest = of_chain.growing_boxes
 
@@ -57,11 +59,13 @@ def test_rings_grow_until_the_tolerance_is_met_or_the_budget_spent():
     assert tight.ok and "budget was spent" in tight.message
 
 
+@pytest.mark.slow
 def test_an_exact_energy_does_not_end_the_search_for_a_gap():
     result = cj.solve(cj.models.j1j2(0.5), budget=8)
     assert result.phase == cj.Phase.DIMERIZED and abs(result.gap - 0.234) < result.gap_error < 0.03
 
 
+@pytest.mark.slow
 def test_a_plane_gets_boxes():
     h = cj.models.transverse_ising(2, lattice=cj.lattices.square())
     result = cj.solve(h, budget=16)
@@ -70,6 +74,7 @@ def test_a_plane_gets_boxes():
     assert abs(result.gap - 5.270) <= result.gap_error < 0.2
 
 
+@pytest.mark.slow
 def test_a_large_site_is_thinned_by_a_step(monkeypatch):
     """The Ising chain, with four more states a site that are high up and weakly coupled."""
     monkeypatch.setattr(growing_rings, "_A_STEP", 0.5)

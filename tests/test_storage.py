@@ -147,6 +147,16 @@ def test_format_six_keeps_spins_tables_and_the_size_of_blocks():
         cj.solve(cj.load(SAMPLES / "format2.zip")["step"])
 
 
+def test_format_seven_keeps_the_bars_of_derivatives_and_what_is_out_of_reach():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format7.zip")
+    # The slope of the Ising chain's gap, 2 - 2 g.
+    assert (abs(old["scan"].first.gap + 2) <= old["scan"].first_error.gap).all()
+    assert old["scan"].first_error.gap.max() < 0.2
+    assert old["bounds"].status == cj.Status.OUT_OF_REACH and "budget" in old["bounds"].summary
+    assert np.isnan(cj.load(SAMPLES / "format3.zip")["scan"].first_error.gap).all()
+
+
 NUMBER_TYPES = st.one_of(
     arrays.boolean_dtypes(),
     arrays.integer_dtypes(),

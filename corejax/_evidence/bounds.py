@@ -14,6 +14,11 @@ from .._runtime.programs import program
 from .product_states import ProductStates, best_product_states, magnetic_cells
 from .term_bounds import LARGEST_TERM, energy_bounds
 
+_WIDEST_BAR = 0.25
+"""As a share of the energy below the mean over all states. Mean-field theory alone does as well."""
+_SHOWN = 24
+"""A message lists the amplitudes of a state that has no more."""
+
 
 class Evidence(NamedTuple):
     """Energies are those of a cell, in the units of the terms."""
@@ -41,6 +46,10 @@ class Evidence(NamedTuple):
     def rules_out(self, energy: Array, error: Array) -> Array:
         slack = error + self.noise
         return (energy > self.upper + slack) | (energy < self.lower - slack)
+
+    def is_vague(self, energy: Array, error: Array) -> Array:
+        """Whether the bar is too wide to support anything."""
+        return error > _WIDEST_BAR * jnp.abs(energy - self.mean) + self.tie
 
     def larger_cell(self) -> tuple[Array, Array]:
         """Whether a state of over two sublattices beats all others; and whether it is as low."""
@@ -75,10 +84,6 @@ class Evidence(NamedTuple):
             "(" + ", ".join(f"{x if x.imag else x.real:g}" for x in state) + ")" for state in own
         )
         return f"{text}, in the states {', '.join(listed)}"
-
-
-_SHOWN = 24
-"""A message lists the amplitudes of a state that has no more."""
 
 
 @program(static=1, derivative=False, optimize=1)

@@ -70,8 +70,14 @@ def energy_function(shapes: tuple[Shape, ...], terms: Terms) -> Energy:
         total: Any = 0
         for shape, term in zip(shapes, terms, strict=True):
             others = np.array(shape, np.int32)[:, :-1] @ alternates % 2
-            factors = (jnp.where(other, densities[::-1], densities) for other in others)
-            total += jnp.sum(functools.reduce(jax.vmap(jnp.kron), factors) * term.T).real / 2
+            first, *rest = (jnp.where(other, densities[::-1], densities) for other in others)
+            # One block at a time, so that no matrix of the term's size is made for each start.
+            size = densities.shape[-1]
+            part = jnp.einsum("aibj,sba->sij", term.reshape(2 * (size, len(term) // size)), first)
+            for density in rest:
+                part = part.reshape(2, *2 * (size, part.shape[-1] // size))
+                part = jnp.sum(part * density.mT[:, :, None, :, None], axis=(1, 3))
+            total += part.sum().real / 2
         return jnp.asarray(total)
 
     return energy

@@ -58,6 +58,10 @@ _OWN_MESSAGES = {
         "the sums do not settle, and the energy's bar is too wide to support anything; raise "
         "sites or the budget, or try another block"
     ),
+    (Status.NOT_CONVERGED, Rings): (
+        "the rings' energies do not settle, and their bar is too wide to support anything; raise "
+        "sites or the budget"
+    ),
     (Status.WRONG_GROUND_STATE, Rings): (
         "a product state or a lower bound contradicts the energy that the rings found; raise sites "
         "or the budget"

@@ -24,8 +24,6 @@ LEAST_WEIGHT = 0.5
 """Of the reference in a ground state, for each block."""
 _GOLDSTONE = 0.05
 """The partial sums of a Goldstone mode may dip below zero by this share of the first."""
-_WIDEST_BAR = 0.25
-"""As a share of the energy below the mean over all states. Mean-field theory alone does as well."""
 _SURVIVES = 2
 """Bars, for an order parameter. Uncoupled Heisenberg chains, which have no order, reach 1.2."""
 _STIFFNESS = 10
@@ -76,14 +74,13 @@ def verdict_of(
     # Mean-field theory orders too soon, so a symmetric state stands for as long as it has a gap.
     by_mean_field = plan.self_consistent & (~order.is_symmetric | (gap <= error))
     beaten, tied = (by_mean_field & own for own in evidence.larger_cell())
-    too_wide = energy_error > _WIDEST_BAR * jnp.abs(energy - evidence.mean) + resolution
     status = first_problem(
         flag(beaten, Status.WRONG_GROUND_STATE),
         flag(negative | far, Status.POOR_REFERENCE),
         flag(evidence.rules_out(energy, energy_error), Status.WRONG_GROUND_STATE),
         # Among states that all break a continuous symmetry, fluctuations favour collinear ones.
         flag(tied & ~goldstone, Status.NOT_DETERMINED),
-        flag(too_wide, Status.NOT_CONVERGED),
+        flag(evidence.is_vague(energy, energy_error), Status.NOT_CONVERGED),
     )
 
     reasons = (

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._evidence import tori
@@ -36,7 +35,7 @@ _SECOND_TORUS = 2**12
 
 
 def within_bounds(h: Hamiltonian, result: Solution) -> Solution:
-    """The result of rings, flagged if its energy lies outside the bounds."""
+    """The result of rings, flagged if its energy lies outside the bounds, or says too little."""
     evidence = evidence_of(geometry_of(h).first(len(h.terms)), h.terms, parity_of(h))
     own = result.energy, result.energy_error, result.status, result.phase
     status, phase = _bounded(sites_in_cell(h), evidence, *own)
@@ -47,8 +46,12 @@ def within_bounds(h: Hamiltonian, result: Solution) -> Solution:
 def _bounded(
     sites: int, evidence: Evidence, energy: Any, error: Any, status: Any, phase: Any
 ) -> tuple[Any, Any]:
-    wrong = evidence.rules_out(sites * energy, sites * error)
-    return first_problem(status, flag(wrong, Status.WRONG_GROUND_STATE)), jnp.where(wrong, 0, phase)
+    status = first_problem(
+        status,
+        flag(evidence.rules_out(sites * energy, sites * error), Status.WRONG_GROUND_STATE),
+        flag(evidence.is_vague(sites * energy, sites * error), Status.NOT_CONVERGED),
+    )
+    return status, phase * (status == 0)
 
 
 def explained(h: Hamiltonian, result: Solution) -> Solution:

@@ -15,6 +15,7 @@ from .._expansion.solve import on_boxes
 from .._operators.hamiltonian import Hamiltonian, geometry_of, sites_in_cell
 from .._operators.terms import Terms
 from .._runtime.progress import doing
+from .checks import Witness
 from .goal import Budget
 
 _A_SUM, _A_BOX = 6, 1.0
@@ -22,7 +23,7 @@ _A_SUM, _A_BOX = 6, 1.0
 _A_TERM, _IN_SECTORS = 0.07, 1.5
 """In a plane or in space, a box also takes so long for each shape of term beyond the square
 lattice's three, and a large one for its sectors."""
-_AN_AMPLITUDE, _AN_ENTRY = 1.5e-6, 2e-6
+_AN_AMPLITUDE, _AN_ENTRY = 1.5e-6, 1e-5
 """Seconds for an entry of the kept states of the largest box, and for an entry of the terms."""
 _RAGGED, _OF_SEVERAL_SITES, _OF_PAIRS = 50, 4, 12
 """A band that has met a continuum takes the solver so many times as long. In a plane or in space,
@@ -79,6 +80,9 @@ def growing_boxes(
         if not within:
             return
         wanted = max(_SMALL_BOX, _WORTH_A_STEP * reached)
+        # Boxes about the wrong state are slow, and the smallest can often tell.
+        if required and any(Witness.of(h, within[0].scheme, probes).evidence.larger_cell()):
+            wanted = 0
         size = next((own for own in within if own.states >= wanted), within[-1])
         budget.spend(size.seconds(solved, ragged))
         with doing(f"boxes of {size.scheme.sites}"):

@@ -62,13 +62,18 @@ def _until_settled(results: Iterator[Solution], goal: Goal) -> Iterator[Solution
     """Until the goal is met, or larger boxes could not lift a flag."""
     for result in results:
         yield result
-        # Product states overrule a symmetric reference only for as long as its gap is unresolved.
         overruled = result.status in (Status.WRONG_GROUND_STATE, Status.NOT_DETERMINED)
-        hopeless = overruled and not 0 < result.gap <= result.gap_error
-        if hopeless or result.status == Status.POOR_REFERENCE:
+        if result.status == Status.POOR_REFERENCE or (overruled and not _may_have_a_gap(result)):
             return
         if result.ok and goal.missed_by(result) <= 1:
             return
+
+
+def _may_have_a_gap(result: Solution) -> bool:
+    """Product states overrule a symmetric reference only for as long as its gap is unresolved."""
+    first, second = np.asarray(result.reference)
+    open_so_far = (np.asarray(result.partial_sums.gap) > 0).all()
+    return bool(np.allclose(first, second) and open_so_far and result.gap <= result.gap_error)
 
 
 def _wider_bars(tried: list[Solution]) -> Iterator[str]:
