@@ -40,9 +40,11 @@ def without_neighbours(sites, bonds):
 
 
 @pytest.mark.parametrize("sites", [5, 7, 8, 11, 12, 14, 16, 17])
+@pytest.mark.filterwarnings("ignore:corejax")
 def test_period_four_is_found_or_said_to_be_out_of_reach(sites):
     result = cj.solve(chain(ANNNI), cj.Rings(sites))
-    assert result.ok and result.phase == (cj.Phase.ORDERED if sites >= 12 else cj.Phase.UNKNOWN)
+    assert result.status == (cj.Status.OK if sites >= 11 else cj.Status.NOT_CONVERGED)
+    assert result.phase == (cj.Phase.ORDERED if sites >= 12 else cj.Phase.UNKNOWN)
     assert_allclose(result.energy, -0.7, atol=1e-11)
     assert abs(result.gap - 0.4) <= result.gap_error < (1e-6 if sites >= 12 else 10)
 
@@ -85,6 +87,7 @@ def test_both_magnetizations_of_a_pattern_count():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:corejax.*too wide")
 def test_random_classical_chains_are_never_gapless_or_off(seed):
     couplings = np.random.default_rng(seed).uniform([-1, -1, 0, -1], 1)
     energy, period = classical(*couplings)

@@ -59,14 +59,14 @@ class Evidence(NamedTuple):
         )
         return lead > self.tie, lead > -self.tie
 
-    def best_in_words(self, dimensions: int, unit: str, sites: int) -> str:
-        """The lowest product state, on the smallest magnetic cell that has it.
+    def best(self) -> int:
+        """The number of the smallest magnetic cell that has the lowest state, outside any trace."""
+        return int(np.argmax(self.products.energies <= self.upper + self.tie))
 
-        A cell is called a ``unit``, and has that many ``sites``.
-        """
+    def best_in_words(self, dimensions: int, unit: str, sites: int) -> str:
+        """A cell is called a ``unit``, and has that many ``sites``."""
         energies, states, _ = map(np.asarray, self.products)
-        every = magnetic_cells(dimensions)[: len(energies)]
-        number = int(np.argmax(energies <= energies.min() + self.tie))
+        every, number = magnetic_cells(dimensions)[: len(energies)], self.best()
         count = len(every[number].cells)
         text = (
             f"the best periodic product state has the energy {energies[number] / sites:.7g}, and "

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._evidence import tori
 from .._evidence.bounds import Evidence, evidence_of
+from .._evidence.product_states import magnetic_cells
 from .._evidence.spirals import best_spiral
 from .._expansion.problem import plan_of, problem_of
 from .._expansion.scheme import Expansion
@@ -154,7 +155,10 @@ class Witness:
         """From the evidence alone, with a bar that covers its bounds; and an account of that."""
         lower, upper = self.evidence.lower, np.fmin(self.evidence.upper, self.spiral[0])
         energy, source = upper, "the upper one"
-        torus = tori.roundest_torus(self.model, most_states, lambda _: True)
+        cell = magnetic_cells(len(self.model.vectors))[self.evidence.best()]
+        torus = tori.roundest_torus(
+            self.model, most_states, lambda own: not cell.number(own.vectors).any()
+        )
         own = np.nan if torus is None else tori.ground_state(self.model, torus).energy
         if torus is not None and lower <= own <= upper + self.evidence.tie:
             energy, source = own, f"that of a torus of {self.sites * len(torus.cells)} sites"
