@@ -10,7 +10,7 @@ import corejax as cj
 from classical_spins import Spins, random_spins
 from corejax._evidence import tori
 from corejax._lattices.supercells import Supercell, supercells
-from corejax._solve.checks import Witness
+from corejax._solve.cross_checks import CrossChecks
 from helpers import slow_but
 
 SQUARE, TRIANGULAR = cj.lattices.square(), cj.lattices.triangular()
@@ -34,11 +34,11 @@ def test_a_cell_and_its_copies_have_one_number(cell, numbers):
 def test_the_best_product_state_is_that_of_scipy_and_the_bounds_hold_a_torus(kind):
     for seed in range(4):
         model = random_spins(np.random.default_rng(seed), LATTICES[kind], BONDS[kind])
-        witness = Witness.of(h := model.build())
+        checks = CrossChecks.of(h := model.build())
         # A fixed number of steps leaves flat valleys unfinished.
-        assert_allclose(witness.evidence.upper, model.best_product_energy(2), atol=2e-3)
+        assert_allclose(checks.evidence.upper, model.best_product_energy(2), atol=2e-3)
         size = (3, 3) if model.lattice else 9
-        assert witness.evidence.lower <= cj.levels(h, size, periodic=True).energies[0] / 9
+        assert checks.evidence.lower <= cj.levels(h, size, periodic=True).energies[0] / 9
 
 
 def test_product_states_of_fermions_have_a_parity():
@@ -46,20 +46,20 @@ def test_product_states_of_fermions_have_a_parity():
     f = cj.sites.Fermion()
     hop = f.cdag(0) * f.c(1)
     h = cj.Hamiltonian.chain(-hop - hop.dagger() + 4 * f.n(0) * f.n(1) - 0.6 * f.n(0))
-    assert_allclose(Witness.of(h).evidence.upper, -0.3, atol=1e-9)
+    assert_allclose(CrossChecks.of(h).evidence.upper, -0.3, atol=1e-9)
 
 
 def test_a_spiral_of_long_pitch_is_found():
     """Its energy is -cos q - D sin q along x, and -1 along y."""
     twisted = -np.eye(3) + 0.05 * np.array([[0, 0, -1], [0, 0, 0], [1, 0, 0]])
     h = Spins(SQUARE, np.zeros(3), {(1, 0): twisted, (0, 1): -np.eye(3)}).build()
-    energy, phases = Witness.of(h).spiral
+    energy, phases = CrossChecks.of(h).spiral
     assert_allclose(energy, -1 - np.hypot(1, 0.05), atol=1e-9)
     assert_allclose(abs(phases), [np.arctan(0.05), 0], atol=1e-5)
 
 
 def test_tilted_tori_have_their_known_energies():
-    model = Witness.of(cj.models.heisenberg(lattice=TRIANGULAR)).model
+    model = CrossChecks.of(cj.models.heisenberg(lattice=TRIANGULAR)).model
     torus = tori.roundest_torus(model, 2**12, lambda _: True)
     assert torus == Supercell(((2, 2), (0, 6)))
     # Bernu, Lecheminant, Lhuillier and Pierre, Phys. Rev. B 50, 10048, to their four digits.

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._solve import of_lattice
-from corejax._solve.checks import Witness, within_bounds
+from corejax._solve.checks import within_bounds
+from corejax._solve.cross_checks import CrossChecks
 from helpers import XX, chain
 from reference import Z
 
@@ -127,6 +128,17 @@ def test_only_a_broken_continuous_symmetry_gives_the_gap_zero(couplings, gapless
 
 
 @slow
+def test_a_slight_tilt_below_saturation_is_order():
+    """An easy-plane ferromagnet, which saturates in the field 2; then with an easy axis too."""
+    plane = cj.solve(square_xyz(-1, -1, 0, -1.9 * s.Sz(0, 0)), NINE)
+    assert plane.phase != cj.Phase.DISORDERED and plane.gap == 0
+    # At this field the ground states are exactly two products, tilted by 13°.
+    axis = cj.solve(square_xyz(-1, -0.95, 0, -2 * 0.95**0.5 * s.Sz(0, 0)), NINE)
+    assert axis.phase == cj.Phase.ORDERED
+    assert_allclose(axis.energy, -1.95 / 2, atol=1e-10)
+
+
+@slow
 def test_order_that_fluctuations_destroy_is_not_claimed():
     """Uncoupled Heisenberg chains."""
     result = cj.solve(on(SQUARE, S(0, 0) @ S(1, 0)), NINE)
@@ -176,14 +188,14 @@ def test_a_level_below_the_vacuum_of_a_box_is_an_instability():
 
 def test_a_torus_objects_to_a_wrong_energy_and_to_a_wrong_state():
     h = triangular_ising(0) * -1 - 2 * p.Z(0, 0)
-    honest, witness = cj.solve(h, SIX), Witness.of(h, SIX)
-    assert witness.objection(honest, 2**12) is None
+    honest, checks = cj.solve(h, SIX), CrossChecks.of(h, SIX)
+    assert checks.objection(honest, 2**12) is None
     for shift in -0.2, 0.2:
         sums = dataclasses.replace(honest._sums, energy=honest._sums.energy + shift)
         moved = dataclasses.replace(honest, energy=honest.energy + shift, _sums=sums)
-        assert "torus of 12 sites has the energy" in witness._of_tori(moved, 2**12)
+        assert "torus of 12 sites has the energy" in checks._of_tori(moved, 2**12)
     turned = dataclasses.replace(honest, reference=np.array(2 * [[0, 1.0]]))
-    assert "no part of the reference" in witness.objection(turned, 2**12)
+    assert "no part of the reference" in checks.objection(turned, 2**12)
 
 
 def test_rings_are_held_to_the_bounds():

@@ -15,13 +15,12 @@ from jax import Array, lax
 from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, with_exact_parity
 from .._operators.regrouping import regroup
 from .._operators.terms import spread, without_constant
+from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .blocks import Layout, on_each_site
 
 _LARGEST = 10**7
 """Entries in the commutators of one term. With more, no symmetry is sought."""
-_MOVED = 1e-3
-"""A state breaks a symmetry if its generators have a larger variance there."""
 
 
 def unseen_breaking(dtype: np.dtype) -> float:
@@ -65,8 +64,9 @@ def breaks_continuous_symmetry(layout: Layout, h: Hamiltonian, states: Array) ->
     images = lax.map(on_block, units.astype(size.dtype))
     images = jnp.einsum("ptx,atns->pxasn", coefficients(np.array(layout.blocking.tile)), images)
     images = jnp.einsum("pxg,pxsn->pgsn", generators, images.reshape(*gram.shape[:2], 2, -1))
+    # What is left is the variance of the generators, which vanishes in a symmetric state.
     images -= states * jnp.sum(states.conj() * images, axis=-1, keepdims=True)
-    return jnp.sum(jnp.abs(images) ** 2) > _MOVED
+    return jnp.sum(jnp.abs(images) ** 2) > tolerances(size.dtype).resolution
 
 
 def _squares(units: np.ndarray, sites: int, term: Array) -> Array:

@@ -27,6 +27,9 @@ _RANDOM = 4
 """So many starts are random and real, and half as many complex."""
 _ORDERS = 2
 """Of the derivatives. Each is worth one step of Newton's method."""
+_SAME = 0.999
+"""Two results of the descent are one state if they overlap by more. Order just below saturation
+tilts a spin by little."""
 _ALIKE = 0.02
 """Two ground states give an observable the same value, to this share of its spectrum's width."""
 
@@ -128,7 +131,7 @@ def candidates(
     (lowest, low, _), (symmetric, high, sound) = each(judged, [lowest, symmetric])
     # If the density has stayed mixed, a state picked from it breaks a symmetry.
     sound &= jnp.vdot(density, density).real > 0.75
-    degenerate = jnp.any(tied & (fidelities < 0.9)) | lowest.alternates.any()
+    degenerate = jnp.any(tied & (fidelities < _SAME)) | lowest.alternates.any()
     differ = ~sound | (low < high - resolution)
     return Candidates(lowest, symmetric, sound, differ, degenerate, partner, domains)
 

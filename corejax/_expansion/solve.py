@@ -55,7 +55,7 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
         found = expanded(plan, operators, reference, bands, problem.sound)
         order = Order(np.False_, np.False_, reference.states)
     goldstone: Any = np.False_
-    if plan.layout.dimensions > 1 and (scheme.reference or possibly(order.is_broken)):
+    if plan.layout.dimensions > 1 and possibly(~order.is_symmetric):
         goldstone = breaks_continuous_symmetry(plan.layout, with_only(h), found.reference.states)
     checks = Checks(order, goldstone, evidence_of(plan.shapes, operators.terms, operators.parity))
     found = found if states_at_cutoff(h).any() else found._replace(last=None)  # type: ignore[arg-type]

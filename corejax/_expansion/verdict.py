@@ -63,11 +63,10 @@ def verdict_of(
     """``gap`` and ``error`` are the limit of the ``gaps``, the sums at the bands' bottom."""
     (order, goldstone, evidence), bands, quality = checks, bands_of(found), found.sums.quality
     resolution = tolerances(gap.dtype).resolution
+    is_broken = order.is_broken | (goldstone & plan.self_consistent)
     negative = gap < -error
     complete = max(order_of(sides_of(shape)) for shape in plan.shapes)
-    negative |= has_closed(
-        gaps, bands, jnp.where(order.is_broken, _GOLDSTONE, resolution), complete
-    )
+    negative |= has_closed(gaps, bands, jnp.where(is_broken, _GOLDSTONE, resolution), complete)
     negative |= quality.other_level[-1] < -resolution
     far = found.needs_complex | (quality.vacuum_overlap[-1] < LEAST_WEIGHT)
 
@@ -87,13 +86,13 @@ def verdict_of(
         wanted == 0,
         bands.used == 0,
         bands.orders < FEWEST_ORDERS,
-        order.is_broken & (plan.layout.dimensions == 1),
+        is_broken & (plan.layout.dimensions == 1),
         quality.other_level[-1] < gap - error,
     )
     no_gap = first_problem(*map(flag, reasons, NoGap))  # type: ignore[arg-type]
     has_band = (no_gap == 0) | (no_gap == NoGap.OTHER_LEVEL)
-    ordered = order.is_broken & _order_survives(found, order.partner)
-    disordered = plan.self_consistent & ~order.is_broken & (no_gap == 0) & (gap > error)
+    ordered = is_broken & _order_survives(found, order.partner)
+    disordered = plan.self_consistent & ~is_broken & (no_gap == 0) & (gap > error)
     phase = jnp.select([ordered, disordered], [Phase.ORDERED, Phase.DISORDERED], Phase.UNKNOWN)
 
     # Should the order not survive, a gap could be as large as the bands leave room for.

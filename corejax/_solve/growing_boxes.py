@@ -15,7 +15,7 @@ from .._expansion.solve import on_boxes
 from .._operators.hamiltonian import Hamiltonian, geometry_of, sites_in_cell
 from .._operators.terms import Terms
 from .._runtime.progress import doing
-from .checks import Witness
+from .cross_checks import CrossChecks
 from .goal import Budget
 
 _A_SUM, _A_BOX = 6, 1.0
@@ -81,7 +81,7 @@ def growing_boxes(
             return
         wanted = max(_SMALL_BOX, _WORTH_A_STEP * reached)
         # Boxes about the wrong state are slow, and the smallest can often tell.
-        if required and any(Witness.of(h, within[0].scheme, probes).evidence.larger_cell()):
+        if required and any(CrossChecks.of(h, within[0].scheme, probes).evidence.larger_cell()):
             wanted = 0
         size = next((own for own in within if own.states >= wanted), within[-1])
         budget.spend(size.seconds(solved, ragged))

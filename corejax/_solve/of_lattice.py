@@ -10,7 +10,7 @@ from .._operators.hamiltonian import Hamiltonian, geometry_of
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.status import Status
-from .checks import Witness, flagged
+from .cross_checks import CrossChecks
 from .goal import Budget, Goal, in_words
 from .growing_boxes import growing_boxes, smallest_boxes
 
@@ -29,7 +29,7 @@ def of_lattice(
     tried = list(_until_settled(growing_boxes(h, probes, None, budget, required=True), goal))
     if not tried:
         scheme, why = smallest_boxes(h)
-        result, bounds = Witness.of(h).solution(h, scheme, Status.OUT_OF_REACH, torus)
+        result, bounds = CrossChecks.of(h).solution(h, scheme, Status.OUT_OF_REACH, torus)
         return result, [why, bounds]
 
     notes, axes, is_paired = list[str](), len(geometry_of(h).lattice.vectors), False
@@ -48,13 +48,12 @@ def of_lattice(
     if is_paired and result.phase == Phase.DISORDERED:
         result = dataclasses.replace(result, phase=0 * result.phase)
 
-    witness = Witness.of(h, result.scheme, probes)
-    if result.ok and (objection := witness.objection(result, torus)):
-        result, notes = flagged(result, Status.WRONG_GROUND_STATE), [*notes, objection]
-    if result.status == Status.WRONG_GROUND_STATE:
+    checks = CrossChecks.of(h, result.scheme, probes)
+    objection = checks.objection(result, torus) if result.ok else None
+    if objection or result.status == Status.WRONG_GROUND_STATE:
         notes = [f"boxes of up to {result.scheme.sites} sites gave {result.energy:.7g}", *notes[1:]]
-        result, bounds = witness.solution(h, result.scheme, Status.WRONG_GROUND_STATE, torus)
-        notes += [witness.best_product_state(), bounds]
+        result, bounds = checks.solution(h, result.scheme, Status.WRONG_GROUND_STATE, torus)
+        notes += filter(None, [objection, checks.best_product_state(), bounds])
     return result, notes
 
 

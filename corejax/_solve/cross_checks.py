@@ -1,0 +1,145 @@
+"""The evidence that needs the numbers themselves: spirals, tori, and the words of a message.
+
+It runs where `solve` chooses the scheme, and to explain a flag.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._evidence import tori
+from .._evidence.bounds import Evidence, evidence_of
+from .._evidence.product_states import magnetic_cells
+from .._evidence.spirals import best_spiral
+from .._expansion.problem import plan_of, problem_of
+from .._expansion.scheme import Expansion
+from .._expansion.solution import Solution
+from .._expansion.verdict import LEAST_WEIGHT
+from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, sites_in_cell
+from .._runtime.phase import Phase
+from .._runtime.progress import doing
+from .._runtime.status import Status
+
+_FINITE_SIZE = 0.6
+"""A torus may differ from the infinite lattice by this share of the energy of the fluctuations. The
+4 × 4 Heisenberg torus does so by 0.2, and the cubic one of 16 spins by 0.4."""
+_SURE = 3
+"""And by so many bars."""
+_SECOND_TORUS = 2**12
+"""Its states. It has a multiple of three cells, for the orders that fit on no even torus."""
+
+
+@dataclasses.dataclass(frozen=True)
+class CrossChecks:
+    """The evidence outside any trace, on the cells of a model or on the blocks of a scheme."""
+
+    model: tori.Model
+    evidence: Evidence
+    unit: str
+    """What a cell of the ``model`` is called."""
+    sites: int
+    """In one of those."""
+
+    @classmethod
+    def of(cls, h: Hamiltonian, scheme: Any = None, probes: Any = None) -> "CrossChecks":
+        """Without an `Expansion` it takes single sites, which is cheap for any model."""
+        geometry = geometry_of(h)
+        if not isinstance(scheme, Expansion):
+            shapes = geometry.first(len(h.terms))
+            model = tori.model_of(geometry.lattice.vectors, shapes, h.terms, parity_of(h))
+            # Most shapes of a long term hold nothing.
+            used = [i for i, x in enumerate(shapes) if len(x) == 1 or x in model.shapes]
+            used = list(range(len(shapes))) if geometry.is_chain else used
+            own = tuple(shapes[i] for i in used), tuple(h.terms[i] for i in used)
+            evidence = jax.device_get(evidence_of(*own, parity_of(h)))
+            return cls(model, evidence, "cell", sites_in_cell(h))
+        plan = plan_of(h, scheme)
+        problem = problem_of(plan.layout, h, probes or {})
+        scaled, _, _, parity = problem.operators
+        evidence = jax.device_get(evidence_of(plan.shapes, scaled, parity))
+        constant, scale = jax.device_get((problem.constant, problem.scale))
+        terms = [scale * np.asarray(term) for term in scaled]
+        terms[0] = terms[0] + constant * np.eye(len(terms[0]))
+        vectors = np.array(plan.layout.blocking.vectors) @ geometry.lattice.vectors
+        model = tori.model_of(vectors, plan.shapes, terms, parity)
+        unit = "cell" if scheme.block is None else "block"
+        return cls(model, evidence.in_units(constant, scale), unit, len(plan.cell))
+
+    @functools.cached_property
+    def spiral(self) -> tuple[float, np.ndarray]:
+        return best_spiral(self.model)
+
+    def best_product_state(self) -> str:
+        return self.evidence.best_in_words(len(self.model.vectors), self.unit, self.sites)
+
+    def objection(self, result: Solution, most_states: int) -> str | None:
+        """To the result of boxes, in words."""
+        return self._of_spirals(result) or self._of_tori(result, most_states)
+
+    def _of_spirals(self, result: Solution) -> str | None:
+        """As with a larger magnetic cell, only a gap lets a reference stand against a lower one."""
+        energy, phases = self.spiral
+        rival = self.sites * (result.energy - result.energy_error)
+        rival = rival if result.phase == Phase.DISORDERED else max(rival, self.evidence.upper)
+        if not energy < rival - self.evidence.tie:
+            return None
+        wavevector = tuple((np.linalg.solve(self.model.vectors, phases).round(3) + 0).tolist())
+        return f"a spiral of wavevector {wavevector} has the energy {energy / self.sites:.7g}"
+
+    def _of_tori(self, result: Solution, most_states: int) -> str | None:
+        assert result._sums is not None and result.reference is not None
+        alternates, states = map(np.asarray, (result._sums.bands.alternates, result.reference))
+        energy, error, mean_field = (
+            self.sites * float(x)
+            for x in (result.energy, result.energy_error, result._sums.energy[0])
+        )
+        slack = _FINITE_SIZE * abs(energy - mean_field) + _SURE * error + self.evidence.tie
+        for torus in self._tori(alternates, most_states):
+            fits, sites = torus.holds(alternates), self.sites * len(torus.cells)
+            with doing(f"torus of {sites} sites"):
+                product = states[torus.cells @ alternates % 2] if fits else ()
+                found = tori.ground_state(self.model, torus, product)
+            name = f"a torus of {sites} sites"
+            if found.energy < energy - slack or (fits and found.energy > energy + slack):
+                return f"{name} has the energy {found.energy / self.sites:.7g}"
+            # A broken symmetry spreads the reference over about as many states as there are sites.
+            if fits and found.weight < LEAST_WEIGHT ** len(torus.cells) / sites:
+                return f"the ground state of {name} has almost no part of the reference"
+        return None
+
+    def solution(
+        self, h: Hamiltonian, scheme: Any, status: Status, most_states: int
+    ) -> tuple[Solution, str]:
+        """From the evidence alone, with a bar that covers its bounds; and an account of that."""
+        lower, upper = self.evidence.lower, np.fmin(self.evidence.upper, self.spiral[0])
+        energy, source = upper, "the upper one"
+        cell = magnetic_cells(len(self.model.vectors))[self.evidence.best()]
+        torus = tori.roundest_torus(
+            self.model, most_states, lambda own: not cell.number(own.vectors).any()
+        )
+        own = np.nan if torus is None else tori.ground_state(self.model, torus).energy
+        if torus is not None and lower <= own <= upper + self.evidence.tie:
+            energy, source = own, f"that of a torus of {self.sites * len(torus.cells)} sites"
+        error = max(energy - lower, upper - energy) + self.evidence.noise
+        text = (
+            f"the energy lies between the bounds {lower / self.sites:.7g} and "
+            f"{upper / self.sites:.7g}, and is given as {source}"
+        )
+        real, axes = h.terms[0].real.dtype.type, len(self.model.vectors)
+        nan, unknown = real(np.nan), dict.fromkeys(h.observables, real(np.nan))
+        fields: Any = (
+            *(real(energy / self.sites), real(error / self.sites), nan, nan),
+            *(np.full((axes,) * (axes > 1), nan), unknown, unknown, None),
+            *(np.int32(status), np.int32(0), None, scheme),
+        )
+        return jax.device_put(Solution(*fields)), text
+
+    def _tori(self, alternates: np.ndarray, most_states: int) -> Iterator[Any]:
+        first = tori.roundest_torus(self.model, most_states, lambda x: x.holds(alternates))
+        most_states = min(most_states, _SECOND_TORUS)
+        second = tori.roundest_torus(self.model, most_states, lambda x: len(x.cells) % 3 == 0)
+        return filter(None, dict.fromkeys((first, second)))
