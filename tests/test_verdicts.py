@@ -11,7 +11,8 @@ import corejax as cj
 from corejax._solve import of_lattice
 from corejax._solve.checks import within_bounds
 from corejax._solve.cross_checks import CrossChecks
-from helpers import XX, chain
+from exact import xy_energy
+from helpers import XX, central_difference, chain
 from reference import Z
 
 SQUARE, TRIANGULAR = cj.lattices.square(), cj.lattices.triangular()
@@ -107,7 +108,7 @@ def test_domains_are_chosen_under_jit_too():
 @slow
 def test_a_bar_that_says_nothing_is_not_ok():
     flagged(cj.Status.NOT_CONVERGED, "too wide", j1j2(0.8), SIX)
-    result = cj.solve(j1j2(0.3), NINE)
+    result = cj.solve(j1j2(0.3), cj.Expansion(12))
     assert result.phase == cj.Phase.ORDERED and result.gap == 0 and result.gap_error < 2e-3
 
 
@@ -265,21 +266,41 @@ def test_the_slope_of_the_energy_and_its_observable_agree_within_bars():
 
     found = cj.scan(square, [2, 3, 3.5], NINE, derivatives=1, observables={"z": p.Z(0, 0)})
     apart = abs(found.first.energy + found.observables["z"])
-    assert (apart <= found.observable_errors["z"]).all() and (
-        apart <= found.first_error.energy
-    ).all()
+    assert (apart <= np.minimum(found.observable_errors["z"], found.first_error.energy)).all()
+    assert list(found.observables) == list(found.first.observables) == ["magnetization", "z"]
     assert found.first_error.energy[np.array([0, 2])].max() < 0.01
 
 
 @pytest.mark.parametrize("scheme", [cj.Rings(14), pytest.param(cj.Expansion(8), marks=slow)])
 def test_the_bars_of_derivatives_cover_the_exact_ones(scheme):
-    grid = np.array([0.1, 0.25, 0.4, 0.65, 0.8])
-    found = cj.scan(cj.models.ising, grid, scheme, derivatives=1)
-    after, before = (cj.models.ising_exact(grid + step) for step in (1e-5, -1e-5))
-    for name, widest in ("energy", 0.01), ("gap", 0.3):
-        exact = (getattr(after, name) - getattr(before, name)) / 2e-5
+    """On another chain than that which set the factor of the rings."""
+    grid = np.array([0.45, 0.6, 1.4, 2, 3])
+    found = cj.scan(lambda field: cj.models.xy(0.8, field), grid, scheme, derivatives=1)
+    energy = central_difference(lambda own: [xy_energy(0.8, x) for x in own], grid, 1e-4)
+    # At these fields the band's minimum is 2 |1 - field|.
+    gap = np.where(grid > 1, 2.0, -2.0)
+    for name, exact, widest in ("energy", energy, 0.03), ("gap", gap, 1):
         slope, bar = getattr(found.first, name), getattr(found.first_error, name)
         known = np.isfinite(getattr(found, name))
         # The finite differences are good to 1e-8.
         assert (abs(slope - exact) <= bar + 1e-8)[known].all() and bar[known].max() < widest
     assert "first_error.energy" in found._columns()
+
+
+@slow
+def test_second_derivatives_by_two_couplings_have_bars():
+    def energy(point):
+        return xy_energy(*point)
+
+    point, steps = np.array([0.8, 3.0]), 1e-3 * np.eye(2)
+    exact = [
+        [
+            sum(a * b * energy(point + a * x + b * y) for a in (1, -1) for b in (1, -1))
+            for x in steps
+        ]
+        for y in steps
+    ]
+    found = cj.scan(cj.models.xy, ([0.8], [3.0]), cj.Expansion(4), derivatives=2)
+    bars = found.second_error.energy[0, 0]
+    assert (abs(found.second.energy[0, 0] - np.divide(exact, 4e-6)) <= bars).all()
+    assert bars.max() < 0.01

@@ -114,7 +114,8 @@ def _estimates(sums: Array, noise: Any, stride: int, from_zero: bool) -> tuple[A
     moves, changes = (jnp.abs(x - jnp.roll(x, 1, -1)) for x in (value, sums))
     # After a change that grew, the estimate of the order before is no guide, but the sums are.
     swing = changes + jnp.roll(changes, 1, -1)
-    moves = jnp.where(jnp.roll(tail.ratio, 1, -1) > _SLOWEST, jnp.minimum(moves, swing), moves)
+    grew = (tail.ratio > 0) & (jnp.abs(tail.change) > jnp.abs(jnp.roll(tail.change, stride, -1)))
+    moves = jnp.where(jnp.roll(grew, 1, -1), jnp.minimum(moves, swing), moves)
     error = _MARGIN * moves + jnp.abs(steep - plain) / 2 + _OF_TAIL * jnp.abs(steep) + noise
     # Where the changes keep to no pattern, a small one may be luck.
     before = jnp.roll(tail.ratio, stride, -1) * (np.arange(sums.shape[-1]) // stride >= 3)

@@ -11,51 +11,78 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._expansion.limits import limit_of
+from .._expansion.solution import Solution
 from .._flow.jets import Jet, along_jet
 from .._operators.hamiltonian import Hamiltonian
-from .._rings.scheme import Rings, unit_of
+from .._operators.terms import Terms, spread
+from .._rings.scheme import Rings
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._solve.solve import Method, solution_of
 from .results import Derivatives, SolutionScan, on_grid
 
-_OF_CHANGE = 2
-"""With rings, a derivative's bar is so many times what the two longest rings have changed it."""
+_HIDDEN = chr(0x10FFFF)
+"""It begins the name of an observable that is not the user's, and sorts after all of those."""
+_STEEPNESS = 3
+"""What a ring misses goes as a coupling to the power of its length, so a derivative multiplies it
+by the length and by the relative change of H. This further factor was set on the Ising chain."""
 
 
 def solved_point(scheme: Method, single: bool, _: None, jet: Jet) -> SolutionScan:
-    def numbers(h: Hamiltonian) -> tuple[tuple[Derivatives, Any], Any]:
+    result, pairs = (_on_rings if isinstance(scheme, Rings) else _on_boxes)(scheme, jet)
+    return on_grid(SolutionScan, result, single, *([x[i] for x in pairs] for i in range(2)))
+
+
+def _on_rings(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
+    """And for each order, the derivatives with their bars."""
+
+    def numbers(h: Hamiltonian) -> tuple[Derivatives, Solution]:
         result = solution_of(h, scheme)
-        if isinstance(scheme, Rings):
-            rival = _of_shorter_rings(h, scheme) if len(jet) > 1 else None
-        else:
-            rival = _numbers(result._sums)
-        return (_numbers(result), rival), result
+        return _numbers(result), result
 
     result, found = along_jet(numbers, jet)
-    if isinstance(scheme, Rings):
-        pairs = [(slopes, _with_change(slopes, shorter)) for slopes, shorter in found]
-    else:
-        pairs = [_with_sums(slopes, sums, result._sums.bands.orders) for slopes, sums in found]
-    return on_grid(SolutionScan, result, single, *([x[i] for x in pairs] for i in range(2)))
+    bars, pairs = Derivatives(result.energy_error, result.gap_error, result.observable_errors), []
+    for slopes in found:
+        bars = _steeper(scheme.sites, jet[0].terms, jet[1].terms, bars)
+        pairs.append((slopes, bars))
+    return result, pairs
+
+
+def _on_boxes(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
+    """Likewise. By Hellmann and Feynman, the energy's slope is summed as the observable ∂H."""
+    count = jet[1].terms[0].shape[-1] if jet[1:] else 0
+    changes = {f"{_HIDDEN}{i}": tuple(x[..., i] for x in jet[1].terms) for i in range(count)}
+
+    def numbers(h: Hamiltonian) -> tuple[Any, Any]:
+        whole: Any = solution_of(
+            dataclasses.replace(h, observables=h.observables | changes), scheme
+        )
+        result = jax.tree.map(_shown, whole, is_leaf=lambda node: isinstance(node, dict))
+        sums = [whole._sums.observables[name] for name in changes]
+        return (_numbers(result), _numbers(result._sums)), (result, sums)
+
+    (result, sums), found = along_jet(numbers, jet)
+    if found:
+        found[0] = found[0][0], found[0][1]._replace(energy=jnp.stack(sums, axis=-1))
+    return result, [_with_sums(slopes, own, result._sums.bands.orders) for slopes, own in found]
+
+
+def _shown(node: Any) -> Any:
+    if not isinstance(node, dict):
+        return node
+    return {name: value for name, value in node.items() if not name.startswith(_HIDDEN)}
 
 
 def _numbers(own: Any) -> Derivatives:
     return Derivatives(own.energy, own.gap, own.observables)
 
 
-def _of_shorter_rings(h: Hamiltonian, scheme: Rings) -> Derivatives | None:
-    unit = unit_of(h, scheme.step)
-    if (cells := scheme.sites // unit.sites - 2) < unit.fewest:
-        return None
-    return _numbers(solution_of(h, dataclasses.replace(scheme, sites=cells * unit.sites)))
-
-
-@program(derivative=False)
-def _with_change(slopes: Derivatives, shorter: Derivatives | None) -> Derivatives:
-    if shorter is None:
-        return jax.tree.map(lambda x: jnp.nan * x, slopes)
-    return jax.tree.map(lambda a, b: _OF_CHANGE * jnp.abs(a - b) + _round_off(a), slopes, shorter)
+@program(static=1, derivative=False)
+def _steeper(sites: int, terms: Terms, changes: Terms, bars: Derivatives) -> Derivatives:
+    """The bars of the next derivative, with one more axis over the couplings."""
+    size = spread(terms)
+    rates = _STEEPNESS * sites * jax.vmap(spread, -1)(changes) / jnp.where(size > 0, size, 1)
+    return jax.tree.map(lambda bar: bar[..., None] * rates, bars)
 
 
 @program()

@@ -26,7 +26,7 @@ from .._runtime.status import Status
 
 _FINITE_SIZE = 0.6
 """A torus may differ from the infinite lattice by this share of the energy of the fluctuations. The
-4 × 4 Heisenberg torus does so by 0.2, and the cubic one of 16 spins by 0.4."""
+4 × 4 Heisenberg torus does so by 0.2, and the cubic one of 16 spins by 0.5."""
 _SURE = 3
 """And by so many bars."""
 _SECOND_TORUS = 2**12
@@ -118,9 +118,8 @@ class CrossChecks:
         lower, upper = self.evidence.lower, np.fmin(self.evidence.upper, self.spiral[0])
         energy, source = upper, "the upper one"
         cell = magnetic_cells(len(self.model.vectors))[self.evidence.best()]
-        torus = tori.roundest_torus(
-            self.model, most_states, lambda own: not cell.number(own.vectors).any()
-        )
+        roundest = functools.partial(tori.roundest_torus, self.model, most_states)
+        torus = roundest(lambda own: not cell.number(own.vectors).any()) or roundest(lambda _: True)
         own = np.nan if torus is None else tori.ground_state(self.model, torus).energy
         if torus is not None and lower <= own <= upper + self.evidence.tie:
             energy, source = own, f"that of a torus of {self.sites * len(torus.cells)} sites"
