@@ -15,7 +15,7 @@ from .._expansion.solution import Solution
 from .._flow.jets import Jet, along_jet
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.terms import Terms, spread
-from .._rings.scheme import Rings
+from .._rings.scheme import Rings, unit_of
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._solve.solve import Method, solution_of
@@ -36,15 +36,20 @@ def solved_point(scheme: Method, single: bool, _: None, jet: Jet) -> SolutionSca
 def _on_rings(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
     """And for each order, the derivatives with their bars."""
 
-    def numbers(h: Hamiltonian) -> tuple[Derivatives, Solution]:
-        result = solution_of(h, scheme)
-        return _numbers(result), result
+    unit = unit_of(jet[0], scheme.step)
+    cells = scheme.sites // unit.sites - 2
+
+    def numbers(h: Hamiltonian) -> tuple[Any, Solution]:
+        result = shorter = solution_of(h, scheme)
+        if jet[1:] and cells >= unit.fewest:
+            shorter = solution_of(h, dataclasses.replace(scheme, sites=cells * unit.sites))
+        return (_numbers(result), _numbers(shorter)), result
 
     result, found = along_jet(numbers, jet)
     bars, pairs = Derivatives(result.energy_error, result.gap_error, result.observable_errors), []
-    for slopes in found:
+    for slopes, shorter in found:
         bars = _steeper(scheme.sites, jet[0].terms, jet[1].terms, bars)
-        pairs.append((slopes, bars))
+        pairs.append((slopes, _with_change(bars, slopes, shorter)))
     return result, pairs
 
 
@@ -83,6 +88,12 @@ def _steeper(sites: int, terms: Terms, changes: Terms, bars: Derivatives) -> Der
     size = spread(terms)
     rates = _STEEPNESS * sites * jax.vmap(spread, -1)(changes) / jnp.where(size > 0, size, 1)
     return jax.tree.map(lambda bar: bar[..., None] * rates, bars)
+
+
+@program(derivative=False)
+def _with_change(bars: Derivatives, slopes: Derivatives, shorter: Derivatives) -> Derivatives:
+    """Where a coupling makes the rings exact by accident, only this change shows the error."""
+    return jax.tree.map(lambda x, a, b: x + jnp.nan_to_num(abs(a - b)), bars, slopes, shorter)
 
 
 @program()

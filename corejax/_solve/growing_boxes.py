@@ -20,7 +20,7 @@ from .goal import Budget
 
 _A_SUM, _A_BOX = 6, 1.0
 """Seconds to compile the sum of each size, and each shape of box."""
-_A_TERM, _IN_SECTORS = 0.07, 1.5
+_A_TERM, _IN_SECTORS = 0.2, 1.5
 """In a plane or in space, a box also takes so long for each shape of term beyond the square
 lattice's three, and a large one for its sectors."""
 _AN_AMPLITUDE, _AN_ENTRY = 1.5e-6, 1e-5
@@ -32,7 +32,7 @@ _SMALL_BOX = 1000
 """Boxes of fewer states take no time beside their compiling."""
 _WORTH_A_STEP = 4
 """The next boxes have at least so many times the states."""
-_ALWAYS = 20
+_ALWAYS = 25
 """The smallest boxes are solved on any budget, if they take no more seconds than this."""
 
 
