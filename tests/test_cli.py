@@ -1,4 +1,5 @@
 import csv
+import itertools
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
+from corejax._cli import compare
 from corejax._cli.commands import main
 from helpers import QUICK
 
@@ -77,6 +79,17 @@ def test_critical(capsys):
     assert "critical lambda = 0.450373" in capsys.readouterr().out
     assert main(["critical", "--range", "2", "--bracket", "0.1", "0.2"]) == 2
     assert "No transition" in capsys.readouterr().err
+
+
+def test_compare_tells_whether_a_device_gives_the_numbers_of_the_cpu(capsys, monkeypatch):
+    calls = {name: compare.CALLS[name] for name in ("torus of 16 sites",)}
+    monkeypatch.setattr(compare, "CALLS", calls)
+    assert main(["compare", "--device", "cpu"]) == 0
+    assert "1 of 1 calls agree" in capsys.readouterr().out
+    calls["drifting"] = itertools.count(0.0, 1e-3).__next__
+    assert main(["compare", "--device", "cpu"]) == 1
+    assert "2.0e-03  MISS" in capsys.readouterr().out
+    assert main(["compare", "--device", "tpu:9"]) == 2
 
 
 def test_info(capsys):

@@ -1,7 +1,9 @@
+import contextlib
 import os
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -10,7 +12,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._runtime import batching
+from corejax._exact import remnants
+from corejax._kernel import lanczos
+from corejax._runtime import batching, compiling, devices, jobs, memory, recent
+from corejax._scans import chunks
 from helpers import PAPER, QUICK, numbers
 
 MISSING = "tpu:99"
@@ -82,3 +87,86 @@ def test_without_x64_the_default_is_float32_and_the_command_keeps_its_programs(t
     assert_allclose(energy, cj.flow(cj.models.ising(0.5), QUICK).energy, atol=2e-5)
     assert any(Path(os.environ["XDG_CACHE_HOME"], "corejax").iterdir())
     assert "Set JAX_ENABLE_X64=1" in run("--precision", "float64").stderr
+
+
+class Card:
+    """What JAX tells of an accelerator with 1 MB."""
+
+    platform = "gpu"
+
+    def memory_stats(self):
+        return {"bytes_limit": 10**6}
+
+
+def test_work_on_the_host_is_not_held_against_the_memory_of_a_card(monkeypatch, tmp_path):
+    h = cj.models.heisenberg()
+    monkeypatch.setattr(memory, "current_device", Card)
+    with pytest.raises(MemoryError, match="this device has 1.0 MB"):
+        h.matrix(12)
+    assert_allclose(cj.levels(h, 14, periodic=True).energies, -6.263549533547)
+    cj.save(tmp_path / "large", h.sparse(14).data)
+
+
+def test_a_job_waits_for_a_free_device(monkeypatch):
+    cards, busy, met = [Card(), Card()], set(), []
+    monkeypatch.setattr(jobs, "all_devices", lambda: cards)
+
+    @contextlib.contextmanager
+    def taken(card):
+        met.append(card in busy)
+        busy.add(card)
+        yield
+        busy.discard(card)
+
+    monkeypatch.setattr(jax, "default_device", taken)
+    # Dealt in turn, the third job would join the first.
+    jobs.spread(time.sleep, [0.2, 0, 0, 0], 1)
+    assert met == 4 * [False]
+
+
+def test_rings_under_jit_name_the_missing_cpu_backend(monkeypatch):
+    every = jax.local_devices
+
+    def without_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return every()
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    with pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
+        jax.jit(lambda x: cj.levels(cj.models.ising(x), 4).energies)(0.3)
+
+
+def square_ising(field):
+    return cj.models.transverse_ising(field, lattice=cj.lattices.square())
+
+
+@pytest.mark.slow
+def test_the_batched_scan_of_an_accelerator_gives_the_same_boxes(monkeypatch):
+    """The points differ in their phases, and so in their sectors."""
+    grid, scheme = [5, 1, np.nan, 3.4, 2], cj.Expansion(9)
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        expected = cj.scan(square_ising, grid, scheme)
+        monkeypatch.setattr(chunks, "batches", lambda plan: True)
+        monkeypatch.setattr(compiling, "_member_by_member", whole_batch)
+        monkeypatch.setattr(batching, "group_size", lambda batch: 2)
+        found = cj.scan(square_ising, grid, scheme, chunk=5)
+    for name in "energy", "gap", "gap_error", "status", "phase":
+        assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-8)
+
+
+def whole_batch(call, size, args):
+    return compiling._sharded(call)(*args)
+
+
+@pytest.mark.slow
+def test_large_boxes_with_their_arrays_on_the_device(monkeypatch):
+    def numbers():
+        result = cj.solve(square_ising(4.5), cj.Expansion(12))
+        return [result.energy, result.gap, *result.weights("magnetization", [0.3, 0.2])]
+
+    expected = numbers()
+    for module in devices, remnants, lanczos:
+        monkeypatch.setattr(module, "is_on_cpu", lambda: False)
+    monkeypatch.setattr(recent, "_kept", {})
+    assert_allclose(numbers(), expected, atol=1e-9)

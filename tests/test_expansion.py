@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import corejax as cj
-from corejax._expansion.limits import limit_of
+from corejax._sequences.orders import limit_of
 from helpers import XX, YY, ZZ, central_difference, chain, random_gapped_terms, rotated
 from reference import X, Z, kron, random_hermitian, random_isometry
 

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._runtime import cache, compiling
-from corejax._runtime.generic import generic_values
 from corejax._runtime.programs import program
 from reference import X, Z, kron, open_chain
 
@@ -68,22 +67,10 @@ def test_a_program_that_is_compiled_under_a_mesh_does_not_keep_it():
     assert not doubled(np.ones(3)).committed
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float16, jnp.bfloat16])
-def test_a_narrow_coupling_keeps_its_relations_and_no_others(dtype):
-    found = []
-
-    def trace(x):
-        found.extend(generic_values([jnp.stack([x**5, 2 * x**5, 1 + x / 1024, 0 * x])]))
-
-    jax.eval_shape(trace, jnp.asarray(0.3, dtype))
-    ((power, twice, other, zero),) = found
-    assert twice == 2 * power > 0 and zero == 0 and 0.1 < other / power < 10
-
-
 @pytest.mark.slow
 def test_a_float32_coupling_under_jit_has_the_sectors_of_float64():
     def energy(x):
-        return cj.cluster_sum(cj.Hamiltonian.chain([-x * Z, -kron(X, X)]), 10, 1).cluster_energies
+        return cj.cluster_sum(cj.models.transverse_ising(x), 10, 1).cluster_energies
 
     wide, narrow = (jax.jit(energy).lower(kind(0.75)) for kind in (np.float64, np.float32))
     # The largest sector has the parity and the mirror, and so about a quarter of the states.

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
+from corejax._exact import remnants
 from corejax._kernel import lanczos
-from corejax._sectors import each_sector
 from helpers import XX, chain
 from reference import X, Z, ising_terms, random_chain
 
@@ -106,7 +106,7 @@ def test_kept_states_that_leak_into_other_sectors_by_round_off_and_float32():
 
 @pytest.mark.slow
 def test_a_space_that_is_too_small_is_reported(monkeypatch):
-    for module in (lanczos, each_sector):
+    for module in (lanczos, remnants):
         monkeypatch.setattr(module, "largest_space", lambda *_: 12)
     h, scheme = cj.models.ising(0.4), cj.Scheme(4, 2, 2, solver="krylov")
     with pytest.warns(RuntimeWarning, match="ran out of room"):

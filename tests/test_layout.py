@@ -12,7 +12,8 @@ ROOT = Path(cj.__file__).parent
 LAYERS = [
     *("_version", "_runtime", "_kernel", "_lattices", "lattices", "_tensors", "_operators"),
     *(
-        "_sectors",
+        "_exact",
+        "_sequences",
         "_step",
         "_free_fields",
         "bosons",

@@ -4,42 +4,46 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from corejax._exact.remnants import by_recursion
 from corejax._kernel.sparse import SparseRows
-from corejax._sectors.by_recursion import remnants_by_recursion
 from reference import random_isometry
 
 N = 300
 
 
-def solved(levels, kept, limit=1000):
+pytestmark = pytest.mark.parametrize("on_host", [True, False])
+
+
+def solved(on_host, levels, kept, limit=1000):
     """The states are given, and returned, in the eigenbasis. Each level is mixed with another."""
     rng, pairs = np.random.default_rng(0), np.arange(N).reshape(2, -1).T
     basis = np.zeros((N, N), complex)
     for pair in pairs:
         basis[np.ix_(pair, pair)] = random_isometry(rng, 2, 2)
-    columns = np.array([np.arange(N), (np.arange(N) + N // 2) % N])
+    columns = np.array([np.arange(N), (np.arange(N) + N // 2) % N], np.int32)
     rows = SparseRows(columns, ((basis * levels) @ basis.conj().T)[np.arange(N), columns])
-    start = np.pad(basis @ np.linalg.qr(kept)[0], ((0, 0), (0, 4 - kept.shape[1])))
-    found = remnants_by_recursion(rows, start, None, np.abs(levels).max(), limit)
-    return found and (basis.conj().T @ found[0], found[1].energies[: kept.shape[1]])
+    found = by_recursion(
+        lambda: rows, basis @ np.linalg.qr(kept)[0], None, np.abs(levels).max(), limit, on_host
+    )
+    return found and (basis.conj().T @ found[0][:N], found[1].energies[: kept.shape[1]])
 
 
 def near(states, noise):
     return np.eye(N)[:, states] + noise * np.random.default_rng(1).normal(size=(N, len(states)))
 
 
-def test_a_double_level_and_a_high_one_are_found_long_after_the_lowest_has_come_twice():
+def test_a_double_level_and_a_high_one_are_found_long_after_the_lowest_has_come_twice(on_host):
     levels = np.concatenate([[-9, -2, -2, 0.6], np.linspace(-1, 0, 148), np.linspace(1.2, 2, 148)])
-    states, energies = solved(levels, near([0, 1, 2, 3], 0.02))
+    states, energies = solved(on_host, levels, near([0, 1, 2, 3], 0.02))
     assert_allclose(np.sort(energies), levels[:4], atol=1e-12)
     assert_allclose(levels[:, None] * states, states * energies, atol=1e-10)
     assert_allclose(states.conj().T @ states, np.eye(4), atol=1e-13)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-14, 1e-11, 1e-8, 1e-4])
-def test_a_kept_state_that_is_all_but_an_eigenstate_beside_one_that_is_not(noise):
+def test_a_kept_state_that_is_all_but_an_eigenstate_beside_one_that_is_not(noise, on_host):
     levels = np.append([-2, -1], np.linspace(0, 2, N - 2))
-    found = solved(levels, np.hstack([near([0], noise), near([1], 0.02)]))
+    found = solved(on_host, levels, np.hstack([near([0], noise), near([1], 0.02)]))
     # A new direction just above round-off is not orthogonal enough, and may be left to another.
     if found is None and 0 < noise < 1e-6:
         return
@@ -48,7 +52,7 @@ def test_a_kept_state_that_is_all_but_an_eigenstate_beside_one_that_is_not(noise
     assert_allclose(states[2:], 0, atol=1e-10)
 
 
-def test_it_gives_up_within_a_continuum_and_without_room():
+def test_it_gives_up_within_a_continuum_and_without_room(on_host):
     levels = np.linspace(-1, 1, N)
-    assert solved(levels, near([N // 2], 0.02)) is None
-    assert solved(levels, near([0], 0), limit=12) is None
+    assert solved(on_host, levels, near([N // 2], 0.02)) is None
+    assert solved(on_host, levels, near([0], 0), limit=12) is None

@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 import exact
-from corejax._rings import lanczos, ring
+from corejax._exact import host_lanczos as lanczos
+from corejax._rings import ring
 from corejax._rings.chain import chain_of
-from corejax._rings.limits import density_limit, gap_limit
-from corejax._rings.numbers import Estimate, Number
 from corejax._rings.open_chains import opened
+from corejax._sequences.lengths import density_limit, gap_limit
+from corejax._sequences.numbers import Estimate, Number
 from helpers import XX, YY, ZZ, central_difference, chain, numbers, rotated, spin_one_bond
 from reference import X, Z, kron, open_chain, random_hermitian, random_isometry
 

@@ -13,11 +13,12 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import corejax as cj
+from corejax._exact import ground
+from corejax._exact.sectors import largest_size
+from corejax._exact.symmetries import locals_of, symmetries_of
 from corejax._kernel import lowest
 from corejax._lattices.lattice import CHAIN
-from corejax._runtime.generic import generic_values
-from corejax._sectors import ground
-from corejax._sectors.symmetries import locals_of, symmetries_of
+from corejax._operators.hamiltonian import generic_terms
 from corejax._step import cluster_solver
 from helpers import XX, YY, ZZ, slow_but
 from reference import X, Z, kron, open_chain
@@ -111,26 +112,29 @@ def structure(family, *couplings):
     found = []
 
     def trace(*x):
-        terms = generic_values(family(*x).terms)
+        terms = generic_terms(family(*x))
         own = ground._cluster(
             CHAIN.box([8], len(terms)), ground.Site((2,), (0, 0)), terms, known=False
         )
-        found.extend(sector.size for sector in own.sectors)
+        found.extend(map(largest_size, own.sectors))
 
     jax.eval_shape(trace, *couplings)
     return found
 
 
 def test_under_jit_the_symmetries_are_those_of_all_couplings():
-    def chain(*terms):
-        return cj.Hamiltonian.chain(list(terms))
-
-    assert len(structure(lambda j: chain(0 * X, j * (XX + YY + ZZ)), 1.0)) == 4
+    p, chain = cj.sites.Pauli(), cj.Hamiltonian.chain
+    xx, yy, zz = (o(0) * o(1) for o in (p.X, p.Y, p.Z))
+    assert len(structure(lambda j: chain(j * (xx + yy + zz)), 1.0)) == 4
+    assert len(structure(lambda j: chain(j * xx - (-(j * yy)) + zz * j), 1.0)) == 4
+    assert len(structure(lambda j: j * chain([0 * X, XX + YY + ZZ]), 1.0)) == 4
     assert max(structure(cj.models.xxz, 1.0)) == 36
     assert max(structure(cj.models.ising, 0.0)) == 72
-    assert max(structure(lambda x: chain(1e-30 * x * X, XX + YY), 0.0)) == 72
-    assert max(structure(lambda x: chain(jnp.where(x > 9, X, Z), XX + YY), 0.0)) == 136
-    assert structure(lambda x: chain(0 * X, x + x.T), np.zeros((4, 4))) == [256]
+    # No unit hides a coupling, and two couplings are never taken for one.
+    assert max(structure(lambda x: chain(x * (1e-30 * p.X(0)) + xx + yy), 0.0)) == 72
+    assert max(structure(lambda x: chain(1e-30 * p.X(0) + x * (xx + yy)), 0.0)) == 72
+    assert max(structure(lambda x: chain((x + 1) * xx + (x + 2) * yy + p.Z(0)), 0.0)) == 72
+    assert max(structure(lambda x: chain([0 * X, XX + YY]) + x * p.X(0) - p.Z(0), 0.0)) == 136
 
 
 @pytest.mark.slow
@@ -248,17 +252,19 @@ def test_sectors_that_are_solved_side_by_side_give_the_first_releases_step():
 
 SPREAD = """
 import corejax as cj
+from corejax._exact import reached, remnants
 from corejax._runtime import programs
+remnants._ON_HOST, reached._DENSE, reached._SIDE_BY_SIDE = 0, 0, (0, 10**9)
 used, run = set(), programs.run
 def watched(call, *rest):
     found = run(call, *rest)
-    if "_sectors" in call.name:
+    if "_exact" in call.name:
         used.add((call.name.split(".")[-1], found[0].devices().pop().id))
     return found
 programs.run = watched
 print(cj.cluster_sum(cj.models.xxz(-0.5), 5, 2).cluster_energies[-1])
 print(cj.renormalize(cj.models.heisenberg(), cj.Scheme(3, 2, 4)).hamiltonian.terms[1][0, 0])
-print(*(sum(name == own for name, _ in used) for own in ("_lowest", "_solved")))
+print(*(sum(name == own for name, _ in used) for own in ("_lowest", "_advanced")))
 """
 
 

@@ -250,7 +250,7 @@ def test_a_file_beyond_memory_is_refused_unread(tmp_path, monkeypatch):
         file.writestr("0.npy", header.getvalue())
     with pytest.raises(ValueError, match="damaged.*shorter than its shape"):
         cj.load(tmp_path / "false")
-    monkeypatch.setattr(storage, "usable_bytes", lambda: 10**7)
+    monkeypatch.setattr(storage, "usable_bytes", lambda on_host: 10**7)
     with pytest.raises(MemoryError, match="16.0 MB to load"):
         cj.load(tmp_path / "large")
 

@@ -31,6 +31,7 @@ from .._solve.choose import DEFAULT_BUDGET
 from .._solve.solve import solve
 from .._step.scheme import Scheme
 from .._version import __version__
+from .compare import compare
 from .console import one_line, patient_streams, with_negative_numbers
 from .families import SOLVABLE, Model, find_hamiltonian, find_model
 from .report import write_plot, write_table
@@ -101,6 +102,9 @@ def _parser() -> argparse.ArgumentParser:
     text = "the folder for the figures (default: %(default)s)"
     sub.add_argument("--out", default="paper", help=text)
     sub.add_argument("--no-plot", action="store_true", help="compare the numbers alone")
+
+    sub = command("compare", _compare, "run each kind of call on a GPU and on the CPU, and compare")
+    sub.add_argument("--device", default="gpu", help="gpu, gpu:1, ... (default: %(default)s)")
 
     command("info", _info, "show versions, devices and precision")
     return parser
@@ -248,6 +252,10 @@ def _reproduce(options: argparse.Namespace) -> int:
     if plotting:
         print(f"wrote {len(list(write_figures(folder, ising)))} figures to {folder}")
     return 0 if all(agreed) and ising.result.ok.all() else 1
+
+
+def _compare(options: argparse.Namespace) -> int:
+    return 0 if compare(choose_device(options.device, fallback=False)) else 1
 
 
 def _info(options: argparse.Namespace) -> int:

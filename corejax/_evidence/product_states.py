@@ -24,6 +24,8 @@ _FIRST_STEPS = 20
 """Every start goes so far downhill, and only the best of each magnetic cell goes on."""
 _EFFORTS = (6, 12, 120), (6, 4, 50), (4, 2, 30), (2, 2, 20), (1, 1, 0)
 """The largest magnetic cell, the starts on each, and the further steps. Large terms get less."""
+_SHIFTS = 1e-3, 1e6
+"""The range of the inverse length of a step. At the upper end, no step goes downhill."""
 _MOST_PRODUCTS = 1e9
 """Of two numbers, in a search. That is under a second."""
 
@@ -85,9 +87,13 @@ class Descent(NamedTuple):
     gradient: Array
 
     @property
+    def squared_gradient(self) -> Array:
+        return jnp.sum((self.gradient * self.gradient.conj()).real, axis=(-2, -1))
+
+    @property
     def doubt(self) -> Array:
         """How much lower the energy might still get, down a valley of curvature 1e-4."""
-        squares = jnp.sum((self.gradient * self.gradient.conj()).real, axis=(-2, -1))
+        squares = self.squared_gradient
         return jnp.minimum(1e4 * squares, tolerances(squares.dtype).resolution)
 
 
@@ -105,19 +111,25 @@ def descended(energy: Callable[[Array], Array], onsite: Any, states: Array, step
         along = jnp.sum(states.conj() * images, axis=1, keepdims=True)
         return Descent(states, value, images - states * along)
 
-    def advance(step: Array, carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
-        old, shift = carry
+    def advance(carry: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
+        old, shift, step = carry
         parts = jnp.sum(old.gradient[..., None] * vectors.conj(), axis=-2)
         parts /= levels - levels[..., :1] + shift
         new = look(old.states - jnp.sum(vectors * parts[:, None], axis=-1))
         lower = new.energy < old.energy
         best = jax.tree.map(lambda a, b: jnp.where(lower, a, b), new, old)
-        return best, jnp.clip(shift * jnp.where(lower, 0.8, 3), 1e-3, 1e6)
+        return best, jnp.clip(shift * jnp.where(lower, 0.8, 3), *_SHIFTS), step + 1
+
+    def unfinished(carry: tuple[Descent, Array, Array]) -> Array:
+        """A step gains about the gradient's square, which must show in the energy."""
+        best, shift, step = carry
+        moves = (best.squared_gradient > jnp.finfo(levels.dtype).eps) & (shift < _SHIFTS[1])
+        return (step == 0) | (moves & (step <= steps))
 
     one = jnp.ones((), levels.dtype)
     # The first turn only evaluates the start.
     start = Descent(states, jnp.inf * one, jnp.zeros_like(states))
-    return lax.fori_loop(0, steps + 1, advance, (start, one))[0]
+    return lax.while_loop(unfinished, advance, (start, one, jnp.int32(0)))[0]
 
 
 def stacks_of(shapes: tuple[Shape, ...], terms: Terms, parity: Array | None) -> list[Array]:

@@ -6,6 +6,7 @@ An *angle* is the phase from one block to the next, along each axis.
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -79,9 +80,9 @@ def lowest_angles(bands: Bands) -> Array:
     real, dimensions = bands.hopping.real.dtype, len(bands.alternates)
     fixed = lax.stop_gradient(bands)
     changes = jnp.abs(jnp.diff(fixed.hopping, axis=0)).sum(axis=(1, 2, 3, 4))
-    unrest = changes[1:] + changes[:-1] / 2
-    unrest = jnp.where(np.arange(3, len(unrest) + 3) <= bands.orders, unrest, jnp.inf)
-    order = len(unrest) + 1 - jnp.argmin(unrest[::-1])
+    drift = changes[1:] + changes[:-1] / 2
+    drift = jnp.where(np.arange(3, len(drift) + 3) <= bands.orders, drift, jnp.inf)
+    order = len(drift) + 1 - jnp.argmin(drift[::-1])
 
     def value(angles: Array) -> Array:
         return jnp.linalg.eigvalsh(_matrix(fixed, order, angles))[0]
@@ -90,7 +91,13 @@ def lowest_angles(bands: Bands) -> Array:
         np.linspace(-np.pi, np.pi, _GRID[dimensions] + 1)[1:], 1 + _GRID[dimensions] // 2
     )
     grid = np.array(list(itertools.product(line, repeat=dimensions)), real)
-    values, noise = lax.map(value, grid), tolerances(real).input * _ceiling(fixed.hopping[order])
+    matrices = jax.vmap(lambda angles: _matrix(fixed, order, angles))(grid)
+    values = lax.cond(
+        fixed.present.sum() == 1,
+        lambda: matrices[:, 0, 0].real,
+        lambda: lax.map(lambda matrix: jnp.linalg.eigvalsh(matrix)[0], matrices),
+    )
+    noise = tolerances(real).input * _ceiling(fixed.hopping[order])
     start = jnp.asarray(grid)[jnp.argmax(values <= values.min() + noise)]
 
     spacing = float(jnp.finfo(real).eps) ** 0.25
@@ -120,8 +127,8 @@ def _matrix(bands: Bands, order: Array, angles: Array) -> Array:
     """The Bloch matrix over both sublattices, with one more level that fixes its width."""
     hopping, present = bands.hopping[order], jnp.append(bands.present, False)
     reached = (np.arange(2)[:, None] + bands.steps @ bands.alternates) % 2
-    phases = jnp.where(reached[..., None] == np.arange(2), bands.phases(angles)[:, None], 0)
-    matrix = jnp.einsum("crab,crd->cadb", hopping, phases).reshape(2 * [len(present) - 1])
+    between = hopping[:, :, :, None] * (reached[..., None] == np.arange(2))[:, :, None, :, None]
+    matrix = jnp.tensordot(bands.phases(angles), between, (0, 1)).reshape(2 * [len(present) - 1])
     matrix = jnp.where(present[:, None] & present, jnp.pad(hermitian_part(matrix), (0, 1)), 0)
     return matrix + jnp.diag(~present * _ceiling(hopping))
 

@@ -2,34 +2,42 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._kernel.krylov import remnants_in_sector
+from .._exact.charges import odd_states
+from .._exact.cluster import Cluster
+from .._exact.reached import Reached, reached_states
+from .._exact.spectrum import AdaptedBasis, whole_spectrum
+from .._exact.symmetries import locals_of, projector_on, symmetries_of
+from .._kernel.derivatives import Levels, follow
+from .._kernel.eigensolver import Spectrum
+from .._kernel.krylov import (
+    Found,
+    KrylovResolvent,
+    in_whole_spectrum,
+    read_remnants,
+    remnants_in_sector,
+)
 from .._kernel.lanczos import largest_space
-from .._kernel.sparse import SparseRows, norm_bound
+from .._kernel.sparse import SparseRows, norm_bound, pick
 from .._lattices.patch import Patch
-from .._lattices.points import Shape
-from .._operators.terms import Terms, sparse_rows
+from .._operators.terms import Terms, digits, exchange_signs, sparse_rows, strides
 from .._runtime.batching import only_if
-from .._runtime.precision import tolerances
-from .._runtime.programs import is_staged, program
-from .._runtime.values import on_values
-from .._sectors.charges import odd_states
-from .._sectors.remnants import reached_states
-from .._sectors.symmetries import locals_of, projector_on, symmetries_of
-from .boxes import Sides, patch_of
+from .._runtime.precision import full_precision, tolerances
+from .._runtime.rules import with_rule
+from .box_tables import Box
 
-T = TypeVar("T")
 DENSE = 1024
 """Up to this many states, a box's matrix may be diagonalized whole."""
-_IN_SECTORS = 256
-"""Above this many, its sectors are quicker where they can be known."""
+_WHOLE_SPECTRUM = 256
+"""A box of up to so many states is searched for excitations that the bands lack."""
 
 
 class Model(NamedTuple):
@@ -39,98 +47,129 @@ class Model(NamedTuple):
     """
 
     terms: Terms
-    reference: Array
+    reference: Any
     """(sublattices, D)"""
-    excitations: Array
+    excitations: Any
     """(sublattices, slots, D)"""
-    alternates: Array
-    parity: Array | None
+    alternates: Any
+    parity: Any
 
 
-class Eigenstates(NamedTuple):
+class Contracted(NamedTuple):
     """The vacuum, then the band, then zeros for the slots that are not used."""
 
-    vectors: Array
-    """(states, N)"""
-    energies: Array
-    vacuum_converged: Array
-    band_converged: Array
+    energies: Any
+    used: Any
+    vacuum_converged: Any
+    band_converged: Any
+    spectrum: Any
+    """The box's lowest two levels and its highest; infinity unless it has few states."""
 
 
-def eigenstates(
-    sides: Sides, shapes: tuple[Shape, ...], cell: tuple[int, ...], models: Any, active: Array
-) -> list[Eigenstates]:
-    """For each of the ``models``, a list. A block is a ``cell`` of sites with these sizes."""
-    patch = patch_of(sides, shapes)
-    if is_staged() or models[0].reference.shape[1] ** patch.sites <= _IN_SECTORS:
-        return [_in_full_basis(patch, model, active) for model in models]
-    return on_values(functools.partial(_in_sectors, patch, cell), models, active)
+States = tuple[Any, Contracted]
+"""(kept, N): over all product states; and the rest."""
 
 
-def sublattices_of(patch: Patch, alternates: Any) -> Any:
-    """(blocks,)"""
-    return np.array(patch.cells, np.int32) @ alternates % 2
+def kept_halves(box: Box, model: Model) -> tuple[Any, Any]:
+    """The reference, and the states with one block excited: 1 + blocks × slots product states.
+
+    Each is given by its factors on the two halves of the box. It takes NumPy's arrays or JAX's.
+    """
+    xp, sublattices = model.reference.__array_namespace__(), box.sublattices(model.alternates)
+    excited = model.excitations[sublattices] * box.present[:, None, None]
+    blocks, slots, size = excited.shape
+    states = xp.where(box.present[:, None], model.reference[sublattices], np.arange(size) == 0)
+    if model.parity is not None:
+        # A fermion that is made or removed passes those of the earlier blocks.
+        parity = xp.where(box.present, model.parity[xp.abs(states).argmax(axis=1)], 1)[
+            :, None, None
+        ]
+        excited *= xp.where(model.parity == parity, 1, xp.cumprod(parity, axis=0) * parity)
+    chosen = np.append(-1, np.repeat(np.arange(blocks), slots)) == np.arange(blocks)[:, None]
+    every = xp.pad(excited.reshape(-1, size), ((1, 0), (0, 0)))
+    factors = xp.where(chosen[..., None], every, states[:, None])
+    first, second = (
+        functools.reduce(_products, half, xp.ones_like(every[:, :1]))
+        for half in (factors[: blocks // 2], factors[blocks // 2 :])
+    )
+    return first, second
 
 
-def flattened(patch: Patch, terms: Terms) -> tuple[Patch, Terms]:
+def _products(first: Any, second: Any) -> Any:
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+
+
+def rows_at(box: Box, model: Model, codes: Array) -> SparseRows:
+    """The rows of those product states, in a box that is small enough to list them all."""
+    d, blocks, parts = model.reference.shape[1], len(box.present), []
+    states = pick(digits(d, blocks), codes).T
+    for orders, terms in box.matrices(0, model.terms, model.alternates):
+        count, size, _ = terms.shape
+        sites = orders[:, : round(math.log(size, d))]
+        local = jnp.sum(pick(states, sites) * strides(d, sites.shape[1])[:, None], 1, np.int32)
+        steps = jnp.sum(
+            pick(strides(d, blocks), sites)[:, None] * digits(d, sites.shape[1]), 2, np.int32
+        )
+        local += size * np.arange(count, dtype=np.int32)[:, None]
+        columns = (codes - pick(steps.ravel(), local))[:, None] + steps[..., None]
+        values = pick(terms.reshape(-1, size), local).swapaxes(1, 2)
+        if model.parity is not None:
+            signs = exchange_signs(model.parity, jnp.argsort(orders, axis=1))
+            values *= signs[:, None, codes] * jax.vmap(pick)(signs, columns)
+        parts.append((columns.reshape(-1, len(codes)), values.reshape(-1, len(codes))))
+    return SparseRows(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+
+def sparse_rows_of(patch: Patch, model: Model) -> SparseRows:
+    sublattices, phases = np.array(patch.cells, np.int32) @ model.alternates % 2, None
+    if len(model.reference) > 1:
+        firsts = [np.array([copy[0] for copy in where], int) for where in patch.placements]
+        phases = [sublattices[first] == own for own in range(2) for first in firsts]
+    return sparse_rows(*by_sublattice(patch, model.terms), model.parity, phases)
+
+
+def by_sublattice(patch: Patch, terms: Terms) -> tuple[Patch, Terms]:
     """With a term for each sublattice and shape, each on all copies of its shape."""
     count = len(terms[0])
     patch = dataclasses.replace(patch, placements=count * patch.placements)
     return patch, tuple(term[own] for own in range(count) for term in terms)
 
 
-def rows_on(patch: Patch, terms: Terms, model: Model) -> SparseRows:
-    """The sum over the box of terms that have a first axis over the sublattices."""
-    sublattices, phases = sublattices_of(patch, model.alternates), None
-    if len(terms[0]) > 1:
-        firsts = [np.array([copy[0] for copy in where], int) for where in patch.placements]
-        phases = [sublattices[first] == own for own in range(2) for first in firsts]
-    return sparse_rows(*flattened(patch, terms), model.parity, phases)
+def from_spectrum(
+    box: Box, basis: AdaptedBasis, model: Model, active: Any
+) -> tuple[Spectrum, States]:
+    """For a small box, without derivatives."""
+
+    def solve(operand: tuple[Box, AdaptedBasis, Model]) -> tuple[Spectrum, States]:
+        box, basis, model = operand
+        spectrum = whole_spectrum(functools.partial(rows_at, box, model), basis)
+        kept, count = _products(*kept_halves(box, model)).T, jnp.sum(basis.sizes > 0)
+        ends = spectrum.energies[jnp.array([0, 1, count - 1])]
+        read = functools.partial(read_remnants, None, 2 * jnp.abs(ends).max())
+        searched = (box.present.sum() > 1) & (count <= _WHOLE_SPECTRUM)
+        ends = jnp.where(searched, ends, jnp.inf)
+        return spectrum, _ordered(kept, *in_whole_spectrum(spectrum, kept, read), ends)
+
+    return only_if(active, solve, (box, basis, model))
 
 
-def kept_halves(patch: Patch, model: Model) -> tuple[Array, Array]:
-    """The reference, and the states with one block excited: 1 + blocks × slots product states.
+def in_full_basis(box: Box, rows: SparseRows, model: Model, active: Any) -> States:
+    """For a large box whose symmetries are not known, without derivatives."""
 
-    Each is given by its factors on the two halves of the box.
-    """
-    return _kept_halves(sublattices_of(patch, model.alternates), model._replace(terms=()))
-
-
-def kept_states(halves: Any) -> Any:
-    """(states, N). It takes NumPy's arrays or JAX's."""
-    return (halves[0][:, :, None] * halves[1][:, None]).reshape(len(halves[0]), -1)
-
-
-@program()
-def _kept_halves(sublattices: Array, model: Model) -> tuple[Array, Array]:
-    states, excited = model.reference[sublattices], model.excitations[sublattices]
-    blocks, slots, size = excited.shape
-    if model.parity is not None:
-        # A fermion that is made or removed passes those of the earlier blocks.
-        own = model.parity[jnp.abs(states).argmax(axis=1)][:, None, None]
-        excited *= jnp.where(model.parity == own, 1, jnp.cumprod(own, axis=0) * own)
-    chosen = np.append(-1, np.repeat(np.arange(blocks), slots)) == np.arange(blocks)[:, None]
-    every = jnp.pad(excited.reshape(-1, size), ((1, 0), (0, 0)))
-    factors = jnp.where(chosen[..., None], every, states[:, None])
-    first, second = (
-        functools.reduce(lambda *pair: kept_states(pair), half, jnp.ones_like(every[:, :1]))
-        for half in (factors[: blocks // 2], factors[blocks // 2 :])
-    )
-    return first, second
-
-
-@program(static=1, derivative=False)
-def _in_full_basis(patch: Patch, model: Model, active: Array) -> Eigenstates:
-    def solve(model: Model) -> Eigenstates:
-        rows, kept = rows_on(patch, model.terms, model), kept_states(kept_halves(patch, model)).T
+    def solve(operand: tuple[SparseRows, Model]) -> States:
+        (rows, model), bound = operand, norm_bound(operand[0])
+        kept = _products(*kept_halves(box, model)).T
         limit = 0 if len(kept) <= DENSE else largest_space(*kept.shape)
-        vectors, found, ok = remnants_in_sector(rows, kept, None, norm_bound(rows), limit)
-        order = _vacuum_first(jnp.abs(kept[:, 0].conj() @ vectors))
-        return Eigenstates(
-            vectors.T[order], found.energies[order], found.converged[order[0]] > 0, ok
-        )
+        found = remnants_in_sector(rows, kept, None, bound, limit)
+        return _ordered(kept, *found, jnp.full(3, jnp.inf, bound.dtype))
 
-    return only_if(active, solve, model)
+    return only_if(active, solve, (rows, model._replace(terms=())))
+
+
+def _ordered(kept: Array, vectors: Array, found: Found, ok: Array, spectrum: Array) -> States:
+    order = _vacuum_first(jnp.abs(kept[:, 0].conj() @ vectors))
+    used, converged = found.overlaps[order] > 0, found.converged[order[0]] > 0
+    return vectors.T[order], Contracted(found.energies[order], used, converged, ok, spectrum)
 
 
 def _vacuum_first(overlaps: Any) -> Any:
@@ -138,62 +177,104 @@ def _vacuum_first(overlaps: Any) -> Any:
     return xp.argsort(xp.arange(len(overlaps)) != xp.argmax(overlaps), stable=True)
 
 
-def once_if_alike(function: Callable[[Any], T], items: Sequence[Any], noise: float) -> list[T]:
-    """``function`` of each pytree of NumPy arrays, shared by those that differ by ``noise``."""
+class InSectors:
+    """For a large box of NumPy's arrays, with every symmetry that the box has about its reference.
 
-    def alike(first: Any, second: Any) -> bool:
-        a, b = (np.concatenate(jax.tree.leaves(own), axis=None) for own in (first, second))
-        return np.abs(a - b).max() <= noise
+    A block is a ``cell`` of sites with these sizes. The ``box`` may be padded.
+    """
 
-    found: list[T] = []
-    for item in items:
-        known = (own for earlier, own in zip(items, found, strict=False) if alike(earlier, item))
-        found.append(next(known, None) or function(item))
-    return found
+    def __init__(
+        self, patch: Patch, box: Box, cell: tuple[int, ...], model: Model, active: Any
+    ) -> None:
+        self._dtype, self._size = (
+            model.reference.dtype,
+            model.reference.shape[1] ** len(box.present),
+        )
+        count, real = 1 + len(box.present) * model.excitations.shape[1], np.finfo(self._dtype).dtype
+        self._states: Reached | None = None
+        self.overlaps = np.zeros((count, count), self._dtype)
+        """<kept|state>"""
+        energies, used, ends = (
+            np.zeros(count, real),
+            np.zeros(count, bool),
+            np.full(3, np.inf, real),
+        )
+        self.contracted = Contracted(energies, used, np.False_, np.False_, ends)
+        if not active or not all(np.isfinite(x).all() for x in jax.tree.leaves(model)):
+            return
+        own = Box(box.cells[box.present], box.present[box.present], ())
+        cluster, halves = cluster_of(patch, cell, model), kept_halves(own, model)
+        (rows,) = np.nonzero(halves[0].any(axis=1) & halves[1].any(axis=1))
+        kept = halves[0][rows], halves[1][rows]
+        states = reached_states(cluster, kept, None)
+        complete = np.bool_(states is not None and states.complete.all())
+        # A band that is lost must not take the vacuum with it.
+        self._states = states = states or reached_states(cluster, (kept[0][:1], kept[1][:1]), None)
+        if states is None:
+            return
+        overlaps = states.overlaps_with(kept)
+        self._order = order = _vacuum_first(np.abs(overlaps[0]))
+        rows[1:] += count - len(halves[0])
+        self.overlaps[rows, : len(order)] = overlaps[:, order]
+        energies[: len(order)], used[: len(order)] = states.energies[order], True
+        self.contracted = Contracted(energies, used, states.converged[order[0]], complete, ends)
+
+    def embedded(self, count: int) -> np.ndarray:
+        """(count, N): the first states, over all product states."""
+        zeros = np.zeros((count, self._size), self._dtype)
+        return zeros if self._states is None else self._states.embed(self._order[:count], zeros)
+
+    def projected(self, rows: Any) -> np.ndarray:
+        """(rows, kept): <state|row>."""
+        found = np.zeros((len(rows), len(self.overlaps)), np.result_type(rows.dtype, self._dtype))
+        if self._states is not None:
+            found[:, : len(self._order)] = self._states.overlaps_with(rows).conj()[:, self._order]
+        return found
 
 
-def _in_sectors(patch: Patch, cell: tuple[int, ...], models: Any, active: Any) -> list[Eigenstates]:
-    noise = tolerances(models[0].reference.dtype).symmetry
-    return once_if_alike(lambda model: _solved(patch, cell, model, bool(active)), models, noise)
-
-
-def _solved(patch: Patch, cell: tuple[int, ...], model: Any, active: bool) -> Eigenstates:
-    size, dtype = model.reference.shape[1], model.reference.dtype
-    shape = 1 + patch.sites * model.excitations.shape[1], size**patch.sites
-    result: Any = np.zeros(shape, dtype), np.zeros(shape[0], np.finfo(dtype).dtype)
-    failed: Any = np.False_, np.False_
-    if not active or not all(np.isfinite(x).all() for x in jax.tree.leaves(model)):
-        return Eigenstates(*result, *failed)
-
-    sublattices = sublattices_of(patch, model.alternates)
+def cluster_of(patch: Patch, cell: tuple[int, ...], model: Model) -> Cluster:
+    sublattices = (np.array(patch.cells) @ model.alternates % 2).tolist()
     placements = tuple(
         tuple(copy for copy in where if sublattices[copy[0]] == own)
         for own in range(len(model.reference))
         for where in patch.placements
     )
-    own_patch = dataclasses.replace(patch, placements=placements)
-    terms = locals_of(own_patch, flattened(patch, model.terms)[1], tolerances(dtype).symmetry)
+    singles, matrices = placements[:: len(patch.placements)], by_sublattice(patch, model.terms)[1]
+    patch = dataclasses.replace(patch, placements=placements)
+    terms = locals_of(patch, matrices, tolerances(model.reference.dtype).symmetry)
     # The sectors must split the reference, and the excitations.
     projectors = [
-        [
-            projector_on(x.T, copies)
-            for x, copies in zip(states, placements[:: len(patch.placements)], strict=True)
-        ]
+        [projector_on(x.T, copies) for x, copies in zip(states, singles, strict=True)]
         for states in (model.reference[:, None], model.excitations)
     ]
-    symmetries = symmetries_of(
-        own_patch, [terms, *projectors], odd_states(size, model.parity), cell
+    odd = odd_states(model.reference.shape[1], model.parity)
+    return Cluster(terms, symmetries_of(patch, [terms, *projectors], odd, cell))
+
+
+def followed(
+    apply: Callable[..., Array], values: Array, operator: Any, vectors: Array, found: Contracted
+) -> tuple[Array, Array]:
+    """The states as functions of H, with the band as one subspace; and H within each.
+
+    H is ``apply(values, states)``, and the ``operator`` of a `KrylovResolvent`.
+    Derivatives are taken over all product states, so one that breaks a symmetry is like any other.
+    """
+    (columns, found), n = lax.stop_gradient((vectors.T, found)), vectors.shape[1]
+    groups = jnp.where(found.used, np.arange(len(vectors)) > 0, 2).astype(jnp.int32)
+    resolvent = KrylovResolvent(
+        lax.stop_gradient(operator), columns, found.energies, groups, (n,) * (n > DENSE)
     )
-    halves = jax.device_get(kept_halves(patch, model))
-    kept = kept_states([half[halves[0].any(axis=1) & halves[1].any(axis=1)] for half in halves])
-    found = reached_states(own_patch, terms, symmetries, kept.T, None)
-    complete = found is not None and found.complete.all()
-    # A band that is lost must not take the vacuum with it.
-    found = found or reached_states(own_patch, terms, symmetries, kept[:1].T, None)
-    if found is None:
-        return Eigenstates(*result, *failed)
-    order = _vacuum_first(np.abs(kept[0].conj() @ found.vectors))
-    for whole, part in zip(result, (found.vectors, found.energies), strict=True):
-        np.take(part.T, order, axis=0, out=whole[: len(order)], mode="clip")
-    converged: Any = found.converged[order[0]], np.bool_(complete)
-    return Eigenstates(*result, *converged)
+    states = follow(apply, values, Levels(columns, groups, resolvent))
+    return states.T, _within(apply, values, states, found.energies)
+
+
+@with_rule(static=1)
+def _within(apply: Callable[..., Array], values: Array, states: Array, energies: Array) -> Array:
+    return jnp.diag(energies).astype(states.dtype)
+
+
+@_within.defjvp
+@full_precision
+def _within_jvp(apply: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Hellmann and Feynman, so the first derivative of an energy needs none of the states."""
+    return _within(apply, *primals), primals[1].conj().T @ apply(tangents[0], primals[1])

@@ -11,29 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernel.derivatives import Levels, follow, square_root
-from .._kernel.krylov import KrylovResolvent
-from .._kernel.sectors import one_sector
-from .._kernel.sparse import densify, pick
-from .._lattices.patch import Patch
-from .._lattices.points import Shape
-from .._operators.terms import Terms, applying, densities, halves, strides
-from .._runtime.precision import full_precision, tolerances
+from .._kernel.derivatives import square_root
+from .._kernel.sparse import pick
+from .._operators.terms import Terms, densities, halves, strides
+from .._runtime.devices import resident
+from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .._runtime.rules import with_rule
-from .box_states import (
-    DENSE,
-    Eigenstates,
-    Model,
-    flattened,
-    kept_halves,
-    rows_on,
-    sublattices_of,
-)
-from .boxes import Sides, patch_of
-
-_WHOLE_SPECTRUM = 256
-"""A box of up to so many states is searched for excitations that the bands lack."""
+from .._runtime.status import is_traced
+from .box_states import Contracted, Model
+from .box_tables import Box
 
 
 class Measured(NamedTuple):
@@ -46,7 +32,7 @@ class Measured(NamedTuple):
 
 
 class BoxSums(NamedTuple):
-    """The last three have first axes over two blocks."""
+    """The last three have first axes over two blocks, which begin with those of any padding."""
 
     totals: Array
     """The energy and each observable, less their values in the reference."""
@@ -69,96 +55,145 @@ class Quality(NamedTuple):
     """The energy of an excitation below the box's band, such as a bound pair; else infinity."""
 
 
-@program(static=3)
+class BoxResult(NamedTuple):
+    sums: BoxSums
+    quality: Quality
+    occupations: Array
+    """(D, blocks): the weight of each state of each block in the vacuum."""
+
+
 def box_sums(
-    sides: Sides,
-    shapes: tuple[Shape, ...],
-    observable_shapes: tuple[tuple[Shape, ...], ...],
+    box: Box,
     model: Model,
     measured: Measured,
-    found: Eigenstates,
-) -> tuple[BoxSums, Quality]:
-    patch, found = patch_of(sides, shapes), lax.stop_gradient(found)
-    blocks, slots, dtype = patch.sites, model.excitations.shape[1], found.vectors.dtype
-    states, energies = _followed(patch, model, found)
+    vacuum: Any,
+    found: Contracted,
+    within: Any,
+    overlaps: Any,
+    projected: Callable[[Array], Any],
+) -> BoxResult:
+    """From the vacuum over all product states, and from what is known of the other states.
 
-    first, second = (half.conj() for half in kept_halves(patch, model))
-    overlaps = states.reshape(-1, second.shape[1]) @ second.T
-    overlaps = jnp.sum(overlaps.reshape(len(states), -1, len(first)) * first.T, axis=1).T
+    Args:
+        within: the Hamiltonian between the states.
+        overlaps: <kept|state>.
+        projected: gives <state|row> for rows over all product states.
+    """
+
+    def probed(operators: Array) -> tuple[Any, Array]:
+        images = _on_each_block(box.present, operators, model.parity, vacuum)
+        # For their overlaps, XLA would make a copy of them on a CPU.
+        images = images if is_traced(images) else resident(images)
+        return projected(images), images.conj() @ images.T
+
+    if is_traced(vacuum):
+        probes = lax.map(probed, measured.probes)
+    else:
+        count, kind = (
+            len(box.present) * measured.probes.shape[1],
+            np.result_type(vacuum, measured.probes),
+        )
+        probes = [np.zeros((len(measured.probes), count, n), kind) for n in (len(within), count)]
+        for i, operators in enumerate(measured.probes):
+            probes[0][i], probes[1][i] = probed(operators)
+    expected = _in_vacuum(box, model._replace(terms=()), measured.observables, vacuum)
+    return _of_band(model.excitations.shape[1], found, within, overlaps, probes, *expected)
+
+
+@program()
+def _in_vacuum(
+    box: Box, model: Model, observables: tuple[Terms, ...], vacuum: Array
+) -> tuple[list[Any], Array, Array]:
+    """The observables, and the ``density`` and the ``occupations``."""
+    values = [
+        sum(
+            jnp.vdot(densities(vacuum, orders, terms.shape[1], model.parity), terms)
+            for orders, terms in box.matrices(number, own, model.alternates)
+        )
+        for number, own in enumerate(observables, 1)
+    ]
+    # The first copies are those of the term on one block.
+    vacuum, model = lax.stop_gradient((vacuum, model))
+    orders, terms = box.copies[0][0]
+    sublattices = jnp.asarray(box.sublattices(model.alternates))[orders[:, 0]]
+    each = densities(vacuum, orders, model.reference.shape[1], None) * (terms >= 0)[:, None, None]
+    states = model.reference[sublattices]
+    excess = each - states[:, :, None] * states[:, None].conj()
+    shares = (np.arange(2)[:, None] == sublattices) & (terms >= 0)
+    return (
+        values,
+        jnp.tensordot(shares.astype(each.dtype), excess, 1),
+        each.diagonal(0, 1, 2).real.T,
+    )
+
+
+@program(static=1)
+def _of_band(
+    slots: int,
+    found: Contracted,
+    within: Array,
+    overlaps: Array,
+    probed: Any,
+    values: list[Array],
+    density: Array,
+    occupations: Array,
+) -> BoxResult:
+    """``probed`` has the overlaps of the probes' images: with the states, and with each other."""
+    parts, pairs = probed
+    found, blocks, dtype = lax.stop_gradient(found), occupations.shape[1], overlaps.dtype
     # Without the part that runs through the vacuum, uncoupled pieces would get a hop.
     pivot = jnp.where(overlaps[0, 0] == 0, 1, overlaps[0, 0])
     overlaps = overlaps[1:, 1:] - jnp.outer(overlaps[1:, 0], overlaps[0, 1:]) / pivot
-    vacuum = states[0] * jnp.sqrt((pivot * pivot.conj()).real) / pivot
-    floor = jnp.where(found.vectors[1:].any(axis=1), tolerances(dtype).degeneracy ** 2, 1)
+    floor = jnp.where(found.used[1:], tolerances(dtype).degeneracy ** 2, 1)
     gram = overlaps.conj().T @ overlaps + jnp.diag(floor).astype(dtype)
     smallest = jnp.sqrt(jnp.abs(jnp.linalg.eigvalsh(lax.stop_gradient(gram))[0]))
     # A band that is lost must leave finite numbers, and derivatives, for the other orders.
     usable = found.band_converged & (smallest > tolerances(dtype).resolution ** 0.5)
     gram = jnp.where(usable, gram, np.eye(len(gram), dtype=dtype))
     unitary = overlaps @ jnp.linalg.inv(square_root(gram))
-    above = energies[1:, 1:] - energies[0, 0] * np.eye(len(gram), dtype=dtype)
+    above = within[1:, 1:] - within[0, 0] * np.eye(len(gram), dtype=dtype)
     hopping = (unitary @ above @ unitary.conj().T).reshape(blocks, slots, blocks, slots)
 
-    def probed(operators: Array) -> tuple[Array, Array]:
-        images = _on_each_block(operators, blocks, vacuum, model.parity).reshape(-1, len(vacuum))
-        parts = images @ states.conj().T
-        pairs = images.conj() @ images.T - jnp.outer(parts[:, 0].conj(), parts[:, 0])
-        creation, own = parts[:, 1:] @ unitary.T, (blocks, len(operators))
-        return creation.reshape(*own, blocks, slots), pairs.reshape(*own, *own)
-
-    creation, pairs = lax.map(probed, measured.probes)
-    values = [
-        _expected(patch_of(sides, own), terms, model, vacuum)
-        for own, terms in zip(observable_shapes, measured.observables, strict=True)
-    ]
+    # The vacuum gets the phase that makes its overlap with the reference positive.
+    creation = parts[..., 1:] @ unitary.T * (jnp.sqrt((pivot * pivot.conj()).real) / pivot)
+    pairs -= parts[:, :, :1].conj() * parts[:, None, :, 0]
+    probes = len(parts), blocks, parts.shape[1] // blocks
     sums = BoxSums(
-        totals=jnp.stack([energies[0, 0], *values]),
-        density=_density(patch, *lax.stop_gradient((model, vacuum))),
+        totals=jnp.stack([within[0, 0], *values]),
+        density=density,
         hopping=hopping.swapaxes(1, 2),
-        creation=creation.transpose(3, 1, 0, 4, 2),
-        correlations=pairs.transpose(1, 3, 0, 2, 4),
+        creation=creation.reshape(*probes, blocks, slots).transpose(3, 1, 0, 4, 2),
+        correlations=pairs.reshape(*probes, *probes[1:]).transpose(1, 3, 0, 2, 4),
     )
-    other = _other_level(patch, lax.stop_gradient(model), found)
     quality = Quality(
         jnp.abs(pivot) * found.vacuum_converged,
         usable * smallest,
         found.vacuum_converged,
-        jnp.where(usable, other, jnp.inf),
+        jnp.where(usable, _other_level(found), jnp.inf),
     )
-    return sums, lax.stop_gradient(quality)
+    return BoxResult(sums, *lax.stop_gradient((quality, occupations)))
 
 
-def _density(patch: Patch, model: Model, vacuum: Array) -> Array:
-    sublattices, size = sublattices_of(patch, model.alternates), model.reference.shape[1]
-    parts = [vacuum.reshape(size**i, size, -1) for i in range(patch.sites)]
-    each = jnp.stack([jnp.tensordot(x, x.conj(), 2 * [(0, 2)]) for x in parts])
-    states = model.reference[sublattices]
-    each -= states[:, :, None] * states[:, None].conj()
-    return jnp.tensordot((np.arange(2)[:, None] == sublattices).astype(each.dtype), each, 1)
+def _other_level(found: Contracted) -> Array:
+    first, second, highest = found.spectrum - found.energies[0]
+    lowest = jnp.where(jnp.abs(first) <= jnp.abs(second), second, first)
+    band = jnp.where(found.used[1:], found.energies[1:], jnp.inf).min() - found.energies[0]
+    margin = tolerances(band.dtype).resolution * (highest - first)
+    return jnp.where(lowest < band - margin, lowest, jnp.inf)
 
 
-def _other_level(patch: Patch, model: Model, found: Eigenstates) -> Array:
-    none = jnp.full((), jnp.inf, found.energies.dtype)
-    if patch.sites == 1 or found.vectors.shape[1] > _WHOLE_SPECTRUM:
-        return none
-    levels = jnp.linalg.eigvalsh(densify(rows_on(patch, model.terms, model))) - found.energies[0]
-    lowest = jnp.where(jnp.abs(levels).argmin() == 0, levels[1], levels[0])
-    band = jnp.where(found.vectors[1:].any(axis=1), found.energies[1:], none).min()
-    margin = tolerances(levels.dtype).resolution * jnp.ptp(levels)
-    return jnp.where(lowest < band - found.energies[0] - margin, lowest, none)
+@program()
+def _on_each_block(present: Array, operators: Array, parity: Array | None, state: Array) -> Array:
+    """(blocks × count, N): each of the ``operators``, (count, D, D), on each block of the state.
 
-
-def _on_each_block(operators: Array, blocks: int, state: Array, parity: Array | None) -> Array:
-    """(blocks, count, N): each of the ``operators``, (count, D, D), on the state.
-
-    Their parts that are odd in fermions pass the earlier blocks.
+    The parts that are odd in fermions pass the earlier blocks.
     """
-    count, size, _ = operators.shape
+    (count, size, _), blocks = operators.shape, len(present)
     tables = halves(np.eye(blocks, dtype=np.int32)[..., None] * np.arange(size, dtype=np.int32))
     corners = size**2 * np.arange(count, dtype=np.int32)[:, None]
 
-    def on_block(string: Any, own: Any) -> tuple[Any, Array]:
-        (first, second), step = own
+    def on_block(string: Any, block: Any) -> tuple[Any, Array]:
+        (first, second), step, is_present = block
         digits = (first[:, None] + second).ravel()
         found: Any = 0
         signs: Any = None if parity is None else pick(parity, digits)
@@ -167,40 +202,8 @@ def _on_each_block(operators: Array, blocks: int, state: Array, parity: Array | 
             if parity is not None:
                 amplitudes *= jnp.where(signs == parity[old], 1, string)
             found += pick(operators.ravel(), corners + size * digits + old) * amplitudes
-        return None if parity is None else string * signs, found
+        return None if parity is None else string * jnp.where(is_present, signs, 1), found
 
     string = None if parity is None else jnp.ones(len(state), parity.dtype)
-    return lax.scan(on_block, string, (tables, strides(size, blocks)))[1]
-
-
-def _expected(patch: Patch, terms: Terms, model: Model, state: Array) -> Array:
-    sublattices, total = sublattices_of(patch, model.alternates), jnp.zeros((), state.dtype)
-    for term, copies in zip(terms, patch.placements, strict=True):
-        if copies:
-            own = term[sublattices[np.array(copies)[:, 0]]]
-            total += jnp.vdot(densities(state, patch.sites, copies, model.parity), own)
-    return total
-
-
-def _followed(patch: Patch, model: Model, found: Eigenstates) -> tuple[Array, Array]:
-    """The states, with the band as one subspace; and the Hamiltonian within each of the two."""
-    rows, used = rows_on(patch, model.terms, model), found.vectors.any(axis=1)
-    groups = jnp.where(used, np.arange(len(used)) > 0, 2).astype(jnp.int32)
-    whole, columns = one_sector(lax.stop_gradient(rows)), found.vectors.T
-    n = len(columns)
-    resolvent = KrylovResolvent(whole, columns, found.energies, groups, (n,) * (n > DENSE))
-    apply = applying(*flattened(patch, model.terms))
-    states = follow(apply, rows.values, Levels(columns, groups, resolvent))
-    return states.T, _within(apply, rows.values, states, found.energies)
-
-
-@with_rule(static=1)
-def _within(apply: Callable[..., Array], values: Array, states: Array, energies: Array) -> Array:
-    return jnp.diag(energies).astype(states.dtype)
-
-
-@_within.defjvp
-@full_precision
-def _within_jvp(apply: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Hellmann and Feynman, so the first derivative of an energy needs none of the states."""
-    return _within(apply, *primals), primals[1].conj().T @ apply(tangents[0], primals[1])
+    images = lax.scan(on_block, string, (tables, strides(size, blocks), present))[1]
+    return images.reshape(-1, len(state))

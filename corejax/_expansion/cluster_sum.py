@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._exact.charges import odd_states, require_countable
+from .._exact.ground import Site, ground_states, traced_ground_state
+from .._exact.operations import State
 from .._free_fields import fermion_modes, normal_modes
 from .._free_fields.boson_chain import BosonChain
 from .._free_fields.fermion_chain import FermionChain
@@ -26,6 +29,7 @@ from .._operators.hamiltonian import (
     cell_in,
     ends_of,
     flux_of,
+    generic_terms,
     geometry_of,
     input_status,
     parity_of,
@@ -36,15 +40,11 @@ from .._operators.hamiltonian import (
 )
 from .._operators.terms import Terms, applying, between, matrix, sparse_rows
 from .._runtime.checks import positive_integer, raise_if_bad_input
-from .._runtime.generic import generic_values
 from .._runtime.precision import cast, real_dtype
 from .._runtime.programs import driver, is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, is_traced, warn_unless_ok
 from .._runtime.values import on_values
-from .._sectors.charges import odd_states, require_countable
-from .._sectors.ground import Site, ground_states, traced_ground_state
-from .._sectors.operations import State
 from .._step.cutoff import cutoff_status
 from .._step.feasibility import check_reach
 from .._step.inputs import Scaled, scaled
@@ -97,9 +97,12 @@ def cluster_sum(
         terms = with_ends(hamiltonian.terms, *ends_of(hamiltonian))
         terms = physical_part(flux_of(h), tuple(cast(term, real_dtype()) for term in terms))
         h = dataclasses.replace(h, terms=terms)
-        # As one program, large clusters would no longer see their couplings.
-        run = _of_few_sites if len(h.terms[0]) ** sites <= DENSE else _of_sites
-        result = doing("cluster_sum")(run)(sides, range, _odd_states(h), h)
+        with doing("cluster_sum"):
+            # As one program, large clusters would no longer see their couplings.
+            if len(h.terms[0]) ** sites <= DENSE:
+                result = _of_few_sites(sides, range, _odd_states(h), h)
+            else:
+                result = _of_sites(sides, range, _odd_states(h), h, hamiltonian)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result
@@ -134,7 +137,10 @@ def _odd_states(h: Hamiltonian) -> State:
     return odd_states(len(h.terms[0]), None if parity is None else np.asarray(parity))
 
 
-def _of_sites(block: Sides, reach: int, odd: State, given: Hamiltonian) -> ClusterSum:
+def _of_sites(
+    block: Sides, reach: int, odd: State, given: Hamiltonian, written: Any = None
+) -> ClusterSum:
+    """Large clusters need the Hamiltonian as it was ``written``, which knows its structure."""
     status, start = _started(given)
     terms, boxes = start.h.terms, _patches(geometry_of(given), len(given.terms), block, reach)
     largest = max(boxes, key=lambda box: box.sites)
@@ -145,7 +151,7 @@ def _of_sites(block: Sides, reach: int, odd: State, given: Hamiltonian) -> Clust
         small = [box for box in boxes if len(terms[0]) ** box.sites <= DENSE]
         found = {x: _dense_energy(x, odd, terms, _dense_state(x, odd, terms)) for x in small}
         if large := [box for box in boxes if box not in found]:
-            found |= dict(zip(large, _in_sectors(large, odd, given, terms), strict=True))
+            found |= dict(zip(large, _in_sectors(large, odd, written, terms), strict=True))
         wanted = states_at_cutoff(given).any()
         weights = jnp.abs(found[largest].state[:, None]) ** 2 if wanted else None
     return _finished(block, reach, given, start, status, [found[x][:2] for x in boxes], weights)
@@ -164,9 +170,8 @@ def _in_sectors(boxes: list[Patch], odd: State, given: Hamiltonian, terms: Terms
     """``terms`` are those of ``given``, traceless and of order one."""
     site = Site(tuple(kind.size for kind in cell_in(given)), odd)
     if is_staged():
-        generic = generic_values(given.terms)
-        generic = [t + t.conj().T - 2 * np.trace(t).real / len(t) * np.eye(len(t)) for t in generic]
-        generic = [t.astype(terms[0].dtype) for t in generic]
+        generic = generic_terms(given) or _without_structure(terms)
+        generic = [term.astype(terms[0].dtype) for term in generic]
         found = [traced_ground_state(box, site, generic, lax.stop_gradient(terms)) for box in boxes]
     else:
         wanted = is_traced(terms) or bool(states_at_cutoff(given).any())
@@ -177,6 +182,12 @@ def _in_sectors(boxes: list[Patch], odd: State, given: Hamiltonian, terms: Terms
         own._replace(energy=ground_energy(box, odd, terms, own.energy, own.state))
         for box, own in zip(boxes, found, strict=True)
     ]
+
+
+def _without_structure(terms: Terms) -> list[np.ndarray]:
+    rng, is_complex = np.random.default_rng(0), jnp.iscomplexobj(terms[0])
+    parts = (rng.random(t.shape) + (1j * rng.random(t.shape) if is_complex else 0) for t in terms)
+    return [part + part.conj().T for part in parts]
 
 
 @program()

@@ -6,12 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._exact.basis import Orbits
+from .._exact.hops import hops_of
+from .._exact.matrices import rows_of, table_of
+from .._exact.operations import digits_of, identity
+from .._exact.product_states import chain_states, require_listable
 from .._kernel.derivatives import Levels, follow
 from .._kernel.krylov import KrylovResolvent
 from .._kernel.lowest import Lowest, lowest_level
 from .._kernel.sectors import one_sector
 from .._kernel.sparse import SparseRows, densify, multiply, norm_bound
-from .._operators.chain_states import ChainStates, require_listable
+from .._lattices.lattice import CHAIN
 from .._operators.flux import Flux, outer_fluxes
 from .._operators.terms import Terms, between
 from .._runtime.programs import program
@@ -22,7 +27,8 @@ _BYTES_AN_ENTRY = 48
 
 
 def require_gauge_room(flux: Flux, sites: int, reach: int) -> None:
-    entries = sites * sum(_alike(flux, k + 1).shape[1] for k in range(min(reach, sites)))
+    ends = (outer_fluxes(flux, k + 1) for k in range(min(reach, sites)))
+    entries = sites * sum(int(np.bincount(own[own >= 0]).max()) for own in ends)
     what, remedy = f"A chain of {sites} sites", "Lower block or range."
     require_listable(len(flux), flux, sites, False, _BYTES_AN_ENTRY * entries, what, remedy)
 
@@ -30,13 +36,17 @@ def require_gauge_room(flux: Flux, sites: int, reach: int) -> None:
 @program(static=2)
 def gauge_ground_state(flux: Flux, sites: int, terms: Terms) -> Lowest:
     """In place of the state it gives the weights of each site's states, (d, sites)."""
-    codes, columns, places = _pattern(flux, sites, len(terms))
-    values = jnp.concatenate([*map(jnp.ravel, terms), jnp.zeros(1, terms[0].dtype)])[places]
+    odd, placements = len(flux) * (0,), CHAIN.box([sites], len(terms)).placements
+    orbits = Orbits(chain_states(sites, odd, flux, closed=False), [identity(sites, len(flux))])
+    hops = hops_of(sites, odd, _patterns(flux, len(terms)), placements)
+    table, ones = table_of(orbits, hops), jnp.ones(orbits.states.size, terms[0].real.dtype)
+    columns = np.vstack([np.arange(len(ones), dtype=np.int32), table.places])
+    values = rows_of(table, hops, terms, ones[None], ones).values
     fixed = SparseRows(columns, lax.stop_gradient(values))
     levels, converged = _lowest(fixed)
     state = follow(functools.partial(multiply, columns), values, levels)
     energy = between(SparseRows(columns, values), state)[0, 0].real
-    own = codes[:, None] // len(flux) ** np.arange(sites) % len(flux)
+    own = digits_of(orbits.representatives, len(flux), sites).T
     weights = jnp.zeros((len(flux), sites), energy.dtype).at[own, np.arange(sites)]
     return Lowest(energy, converged, weights.add(jnp.abs(levels.states) ** 2))
 
@@ -60,27 +70,11 @@ def _lowest(rows: SparseRows) -> tuple[Levels, Array]:
     return Levels(states, group, resolvent), converged
 
 
-def _pattern(flux: Flux, sites: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The codes of the states; and of each entry, its column and its place among the terms'."""
-    d, basis = len(flux), ChainStates(len(flux), flux, sites, closed=False)
-    codes, columns, places, first = basis.codes(), [], [], 0
-    for k in range(1, min(reach, sites) + 1):
-        for rest in (d**j for j in range(sites - k + 1)):
-            seen = codes // rest % d**k
-            reached = _alike(flux, k)[seen].T
-            used = reached[(reached >= 0).any(axis=1)]
-            columns.append(basis.numbers(codes + np.where(used >= 0, used - seen, 0) * rest))
-            places.append(np.where(used >= 0, first + d**k * seen + used, -1).astype(np.int32))
-        first += d ** (2 * k)
-    return codes, np.vstack(columns), np.vstack(places)
-
-
-@functools.lru_cache(maxsize=8)
-def _alike(flux: Flux, sites: int) -> np.ndarray:
-    """For each state of so many sites, those with the same outer fluxes, and then -1."""
-    ends = outer_fluxes(flux, sites)
-    groups = [np.flatnonzero(ends == end) for end in np.unique(ends[ends >= 0])]
-    table = np.full((len(ends), max(map(len, groups))), -1)
-    for group in groups:
-        table[group, : len(group)] = group
-    return table
+def _patterns(flux: Flux, reach: int) -> list[np.ndarray]:
+    """A number of its own for each entry that Gauss's law allows."""
+    found = []
+    for sites in range(1, reach + 1):
+        ends = outer_fluxes(flux, sites)
+        numbers = sites + reach * np.arange(len(ends) ** 2).reshape(len(ends), -1)
+        found.append(np.where((ends[:, None] == ends) & (ends >= 0), numbers, 0))
+    return found

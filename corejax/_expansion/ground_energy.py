@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._exact.operations import State
 from .._kernel.derivatives import Levels, follow
 from .._kernel.eigensolver import solve_dense
 from .._kernel.krylov import KrylovResolvent
@@ -20,12 +21,11 @@ from .._kernel.remnants import Remnants, find_remnants
 from .._kernel.sectors import one_sector
 from .._kernel.sparse import SparseRows, multiply
 from .._lattices.patch import Patch
-from .._operators.terms import Terms, densities, matrix, sparse_rows
+from .._operators.terms import Terms, densities, front_orders, matrix, sparse_rows
 from .._runtime.memory import require_bytes
 from .._runtime.precision import full_precision, tolerances
 from .._runtime.programs import program
 from .._runtime.rules import with_rule
-from .._sectors.operations import State
 
 DENSE = 512
 """Up to this many states, a cluster is diagonalized whole."""
@@ -70,13 +70,15 @@ def _energy_jvp(patch: Patch, odd: State, primals: Any, tangents: Any) -> tuple[
     resolvent = _Resolvent(lax.stop_gradient(terms), levels, energy[None], patch, odd)
     apply = functools.partial(_apply, patch, odd)
     state = follow(apply, terms, levels._replace(resolvent=resolvent))[:, 0]
-    parity = parity_from(odd, terms)
+    parity, d = parity_from(odd, terms), len(terms[0])
     slope = sum(
         jnp.vdot(
-            densities(state, patch.sites, places, parity).sum(axis=0),
+            densities(state, front_orders(patch.sites, places), d**window.sites, parity).sum(
+                axis=0
+            ),
             matrix(window, tangents[0], parity),
         )
-        for window, places in _windows(len(terms[0]), patch).items()
+        for window, places in _windows(d, patch).items()
     )
     return _energy(patch, odd, *primals), jnp.asarray(jnp.real(slope), energy.dtype)
 

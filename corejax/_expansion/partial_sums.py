@@ -1,5 +1,6 @@
 """From the boxes about one reference to the partial sums of the infinite lattice."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +12,21 @@ from .._lattices.motions import action_of
 from .._lattices.points import Shape
 from .._operators.mirror import plain_mirror
 from .._operators.terms import Terms
-from .._runtime.precision import tolerances
-from .._runtime.programs import is_staged, program
-from .._runtime.progress import doing
-from .._runtime.status import is_traced
+from .._runtime.programs import program
 from .._runtime.threads import blas_threads
-from .._step.equivalent_clusters import each
 from .blocks import Layout
-from .box_states import Model, eigenstates, once_if_alike
-from .box_sums import BoxSums, Measured, Quality, box_sums
-from .boxes import boxes_up_to, displacements, order_of, subtraction, turned_boxes, turns_of
+from .box_states import Model
+from .box_sums import BoxSums, Measured, Quality
+from .boxes import (
+    boxes_up_to,
+    displacements,
+    largest_box,
+    order_of,
+    subtraction,
+    turned_boxes,
+    turns_of,
+)
+from .each_box import BoxPlan, View, results_of
 from .mean_field import about, excitations
 from .reference import Reference, energy_function, following
 
@@ -82,17 +88,25 @@ def partial_sums(
     sublattices: int,
     active: Array,
 ) -> tuple[Sums, Array]:
-    """And the states of the last box. ``bands`` is as in `excitations`."""
+    """The sums about that reference; and the `BoxResult.occupations` of the last box.
+
+    ``bands`` is as in `excitations`. Unless ``active``, nothing is solved.
+    """
     means, views, count, whole = _views(plan.of_any_size, sublattices, operators, reference, bands)
-    found: list[Any] = []
-    for sides in _classes(plan.layout.dimensions, plan.orders):
-        own = [view for turn in turned_boxes(sides).values() for view in views[turn]]
-        # The matrices are small, and idle BLAS threads would take cores from the sectors.
-        with doing("box " + " × ".join(map(str, sides))), blas_threads(1):
-            results = _solved(plan, sides, active, own)
-        found += [result[:2] for result in results]
-    sums, quality = _summed(plan.layout.dimensions, plan.orders, means, found, reference.alternates)
-    return Sums(*sums, count, whole, quality), results[0][2]
+    dimensions, shapes = plan.layout.dimensions, (plan.shapes, *plan.observable_shapes)
+    jobs = [
+        (sides, sublattices * turn + origin)
+        for sides in _classes(dimensions, plan.orders)
+        for turn in turned_boxes(sides).values()
+        for origin in range(sublattices)
+    ]
+    boxes = BoxPlan(shapes, plan.cell, math.prod(largest_box(dimensions, plan.orders)))
+    # The matrices are small, and idle BLAS threads would take cores from the sectors.
+    with blas_threads(1):
+        results = results_of(boxes, views, jobs, active)
+    found = [(result.sums, result.quality) for result in results]
+    sums, quality = _summed(dimensions, plan.orders, means, found, reference.alternates)
+    return Sums(*sums, count, whole, quality), results[-1].occupations
 
 
 def _classes(dimensions: int, orders: int) -> list[tuple[int, ...]]:
@@ -100,27 +114,10 @@ def _classes(dimensions: int, orders: int) -> list[tuple[int, ...]]:
     return [box for box in boxes_up_to(dimensions, orders) if list(box) == sorted(box)[::-1]]
 
 
-def _solved(plan: Plan, sides: tuple[int, ...], active: Array, views: Any) -> list[Any]:
-    def alone(view: Any) -> Any:
-        return _solved(plan, sides, active, [view])[0]
-
-    if len(views) > 1 and is_staged():
-        return each(alone, views)
-    # Views that are alike may have different derivatives. They then share their states alone.
-    if len(views) > 1 and not is_traced(views):
-        noise = tolerances(views[0][0].reference.dtype).symmetry
-        return once_if_alike(alone, jax.device_get(views), noise)
-    states = eigenstates(sides, plan.shapes, plan.cell, [model for model, _ in views], active)
-    return [
-        (*box_sums(sides, plan.shapes, plan.observable_shapes, model, measured, own), own.vectors)
-        for (model, measured), own in zip(views, states, strict=True)
-    ]
-
-
 @program(static=2)
 def _views(
     plan: Plan, sublattices: int, operators: Operators, reference: Reference, bands: Array
-) -> tuple[Array, list[list[tuple[Model, Measured]]], Array, Array]:
+) -> tuple[Array, list[View], Array, Array]:
     """The means; what a box sees after each turn, from each sublattice; and the bands' count."""
     terms, observables, probes, parity = operators
     parity = lax.stop_gradient(parity)
@@ -148,7 +145,7 @@ def _views(
     cut = [about(shapes, own, Reference(states, alternates), parity) for shapes, own in every]
     found = excitations(plan.shapes, cut[0][1], Reference(states, alternates), plan.slots, bands)
 
-    def view(turn: Any, origin: int) -> tuple[Model, Measured]:
+    def view(turn: Any, origin: int) -> View:
         def turned(shapes: tuple[Shape, ...], own: Terms) -> Terms:
             action = action_of(shapes, turn)
             pulled = jax.vmap(lambda one: site.pulled(one, action))(own)
@@ -164,9 +161,9 @@ def _views(
         )
         seen: Any = np.array(turn.matrix, np.int32) @ alternates
         model = Model(own, states[order], found.states[order], seen, parity)
-        return model, Measured(tuple(others), probes)
+        return View(model, Measured(tuple(others), probes))
 
-    views = [[view(turn, origin) for origin in range(sublattices)] for turn in turns]
+    views = [view(turn, origin) for turn in turns for origin in range(sublattices)]
     return jnp.stack([mean for mean, _ in cut]), views, found.used, found.whole
 
 
@@ -206,7 +203,8 @@ def _summed(
     places = own * len(number) + np.array(steps, np.int32)
 
     def by_displacement(*parts: Array) -> Array:
-        pairs = jnp.concatenate([part.reshape(len(part) ** 2, *part.shape[2:]) for part in parts])
+        unpadded = (x[-n:, -n:] for x, n in zip(parts, map(math.prod, boxes), strict=True))
+        pairs = jnp.concatenate([x.reshape(len(x) ** 2, *x.shape[2:]) for x in unpadded])
         every = jax.ops.segment_sum(
             pairs, places * len(boxes) + np.array(owners, np.int32), 2 * len(number) * len(boxes)
         )

@@ -16,9 +16,9 @@ from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import is_traced
+from .._sequences.orders import critical_gap, limit_of
 from .._step.equivalent_clusters import each, stacked
 from .bands import Bands, energies, lowest_angles
-from .limits import critical_gap, limit_of
 from .partial_sums import Operators, Plan, Sums, partial_sums
 from .problem import of_small_boxes
 from .reference import Candidates, Hint, Reference, candidates, energy_function
@@ -27,10 +27,10 @@ from .reference import Candidates, Hint, Reference, candidates, energy_function
 class Expanded(NamedTuple):
     sums: Sums
     reference: Reference
-    last: Array
-    """The states of the last box."""
-    is_real: Array
-    needs_complex: Array
+    occupations: Array
+    """Of the states of each block, in the last box."""
+    is_real: Any
+    needs_complex: Any
     """Whether the reference is complex, and the arithmetic could not be."""
 
 
@@ -68,15 +68,18 @@ def expanded(
     real = not jnp.iscomplexobj(operators.terms[0])
     if real and not is_staged() and possibly(is_complex):
         operators, real = _complex(operators), False
-    sums, last = partial_sums(plan, operators, reference, bands, 1 + possibly(alternating), active)
+    sums, occupations = partial_sums(
+        plan, operators, reference, bands, 1 + possibly(alternating), active
+    )
     is_real = not any(map(jnp.iscomplexobj, (operators.terms[0], operators.probes)))
-    return Expanded(sums, reference, last, np.bool_(is_real), is_complex if real else np.False_)  # type: ignore[arg-type]
+    return Expanded(
+        sums, reference, occupations, np.bool_(is_real), is_complex if real else np.False_
+    )
 
 
 def in_its_phase(
-    plan: Plan, operators: Operators, bands: Any, active: Array
+    plan: Plan, operators: Operators, found: Candidates, bands: Any, active: Array
 ) -> tuple[Expanded, Order]:
-    found = candidates_of(plan.of_any_size, operators)
     contest, symmetric, tried = _contest(found, active), found.has_symmetric, None
     if possibly(contest):
         fixed, wanted = constant(operators), bands or np.int32(-1)

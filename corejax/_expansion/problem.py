@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._exact.charges import require_countable
 from .._lattices.blocking import sites_in_block
 from .._operators.cells import cell_of, species_of, summed
 from .._operators.expression import Operator
@@ -25,10 +26,9 @@ from .._operators.hamiltonian import (
 from .._operators.terms import Terms, largest_entry, without_constant
 from .._operators.waves import as_fractions, is_real
 from .._runtime.checks import hermitian_part
-from .._runtime.memory import count_states, require_bytes, require_room
+from .._runtime.memory import count_states, dense_bytes, require_bytes, require_room
 from .._runtime.precision import cast
 from .._runtime.programs import program
-from .._sectors.charges import require_countable
 from .blocks import (
     Layout,
     layout_of,
@@ -114,8 +114,8 @@ def fewest_sites(h: Hamiltonian, block: Any) -> int:
 def _require_room(plan: Plan, h: Hamiltonian, remedy: str) -> None:
     blocks = math.prod(largest_box(plan.layout.dimensions, plan.orders))
     require_countable(len(h.terms[0]), len(plan.layout.blocking.tile) * blocks, remedy)
-    needed, what = _bytes(plan, h.terms[0].dtype), f"A box of {blocks * len(plan.cell)} sites"
-    require_bytes(needed, math.prod(plan.cell) ** blocks, what, remedy)
+    what = f"A box of {blocks * len(plan.cell)} sites"
+    require_bytes(*largest_box_of(plan, h.terms[0].dtype), what, remedy)
 
 
 def of_small_boxes(plan: Plan) -> Plan:
@@ -125,14 +125,12 @@ def of_small_boxes(plan: Plan) -> Plan:
     return plan._replace(orders=min(plan.orders, orders))
 
 
-def bytes_of(h: Hamiltonian, scheme: Expansion) -> int:
-    """About how much memory it needs."""
-    return _bytes(plan_of(h, scheme), h.terms[0].dtype)
-
-
-def _bytes(plan: Plan, dtype: np.dtype) -> int:
+def largest_box_of(plan: Plan, dtype: np.dtype) -> tuple[int, int]:
+    """About how many bytes it needs, and its states."""
     blocks = math.prod(largest_box(plan.layout.dimensions, plan.orders))
-    return _COPIES * math.prod(plan.cell) ** blocks * (1 + blocks * plan.slots) * dtype.itemsize
+    states = math.prod(plan.cell) ** blocks
+    needed = _COPIES * states * (1 + blocks * plan.slots) * dtype.itemsize
+    return max(needed, dense_bytes(min(states, DENSE), dtype)), states
 
 
 def probes_of(h: Hamiltonian, operators: Any) -> dict[str, Terms]:

@@ -18,9 +18,9 @@ from .._lattices.points import moved
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import is_traced
+from .._sequences.orders import limit_of
 from .bands import Bands, energies, weights
 from .blocks import Layout
-from .limits import limit_of
 
 _STATIC = {"static": True}
 

@@ -12,19 +12,19 @@ from .._operators.hamiltonian import (
     Hamiltonian,
     Observables,
     prepared,
-    states_at_cutoff,
     waves_of,
     with_only,
 )
 from .._operators.terms import Terms, largest_entry
 from .._runtime.batching import possibly
+from .._runtime.compiling import rehearse
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .._runtime.status import Status, first_problem, flag
+from .._runtime.status import Status, first_problem, flag, is_traced
 from .._step.cutoff import cutoff_status
 from .goldstone import breaks_continuous_symmetry
-from .partial_sums import Plan
-from .phases import Expanded, Order, bands_of, expanded, gaps_of, in_its_phase
+from .partial_sums import Plan, partial_sums
+from .phases import Expanded, Order, bands_of, candidates_of, expanded, gaps_of, in_its_phase
 from .problem import Problem, given_reference, plan_of, problem_of
 from .quantities import Part, PartialSums, ground_numbers
 from .scheme import Expansion
@@ -48,8 +48,14 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
     plan, bands = plan_of(h, scheme), np.int32(-1 if scheme.bands is None else scheme.bands)
     problem = problem_of(plan.layout, h, probes)
     operators = problem.operators
+    names, known = tuple(sorted(probes)), not is_traced(problem)
+    if known:
+        rehearse(evidence_of, (plan.shapes,), operators.terms, operators.parity)
     if scheme.reference is None:
-        found, order = in_its_phase(plan, operators, bands, problem.sound)
+        candidates = candidates_of(plan.of_any_size, operators)
+        if known and candidates.has_symmetric:
+            rehearse(_about_symmetric, (plan, names), h, problem, candidates.symmetric, bands)
+        found, order = in_its_phase(plan, operators, candidates, bands, problem.sound)
     else:
         reference = given_reference(plan, scheme, h)
         found = expanded(plan, operators, reference, bands, problem.sound)
@@ -58,12 +64,24 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
     if plan.layout.dimensions > 1 and possibly(~order.is_symmetric):
         goldstone = breaks_continuous_symmetry(plan.layout, with_only(h), found.reference.states)
     checks = Checks(order, goldstone, evidence_of(plan.shapes, operators.terms, operators.parity))
-    found = found if states_at_cutoff(h).any() else found._replace(last=None)  # type: ignore[arg-type]
-    result = _finished(plan, tuple(sorted(probes)), h, problem, found, bands, checks)
+    result = _finished(plan, names, h, problem, found, bands, checks)
     return dataclasses.replace(result, scheme=scheme)
 
 
-@program(static=2, optimize=1)
+def _about_symmetric(
+    plan: Plan, names: tuple[str, ...], h: Hamiltonian, problem: Problem, reference: Any, bands: Any
+) -> None:
+    """The programs of `on_boxes`, as it needs them where there is a symmetric reference."""
+    no: Any = np.False_
+    operators, order = problem.operators, Order(no, no, reference.states)
+    sums, occupations = partial_sums(plan, operators, reference, bands, 1, no)
+    checks = Checks(order, no, evidence_of(plan.shapes, operators.terms, operators.parity))
+    _finished(
+        plan, names, h, problem, Expanded(sums, reference, occupations, no, no), bands, checks
+    )
+
+
+@program(static=2)
 def _finished(
     plan: Plan,
     probes: tuple[str, ...],
@@ -107,7 +125,7 @@ def _finished(
         flag(~sums.quality.converged.all(), Status.SOLVER_FAILED),
         flag((wanted > 0) & ~sums.whole, Status.CUT_MULTIPLET),
         verdict.status,
-        jnp.int32(0) if found.last is None else cutoff_status(h, [jnp.abs(found.last[:1].T) ** 2]),
+        cutoff_status(h, [found.occupations]),
     )
     vectors = np.array(plan.layout.blocking.vectors) @ plan.layout.geometry.lattice.vectors
     momentum = np.linalg.inv(vectors).astype(angles.dtype) @ angles

@@ -12,9 +12,9 @@ from .._evidence.bounds import Evidence
 from .._runtime.phase import Phase
 from .._runtime.precision import tolerances
 from .._runtime.status import Status, first_problem, flag
+from .._sequences.orders import limit_of
 from .boxes import order_of, sides_of
 from .goldstone import unseen_breaking
-from .limits import limit_of
 from .partial_sums import Plan
 from .phases import Expanded, Order, bands_of, has_closed
 from .problem import FEWEST_ORDERS

@@ -88,10 +88,11 @@ def _check_sizes(file: zipfile.ZipFile, name: str) -> None:
 
 
 def _require_room(what: str, manifest: int, arrays: int, remedy: str) -> None:
-    if (needed := _MANIFEST_COPIES * manifest + _ARRAY_COPIES * arrays) > usable_bytes():
+    needed, there = _MANIFEST_COPIES * manifest + _ARRAY_COPIES * arrays, usable_bytes(on_host=True)
+    if needed > there:
         raise MemoryError(
-            f"{what} would need about {format_bytes(needed)} to load, but this device has "
-            f"{format_bytes(usable_bytes())}. {remedy}"
+            f"{what} would need about {format_bytes(needed)} to load, but this machine has "
+            f"{format_bytes(there)}. {remedy}"
         )
 
 

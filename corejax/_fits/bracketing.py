@@ -51,7 +51,7 @@ class Side(NamedTuple):
     """The one before that."""
 
 
-class Search(NamedTuple):
+class Bracket(NamedTuple):
     low: Side
     high: Side
     scaling: Scaling
@@ -82,10 +82,10 @@ class Search(NamedTuple):
 
 def search(
     probe: Callable[[Array], Probe], low: Probe, high: Probe, tolerance: Array, usable: Array
-) -> Search:
+) -> Bracket:
     """Narrow the bracket between two probes until it is closed, if it is ``usable``."""
 
-    def advance(turn: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+    def advance(turn: tuple[Bracket, Array, Array]) -> tuple[Bracket, Array, Array]:
         s, x, wanted = turn
         s = select(wanted, _recorded(s, probe(x), low, high), s)
         return s, *_next_point(s, usable)
@@ -101,8 +101,8 @@ def search(
 
 
 @program(derivative=False)
-def _begun(low: Probe, high: Probe, tolerance: Array) -> Search:
-    start = Search(
+def _begun(low: Probe, high: Probe, tolerance: Array) -> Bracket:
+    start = Bracket(
         low=_side(low, -1),
         high=_side(high, 1),
         scaling=_closer(low.scaling, high.scaling),
@@ -116,7 +116,7 @@ def _begun(low: Probe, high: Probe, tolerance: Array) -> Search:
 
 
 @program(derivative=False)
-def _next_point(s: Search, usable: Array) -> tuple[Array, Array]:
+def _next_point(s: Bracket, usable: Array) -> tuple[Array, Array]:
     """And whether the search needs one."""
     unfinished = usable & ~s.closed & (s.flows < _MOST_FLOWS)
     # Stepping just past an estimate that has converged closes the bracket from behind.
@@ -132,7 +132,7 @@ def _side(end: Probe, sign: int) -> Side:
 
 
 @program(derivative=False)
-def _recorded(s: Search, new: Probe, low: Probe, high: Probe) -> Search:
+def _recorded(s: Bracket, new: Probe, low: Probe, high: Probe) -> Bracket:
     """The search after one more probe; ``low`` and ``high`` are those it began with."""
 
     def moved(side: Side, sign: int) -> Side:
@@ -151,7 +151,7 @@ def _recorded(s: Search, new: Probe, low: Probe, high: Probe) -> Search:
     return _proposed(after, jnp.abs(high.slope - low.slope), closer)
 
 
-def _proposed(s: Search, first_jump: Array, closer: Any) -> Search:
+def _proposed(s: Bracket, first_jump: Array, closer: Any) -> Bracket:
     """``s`` with a new estimate; ``closer`` says that the last probe shortened the reach."""
     low, high = s.low.end, s.high.end
 

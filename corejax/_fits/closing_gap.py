@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._expansion.limits import critical_gap
 from .._expansion.partial_sums import Plan
 from .._expansion.phases import Expanded, bands_of, candidates_of, expanded, gaps_of, is_beaten
 from .._expansion.problem import Problem, given_reference, of_small_boxes, plan_of, problem_of
@@ -25,6 +24,7 @@ from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag
+from .._sequences.orders import critical_gap
 from .._solve.solve import Method
 from .crossing import growth_of
 
@@ -64,7 +64,7 @@ class Closing(NamedTuple):
     """Which of the ``limits`` vanishes there."""
 
 
-class _Search(NamedTuple):
+class _Secant(NamedTuple):
     gapped: Array
     beyond: Array
     """The two ends of the bracket."""
@@ -152,14 +152,14 @@ def _gap(problem: Problem, own: Expanded, symmetric: Any, has_symmetric: Any) ->
 
 
 @program(derivative=False)
-def _from_gapped_end(low: Gap, high: Gap, ends: Array) -> tuple[_Search, Array]:
+def _from_gapped_end(low: Gap, high: Gap, ends: Array) -> tuple[_Secant, Array]:
     """Of two gapped ends, the symmetric one, or else that of the larger gap."""
     larger = jnp.where(
         low.symmetric == high.symmetric, low.limits[0] > high.limits[0], low.symmetric
     )
     from_low = low.is_open & (~high.is_open | larger)
     gapped, beyond = jnp.where(from_low, ends, ends[::-1])
-    start = _Search(
+    start = _Secant(
         gapped, beyond, gapped, jnp.nan * gapped, low.limits, jnp.nan * low.limits, jnp.int32(0)
     )
     return start, jnp.where(from_low, low.symmetric, high.symmetric)
@@ -173,9 +173,9 @@ def _bracket_status(low: Gap, high: Gap, far: Gap) -> Array:
 
 
 def _searched(
-    probe: Callable[[Array], tuple[Gap, Any]], start: _Search, precision: Array, status: Array
-) -> _Search:
-    def advance(s: _Search) -> _Search:
+    probe: Callable[[Array], tuple[Gap, Any]], start: _Secant, precision: Array, status: Array
+) -> _Secant:
+    def advance(s: _Secant) -> _Secant:
         return select(unfinished(s), _advanced(s, *probe(s.x)), s)
 
     unfinished, numbers = functools.partial(_unfinished, precision, status), itertools.count(1)
@@ -188,24 +188,24 @@ def _searched(
 
 
 @program(derivative=False)
-def _unfinished(precision: Array, status: Array, s: _Search) -> Array:
+def _unfinished(precision: Array, status: Array, s: _Secant) -> Array:
     return (status == 0) & (s.steps < _MOST_STEPS) & ~(jnp.abs(s.x - s.last) <= precision)
 
 
 @program(derivative=False)
-def _advanced(s: _Search, gap: Gap, slopes: Array | None) -> _Search:
+def _advanced(s: _Secant, gap: Gap, slopes: Array | None) -> _Secant:
     """A step that leaves the bracket gives way to bisection."""
     secants = (gap.limits - s.limits) / (s.x - s.last)
     slopes = jnp.where(jnp.isfinite(secants), secants, s.slopes) if slopes is None else slopes
     gapped, beyond = jnp.where(gap.is_open, s.x, s.gapped), jnp.where(gap.is_open, s.beyond, s.x)
     x = s.x - gap.limits[0] / slopes[0]
     x = jnp.where((x - gapped) * (x - beyond) <= 0, x, (gapped + beyond) / 2)
-    return _Search(gapped, beyond, x, s.x, gap.limits, slopes, s.steps + 1)
+    return _Secant(gapped, beyond, x, s.x, gap.limits, slopes, s.steps + 1)
 
 
 @program(static=1, derivative=False)
 def _closing(
-    spare: bool, s: _Search, precision: Array, status: Array, beaten: Array, symmetric: Array
+    spare: bool, s: _Secant, precision: Array, status: Array, beaten: Array, symmetric: Array
 ) -> Closing:
     own, earlier = jnp.abs(s.slopes[:2])
     ragged = spare & (own > _RAGGED * earlier)

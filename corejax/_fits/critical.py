@@ -39,7 +39,7 @@ from .._solve.solve import Method, solvable
 from .._step.scheme import Scheme
 from .._step.traced_scheme import schedule_of
 from .boundary import boundary_shift
-from .bracketing import Probe, Search, search
+from .bracketing import Bracket, Probe, search
 from .closing_gap import closing_point, gap_of
 from .scaling import scaling
 
@@ -316,7 +316,7 @@ def _raise_if_unusable(status: Array, low: Probe, high: Probe, name: str | None)
 
 
 @program(derivative=False)
-def _summary(s: Search, status: Array, low: Probe, high: Probe) -> tuple[CriticalPoint, Array]:
+def _summary(s: Bracket, status: Array, low: Probe, high: Probe) -> tuple[CriticalPoint, Array]:
     """The result, and (2, 1): the two couplings from which its slope is taken."""
     first_gap = jnp.fmax(low.gap, high.gap)
     reach = jnp.abs(s.best.reach)

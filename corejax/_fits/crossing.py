@@ -8,13 +8,14 @@ import functools
 import numpy as np
 from jax import Array
 
+from .._exact.search import TIE
 from .._operators.hamiltonian import Hamiltonian, sites_in_cell
 from .._rings.bridge import from_rings, problem_of
 from .._rings.excitations import above
-from .._rings.numbers import Estimate, Number, combined
 from .._rings.ring import Series
 from .._rings.scheme import Rings, longest_of
-from .._rings.search import TIE
+from .._sequences.numbers import Estimate, Number, combined
+from .._sequences.tails import power_tail
 
 _RINGS = 4
 _POWER = 3
@@ -39,7 +40,7 @@ def _read(lengths: list[int], series: Series, _: object) -> tuple[list[Estimate]
     growths = [combined([-1, 1], products[i : i + 2]) for i in range(_RINGS - 1)]
 
     def limit(i: int) -> Number:
-        tail = 1 / (((lengths[i] + 1) / (lengths[i] - 1)) ** _POWER - 1)
+        tail = power_tail((lengths[i] + 1) / (lengths[i] - 1), _POWER)
         return combined([-tail, 1 + tail], growths[i - 1 : i + 1])
 
     near = products[-1].value > max(_FALLEN * products[-2].value, TIE**0.5)

@@ -56,7 +56,9 @@ def run_flow(history: bool, max_steps: int, given: Hamiltonian, schedule: Schedu
     h = carry.state.h
     small = is_small(h, scheme.range * sites_in_block(geometry_of(h).lattice, scheme.block))
     with blas_threads(1 if small else cpu_cores()):
-        rehearse(visit, scheme, limit, carry._replace(observables={}, resolutions={}, values={}))
+        rehearse(
+            visit, (), scheme, limit, carry._replace(observables={}, resolutions={}, values={})
+        )
         return _result(given, *_python_loop(go, numbers, carry, records))
 
 

@@ -12,12 +12,12 @@ from .._runtime.diagnostics import Diagnostics
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import first_problem
+from .._sequences.tails import Trend
 from .._step.inputs import admitted, scaled
 from .._step.observables import Observable, observables_of
 from .._step.step import Step
 from .._step.traced_scheme import Schedule
 from .fixed_point import FixedPoint, Reading
-from .gap_tail import Trend
 
 
 class State(NamedTuple):

@@ -12,12 +12,12 @@ from .._operators.hamiltonian import geometry_of
 from .._operators.terms import spread, without_constant
 from .._runtime.batching import possibly, select
 from .._runtime.programs import program
+from .._sequences.tails import rest_of_flow
 from .._step.observables import Observable
 from .._step.step import Step, shapes_in_use, step
 from .._step.traced_scheme import TracedScheme
 from . import stopping
 from .fixed_point import FixedPoint, Reading
-from .gap_tail import extrapolated
 from .solve_fixed_point import Ground, read_classical
 from .state import Carry, State, after_step, fixed_units
 
@@ -65,7 +65,7 @@ def _read(
     state = fixed_units(state)
     reading, (error, quantum), ground = read_classical(freeze(state.h, ~state.running), count)
     gap = state.scale * reading.gap
-    trend, rest, steady = extrapolated(state.trend, gap, state.scale * quantum, error)
+    trend, rest, steady = rest_of_flow(state.trend, gap, state.scale * quantum, error)
     summed = stopping.has_geometric_tail(state, steady)
     classical = stopping.is_classical(state, error) | summed
     nothing_left = stopping.couplings_have_vanished(state) & constant

@@ -38,9 +38,9 @@ class SpectralResolvent(NamedTuple):
 class Levels(NamedTuple):
     """m eigenstates of a solved operator, in groups that are followed as subspaces."""
 
-    states: Array
+    states: Any
     """(N, m)"""
-    groups: Array
+    groups: Any
     """(m,)"""
     resolvent: Any
     """A pytree that can be called like `SpectralResolvent`."""

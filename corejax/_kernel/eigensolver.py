@@ -51,7 +51,8 @@ def solve_in_sectors(sectors: Sectors, capacities: Sequence[int]) -> Spectrum:
     """Diagonalize each sector at the smallest of ``capacities`` that holds it.
 
     The sectors' sizes are only known at run time, so there is a loop for each capacity. They
-    fall from N. Small sectors share a call: a block-diagonal matrix keeps them apart.
+    fall from N. Small sectors share a call: a block-diagonal matrix keeps them apart. A last sector
+    of size 0 is left as it is, and must be diagonal.
     """
     n = len(sectors.sizes)
     ceiling = 2 * norm_bound(sectors.rows) + 1
@@ -88,7 +89,8 @@ def solve_in_sectors(sectors: Sectors, capacities: Sequence[int]) -> Spectrum:
         return solve_dense(densify(sectors.rows))._replace(
             sectors=(sectors.into, sectors.out, jnp.arange(n))
         )
-    carry = jnp.int32(0), jnp.zeros(n, ceiling.dtype), densify(sectors.rows)
+    matrix = densify(sectors.rows)
+    carry = jnp.int32(0), matrix.diagonal().real, matrix
     for capacity, smaller in zip(capacities, (*capacities[1:], 0), strict=True):
         carry = lax.while_loop(
             functools.partial(larger_than, smaller), functools.partial(solve, capacity), carry

@@ -12,7 +12,7 @@ from jax import Array
 from .._runtime.batching import only_if
 from .._runtime.precision import tolerances
 from .derivatives import Levels
-from .eigensolver import level_numbers, solve_dense
+from .eigensolver import Spectrum, level_numbers, solve_dense
 from .lanczos import Reader, Ritz, in_each_sector, solve_sector
 from .remnants import Remnants
 from .sectors import Sectors
@@ -40,7 +40,7 @@ def search_remnants(
 ) -> Remnants:
     """As `find_remnants`. The kept states must span a space that the sectors split too.
 
-    In place of a resolvent it gives the energies, from which a `KrylovResolvent` can be made.
+    It leaves the resolvent to the caller, who can make a `KrylovResolvent` from the energies.
     """
     width = 2 * norm_bound(sectors.rows)
     read = functools.partial(read_remnants, min_overlap, width)
@@ -48,7 +48,8 @@ def search_remnants(
     states, sound = polished(states, found)
     order, groups, _ = in_order_of_acceptance(found.energies, found.overlaps, min_overlap, width)
     return Remnants(
-        levels=Levels(states[:, order], groups, found.energies[order]),
+        levels=Levels(states[:, order], groups, None),
+        energies=found.energies[order],
         triangulated=found.triangulated[:, order],
         overlaps=found.overlaps[order],
         refused=found.refused.max(),
@@ -70,11 +71,10 @@ def remnants_in_sector(
         _, states, found, ok = solve_sector(rows, kept, (kept.shape[1], limit), 0.5, bound, 0, read)
         states, sound = polished(states, found)
         return states, found, ok & sound
-    return _in_whole_spectrum(rows, kept, read)
+    return in_whole_spectrum(solve_dense(densify(rows)), kept, read)
 
 
-def _in_whole_spectrum(rows: SparseRows, start: Array, read: Reader) -> tuple[Array, Any, Array]:
-    spectrum = solve_dense(densify(rows))
+def in_whole_spectrum(spectrum: Spectrum, start: Array, read: Reader) -> tuple[Array, Any, Array]:
     rank = jnp.rint(jnp.vdot(start, start).real).astype(jnp.int32)
     ritz = Ritz(spectrum.energies, spectrum.project(start), jnp.zeros_like(start.T), rank, 0)
     mixing, rest, ok = read(ritz)
@@ -137,19 +137,23 @@ class KrylovResolvent:
     The result is NaN if that does not converge, or if a missed state at the same energy takes part.
     """
 
-    sectors: Sectors
+    operator: Sectors | Spectrum
     states: Array
     energies: Array
     groups: Array
     capacities: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    """None at all for a small matrix in `one_sector`, which is then diagonalized whole."""
+    """None at all for a spectrum, or for a small matrix in `one_sector`: it is diagonalized."""
 
     def __call__(self, y: Array) -> Array:
         return only_if(jnp.any(y != 0), lambda pair: pair[0]._solve(pair[1]), (self, y))
 
     def _solve(self, y: Array) -> Array:
         tolerance = tolerances(y.dtype)
-        width = 2 * norm_bound(self.sectors.rows)
+        operator: Any = self.operator
+        if isinstance(operator, Sectors) and not self.capacities:
+            operator = solve_dense(densify(operator.rows))
+        whole = isinstance(operator, Spectrum)
+        width = 2 * (jnp.abs(operator.energies).max() if whole else norm_bound(operator.rows))
 
         def inside(x: Array) -> Array:
             together = self.groups[:, None] == self.groups
@@ -169,9 +173,9 @@ class KrylovResolvent:
         # A column that is round-off beside the largest must not be blown up to a vector of its own.
         norms = jnp.maximum(norms, 1e-2 * norms.max())
         floor = 10 * tolerance.symmetry
-        if self.capacities:
-            x, _, ok = in_each_sector(self.sectors, outside / norms, floor, self.capacities, read)
+        if isinstance(operator, Spectrum):
+            x, _, ok = in_whole_spectrum(operator, outside / norms, read)
         else:
-            x, _, ok = _in_whole_spectrum(self.sectors.rows, outside / norms, read)
+            x, _, ok = in_each_sector(operator, outside / norms, floor, self.capacities, read)
         x = x * norms
         return jnp.where(ok & jnp.isfinite(y).all(), x - inside(x) + inside(y), jnp.nan)

@@ -16,12 +16,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._runtime.batching import lazy_switch
+from .._runtime.devices import is_on_cpu
+from .._runtime.memory import usable_bytes
 from .._runtime.precision import tolerances
 from .eigensolver import solve_dense
 from .sectors import Sectors
 from .sparse import SparseRows, multiply, norm_bound
 
-_STORED_BYTES = 2**28
+_STORED_BYTES = 400_000_000
+"""Of a basis on a CPU. An accelerator stores up to an eighth of its memory."""
 _ALWAYS_SOLVED = 4096
 """In a sector up to this size, the space may grow to the whole sector."""
 _PANEL = 32
@@ -74,11 +77,11 @@ def stored_vectors(capacity: int, m: int, limit: int, dtype: Any) -> int:
 
 def stored_bytes(basis_bytes: int) -> int:
     """The most that a growing basis of up to that size holds at once."""
-    return min(basis_bytes, _STORED_BYTES)
+    return min(basis_bytes, _STORED_BYTES if is_on_cpu() else usable_bytes() // 8)
 
 
 def is_stored(basis_bytes: int) -> bool:
-    return basis_bytes <= _STORED_BYTES
+    return basis_bytes == stored_bytes(basis_bytes)
 
 
 def in_each_sector(

@@ -56,7 +56,7 @@ def find_low_remnants(
     reached = part.limits[:n, None] <= levels + margin
     touched = jnp.any(reached & (jnp.abs(amplitudes) > _UNTOUCHED))
     # or if it is degenerate with a remnant state.
-    form = Tridiagonal(part.form.diagonal[:n], part.form.beside[:n])
+    form = Tridiagonal(part.form.diagonal[:n], part.form.off_diagonal[:n])
     below, above = form.count_below(jnp.stack([levels - 2 * margin, levels + 2 * margin]))
     alone = jnp.all(above - below == members.sum(axis=0))
     proven = (part.first == n) & ~touched & alone & (found.overlaps.min() >= min_overlap)

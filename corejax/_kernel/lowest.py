@@ -14,6 +14,9 @@ from .._runtime.precision import tolerances
 
 _MOST_STEPS = 4096
 _SHIFTS = 31
+"""Tried at once in each round of the bisection, which so gains five bits."""
+_ROWS = 64
+"""In a loop of fixed length. After each turn of any other, a GPU has to wait for the host."""
 
 
 class Lowest(NamedTuple):
@@ -29,9 +32,9 @@ class _Walk(NamedTuple):
     vector: Array
     previous: Array
     state: Array
-    diagonal: Array
-    beside: Array
-    """``beside[k]`` links vector k to the one before."""
+    alphas: Array
+    betas: Array
+    """``betas[k]`` links vector k to the one before."""
     growth: Array
     """(2,): the last two Lanczos polynomials at the ceiling, while no Ritz value lies below it."""
 
@@ -60,19 +63,19 @@ def lowest_level(
         return s.growth[1] > reach(s.vector)
 
     def advance(weights: Array, s: _Walk) -> _Walk:
-        link = s.beside[s.steps]
-        image = lax.optimization_barrier(apply(s.vector) - link * s.previous)
+        previous_beta = s.betas[s.steps]
+        image = lax.optimization_barrier(apply(s.vector) - previous_beta * s.previous)
         alpha = jnp.vdot(s.vector, image).real
         image -= alpha * s.vector
         beta = _norm(image)
-        grown = ((alpha - ceiling) * s.growth[1] - link * s.growth[0]) / beta
+        grown = ((alpha - ceiling) * s.growth[1] - previous_beta * s.growth[0]) / beta
         return _Walk(
             s.steps + 1,
             image / jnp.where(beta > 0, beta, 1),
             s.vector,
             s.state + weights[s.steps] * s.vector,
-            s.diagonal.at[s.steps].set(alpha),
-            s.beside.at[s.steps + 1].set(beta),
+            s.alphas.at[s.steps].set(alpha),
+            s.betas.at[s.steps + 1].set(beta),
             jnp.stack([s.growth[1], jnp.where(grown > 0, grown, jnp.nan)]),
         )
 
@@ -85,11 +88,11 @@ def lowest_level(
             end = jnp.minimum(begun + 2 + begun // 12, _MOST_STEPS)
 
             def goes_on(s: _Walk) -> Array:
-                return (s.steps == begun) | ((s.steps < end) & (s.beside[s.steps] > allowed))
+                return (s.steps == begun) | ((s.steps < end) & (s.betas[s.steps] > allowed))
 
             s = lax.while_loop(goes_on, lambda s: advance(weights, s), inner[0])
             energy, vector = _lowest_pair(s, bound)
-            return s, energy, vector, jnp.abs(s.beside[s.steps] * vector[s.steps - 1])
+            return s, energy, vector, jnp.abs(s.betas[s.steps] * vector[s.steps - 1])
 
         def unfinished(inner: Any) -> Array:
             s, _, _, residual = inner
@@ -122,20 +125,25 @@ def _lowest_pair(s: _Walk, bound: Array) -> tuple[Array, Array]:
     def narrow(_: Any, ends: Array) -> Array:
         shifts = ends[0] + (ends[1] - ends[0]) * fractions
 
-        def row(k: Array, pivots: Array) -> Array:
-            return jnp.where(pivots > 0, s.diagonal[k] - shifts - s.beside[k] ** 2 / pivots, -1)
+        def row(pivots: Array, k: Array) -> tuple[Array, None]:
+            following = s.alphas[k] - shifts - s.betas[k] ** 2 / pivots
+            return jnp.where((pivots > 0) & (k < s.steps), following, pivots), None
 
-        below = jnp.sum(lax.fori_loop(0, s.steps, row, jnp.ones_like(shifts))[1:-1] > 0)
+        def rows(turn: Array, pivots: Array) -> Array:
+            return lax.scan(row, pivots, turn * _ROWS + np.arange(_ROWS, dtype=np.int32))[0]
+
+        pivots = lax.fori_loop(0, -(-s.steps // _ROWS), rows, jnp.ones_like(shifts))
+        below = jnp.sum(pivots[1:-1] > 0)
         return lax.dynamic_slice(shifts, [below], [2])
 
     rounds = jnp.finfo(real).nmant // 5 + 1
     ends = lax.fori_loop(0, rounds, narrow, bound * np.array([-1.5, 1.5], real))
-    used = jnp.arange(len(s.diagonal)) < s.steps
-    diagonal = jnp.where(used, s.diagonal - ends[0] + 8 * jnp.finfo(real).eps * bound, 1)
-    beside = jnp.where(used, s.beside, 0)
+    used = jnp.arange(len(s.alphas)) < s.steps
+    diagonal = jnp.where(used, s.alphas - ends[0] + 8 * jnp.finfo(real).eps * bound, 1)
+    betas = jnp.where(used, s.betas, 0)
 
     def iterate(_: Any, vector: Array) -> Array:
-        vector = lax.linalg.tridiagonal_solve(beside, diagonal, jnp.roll(beside, -1), vector)
+        vector = lax.linalg.tridiagonal_solve(betas, diagonal, jnp.roll(betas, -1), vector)
         return vector / jnp.linalg.norm(vector)
 
     return ends.mean(), lax.fori_loop(0, 3, iterate, jnp.eye(len(used), 1, dtype=real))[:, 0]

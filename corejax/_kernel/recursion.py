@@ -1,13 +1,14 @@
-"""The block Lanczos recursion alone, with no further orthogonalization.
+"""The block Lanczos recursion alone, with no further orthogonalization. NumPy's arrays or JAX's.
 
 H Q = Q T holds to round-off even when the basis Q has lost its orthogonality. So the Ritz vectors
 that have converged are eigenstates, and a level that comes twice shares its weight.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._runtime.checks import hermitian_part
@@ -31,62 +32,70 @@ class Walk(NamedTuple):
     block: Array
     """(N, m), with columns that are orthonormal or zero."""
     previous: Array
-    link: Array
+    beta: Array
     """(m, m): H between the two."""
 
 
 class Stretch(NamedTuple):
-    """Its blocks, and H within each and from each to the next."""
+    """Its blocks, and Lanczos's α and β: H within each block, and from each to the next."""
 
     blocks: Array
-    within: Array
-    links: Array
+    alphas: Array
+    betas: Array
 
 
 def packed(rows: SparseRows) -> PackedRows:
-    count, n = rows.values.shape
+    (count, n), xp = rows.values.shape, rows.values.__array_namespace__()
     sweeps = -(-count // _UNROLLED)
 
-    def pack(x: Any) -> Array:
-        return jnp.pad(x, ((0, -count % sweeps), (0, 0))).reshape(sweeps, -1, n).swapaxes(1, 2)
+    def pack(x: Any) -> Any:
+        x = xp.pad(x, ((0, -count % sweeps), (0, 0))) if count % sweeps else x
+        return x.reshape(sweeps, -1, n).swapaxes(1, 2)
 
-    return PackedRows(pack(rows.columns.astype(jnp.uint32)), pack(rows.values))
+    return PackedRows(pack(rows.columns.view(np.uint32)), pack(rows.values))
 
 
-def advanced(rows: PackedRows, walk: Walk, floor: Array) -> tuple[Walk, Stretch]:
-    """By one stretch. A new direction with a norm up to ``floor`` is dropped."""
+def step(add_product: Callable[[Any, Any], Any], floor: Any, walk: Walk) -> tuple[Walk, Stretch]:
+    """``add_product(x, block)`` is x + H block. A new direction up to ``floor`` is dropped."""
+    block, xp = walk.block, walk.block.__array_namespace__()
+    image = add_product(_mixed(walk.previous, -walk.beta.conj().T), block)
+    alpha = hermitian_part(block.conj().T @ image)
+    image -= _mixed(block, alpha)
+    axes = xp.linalg.eigh(image.conj().T @ image)[1]
+    # The eigenvalues would give small norms to half the digits only.
+    image = _mixed(image, axes)
+    norms = xp.sqrt(xp.diagonal(image.conj().T @ image).real)
+    beta = xp.where(norms > floor, norms, 0)[:, None] * axes.conj().T
+    inverse = (norms > floor) / xp.where(norms > floor, norms, 1)
+    # NumPy is slow to broadcast along so short an axis.
+    new = image * inverse if xp is not np else _mixed(image, np.diag(inverse))
+    return Walk(new, block, beta), Stretch(block, alpha, beta)
 
-    def step(walk: Walk, _: None) -> tuple[Walk, Stretch]:
-        block = walk.block
 
-        def sweep(total: Array, own: PackedRows) -> tuple[Array, None]:
-            for i in range(own.values.shape[1]):
-                total += own.values[:, i, None] * pick(block, own.columns[:, i])
+def advanced(rows: PackedRows, floor: Array, walk: Walk) -> tuple[Walk, Stretch]:
+    """By one stretch."""
+
+    def add_product(total: Array, block: Array) -> Array:
+        def sweep(total: Array, part: PackedRows) -> tuple[Array, None]:
+            for i in range(part.values.shape[1]):
+                total += part.values[:, i, None] * pick(block, part.columns[:, i])
             return total, None
 
-        image = lax.optimization_barrier(
-            lax.scan(sweep, _mixed(walk.previous, -walk.link.conj().T), rows)[0]
-        )
-        within = hermitian_part(block.conj().T @ image)
-        image -= _mixed(block, within)
-        axes = jnp.linalg.eigh(image.conj().T @ image, symmetrize_input=False)[1]
-        # The eigenvalues would give small norms to half the digits only.
-        image = _mixed(image, axes)
-        norms = jnp.sqrt(jnp.diagonal(image.conj().T @ image).real)
-        link = jnp.where(norms > floor, norms, 0)[:, None] * axes.conj().T
-        new = image * jnp.where(norms > floor, 1 / norms, 0)
-        return Walk(new, block, link), Stretch(block, within, link)
+        return lax.optimization_barrier(lax.scan(sweep, total, rows)[0])
 
-    return lax.scan(step, walk, length=STEPS)
+    return lax.scan(lambda walk, _: step(add_product, floor, walk), walk, length=STEPS)
 
 
-def combined(total: Array, blocks: Array, weights: Array) -> Array:
+def combined(total: Any, blocks: Any, weights: Any) -> Any:
     """``total`` plus each of the ``blocks`` times its (m, m) matrix."""
-    return lax.scan(lambda x, own: (x + _mixed(*own), None), total, (blocks, weights))[0]
+    if isinstance(total, np.ndarray):
+        return sum(map(_mixed, blocks, weights), total)
+    return lax.scan(lambda x, pair: (x + _mixed(*pair), None), total, (blocks, weights))[0]
 
 
-def _mixed(block: Array, matrix: Array) -> Array:
-    """Their product. Written out, a narrow one joins the sweep beside it."""
-    if len(matrix) > _NARROW:
+def _mixed(block: Any, matrix: Any) -> Any:
+    """Their product. Written out, a narrow one is fused by XLA with the sweep beside it."""
+    if len(matrix) > (1 if isinstance(block, np.ndarray) else _NARROW):
         return block @ matrix
-    return functools.reduce(jnp.add, (block[:, i, None] * row for i, row in enumerate(matrix)))
+    parts = (block[:, i, None] * row for i, row in enumerate(matrix))
+    return functools.reduce(lambda a, b: a + b, parts)

@@ -15,15 +15,17 @@ class Remnants(NamedTuple):
     """What any solver finds: m remnant states, in the order in which they were accepted."""
 
     levels: Levels
-    triangulated: Array
-    """(m, m): column i is the kept state that contracts onto remnant state i."""
-    overlaps: Array
+    energies: Any
     """(m,)"""
-    refused: Array
+    triangulated: Any
+    """(m, m): column i is the kept state that contracts onto remnant state i."""
+    overlaps: Any
+    """(m,)"""
+    refused: Any
     """The largest overlap that was passed over."""
-    smooth: Array
+    smooth: Any
     """False if a remnant state is degenerate with a missed one: a change could mix them."""
-    converged: Array
+    converged: Any
 
 
 class Dressed(NamedTuple):
@@ -42,6 +44,7 @@ def find_remnants(spectrum: Spectrum, kept: Array, min_overlap: Any) -> Remnants
     resolvent = SpectralResolvent(spectrum, members, energies)
     return Remnants(
         levels=Levels(spectrum.expand(found.mixing), found.levels, resolvent),
+        energies=energies,
         triangulated=found.triangulated,
         overlaps=found.overlaps,
         refused=found.refused.max(),

@@ -10,11 +10,11 @@ _SMALL = 64
 
 
 class SparseRows(NamedTuple):
-    """A matrix as W entries a row; entries in the same column add up."""
+    """A matrix as W entries a row; entries in the same column add up. NumPy's arrays or JAX's."""
 
-    columns: Array | np.ndarray
+    columns: Any
     """(W, N)"""
-    values: Array
+    values: Any
     """(W, N)"""
 
 
@@ -31,8 +31,10 @@ def multiply(columns: Array | np.ndarray, values: Array, states: Array) -> Array
     return lax.scan(add, zero, (columns, values), unroll=4 if states.shape[1] > 1 else 1)[0]
 
 
-def pick(array: Array | np.ndarray, indices: Array | np.ndarray) -> Array:
+def pick(array: Array | np.ndarray, indices: Array | np.ndarray) -> Any:
     """``array[indices]`` for indices known to be in range, which compiles to less code."""
+    if isinstance(array, np.ndarray) and isinstance(indices, np.ndarray):
+        return array.take(indices, axis=0)
     rank, rest = np.ndim(indices), array.shape[1:]
     axes = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(rest))), (0,), (0,))
     column = (
@@ -41,9 +43,13 @@ def pick(array: Array | np.ndarray, indices: Array | np.ndarray) -> Array:
     return lax.gather(array, column, axes, (1, *rest), mode="promise_in_bounds")
 
 
-def densify(rows: SparseRows) -> Array:
+def densify(rows: SparseRows) -> Any:
     n = rows.values.shape[1]
-    entries = jnp.zeros((n, n), rows.values.dtype).at[jnp.arange(n, dtype=jnp.int32), rows.columns]
+    where = np.arange(n, dtype=np.int32), rows.columns
+    if isinstance(rows.values, np.ndarray):
+        np.add.at(matrix := np.zeros((n, n), rows.values.dtype), where, rows.values)
+        return matrix
+    entries = jnp.zeros((n, n), rows.values.dtype).at[where]
     return entries.add(rows.values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -27,7 +27,7 @@ class Triangulation(NamedTuple):
     """(N,): by level, the overlap with which the walk passed it over."""
 
 
-class _Search(NamedTuple):
+class _Walk(NamedTuple):
     result: Triangulation
     residual: Array
     """(N, m): the overlap matrix Q, transposed, less its part along the triangulated states."""
@@ -56,7 +56,7 @@ def triangulate(
     noise = tolerances(real).degeneracy
     numbers = jnp.arange(n, dtype=level.dtype)
 
-    def advance(s: _Search) -> _Search:
+    def advance(s: _Walk) -> _Walk:
         # A level's total weight bounds its singular values, so most levels need no SVD.
         bound = jnp.sqrt(jax.ops.segment_sum(_squared(s.residual).sum(axis=1), level, n))
         current = jnp.where((bound >= s.threshold) & (numbers >= s.lowest), numbers, n).min()
@@ -79,7 +79,7 @@ def triangulate(
         again = ~accept if min_overlap is None else exhausted
         new = accept & (jnp.arange(m) == s.found)
         passed = jnp.where((numbers >= s.lowest) & (numbers < current), bound, old.refused)
-        return _Search(
+        return _Walk(
             Triangulation(
                 mixing=jnp.where(new, right[:, None] / sigma, old.mixing),
                 triangulated=jnp.where(new, left[:, None], old.triangulated),
@@ -101,7 +101,7 @@ def triangulate(
         refused=jnp.zeros(n, real),
     )
     threshold = jnp.maximum(0 if min_overlap is None else min_overlap, noise).astype(real)
-    start = _Search(empty, amplitudes.conj(), jnp.int32(0), jnp.int32(0), threshold)
+    start = _Walk(empty, amplitudes.conj(), jnp.int32(0), jnp.int32(0), threshold)
     goal = m if wanted is None else wanted
     # The floor on the threshold ends the walk over a matrix of NaN.
     end = lax.while_loop(lambda s: (s.found < goal) & (s.threshold > noise / 2), advance, start)

@@ -20,12 +20,12 @@ _ITERATIONS = 3
 class Tridiagonal(NamedTuple):
     diagonal: Array
     """(n,)"""
-    beside: Array
+    off_diagonal: Array
     """(n,): the entry between each row and the one before."""
 
     def count_below(self, shifts: Array) -> Array:
         """How many eigenvalues lie below each shift: as many as there are negative pivots."""
-        squares = self.beside**2 + jnp.finfo(shifts.dtype).tiny
+        squares = self.off_diagonal**2 + jnp.finfo(shifts.dtype).tiny
 
         def row(carry: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[tuple, None]:
             pivot = own[0] - shifts - own[1] / carry[0]
@@ -35,8 +35,8 @@ class Tridiagonal(NamedTuple):
         return lax.scan(row, start, (self.diagonal, squares), unroll=4)[0][1]
 
     def times(self, rows: Array) -> Array:
-        below = self.beside * jnp.roll(rows, 1, axis=1)
-        return self.diagonal * rows + below + jnp.roll(self.beside * rows, -1, axis=1)
+        below = self.off_diagonal * jnp.roll(rows, 1, axis=1)
+        return self.diagonal * rows + below + jnp.roll(self.off_diagonal * rows, -1, axis=1)
 
 
 class Lowest(NamedTuple):
@@ -52,8 +52,8 @@ class Lowest(NamedTuple):
 
 def lowest_pairs(matrix: Array, size: Array, count: int, bound: Array, tolerance: float) -> Lowest:
     """Of a matrix whose first ``size`` eigenvalues lie within ``bound``, and the rest above."""
-    reflectors, diagonal, beside, taus = lax.linalg.tridiagonal(matrix)
-    form = Tridiagonal(diagonal.real, jnp.pad(beside.real, (1, 0)))
+    reflectors, diagonal, off_diagonal, taus = lax.linalg.tridiagonal(matrix)
+    form = Tridiagonal(diagonal.real, jnp.pad(off_diagonal.real, (1, 0)))
     levels, width = _located(form, jnp.append(jnp.arange(count), size - 1), bound)
     energies, vectors = _eigenvectors(form, levels[:-1])
     residuals = jnp.linalg.norm(form.times(vectors) - energies[:, None] * vectors, axis=1)
@@ -81,11 +81,14 @@ def _located(form: Tridiagonal, numbers: Array, bound: Array) -> tuple[Array, Ar
 def _eigenvectors(form: Tridiagonal, levels: Array) -> tuple[Array, Array]:
     """Inverse iteration for all levels as one long system; then close levels are sorted out."""
     shape = len(levels), len(form.diagonal)
-    beside, diagonal = jnp.tile(form.beside, shape[0]), (form.diagonal - levels[:, None]).ravel()
+    off_diagonal, diagonal = (
+        jnp.tile(form.off_diagonal, shape[0]),
+        (form.diagonal - levels[:, None]).ravel(),
+    )
 
     def iterate(_: Array, rows: Array) -> Array:
         rows = lax.linalg.tridiagonal_solve(
-            beside, diagonal, jnp.roll(beside, -1), rows.reshape(-1, 1)
+            off_diagonal, diagonal, jnp.roll(off_diagonal, -1), rows.reshape(-1, 1)
         ).reshape(shape)
         return rows / jnp.abs(rows).max(axis=1, keepdims=True)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._runtime.checks import positive_integer
 from .._runtime.memory import format_count
-from .motions import Motion, class_of, find_motions, landing
+from .motions import Motion, class_of, find_motions
 from .patch import Patch
 from .points import Point, Shape, moved, shape_of
 
@@ -199,10 +199,21 @@ class Geometry(NamedTuple):
 
     def symmetric_box(self, size: Sequence[int], count: int) -> Patch:
         """An open `box`, with the motions that map it on itself."""
+        return dataclasses.replace(self.box(size, count), motions=self.point_group(size, False))
+
+    def point_group(self, size: Sequence[int], periodic: Any) -> tuple[tuple[int, ...], ...]:
+        """Where each site of a `box` lands, under each rotation or reflection that keeps it."""
         points = cell_points(self.lattice, itertools.product(*map(range, size)))
-        landings = (landing(points, motion) for motion in motions_of(self.lattice))
-        motions = tuple(order for shape, order in landings if shape == tuple(points))
-        return dataclasses.replace(self.box(size, count), motions=motions)
+        number, found = {point: i for i, point in enumerate(points)}, []
+        for element in motions_of(self.lattice):
+            images = np.array(list(map(element, points)))
+            cells, loops = images[:, :-1], np.diag(np.where(periodic, size, 0)) @ element.matrix
+            cells[:] = np.where(periodic, cells % size, cells - cells.min(axis=0))
+            order = tuple(number.get(tuple(image), -1) for image in images.tolist())
+            keeps_loops = not np.where(periodic, loops % size, loops).any()
+            if keeps_loops and sorted(order) == list(range(len(points))):
+                found.append(order)
+        return tuple(found)
 
 
 @functools.cache

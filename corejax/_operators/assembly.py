@@ -1,10 +1,12 @@
 """From what users write, matrices or an `Operator`, to the terms of a lattice."""
 
+import contextlib
 import functools
 import itertools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +22,7 @@ from .._runtime.checks import (
 )
 from .._runtime.memory import count_states, dense_bytes, require_bytes, require_room
 from .._runtime.precision import cast, real_dtype
-from .._runtime.programs import program
+from .._runtime.programs import is_staged, program
 from .._runtime.status import Status, is_traced
 from .cells import Cell, summed
 from .expression import Operator
@@ -92,7 +94,9 @@ def checked_terms(
     geometry: Geometry = CHAIN,
     dimension: int | None = None,
     hermitian: bool = True,
+    stay_known: bool = False,
 ) -> Terms:
+    """To ``stay_known`` means that matrices which are not traced can be read under ``jit``."""
     if not isinstance(terms, list | tuple):
         raise TypeError(
             f"{name} must be a list of matrices, such as [onsite, bond] or [None, bond], or an "
@@ -111,15 +115,18 @@ def checked_terms(
         )
         require_square(term, f"{name}[{k}]", d ** sizes[k], reason)
 
-    matrices, statuses = _tidied(real_dtype(), list(given.values()))
+    raises, known = not is_staged(), stay_known and not is_traced(given)
+    with jax.ensure_compile_time_eval() if known and not raises else contextlib.nullcontext():
+        matrices, statuses = _tidied(real_dtype(), list(given.values()))
+        tidy = dict(zip(given, matrices, strict=True))
+        found = tuple(
+            tidy[k] if k in tidy else jnp.zeros(2 * [d**size], matrices[0].dtype)
+            for k, size in enumerate(sizes)
+        )
     for k, status in zip(given, statuses, strict=True):
-        if not is_traced(status) and (hermitian or int(status) == Status.NOT_FINITE):
+        if raises and not is_traced(status) and (hermitian or int(status) == Status.NOT_FINITE):
             raise_if_bad_input(status, f"{name}[{k}]")
-    tidy = dict(zip(given, matrices, strict=True))
-    return tuple(
-        tidy[k] if k in tidy else jnp.zeros(2 * [d**size], matrices[0].dtype)
-        for k, size in enumerate(sizes)
-    )
+    return found
 
 
 @program(static=1)

@@ -19,6 +19,7 @@ from .._runtime.precision import real_dtype
 from .._runtime.status import is_traced
 from .cells import cell_of, summed
 from .factors import Factor, Product
+from .generic import Coefficient, Monomial, as_coefficient
 
 NUMBERS: Any = numbers.Number | np.generic | np.ndarray | jax.Array
 
@@ -33,26 +34,34 @@ class Operator:
     __array_ufunc__ = None
 
     def __init__(self, products: Iterable[tuple[Product, Any]] = ()) -> None:
-        self._products: dict[Product, Any] = {}
+        self._coefficients: dict[Product, Any] = {}
+        """Numbers, or for those that are traced a `Coefficient`."""
         for factors, coefficient in products:
+            if isinstance(coefficient, jax.core.Tracer):
+                coefficient = Coefficient.of(coefficient, coefficient)
             # The sort is stable, so factors on one site keep their order.
             key = tuple(sorted(factors, key=lambda factor: factor.position))
             odd = [factor.position for factor in factors if factor.is_odd]
             if sum(first > second for first, second in itertools.combinations(odd, 2)) % 2:
                 coefficient = -coefficient
-            known = key in self._products
-            self._products[key] = self._products[key] + coefficient if known else coefficient
+            known = self._coefficients.get(key)
+            self._coefficients[key] = coefficient if known is None else known + coefficient
+
+    @functools.cached_property
+    def _products(self) -> dict[Product, Any]:
+        pairs = self._coefficients.items()
+        return {key: x.value if isinstance(x, Coefficient) else x for key, x in pairs}
 
     def __add__(self, other: Any) -> "Operator":
         if _is_hamiltonian(other):
             return NotImplemented
-        return Operator([*self._products.items(), *_as_operator(other)._products.items()])
+        return Operator([*self._coefficients.items(), *_as_operator(other)._coefficients.items()])
 
     def __mul__(self, other: Any) -> "Operator":
         if _is_vector(other):
             return NotImplemented
-        right = _as_operator(other)._products.items()
-        return Operator((f + g, a * b) for f, a in self._products.items() for g, b in right)
+        right = _as_operator(other)._coefficients.items()
+        return Operator((f + g, a * b) for f, a in self._coefficients.items() for g, b in right)
 
     def __matmul__(self, other: Any) -> "Operator":
         return self * other if isinstance(other, Operator) else NotImplemented
@@ -87,7 +96,7 @@ class Operator:
         """The Hermitian conjugate."""
         return Operator(
             (tuple(map(_adjoint, reversed(factors))), coefficient.conjugate())
-            for factors, coefficient in self._products.items()
+            for factors, coefficient in self._coefficients.items()
         )
 
     def matrix(self, cells: int) -> Array:
@@ -99,6 +108,15 @@ class Operator:
 
     def __repr__(self) -> str:
         return formula(self, "")
+
+
+def fixed_parts(operator: Operator) -> list[Operator]:
+    """Without traced coefficients: the operator is their sum, each times a product of couplings."""
+    parts: dict[Monomial, list[tuple[Product, Any]]] = {}
+    for factors, coefficient in operator._coefficients.items():
+        for monomial, factor in as_coefficient(coefficient).polynomial.items():
+            parts.setdefault(monomial, []).append((factors, factor))
+    return list(map(Operator, parts.values()))
 
 
 def formula(operator: Operator, origin: str) -> str:
@@ -169,4 +187,7 @@ def as_number(value: Any) -> Any:
 
 
 def _as_operator(value: Any) -> Operator:
-    return value if isinstance(value, Operator) else Operator([((), as_number(value))])
+    if isinstance(value, Operator):
+        return value
+    number = as_number(value)
+    return Operator([((), Coefficient.of(number, value) if is_traced(number) else number)])

@@ -15,7 +15,7 @@ from jax import Array
 from .._lattices.boxes import Periodic, Size, box_of, closed_directions, states_in, unwrapped
 from .._lattices.lattice import CHAIN, Geometry, Lattice
 from .._lattices.patch import Patch
-from .._runtime.checks import hermitian_statuses
+from .._runtime.checks import as_matrix, hermitian_statuses
 from .._runtime.memory import require_bytes, require_room
 from .._runtime.precision import cast
 from .._runtime.programs import program
@@ -24,9 +24,10 @@ from .assembly import checked_terms, matrices_of
 from .cells import Cell, Kind, Species, as_seen_by, cell_of, species_of
 from .coupling_names import named_couplings
 from .ends import Ends, HadEnds, summed_ends, with_ends
-from .expression import NUMBERS, Operator, formula
+from .expression import NUMBERS, Operator, fixed_parts, formula
 from .flux import Flux, physical_part, with_penalty
 from .formula import MOST_PRODUCTS, Formula, axes_of, natural_formula, own_formula, text_of
+from .generic import Part, random_sum
 from .pieces import sparse_sum
 from .printing import wrapped
 from .projection import in_operators, supports_of
@@ -47,6 +48,7 @@ from .waves import Modulated, Wave, Waves, as_fractions, is_real
 Observables = Mapping[str, Any]
 _STATIC = {"static": True}
 LABELS = "_formula", "_species", "_ends"
+"""Those that are saved."""
 _SHOWN, _PRINTED_PRODUCTS, _PRINTED_ENTRIES = 20, 4096, 2**16
 """Printing shows so many couplings, if a term has so few products and entries that it is quick."""
 
@@ -86,6 +88,8 @@ class Hamiltonian:
     """As it was written."""
     _species: ClassVar[Species | None] = None
     _ends: ClassVar[Ends | None] = None
+    _parts: ClassVar[Any] = None
+    """For traced terms: a function that may give the fixed operators that they are a sum of."""
 
     # So that NumPy's numbers leave their sums and products with a Hamiltonian to it.
     __array_ufunc__: ClassVar[None] = None
@@ -105,7 +109,8 @@ class Hamiltonian:
         """
         if isinstance(terms, Operator):
             return _from_operator(terms, CHAIN, observables)
-        return _with_observables(cls(checked_terms(terms, "terms"), {}), observables)
+        h = _with_observables(cls(checked_terms(terms, "terms"), {}), observables)
+        return labelled(h, _parts=functools.partial(_listed_parts, CHAIN, [tuple(terms)]))
 
     @classmethod
     def on(
@@ -151,7 +156,7 @@ class Hamiltonian:
                 )
         return labelled(
             dataclasses.replace(self, symmetries=self.symmetries | new),
-            **{label: getattr(self, label) for label in LABELS},
+            **{label: getattr(self, label) for label in (*LABELS, "_parts")},
         )
 
     def couplings(self, operators: Observables | None = None) -> dict[str, Array]:
@@ -215,7 +220,7 @@ class Hamiltonian:
     def sparse(self, sites: Size, *, periodic: Periodic = False) -> Any:
         """`matrix` as a SciPy ``csr_array``."""
         n = states_in(self._geometry, len(self.terms[0]), sites)
-        require_bytes(8 * n, n, "That patch", "Use fewer sites.")
+        require_bytes(8 * n, n, "That patch", "Use fewer sites.", on_host=True)
         return sparse_sum(*on_patch(self, sites, periodic), known_parity(self))
 
     def __add__(self, other: Any) -> "Hamiltonian":
@@ -235,7 +240,8 @@ class Hamiltonian:
         factor, ends = real_number(number), self._ends
         terms = _obeying(flux_of(self), times(factor, physical_part(flux_of(self), self.terms)))
         ends = ends and ends._replace(terms=times(factor, ends.terms))
-        return labelled(dataclasses.replace(self, terms=terms), _species=self._species, _ends=ends)
+        labels = {"_species": self._species, "_ends": ends, "_parts": lambda: _parts_of(self)}
+        return labelled(dataclasses.replace(self, terms=terms), **labels)
 
     def __rmul__(self, number: Any) -> "Hamiltonian":
         return self * number
@@ -270,6 +276,8 @@ def labelled(h: Hamiltonian, **labels: Any) -> Hamiltonian:
     had_ends = HadEnds(h._had_ends.value or labels.get("_ends") is not None)
     h = dataclasses.replace(h, _had_ends=had_ends)
     for name, value in labels.items():
+        # Known terms speak for themselves, and a function would keep them from being pickled.
+        value = None if name == "_parts" and not is_traced(h.terms) else value
         object.__setattr__(h, name, value)
     return h
 
@@ -312,6 +320,37 @@ def on_patch(h: Hamiltonian, size: Any, periodic: Any) -> tuple[Patch, Terms]:
     closed = all(closed_directions(h._geometry, periodic))
     terms = h.terms if closed else with_ends(h.terms, h._ends, h._had_ends)
     return unwrapped(patch, terms), terms
+
+
+def generic_terms(h: Hamiltonian) -> list[np.ndarray] | None:
+    """With just the symmetries that the terms have at every value of their traced couplings.
+
+    Those are known for what is built from operators and from known Hamiltonians, and else None.
+    """
+    parts = _parts_of(h)
+    return random_sum(parts, h._geometry.first(len(h.terms)), h.terms) if parts else None
+
+
+def _parts_of(*every: Hamiltonian) -> list[Part] | None:
+    found: list[Part] = []
+    for h in every:
+        parts = h._parts() if h._parts else _listed_parts(h._geometry, [h.terms])
+        ends = [] if h._ends is None else _listed_parts(h._geometry, [h._ends.terms])
+        if parts is None or ends is None:
+            return None
+        found += parts + ends
+    return found
+
+
+def _listed_parts(geometry: Geometry, lists: Sequence[Sequence[Any]]) -> list[Part] | None:
+    if is_traced(lists):
+        return None
+    pairs = (zip(geometry.first(len(terms)), terms, strict=True) for terms in lists)
+    return [{shape: as_matrix(x, "term") for shape, x in own if x is not None} for own in pairs]
+
+
+def _parts_in(operator: Operator, geometry: Geometry, cell: Cell) -> list[Part] | None:
+    return _listed_parts(geometry, [matrices_of(x, geometry, cell) for x in fixed_parts(operator)])
 
 
 def geometry_of(h: Hamiltonian) -> Geometry:
@@ -446,6 +485,7 @@ def _from_operator(
         _with_observables(labelled(h, _species=species), observables),
         _formula=formula(operator, axes_of(geometry)),
         _species=species,
+        _parts=functools.partial(_parts_in, operator, geometry, cell),
     )
 
 
@@ -454,17 +494,17 @@ def _as_hamiltonian(other: Any, h: Hamiltonian) -> Hamiltonian:
     require_one(h)
     if isinstance(other, NUMBERS):
         constant = _as_hamiltonian(Operator([((), real_number(other))]), h)
-        return dataclasses.replace(constant, symmetries=h.symmetries)
+        return labelled(
+            dataclasses.replace(constant, symmetries=h.symmetries), _parts=constant._parts
+        )
     if not isinstance(other, Operator):
         require_one(other)
         return other
-    products, geometry, cell = (
-        other._products or {(): 0.0},
-        Geometry(h._geometry.lattice),
-        cell_in(h),
-    )
+    other = other if other._products else Operator([((), 0.0)])
+    products, geometry, cell = other._products, Geometry(h._geometry.lattice), cell_in(h)
     seen = cell_of(products, geometry, as_seen_by(products, cell))
-    matrices = matrices_of(Operator(products.items()), geometry, seen)
+    matrices = matrices_of(other, geometry, seen)
+    parts = functools.partial(_parts_in, other, geometry, seen)
     by_shape = {
         s: m for s, m in zip(geometry.first(len(matrices)), matrices, strict=True) if m is not None
     }
@@ -473,7 +513,7 @@ def _as_hamiltonian(other: Any, h: Hamiltonian) -> Hamiltonian:
         geometry, matrices = h._geometry, list(map(by_shape.get, shapes))
     # A formula's operators take a cell of several sites for one.
     summed = from_matrices(matrices, geometry, seen if len(seen) == len(cell) else cell)
-    return labelled(summed, _species=species_of(products, geometry, h._species))
+    return labelled(summed, _species=species_of(products, geometry, h._species), _parts=parts)
 
 
 def _sum(a: Hamiltonian, b: Hamiltonian) -> Hamiltonian:
@@ -488,7 +528,8 @@ def _sum(a: Hamiltonian, b: Hamiltonian) -> Hamiltonian:
         name: own
         for h, other in ((b, a), (a, b))
         for name, own in h.symmetries.items()
-        if other.symmetries.get(name) is own or holds(geometry, own, other.terms, other._parity)
+        if other.symmetries.get(name) is own
+        or holds(geometry, own, generic_terms(other), other._parity)
     }
     whole = Hamiltonian(
         terms,
@@ -501,14 +542,16 @@ def _sum(a: Hamiltonian, b: Hamiltonian) -> Hamiltonian:
         HadEnds(a._had_ends.value or b._had_ends.value),
     )
     whole = with_only(whole, *(name for name in whole.observables if _agree_on(name, a, b)))
-    return labelled(whole, _species=species, _ends=summed_ends(terms, ends_of(a), ends_of(b)))
+    ends = summed_ends(terms, ends_of(a), ends_of(b))
+    return labelled(whole, _species=species, _ends=ends, _parts=lambda: _parts_of(a, b))
 
 
 def _in_geometry(h: Hamiltonian, geometry: Geometry) -> Hamiltonian:
     moved = functools.partial(on_shapes, h._geometry, new=geometry)
     observables = {name: moved(terms) for name, terms in h.observables.items()}
     new = dataclasses.replace(h, terms=moved(h.terms), observables=observables, _geometry=geometry)
-    return labelled(new, _ends=h._ends and h._ends._replace(terms=moved(h._ends.terms)))
+    ends = h._ends and h._ends._replace(terms=moved(h._ends.terms))
+    return labelled(new, _ends=ends, _parts=lambda: _parts_of(h))
 
 
 def _agree_on(name: str, a: Hamiltonian, b: Hamiltonian) -> bool:
@@ -552,5 +595,7 @@ def _with_observables(
             species_of(terms._products, h._geometry, h._species)
             terms = matrices_of(terms, h._geometry, cell, wave)
         what = f"{title}[{name!r}]"
-        new[name] = checked_terms(terms, what, h._geometry, len(h.terms[0]), is_real(wave))
+        new[name] = checked_terms(
+            terms, what, h._geometry, len(h.terms[0]), is_real(wave), stay_known=True
+        )
     return dataclasses.replace(h, observables=new, _waves=tuple(sorted(waves)))

@@ -70,7 +70,7 @@ def sparse_sum(patch: Patch, terms: Sequence[Any], parity: np.ndarray) -> Any:
 
     n, pieces = len(parity) ** patch.sites, pieces_of(patch, terms)
     entries = n + sum(int(np.count_nonzero(m)) * n // len(m) for _, m in pieces)
-    require_bytes(_BYTES_AN_ENTRY * entries, n, "That patch", "Use fewer sites.")
+    require_bytes(_BYTES_AN_ENTRY * entries, n, "That patch", "Use fewer sites.", on_host=True)
     zero = scipy.sparse.csr_array((n, n), dtype=terms[0].dtype)
     return sum((sparse_on(piece, range(patch.sites), parity) for piece in pieces), zero)
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._lattices.lattice import Geometry, Lattice
-from .._runtime.generic import generic_values
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import is_traced
@@ -123,22 +122,19 @@ def _common_parity(parts: Sequence[tuple[Terms, Array | None]]) -> tuple[Array, 
     return parity, clash
 
 
-def holds(geometry: Geometry, symmetry: Symmetry, terms: Terms, parity: Array | None) -> bool:
-    """Whether the terms are known to keep it; under ``jit``, at every value of their couplings."""
-    if is_traced(terms):
-        generic = generic_values(terms)
-        terms = tuple(term + term.conj().T for term in generic)
+def holds(geometry: Geometry, symmetry: Symmetry, terms: Any, parity: Array | None) -> bool:
+    """Whether the terms, which are generic or None, are known to keep it."""
     with jax.ensure_compile_time_eval():
         symmetry, parity = lax.stop_gradient((symmetry, parity))
-        return not is_traced((symmetry, parity)) and not breaks(geometry, symmetry, terms, parity)
+        known = terms is not None and not is_traced((symmetry, parity))
+        return known and not breaks(geometry, symmetry, tuple(terms), parity)
 
 
 def are_equal(first: Terms, second: Terms) -> bool:
-    """Up to round-off; under ``jit``, at every value of their couplings."""
-    if first is second:
-        return True
-    both = (*first, *second)
-    known = generic_values(both) if is_traced(both) else list(map(np.asarray, both))
+    """Up to round-off. Traced terms are equal only to themselves."""
+    if first is second or is_traced((first, second)):
+        return first is second
+    known = list(map(np.asarray, (*first, *second)))
     allowed = max(tolerances(x.dtype).input * np.abs(x).max() for x in known)
     pairs = itertools.zip_longest(known[: len(first)], known[len(first) :], fillvalue=0)
     return all(np.abs(a - b).max() <= allowed for a, b in pairs)

@@ -62,11 +62,13 @@ def product_over_sites(values: Array, sites: int) -> Array:
     return jnp.kron(*(product_over_sites(values, n) for n in (sites - sites // 2, sites // 2)))
 
 
-def exchange_signs(parity: Array, orders: Sequence[Any]) -> Array:
+def exchange_signs(parity: Array, orders: Any) -> Array:
     """(orders, N): the sign that each basis state takes from the fermions that pass each other."""
-    landed, d = np.array(orders), len(parity)
-    passing = np.triu(landed[:, :, None] > landed[:, None]).astype(parity.dtype)
+    landed, d = orders if isinstance(orders, Array) else np.array(orders), len(parity)
     sites = landed.shape[1]
+    passing = ((landed[:, :, None] > landed[:, None]) & ~np.tri(sites, dtype=bool)).astype(
+        parity.dtype
+    )
 
     def within(part: slice) -> tuple[Array, Array]:
         odd = pick((1 - parity) / 2, digits(d, part.stop - part.start))
@@ -96,8 +98,7 @@ def sparse_rows(
             entries *= phases[number][:, None, None]
         # A term is even, so it passes other fermions freely unless some lie between its sites.
         if parity is not None and any(set(np.diff(copy)) - {1} for copy in where):
-            rest = ([site for site in range(patch.sites) if site not in copy] for copy in where)
-            orders = [np.argsort([*copy, *r]) for copy, r in zip(where, rest, strict=True)]
+            orders = np.argsort(front_orders(patch.sites, where), axis=1)
             signs = exchange_signs(parity, orders)
             targets = pick(columns, table.merge.argmax(axis=0).reshape(len(where), -1))
             entries *= signs[:, None] * jax.vmap(pick)(signs, targets)
@@ -123,23 +124,33 @@ def between(rows: SparseRows, states: Array) -> Array:
     return states.conj().T @ multiply(*rows, states)
 
 
-def densities(
-    state: Array, sites: int, places: Sequence[tuple[int, ...]], parity: Array | None
-) -> Array:
-    """The reduced density matrix at each of the places, which have equally many of the sites."""
-    d = round(len(state) ** (1 / sites))
-    orders = [[*place, *(i for i in range(sites) if i not in place)] for place in places]
-    tables = halves(strides(d, sites)[orders][..., None] * np.arange(d, dtype=np.int32))
-    signs = None if parity is None else exchange_signs(parity, list(map(np.argsort, orders)))
+def front_orders(sites: int, places: Sequence[Any]) -> np.ndarray:
+    """(places, sites): the sites of each place, and then the others."""
+    return np.array([[*x, *(i for i in range(sites) if i not in x)] for x in places], np.int32)
+
+
+def fronted(d: int, parity: Array | None, order: Array) -> tuple[Array, Array | None]:
+    """(N,): the code of each state whose digits are those of the sites in that order; its sign."""
+    steps = pick(strides(d, len(order)), order)
+    first, second = (
+        jnp.sum(digits(d, len(part)) * part, axis=1, dtype=jnp.int32)
+        for part in jnp.split(steps, [len(steps) // 2])
+    )
+    signs = None if parity is None else exchange_signs(parity, order[None])[0]
+    return (first[:, None] + second).ravel(), signs
+
+
+def densities(state: Array, orders: Any, size: int, parity: Array | None) -> Array:
+    """The reduced density matrix of that ``size``, on the first sites of each of the ``orders``."""
+    d = round(len(state) ** (1 / orders.shape[1]))
 
     @jax.checkpoint
-    def one(own: Any) -> Array:
-        (first, second), signs = own
-        order = (first[:, None] + second).reshape(d ** len(places[0]), -1)
-        rows = pick(state if signs is None else signs * state, order)
+    def one(order: Array) -> Array:
+        codes, signs = fronted(d, parity, order)
+        rows = (pick(state, codes) * (1 if signs is None else signs)).reshape(size, -1)
         return rows @ rows.conj().T
 
-    return lax.map(one, (tables, signs))
+    return lax.map(one, orders)
 
 
 def without_constant(terms: Terms) -> tuple[Array, Terms]:

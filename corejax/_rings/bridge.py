@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._exact.host_lanczos import Unconverged
+from .._exact.patches import PatchLevels
 from .._kernel.derivatives import distrust
 from .._lattices.lattice import CHAIN
 from .._lattices.patch import Patch
-from .._operators.flux import physical_part
+from .._operators.flux import Flux, physical_part
 from .._operators.hamiltonian import (
     Hamiltonian,
     flux_of,
@@ -25,23 +27,22 @@ from .._operators.regrouping import regroup
 from .._operators.symmetry import charges_on_site, violation
 from .._operators.terms import Terms
 from .._runtime.checks import hermitian_part
+from .._runtime.devices import cpu_device
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .._runtime.threads import blas_threads
 from .._runtime.values import on_values
+from .._sequences.numbers import Estimate
 from .._step.inputs import scaled
 from .chain import Charges, chain_of
-from .lanczos import Unconverged
-from .numbers import Estimate
 from .observables import Observable, Reading
 from .ring import Series
 from .scales import is_unresolved, unit_for, weakest_coupling
 from .scheme import Named
-from .torus import Torus
 
 Reader = Callable[[Any, list[Observable]], tuple[Sequence[Estimate], Any]]
-"""From rings or a torus, some estimates; and a pytree of further facts without derivatives."""
+"""From rings or a patch, some estimates; and a pytree of further facts without derivatives."""
 
 
 class Problem(NamedTuple):
@@ -118,20 +119,20 @@ def _problem(wanted: Named | None, closed: bool, h: Hamiltonian) -> Problem:
 
 def series_of(problem: Any) -> Series:
     """Of a `Problem` whose numbers are known."""
-    flux = () if problem.flux is None else tuple(map(tuple, np.asarray(problem.flux).tolist()))
-    return Series(chain_of(*_on_host(problem), flux, jax.device_get(problem.wanted)))
+    return Series(chain_of(*_on_host(problem), jax.device_get(problem.wanted)))
 
 
-def torus_of(patch: Patch, periods: Sequence[int], problem: Any) -> tuple[Torus, Charges]:
+def patch_of(patch: Patch, periods: Sequence[int], problem: Any) -> tuple[PatchLevels, Charges]:
     """Likewise, with the charges that are wanted."""
-    return Torus(patch, periods, *_on_host(problem)), jax.device_get(problem.wanted)
+    return PatchLevels(patch, periods, *_on_host(problem)), jax.device_get(problem.wanted)
 
 
-def _on_host(problem: Any) -> tuple[list[np.ndarray], np.ndarray | None, float]:
-    """Its terms, its parity, and the size of their round-off."""
+def _on_host(problem: Any) -> tuple[list[np.ndarray], np.ndarray | None, float, Flux]:
+    """Its terms, its parity, the size of their round-off, and its flux."""
     parity = None if problem.parity is None else np.asarray(problem.parity, float)
     noise = tolerances(problem.terms[0].dtype).symmetry * float(problem.largest / problem.scale)
-    return _widest(problem.terms), parity, noise
+    flux = () if problem.flux is None else tuple(map(tuple, np.asarray(problem.flux).tolist()))
+    return _widest(problem.terms), parity, noise, flux
 
 
 def from_rings(
@@ -164,6 +165,7 @@ def from_rings(
         return blank
 
     if is_staged():
+        cpu_device("Under jit, the callback that solves rings and levels")
         call = functools.partial(jax.pure_callback, vmap_method="sequential")
         found, slopes = call(host, blank, lax.stop_gradient(problem))
     else:

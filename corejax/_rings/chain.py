@@ -28,6 +28,10 @@ class Charges(NamedTuple):
         matches = ((x % n if n else x) == 0 for x, n in zip(misses, self.orders, strict=True))
         return functools.reduce(np.logical_and, matches, np.True_)
 
+    def are_those_of(self, states: np.ndarray) -> Any:
+        """Whether product states have them, given as (sites, ...)."""
+        return self.hold(self.of_site[:, states].sum(axis=1))
+
 
 class Chain(NamedTuple):
     terms: tuple[np.ndarray, ...]

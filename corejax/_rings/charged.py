@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.phase import Phase
+from .._sequences.lengths import FEWEST, USED, gap_limit
+from .._sequences.numbers import Estimate, Number, combined
 from .excitations import band_bottom, energy_of, expected_error, neighbour_of, vacuum_of
-from .limits import FEWEST, USED, gap_limit
-from .numbers import Estimate, Number, combined
 from .ring import Level, Ring, Series
 from .sectors import Sector
 from .verdict import UNSEEN, Kind, Verdict, is_open, momentum_of
@@ -90,7 +90,7 @@ def _fourier_series(excited: _Excited, count: int) -> list[Number]:
     lowest: dict[int, Level] = {}
     for sector in excited.sectors:
         # Sectors with an odd number of fermions have momenta between those of the others.
-        step = round(2 * ring.length * (ring.family(sector).momentum(sector.wave)) / (2 * np.pi))
+        step = round(2 * ring.length * (ring.family(sector).momentum(sector.k)) / (2 * np.pi))
         level = ring.level(sector, int(sector == ground.sector))
         rival = lowest.get(step // 2 % ring.length)
         if level is not None and (rival is None or level.energy < rival.energy):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._exact.search import TIE
+from .._sequences.lengths import FEWEST, density_limit, gap_limit, is_regular
+from .._sequences.numbers import Estimate, Number, combined, measured, through, values_of
 from .excitations import energy_of, neighbour_of, vacuum_of
-from .limits import FEWEST, density_limit, gap_limit, is_regular
-from .numbers import Estimate, Number, combined, measured, through, values_of
 from .open_chains import opened
 from .pinning import Pinning
 from .ring import Level, Ring, Series
-from .search import TIE
 
 _SHELL = 0.25
 """A ring whose momenta miss the Fermi points is off by up to this share of the energy of one

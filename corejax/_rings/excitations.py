@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .numbers import Estimate, Number, combined, mean_of, measured, through
+from .._sequences.numbers import Estimate, Number, combined, mean_of, measured, through
 from .ring import Level, Ring
 
 _FEWEST_MOMENTA = 5
@@ -47,7 +47,7 @@ def expected_error(gap: float, rise: float) -> float:
 
 
 def _in_band(level: Level, step: int, lower: Sequence[Level]) -> Level | None:
-    sector = level.sector._replace(wave=(level.sector.wave + step) % level.ring.length)
+    sector = level.sector._replace(k=(level.sector.k + step) % level.ring.length)
     return level.ring.level(sector, sum(x.sector == sector for x in lower))
 
 
@@ -57,9 +57,9 @@ def band_bottom(level: Level, vacuum: Number, lower: Sequence[Level] = ()) -> Es
     The error is what the outer two of five momenta change. Near a transition ω² is smoother than
     ω, unless a field has shifted the band, so the one with the smaller error is used.
     """
-    ring, wave, family = level.ring, level.sector.wave, level.ring.family(level.sector)
+    ring, k, family = level.ring, level.sector.k, level.ring.family(level.sector)
     own = combined([1, -1], [energy_of(level), vacuum])
-    symmetric = family.is_real and family.opposite(wave) == wave
+    symmetric = family.is_real and family.opposite(k) == k
     if ring.length < _FEWEST_MOMENTA or symmetric or own.value <= 0:
         return Estimate(own, 0)
     others = [_in_band(level, step, lower) for step in (-1, 1, -2, 2)]

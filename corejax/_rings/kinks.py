@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._sequences.lengths import FEWEST, USED, gap_limit, is_extensive
+from .._sequences.numbers import Estimate, combined
 from .excitations import band_bottom, expected_error, neighbour_of
-from .limits import FEWEST, USED, gap_limit, is_extensive
-from .numbers import Estimate, combined
 from .order import twisted_chains
 from .ring import Level, Ring, Series
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._exact.host_lanczos import RESIDUAL, without
+from .._sequences.lengths import FEWEST, density_limit
+from .._sequences.numbers import Estimate, Number, measured
 from .chain import on_every_site, window_of
 from .energy import at_best_filling
-from .lanczos import RESIDUAL, without
-from .limits import FEWEST, density_limit
-from .numbers import Estimate, Number, measured
 from .ring import Level, Ring, Series
 from .verdict import Verdict
 
@@ -50,7 +50,7 @@ class Reading:
         """By the Hamiltonian's terms: first-order perturbation theory for each ground state."""
         ring, states = self.grounds[0].ring, np.array([x.state() for x in self.grounds])
         window = on_every_site(ring.chain.frame.conj().T, window_of(self.observable.terms))
-        weights, basis, sites = self._best[1], ring.orbits.basis, len(self.observable.terms)
+        weights, basis, sites = self._best[1], ring.orbits.states, len(self.observable.terms)
         pushes = np.add(
             weights @ [basis.applied(window, sites, x) for x in states],
             weights.conj().T @ [basis.applied(window.conj().T, sites, x) for x in states],
@@ -129,19 +129,20 @@ def _resolved(level: Level, push: np.ndarray, grounds: list[Level]) -> np.ndarra
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
-    ring, (_, _, wave), total = level.ring, level.sector, np.zeros(len(push), complex)
+    ring, (_, _, k), total = level.ring, level.sector, np.zeros(len(push), complex)
     floor = RESIDUAL * np.linalg.norm(push)
-    for charge in ring.orbits.members:
+    for charge in ring.orbits.by_charge:
         family = ring.family(sector := level.sector._replace(charge=charge))
-        clear = without(family.absent(wave), [x.vector for x in grounds if x.sector == sector])
-        if np.linalg.norm(part := clear(family.projected(wave, push) + 0j)) <= 100 * floor:
+        basis, characters = family.basis, family.characters(k)
+        clear = without(basis.absent(characters), [x.vector for x in grounds if x.sector == sector])
+        if np.linalg.norm(part := clear(basis.projected(characters, push) + 0j)) <= 100 * floor:
             continue
-        matrix = family.matrix(wave)
+        matrix = family.block(k).matrices(characters)
         shifted = LinearOperator(
             matrix.shape, lambda x, m=matrix, c=clear: c(m @ x - level.energy * x), dtype=complex
         )
         with np.errstate(all="ignore"):
             found, failed = cg(shifted, part, rtol=0, atol=floor, maxiter=1000)
         sound = not failed and np.linalg.norm(found) < 1e5 * np.linalg.norm(part)
-        total += family.embedded(wave, found) if sound else np.nan
+        total += basis.embedded(characters, found) if sound else np.nan
     return total

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._exact.search import TIE
+from .._sequences.numbers import Estimate, combined
 from .excitations import energy_of, neighbour_of
-from .numbers import Estimate, combined
 from .ring import LONGEST_PERIOD, Ring, Series
-from .search import TIE
 
 _ALWAYS_TRIED = 4
 """Longer periods have few rings, which must also agree on their energy per cell."""
@@ -37,8 +37,8 @@ def is_crystal(series: Series, lengths: list[int], count: int) -> bool:
 
     def shows(ring: Ring) -> bool:
         *grounds, above = (level.energy - ring.ground.energy for level in ring.lowest(count + 1))
-        waves = {level.sector.wave for level in ring.lowest(count)}
-        return len(waves) == period and grounds[-1] + TIE < _APART * above
+        momenta = {level.sector.k for level in ring.lowest(count)}
+        return len(momenta) == period and grounds[-1] + TIE < _APART * above
 
     return period > 2 and count % period == 0 and all(shows(series[n]) for n in lengths[-2:])
 

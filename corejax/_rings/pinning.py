@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._exact.host_lanczos import RESIDUAL
+from .._sequences.lengths import is_extensive
 from .chain import on_every_site
-from .lanczos import RESIDUAL
-from .limits import is_extensive
 from .ring import Level, Ring
 
 _DISTINCT = 0.25

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._exact.search import TIE, Block, LevelSearch
 from .._operators.flux import count_physical
 from .chain import Chain, Charges, on_every_site
-from .search import TIE, Search
-from .sectors import Charge, Family, Orbits, Sector
+from .sectors import Charge, Family, RingOrbits, Sector
 
 _ALL_CHARGES = 5000
 """Up to so many states, a ring is solved at every charge. A longer one is searched near the charges
@@ -32,11 +32,12 @@ class Level:
 
     @property
     def momentum(self) -> float:
-        return self.ring.family(self.sector).momentum(self.sector.wave)
+        return self.ring.family(self.sector).momentum(self.sector.k)
 
     def state(self) -> np.ndarray:
         """In the product basis."""
-        return self.ring.family(self.sector).embedded(self.sector.wave, self.vector)
+        family = self.ring.family(self.sector)
+        return family.basis.embedded(family.characters(self.sector.k), self.vector)
 
     def density(self, sites: int) -> np.ndarray:
         """On so many neighbours, summed over their places, in the user's basis."""
@@ -49,7 +50,7 @@ class Level:
         return [ring.length * own for own in ring.densities(state, state, len(ring.chain.terms))]
 
 
-class Ring(Search[Level]):
+class Ring(LevelSearch[Sector, Level]):
     """Fermions get the boundary condition, periodic or not, that gives the lower ground state."""
 
     def __init__(self, chain: Chain, length: int, guides: Sequence["Ring"] = ()) -> None:
@@ -65,13 +66,16 @@ class Ring(Search[Level]):
         self._families: dict[tuple[Charge, bool], Family] = {}
 
     @functools.cached_property
-    def orbits(self) -> Orbits:
-        return Orbits(self.chain, self.length)
+    def orbits(self) -> RingOrbits:
+        return RingOrbits(self.chain, self.length)
 
     def family(self, sector: Sector) -> Family:
         if sector[:2] not in self._families:
             self._families[sector[:2]] = Family(self.orbits, *sector[:2])
         return self._families[sector[:2]]
+
+    def block(self, sector: Sector) -> Block:
+        return self.family(sector).block(sector.k)
 
     @property
     def ground(self) -> Level:
@@ -111,7 +115,7 @@ class Ring(Search[Level]):
         """On that ``side`` of `is_periodic`, or on both."""
         orbits = self.orbits
         sectors = self.sectors(
-            q for q in orbits.members if charges.hold(orbits.total_of(charges, q))
+            q for q in orbits.by_charge if charges.hold(orbits.total_of(charges, q))
         )
         return [own for own in sectors if side in (None, self.is_periodic(own))]
 
@@ -121,23 +125,28 @@ class Ring(Search[Level]):
 
     def densities(self, ket: np.ndarray, bra: np.ndarray, sites: int) -> list[np.ndarray]:
         """|ket><bra| on the first site, the first two and so on, in the user's basis."""
-        d, whole = self.chain.d, self.orbits.basis.density(ket, bra, sites)
+        d, whole = self.chain.d, self.orbits.states.density(ket, bra, range(sites))
         parts = (whole.reshape(2 * (d**n, d ** (sites - n))) for n in range(1, sites + 1))
         return [on_every_site(self.chain.frame, np.trace(x, axis1=1, axis2=3)) for x in parts]
 
     def counts(self, charge: Charge) -> np.ndarray:
         return np.array(charge, int)[self.chain.orders == 0]
 
-    def _level(self, energy: float, vector: np.ndarray, sector: Sector) -> Level:
-        return Level(energy, vector, sector, self)
+    def _levels(self, energy: float, vector: np.ndarray, sector: Sector) -> Any:
+        """Time reversal conjugates the amplitudes."""
+        pairs = zip(self._partners(sector), (vector, vector.conj()), strict=False)
+        return {image: [Level(energy, own, image, self)] for image, own in pairs}
+
+    def _partners(self, sector: Sector) -> list[Sector]:
+        return sorted({sector, sector._replace(k=self.family(sector).opposite(sector.k))})
 
     def _is_likely(self, sector: Sector) -> bool:
-        return sector.wave in (0, self.length // 2)
+        return sector.k in (0, self.length // 2)
 
     @functools.cached_property
     def _searched(self) -> tuple[Level, list[Sector]]:
         """The ground state, and the sectors in which to look for its excitations."""
-        members = self.orbits.members
+        members = self.orbits.by_charge
         counts = np.array(list(map(self.counts, members)))
 
         def near(goal: np.ndarray, distance: float) -> np.ndarray:
@@ -145,7 +154,7 @@ class Ring(Search[Level]):
             return distances <= max(distance, distances.min())
 
         # The outermost charges cost nothing, and a polarized state may be the lowest after all.
-        chosen = np.array([len(own) == 1 for own in members.values()])
+        chosen = np.array([len(own.representatives) == 1 for own in members.values()])
         # Gauss's law adds charges that are always 0, and hides which others are near.
         chosen |= self.size <= _ALL_CHARGES or not self._guides or bool(self.chain.flux)
         for filling in self._likely_fillings() if not chosen.all() else ():

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._operators.chain_states import require_listable
+from .._exact.product_states import require_listable
 from .._operators.flux import Flux, count_physical
 from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, sites_in_cell
 from .._runtime.checks import positive_integer
 from .._runtime.status import is_traced
+from .._sequences.lengths import FEWEST
 from .._step.feasibility import check_charges, check_scheme
 from .._step.scheme import Scheme
-from .limits import FEWEST
 
 Named = tuple[tuple[str, float], ...]
 """Charges, each with the name of its symmetry."""

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._exact.host_lanczos import RESIDUAL
+from .._exact.search import TIE
 from .._runtime.phase import Phase
+from .._sequences.lengths import FEWEST, USED, gap_limit, is_extensive
+from .._sequences.numbers import Estimate, Number, combined
 from .energy import gapless_energy, gapped_energy, looks_gapless
 from .excitations import above, expected_error, neighbour_of
 from .kinks import kinks_of
-from .lanczos import RESIDUAL
-from .limits import FEWEST, USED, gap_limit, is_extensive
-from .numbers import Estimate, Number, combined
 from .order import differ_on_a_site
 from .periods import has_period, hold_kinks, is_crystal, lowest_density, undercut
 from .pinning import Pinning, confinement, pinning_of
 from .ring import LONGEST_PERIOD, Level, Series
-from .search import TIE
 
 _GROUNDS_A_SHIFT = 4
 """Ground states are counted up to so many times the period, which is taken as 2 at the least."""

@@ -89,15 +89,15 @@ def finished(job: Future[Any]) -> Any:
         return job.result()
 
 
-def rehearse(function: Callable[..., Any], *args: Any) -> None:
+def rehearse(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) -> None:
     """Run it on no numbers, once for each kind of argument, to compile its programs together."""
     leaves, tree = jax.tree.flatten(args)
-    key = function, tree, tuple((type_of(x), type(x)) for x in leaves), current_device()
+    key = function, static, tree, tuple((type_of(x), type(x)) for x in leaves), current_device()
     if key not in _compiled:
         _compiled[key] = True
         token = _rehearsing.set(True)
         try:
-            function(*args)
+            function(*static, *args)
         finally:
             _rehearsing.reset(token)
 

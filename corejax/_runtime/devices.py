@@ -17,12 +17,31 @@ def current_device() -> Any:
     return all_devices()[0]
 
 
+def is_on_cpu() -> bool:
+    return bool(current_device().platform == "cpu")
+
+
+def resident(tree: Any) -> Any:
+    """Arrays on the current accelerator; or on a CPU those of NumPy, which compiles nothing."""
+    return jax.tree.map(np.asarray, tree) if is_on_cpu() else jax.device_put(tree)
+
+
 def all_devices() -> list[Any]:
     """Every local device of the default kind, unless the user has set one default device."""
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
     if default is None or isinstance(default, str):
         return jax.local_devices(backend=default)
     return [default]
+
+
+def cpu_device(needed_by: str) -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError as error:
+        raise RuntimeError(
+            f"{needed_by} needs JAX's CPU backend. Name it after the accelerator, as in "
+            "JAX_PLATFORMS=cuda,cpu."
+        ) from error
 
 
 def has_mesh() -> bool:

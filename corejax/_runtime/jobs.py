@@ -1,5 +1,6 @@
 """Independent jobs, dealt to the devices or the cores."""
 
+import queue
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -32,16 +33,25 @@ def spread(
         workers = min(max(workers, min(cpu_cores(), _AT_ONCE_ON_A_CPU)), room)
     workers = max(1, min(workers, len(jobs)))
 
-    def run(number: int, job: Any) -> T:
-        with jax.default_device(devices[number % len(devices)]), jax.enable_x64(x64):
-            return function(job)
+    # A job takes a device that is free, since two that each fill one must not meet.
+    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for number in range(max(workers, len(devices))):
+        free.put(devices[number % len(devices)])
+
+    def run(job: Any) -> T:
+        device = free.get()
+        try:
+            with jax.default_device(device), jax.enable_x64(x64):
+                return function(job)
+        finally:
+            free.put(device)
 
     # What this thread has under way runs in order, and must not count against the idle core.
     jax.block_until_ready(_nothing(np.int32(0)))
     pool = ThreadPoolExecutor(workers, "corejax-job")
     with blas_threads(cpu_cores() // workers):
         try:
-            return list(pool.map(run, range(len(jobs)), jobs))
+            return list(pool.map(run, jobs))
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -41,13 +41,15 @@ def require_room(states: int, dtype: np.dtype, what: str, remedy: str) -> None:
         _refuse(what, states, needed, limit, remedy)
 
 
-def require_bytes(needed: int, states: int, what: str, remedy: str) -> None:
-    if needed > (available := usable_bytes()):
-        _refuse(what, states, needed, f"this device has {format_bytes(available)}", remedy)
+def require_bytes(needed: int, states: int, what: str, remedy: str, on_host: bool = False) -> None:
+    """Work that NumPy or SciPy does is ``on_host``, whichever device JAX uses."""
+    if needed > (available := usable_bytes(on_host)):
+        owner = "this machine" if on_host else "this device"
+        _refuse(what, states, needed, f"{owner} has {format_bytes(available)}", remedy)
 
 
-def usable_bytes() -> int:
-    return available_bytes(current_device()) or _UNKNOWN_BYTES
+def usable_bytes(on_host: bool = False) -> int:
+    return (host_bytes() if on_host else available_bytes(current_device())) or _UNKNOWN_BYTES
 
 
 def _refuse(what: str, states: int, needed: int, limit: str, remedy: str) -> None:

@@ -18,7 +18,7 @@ _keeping = threading.Lock()
 
 
 def recent(key: Hashable, make: Callable[[], T]) -> T:
-    """A pytree of arrays on the current device. The one unused for longest is dropped first."""
+    """A pytree of things with ``nbytes``, for the current device. The least recent goes first."""
     key = key, current_device()
     with _keeping:
         if (found := _kept.pop(key, None)) is not None:

@@ -38,7 +38,10 @@ class Plan(NamedTuple):
     workers: int
     """Calls under way at once."""
     fused: bool = True
-    """Whether a chunk is one optimized program, or uses the programs of a single flow."""
+    """Whether a chunk is one optimized program, or uses the programs of a single call.
+
+    Those run under ``vmap`` on an accelerator, and else point by point.
+    """
 
     @property
     def width(self) -> int:
@@ -138,18 +141,31 @@ def _runner(
         if plan.fused:
             return on(plan.devices[0], _chunk, function, static, shared, points)
 
-        def row(i: int) -> Any:
-            own = jax.tree.map(operator.itemgetter(i), points)
-            return on(plan.devices[i % len(plan.devices)], function, *static, shared, own)
+        def part(first: int) -> Any:
+            """The points that are dealt to one device."""
+            own = jax.tree.map(lambda x: x[first :: len(plan.devices)], points)
+            one = functools.partial(function, *static, shared)
+            if batches(plan):
+                return on(plan.devices[first], jax.vmap(one), own)
+            rows = (jax.tree.map(operator.itemgetter(i), own) for i in range(plan.chunk))
+            return _stacked([on(plan.devices[first], one, row) for row in rows], 0)
 
         if plan.devices[0].platform == "cpu":
-            results = list(map(row, range(plan.width)))
+            parts = list(map(part, range(len(plan.devices))))
         else:
             with ThreadPoolExecutor(len(plan.devices)) as pool:
-                results = list(pool.map(row, range(plan.width)))
-        return jax.tree.map(lambda *parts: np.stack(parts), *results)
+                parts = list(pool.map(part, range(len(plan.devices))))
+        return jax.tree.map(lambda x: x.reshape(plan.width, *x.shape[2:]), _stacked(parts, 1))
 
     return run
+
+
+def batches(plan: Plan) -> bool:
+    return plan.devices[0].platform != "cpu" and plan.chunk > 1
+
+
+def _stacked(trees: Sequence[Any], axis: int) -> Any:
+    return jax.tree.map(lambda *parts: np.stack(parts, axis), *trees)
 
 
 @program(static=2, derivative=False, optimize=1)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._expansion.each_box import SMALL
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, flow_jet, model_jet
 from .._flow.rings import cross_checked
@@ -20,7 +21,7 @@ from .._runtime.precision import real_dtype
 from .._runtime.programs import driver
 from .._runtime.progress import doing
 from .._runtime.status import MESSAGES, Status, is_bad_input, is_traced, warn_unless_ok
-from .._solve.solve import Method, solution_bytes, solvable
+from .._solve.solve import Method, size_of, solvable
 from .._step.feasibility import flow_bytes, most_states
 from .._step.scheme import Scheme
 from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
@@ -98,10 +99,10 @@ def scan(
         sample = inputs(np.zeros(1, int))
         if isinstance(scheme, Method):
             sweep = Sweep(solved_point, (scheme, grid.single), None, inputs, sample, grid.size)
-            point_bytes = solution_bytes(jax.tree.map(lambda x: x[0], sample[0]), scheme)
+            point_bytes, states = size_of(jax.tree.map(lambda x: x[0], sample[0]), scheme)
         else:
             sweep = Sweep(_point, static, schedule_of(scheme, real), inputs, sample, grid.size)
-            point_bytes = flow_bytes(sample[0], scheme)
+            point_bytes, states = flow_bytes(sample[0], scheme), most_states(sample[0], scheme)
         point_bytes *= 1 + derivatives * len(grid.axes)
         if is_traced(sample):
             if checkpoint is not None or distributed:
@@ -116,14 +117,13 @@ def scan(
 
         identity = _identity(grid, scheme, sample, static)
         wanted = own_points(grid.size, str(identity)) if distributed else np.arange(grid.size)
-        if isinstance(scheme, Method):
-            # The sectors of a point's clusters fill a device.
-            layout = plan(devices, len(wanted), point_bytes, chunk or 1, memory)
-            layout = layout._replace(workers=1, fused=False)
-        else:
-            states = most_states(sample[0], scheme)
-            layout = plan(devices, len(wanted), point_bytes, chunk, memory, states)
-            layout = layout._replace(fused=repays_fusing(layout, grid.size))
+        # The sectors of a solution's large clusters fill a device, one point at a time.
+        alone = isinstance(scheme, Method) and states > SMALL
+        layout = plan(
+            devices, len(wanted), point_bytes, chunk or (1 if alone else None), memory, states
+        )
+        fused = not isinstance(scheme, Method) and repays_fusing(layout, grid.size)
+        layout = layout._replace(fused=fused, workers=1 if alone else layout.workers)
         if layout.fused and not derivatives and devices[0].platform == "cpu":
             sweep = sweep._replace(shared=for_values_alone(sweep.shared))
         with doing("scan", shown=progress is None):

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._expansion.limits import limit_of
 from .._expansion.solution import Solution
 from .._flow.jets import Jet, along_jet
 from .._operators.hamiltonian import Hamiltonian
@@ -18,6 +17,7 @@ from .._operators.terms import Terms, spread
 from .._rings.scheme import Rings, unit_of
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
+from .._sequences.orders import limit_of
 from .._solve.solve import Method, solution_of
 from .results import Derivatives, SolutionScan, on_grid
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._exact.charges import odd_states
+from .._exact.operations import acting_on_all, identity
 from .._lattices.blocking import Blocking
 from .._lattices.characters import characters_of
 from .._lattices.cluster_shapes import tile_order
@@ -18,8 +20,6 @@ from .._operators.hamiltonian import (
 )
 from .._operators.symmetry import Symmetry, on_sites
 from .._runtime.precision import tolerances
-from .._sectors.charges import odd_states
-from .._sectors.operations import identity
 from .._tensors.spin import multiplets_of, summed_on
 
 _CLOSED = 1e-4
@@ -111,7 +111,7 @@ def _moves(h: Hamiltonian, blocking: Blocking, matrix: Any, close: float) -> dic
     found = {}
     for motion, states in itertools.product(blocking.motions, tried):
         sites = tile_order(blocking.tile, motion)
-        images, signs = plain._replace(sites=sites, states=states).on_all(odd)
+        images, signs = acting_on_all(plain._replace(sites=sites, states=states), odd)
         move = scipy.sparse.csr_array((signs, (images, np.arange(len(images)))))
         if motion not in found and abs(move @ matrix - matrix @ move).max() <= close:
             found[motion] = move

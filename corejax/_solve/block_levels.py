@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._exact.patches import PatchLevel, PatchLevels, require_patch
 from .._lattices.blocking import Block, blocking_of, checked_block, sites_in_block
 from .._lattices.cluster_shapes import roundest
 from .._operators.formula import spin_in
@@ -21,7 +22,6 @@ from .._operators.hamiltonian import (
 )
 from .._operators.pieces import sparse_sum
 from .._operators.terms import spread
-from .._rings.torus import Torus, require_patch
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.memory import count_states, require_room
 from .._runtime.precision import real_dtype, tolerances
@@ -115,7 +115,7 @@ def block_levels(
     raise_if_bad_input(input_status(h), "hamiltonian")
     d, sites = len(h.terms[0]), sites_in_block(geometry.lattice, block)
     require_room(count_states(d, sites), h.terms[0].dtype, "A block", "Use a smaller one.")
-    require_patch(count_states(d, sites * blocks), 1, "Lower blocks.")
+    require_patch(d, sites * blocks, 1, "Lower blocks.")
 
     with doing("block_levels"):
         blocking, terms = blocking_of(geometry.lattice, block), tuple(map(np.asarray, h.terms))
@@ -145,17 +145,17 @@ def _density(h: Hamiltonian, block: Block, blocks: int) -> np.ndarray:
     tolerance = tolerances(h.terms[0].dtype)
     for patch, middles in roundest(geometry_of(h), len(terms), block, blocks):
         periods = len(patch.cells[0]) * [1]
-        torus = Torus(patch, periods, terms, known_parity(h), tolerance.symmetry)
+        cluster = PatchLevels(patch, periods, terms, known_parity(h), tolerance.symmetry)
         with blas_threads(1):
-            ground = _ground_states(torus, tolerance.resolution)
+            ground = _ground_states(cluster, tolerance.resolution)
         places = np.arange(patch.sites).reshape(blocks, -1)[middles].tolist()
         parts.append(sum(level.density(places) for level in ground) / len(ground) / len(places))
     return np.asarray(np.mean(parts, axis=0))
 
 
-def _ground_states(torus: Torus, tolerance: float) -> list[Any]:
+def _ground_states(cluster: PatchLevels, tolerance: float) -> list[PatchLevel]:
     for count in range(2, _MOST_GROUND_STATES + 2):
-        found = torus.lowest_in(count, torus.sectors_with())
+        found = cluster.lowest(count)
         ground = [level for level in found if level.energy <= found[0].energy + tolerance]
         if len(ground) < count:
             return ground

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,22 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._exact.patches import PatchLevels, require_patch
 from .._expansion.solution import spoiled
 from .._lattices.boxes import Periodic, Size, closed_directions, states_in
 from .._operators.flux import count_physical
 from .._operators.hamiltonian import Hamiltonian, geometry_of, on_patch, prepared, with_only
-from .._rings.bridge import Found, Problem, from_rings, problem_of, series_of, torus_of
-from .._rings.excitations import energy_of
-from .._rings.numbers import Estimate, Number
-from .._rings.open_chains import OpenChain
-from .._rings.ring import Ring, Series
+from .._rings.bridge import Found, Problem, from_rings, patch_of, problem_of
 from .._rings.scheme import checked_charges, require_charges, unit_of
-from .._rings.torus import Torus, require_patch
 from .._runtime.checks import positive_integer, raise_if_bad_input
 from .._runtime.precision import cast, real_dtype
 from .._runtime.programs import program
 from .._runtime.progress import doing
 from .._runtime.status import Reported, Status, first_problem, flag, warn_unless_ok
+from .._sequences.numbers import Estimate, Number, measured
 from .._step.cutoff import cutoff_status
 
 _SAME_MOMENTUM = 1e-6
@@ -99,22 +97,18 @@ def levels(
         _require_patch(h, size, count)
     patch, terms = on_patch(hamiltonian, size, periodic)
     h = dataclasses.replace(h, terms=tuple(cast(term, real) for term in terms))
-    periods = np.where(closed_directions(geometry, periodic), size, 1)
+    closed = np.array(closed_directions(geometry, periodic))
+    periods, sides = np.where(closed, size, 1), np.atleast_1d(size).tolist()
+    patch = dataclasses.replace(patch, motions=geometry.point_group(sides, closed))
     goal = None if momentum is None else _checked_momentum(momentum, periods)
 
     with doing("levels"):
         problem = problem_of(h, wanted, geometry.is_chain and periodic is True)
         shape = (count,) if geometry.is_chain else (count, len(periods))
         failure = _Facts(np.full(shape, np.nan, real), np.zeros(len(h.terms[0]), real))
-        read: Any
-        build: Any
-        if geometry.is_chain:
-            read, build = functools.partial(_of_chain, size, periodic), series_of
-        else:
-            read, build = _of_patch, functools.partial(torus_of, patch, periods.tolist())
-        found = from_rings(
-            functools.partial(read, shape, goal), count, failure, problem, build=build
-        )
+        build = functools.partial(patch_of, patch, periods.tolist())
+        read = functools.partial(_lowest, shape, goal)
+        found = from_rings(read, count, failure, problem, build=build)
         result = _finished(
             h, np.array([len(own) for own in patch.placements], real), problem, found
         )
@@ -139,9 +133,9 @@ def _require_patch(h: Hamiltonian, size: Any, count: int) -> None:
     cells = ", ".join(len(geometry.lattice.vectors) * ["cells"])
     if np.shape(size) != (len(geometry.lattice.vectors),):
         raise ValueError(f"On this lattice, size must be ({cells}), not {size!r}.")
-    states = states_in(geometry, len(h.terms[0]), [positive_integer(n, "size") for n in size])
-    _require_levels(count, states)
-    require_patch(states, count, "Lower size or count.")
+    sides, d = [positive_integer(n, "size") for n in size], len(h.terms[0])
+    _require_levels(count, states_in(geometry, d, sides))
+    require_patch(d, math.prod(sides) * len(geometry.lattice.basis), count, "Lower size or count.")
 
 
 def _require_levels(count: int, states: int) -> None:
@@ -171,40 +165,18 @@ def _folded(momentum: Any) -> Any:
     return momentum - 2 * np.pi * np.ceil((momentum - np.pi - 1e-12) / (2 * np.pi))
 
 
-def _of_chain(
-    size: Any, periodic: Any, shape: tuple[int, ...], goal: Any, series: Series, _: Any
+def _lowest(
+    shape: tuple[int, ...], goal: Any, known: tuple[PatchLevels, Any], _: Any
 ) -> tuple[list[Estimate], _Facts]:
-    chain = series.chain
-    found: list[Any]
-    assert chain.wanted is not None
-    if periodic:
-        ring = Ring(chain, size)
-        every = ring.sectors_with(chain.wanted, None if chain.parity is None else True)
-        sectors = [x for x in every if _is_at(-ring.family(x).momentum(x.wave), goal)]
-        found = ring.lowest_in(shape[0], sectors)
-        momenta = [-level.momentum for level in found]
-    else:
-        found, momenta = OpenChain(chain, size, chain.wanted).lowest(shape[0]), []
-    weights = found[0].density(1).diagonal().real / size if found else np.zeros(chain.d)
-    return _listed(shape, found, momenta, weights)
-
-
-def _of_patch(
-    shape: tuple[int, ...], goal: Any, known: tuple[Torus, Any], _: Any
-) -> tuple[list[Estimate], _Facts]:
-    torus, wanted = known
-    sectors = [x for x in torus.sectors_with(wanted) if _is_at(-torus.momenta[x.wave], goal)]
-    found, sites = torus.lowest_in(shape[0], sectors), torus.patch.sites
-    weights = found[0].occupations() / sites if found else np.zeros(torus.space.d)
-    return _listed(shape, found, [-x.momentum for x in found], weights)
-
-
-def _listed(
-    shape: tuple[int, ...], found: list[Any], known: list[Any], weights: np.ndarray
-) -> tuple[list[Estimate], _Facts]:
-    momenta = np.full(shape, np.nan)
-    momenta[: len(known)] = _folded(np.reshape(known, (-1, *shape[1:]))) + 0.0
-    values = [energy_of(level) for level in found] + (shape[0] - len(found)) * [Number(np.nan)]
+    (patch, wanted), momenta = known, np.full(shape, np.nan)
+    # A translation gives the wave exp(ikj) the phase exp(-ik).
+    found = patch.lowest(shape[0], wanted.are_those_of, lambda phases: _is_at(-phases, goal))
+    momenta[: len(found)] = (
+        _folded(-np.reshape([x.momentum for x in found], (-1, *shape[1:]))) + 0.0
+    )
+    weights = found[0].occupations() / patch.patch.sites if found else np.zeros(len(patch.odd))
+    values = [measured(level.energy, level) for level in found]
+    values += (shape[0] - len(found)) * [Number(np.nan)]
     return [Estimate(value, 0) for value in values], _Facts(momenta, weights)
 
 

@@ -13,7 +13,6 @@ from .._expansion.solution import Solution, spoiled
 from .._operators.hamiltonian import Hamiltonian, waves_of
 from .._rings.bridge import Found, Problem, from_rings, problem_of, series_of
 from .._rings.charged import charged, harmonics
-from .._rings.numbers import Estimate, Number
 from .._rings.observables import Observable, Reading, observable_limit
 from .._rings.ring import Series
 from .._rings.scheme import Named, Rings, Unit, checked_charges, longest_of, unit_of
@@ -22,6 +21,7 @@ from .._runtime.batching import constant
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
+from .._sequences.numbers import Estimate, Number
 from .._step.cutoff import cutoff_status
 from .._step.renormalize import stepped
 from .._step.scheme import Scheme

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from .._expansion.problem import bytes_of, probes_of
+from .._expansion.problem import largest_box_of, plan_of, probes_of
 from .._expansion.scheme import Expansion
 from .._expansion.solution import Solution
 from .._expansion.solve import expandable, on_boxes
@@ -101,11 +101,12 @@ def solution_of(h: Hamiltonian, scheme: Method, operators: Any = None) -> Soluti
     return on_boxes(h, scheme, probes_of(h, operators))
 
 
-def solution_bytes(h: Hamiltonian, scheme: Method) -> int:
-    """About how much memory it needs."""
+def size_of(h: Hamiltonian, scheme: Method) -> tuple[int, int]:
+    """About how many bytes it needs, and the states of its largest cluster."""
     if isinstance(scheme, Rings):
-        return unit_of(h, scheme.step).bytes_for(longest_of(h, scheme))
-    return bytes_of(h, scheme)
+        unit, longest = unit_of(h, scheme.step), longest_of(h, scheme)
+        return unit.bytes_for(longest), unit.count(longest)
+    return largest_box_of(plan_of(h, scheme), h.terms[0].dtype)
 
 
 def _positive(value: Any, name: str) -> float | None:

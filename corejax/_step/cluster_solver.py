@@ -33,7 +33,7 @@ VALUES_ALONE = "auto, without derivatives"
 """A solver for long scans on a CPU. It takes longer to compile, and less time to run."""
 
 Solution = tuple[Remnants, Array | None]
-"""The remnants and the `coupled_states`. A large cluster has None, and energies for a resolvent."""
+"""The remnants and the `coupled_states`. A large cluster has None, and no resolvent yet."""
 
 
 class Problem(NamedTuple):
@@ -98,9 +98,11 @@ def completed(
     found, coupled = solution
     if coupled is not None:
         return found, coupled
-    problem, (states, groups, energies) = lax.stop_gradient(problem), found.levels
+    problem, (states, groups, _) = lax.stop_gradient(problem), found.levels
     sectors = _sectors(patch, problem, _labels(patch, problem))
-    resolvent = KrylovResolvent(sectors, states, energies, groups, _few_capacities(patch, problem))
+    resolvent = KrylovResolvent(
+        sectors, states, found.energies, groups, _few_capacities(patch, problem)
+    )
     found = found._replace(levels=found.levels._replace(resolvent=resolvent))
     return found, coupled_states(patch, problem, kept)
 

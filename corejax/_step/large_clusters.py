@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._exact.charges import Space, odd_states
+from .._exact.cluster import Cluster
+from .._exact.reached import Reached, reached_states, runs_of
+from .._exact.symmetries import Symmetries, locals_of, projector_on, symmetries_of
 from .._kernel.derivatives import Levels
 from .._kernel.remnants import Remnants
 from .._lattices.patch import Patch
 from .._runtime.compiling import is_rehearsing
 from .._runtime.precision import tolerances
-from .._sectors.charges import Space, odd_states
-from .._sectors.remnants import Reached, bound_of, reached_states, runs_of
-from .._sectors.symmetries import Symmetries, locals_of, projector_on, symmetries_of
 
 
 def remnants_in_sectors(
@@ -40,10 +41,11 @@ def remnants_in_sectors(
             copies = tuple(map(tuple, np.arange(patch.sites).reshape(blocks, -1).tolist()))
             symmetries = symmetries_of(patch, [terms, [projector_on(view.kept, copies)]], odd, (d,))
         kept = functools.reduce(np.kron, blocks * [view.kept])
-        found = reached_states(patch, terms, symmetries, kept, min_overlap, solver == "krylov")
+        cluster = Cluster(terms, symmetries)
+        found = reached_states(cluster, kept.T, min_overlap, solver == "krylov")
         if found is None:
             return _nothing(view.kept, blocks)
-        return _triangulated(kept, found, *runs_of(found, min_overlap, bound_of(terms)))
+        return _triangulated(kept, found, *runs_of(found, min_overlap, cluster.bound))
 
     found = list(map(solve, views))
     return found[0] if len(views) == 1 else jax.tree.map(lambda *parts: np.stack(parts), *found)
@@ -52,9 +54,15 @@ def remnants_in_sectors(
 def _nothing(block: np.ndarray, blocks: int) -> Remnants:
     """Zeros, which have not converged."""
     (n, m), real = (size**blocks for size in block.shape), block.real.dtype
-    levels: Any = np.zeros((n, m), block.dtype), np.zeros(m, np.int32), np.zeros(m, real)
-    rest: Any = np.zeros((m, m), block.dtype), np.zeros(m, real), real.type(0), np.False_, np.False_
-    return Remnants(Levels(*levels), *rest)
+    return Remnants(
+        Levels(np.zeros((n, m), block.dtype), np.zeros(m, np.int32), None),
+        energies=np.zeros(m, real),
+        triangulated=np.zeros((m, m), block.dtype),
+        overlaps=np.zeros(m, real),
+        refused=real.type(0),
+        smooth=np.False_,
+        converged=np.False_,
+    )
 
 
 def _triangulated(
@@ -62,12 +70,19 @@ def _triangulated(
 ) -> Remnants:
     """Gram and Schmidt in the order of acceptance, and an SVD within each run."""
     order = np.concatenate(runs)
-    triangulated, triangle = np.linalg.qr((kept.conj().T @ states.vectors)[:, order])
+    triangulated, triangle = np.linalg.qr(states.overlaps_with(kept.T)[:, order])
     mixing, overlaps = np.zeros_like(triangle), np.zeros_like(states.overlaps)
     for run, end in zip(runs, np.cumsum(list(map(len, runs))), strict=True):
         own = slice(end - len(run), end)
         left, overlaps[own], right = np.linalg.svd(triangle[own, own])
         triangulated[:, own], mixing[run, own] = triangulated[:, own] @ left, right.conj().T
-    found: Any = states.vectors @ mixing, levels, states.energies[order]
-    rest: Any = triangulated, overlaps, states.refused.max(), *2 * [states.complete.all()]
-    return Remnants(Levels(*found), *rest)
+    vectors = states.embed(range(len(order)), np.zeros(kept.shape[::-1], mixing.dtype))
+    return Remnants(
+        Levels(vectors.T @ mixing, levels, None),
+        energies=states.energies[order],
+        triangulated=triangulated,
+        overlaps=overlaps,
+        refused=states.refused.max(),
+        smooth=states.complete.all(),
+        converged=states.complete.all(),
+    )

@@ -15,9 +15,6 @@ from .._operators.hamiltonian import Hamiltonian
 # off. Arrays that outlast a call therefore have a type that this switch does not change.
 PAULI_X = np.array([[0, 1], [1, 0]], np.int8)
 PAULI_Z = np.array([[1, 0], [0, -1]], np.int8)
-XX = np.kron(PAULI_X, PAULI_X)
-ZZ = np.kron(PAULI_Z, PAULI_Z)
-YY = -XX @ ZZ
 
 
 def coupling(value: Any, name: str) -> Array:

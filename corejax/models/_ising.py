@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from .._lattices.lattice import Lattice
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.sites import Pauli
-from ._common import PAULI_X, PAULI_Z, XX, coupling, sites_and_bonds, summed_over, total
+from ._common import coupling, sites_and_bonds, summed_over, total
 
 
 def ising(lam: ArrayLike) -> Hamiltonian:
@@ -17,10 +17,9 @@ def ising(lam: ArrayLike) -> Hamiltonian:
 
     The observable "magnetization" is σx.
     """
-    angle = jnp.pi / 2 * coupling(lam, "lam")
-    return Hamiltonian.chain(
-        [-jnp.cos(angle) * PAULI_Z, -jnp.sin(angle) * XX], observables={"magnetization": [PAULI_X]}
-    )
+    angle, p = jnp.pi / 2 * coupling(lam, "lam"), Pauli()
+    h = -jnp.cos(angle) * p.Z(0) - jnp.sin(angle) * p.X(0) * p.X(1)
+    return Hamiltonian.chain(h, observables={"magnetization": p.X(0)})
 
 
 def transverse_ising(field: ArrayLike, *, lattice: Lattice | None = None) -> Hamiltonian:

@@ -5,17 +5,14 @@ from jax.typing import ArrayLike
 from .._lattices.lattice import Lattice
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.sites import Spin
-from ._common import XX, YY, ZZ, coupling, sites_and_bonds, total
+from ._common import coupling, sites_and_bonds, summed_over, total
 
 
 def xxz(delta: ArrayLike, *, lattice: Lattice | None = None) -> Hamiltonian:
     """H = Σ [SxSx + SySy + Δ SzSz], in spin operators S = σ/2, on a chain or a lattice."""
-    delta = coupling(delta, "delta")
-    if lattice is None:
-        return Hamiltonian.chain([None, (XX + YY + delta * ZZ) / 4])
     s, bonds = Spin(1 / 2), sites_and_bonds(lattice)[1]
     x, y, z = (total(o(*i) * o(*j) for i, j in bonds) for o in (s.Sx, s.Sy, s.Sz))
-    return Hamiltonian.on(lattice, x + y + delta * z)
+    return summed_over(lattice, x + y + coupling(delta, "delta") * z)
 
 
 def heisenberg(*, lattice: Lattice | None = None) -> Hamiltonian:

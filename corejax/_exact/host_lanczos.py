@@ -1,4 +1,7 @@
-"""The lowest level of a sparse matrix above those that are known: `_kernel.lowest` on the host."""
+"""The lowest level of a sparse matrix above those that are known: `_kernel.lowest` on the host.
+
+Rings need hundreds of sectors, each of another size, and JAX would compile a program for each.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -41,7 +44,7 @@ def next_level(
     start = np.random.default_rng(len(known)).random((size, matrix.dtype.itemsize // 8)) - 0.5
     vector, beta = clear(start.view(matrix.dtype).ravel()), 0.0
     add = get_blas_funcs("axpy", [vector])
-    basis, diagonal, beside = [vector / np.linalg.norm(vector)], list[float](), list[float]()
+    basis, alphas, betas = [vector / np.linalg.norm(vector)], list[float](), list[float]()
     # The Lanczos polynomials at the ceiling: a level below it would have grown by as much.
     before, growth = 0.0, 1.0 if np.isfinite(ceiling) else np.nan
     for step in range(1, _MOST_STEPS):
@@ -53,12 +56,12 @@ def next_level(
             (alpha - ceiling) * growth - beta * before,
             np.vdot(vector, vector).real ** 0.5,
         )
-        diagonal.append(alpha)
+        alphas.append(alpha)
         if grown > beta * size**0.5 / _CHANCE:
             return None, step
         if beta <= RESIDUAL or step % 4 == 0:
             (energy,), weights = eigh_tridiagonal(
-                diagonal, beside, select="i", select_range=(0, 0), check_finite=False
+                alphas, betas, select="i", select_range=(0, 0), check_finite=False
             )
             if beta * abs(weights[-1, 0]) <= RESIDUAL:
                 state = np.zeros_like(vector)
@@ -66,7 +69,7 @@ def next_level(
                     state = add(own, state, a=weight)
                 return (float(energy), state / np.linalg.norm(state)), step
         before, growth = growth, grown / beta if grown > 0 else np.nan
-        beside.append(beta)
+        betas.append(beta)
         vector *= 1 / beta
         basis.append(vector)
     raise Unconverged

@@ -20,22 +20,28 @@ from .._runtime.memory import require_bytes
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.progress import doing
-from .basis import (
-    Basis,
+from .charges import Space
+from .device_tables import (
+    DeviceHops,
+    DeviceTable,
     Outline,
+    Representatives,
     added,
     capacity_for,
-    half_for,
+    device_hops,
+    halves_of,
     members_of,
+    multiplier,
     outline_of,
     padded,
-    split,
+    table_bytes,
+    table_for,
+    table_of,
 )
-from .charges import Space
-from .hops import Hops, Table, hops_of, multiplier, table_bytes, table_for, table_of
+from .hops import hops_of
 from .operations import State
 from .positivity import with_a_ground_state
-from .splitting import Sector, sectors_of
+from .sectors import Sector, largest_size, sectors_of
 from .symmetries import locals_of, negative_gauge, symmetries_of
 
 _CHANCE = 1e-6
@@ -56,7 +62,7 @@ class _Cluster(NamedTuple):
     patch: Patch
     space: Space
     sectors: Sequence[Sector]
-    hops: Hops
+    hops: DeviceHops
     flips: np.ndarray | None
     """As from `negative_gauge`."""
 
@@ -66,7 +72,7 @@ class _Cluster(NamedTuple):
 
     @property
     def half(self) -> int:
-        return self.hops.own.shape[-1]
+        return self.hops.half_states.shape[-1]
 
 
 def ground_states(patches: Sequence[Patch], site: Site, wanted: bool, terms: Any) -> list[Lowest]:
@@ -84,8 +90,8 @@ def ground_states(patches: Sequence[Patch], site: Site, wanted: bool, terms: Any
         own = clusters[number]
         place = f"{own.sectors.index(sector) + 1}/{len(own.sectors)}"
         with doing(f"sector {place} of {own.patch.sites} sites", anywhere=True):
-            table = table_for(own.space, sector, own.hops, capacity_for(sector.size), real)
-            search = _search(own), best[number], np.bool_(wanted)
+            table = table_for(own.space, sector, own.hops, capacity_for(largest_size(sector)), real)
+            search = _start_of(own), best[number], np.bool_(wanted)
             found = jax.device_get(_lowest(table, own.hops, tuple(terms), *search))
         best[number] = min(best[number], found.energy)
         state = (jax.device_get(table.basis), found.state) if found.state.any() else None
@@ -113,13 +119,13 @@ def traced_ground_state(
     """The same under ``jit``, in the sectors that the ``generic`` values of the terms have."""
     own, real = _cluster(patch, site, generic, known=False), terms[0].real.dtype
     _require_room(own, terms[0].dtype, True)
-    cut = max(sector.size for sector in own.sectors) // _SMALLER
+    cut = max(largest_size(sector) for sector in own.sectors) // _SMALLER
     cut = cut if cut > capacity_for(1) else 0
     best = Lowest(np.array(np.inf, real), np.True_, jnp.zeros(own.states, terms[0].dtype))  # type: ignore[arg-type]
 
     def solve(count: int, size: int, best: Lowest, outline: Outline) -> tuple[Lowest, None]:
         table = table_of(count, size, real, outline, own.hops)
-        found = _lowest(table, own.hops, terms, _search(own), best.energy, np.True_)
+        found = _lowest(table, own.hops, terms, _start_of(own), best.energy, np.True_)
         state = lax.cond(
             found.energy < best.energy,
             lambda: _embedded(own.states, outline, table.basis, found.state),
@@ -129,8 +135,10 @@ def traced_ground_state(
         return Lowest(energy, best.converged & found.converged, state), None
 
     for large in (True, False):
-        if sectors := [sector for sector in own.sectors if (sector.size > cut) == large]:
-            count, size, group = np.max([(s.states, s.size, len(s.group)) for s in sectors], axis=0)
+        if sectors := [sector for sector in own.sectors if (largest_size(sector) > cut) == large]:
+            count, size, group = np.max(
+                [(s.states, largest_size(s), len(s.group)) for s in sectors], axis=0
+            )
             outlines = [outline_of(own.space, sector, own.half, group) for sector in sectors]
             stacked = jax.tree.map(lambda *parts: np.stack(parts), *outlines)
             best = lax.scan(functools.partial(solve, int(count), int(size)), best, stacked)[0]
@@ -145,8 +153,8 @@ def _cluster(patch: Patch, site: Site, terms: Sequence[np.ndarray], known: bool)
     flips = negative_gauge(space, own) if known else None
     if flips is not None:
         sectors = with_a_ground_state(sectors, symmetries, own, flips)
-    hops = hops_of(space, patch, [term.matrix for term in own], half_for(space))
-    return _Cluster(patch, space, sectors, hops, flips)
+    hops = hops_of(patch.sites, site.odd, [term.matrix for term in own], patch.placements)
+    return _Cluster(patch, space, sectors, device_hops(hops, site.odd), flips)
 
 
 def _grown(array: np.ndarray, *others: np.ndarray) -> np.ndarray:
@@ -158,8 +166,8 @@ def _grown(array: np.ndarray, *others: np.ndarray) -> np.ndarray:
 
 def _require_room(own: _Cluster, dtype: np.dtype, wanted: bool) -> int:
     """The bytes that one sector may need."""
-    sector = max(own.sectors, key=lambda sector: sector.size)
-    capacity = capacity_for(sector.size)
+    sector = max(own.sectors, key=largest_size)
+    capacity = capacity_for(largest_size(sector))
     needed = table_bytes(capacity * len(sector.group), capacity, own.hops)
     needed += (_VECTORS * capacity + 4 * wanted * own.states) * dtype.itemsize
     require_bytes(
@@ -168,33 +176,33 @@ def _require_room(own: _Cluster, dtype: np.dtype, wanted: bool) -> int:
     return needed
 
 
-class _Search(NamedTuple):
+class _Start(NamedTuple):
     positive: Any
     """Whether to start from the state that is uniform and positive with ``flips``, or at random."""
     flips: Any
     """(2, half)"""
 
 
-def _search(own: _Cluster) -> _Search:
+def _start_of(own: _Cluster) -> _Start:
     positive = own.flips is not None
     flips = np.zeros((own.space.sites, own.space.d), int) if own.flips is None else own.flips
-    return _Search(np.bool_(positive), padded(halves(flips), own.half))
+    return _Start(np.bool_(positive), padded(halves(flips), own.half))
 
 
 @program(derivative=False, optimize=2)
 def _lowest(
-    table: Table, hops: Hops, terms: Terms, search: _Search, ceiling: Any, wanted: Any
+    table: DeviceTable, hops: DeviceHops, terms: Terms, search: _Start, ceiling: Any, wanted: Any
 ) -> Lowest:
-    states, roots = table.basis
-    signs = 1 - 2 * (added(search.flips, split(states, hops.second)) & 1)
-    start = jnp.where(search.positive, signs * roots, (roots > 0) * _noise(states, roots.dtype))
+    states, norms = table.basis
+    signs = 1 - 2 * (added(search.flips, halves_of(states, hops.second_states)) & 1)
+    start = jnp.where(search.positive, signs * norms, (norms > 0) * _noise(states, norms.dtype))
     apply, bound = multiplier(table, hops, terms)
     start, bound = start.astype(terms[0].dtype), jnp.maximum(bound, 1)
 
     def reach(vector: Array) -> Array:
         # For a ground state without negative amplitudes, this is a bound.
-        ratios = jnp.abs(vector) * jnp.linalg.norm(roots) / jnp.where(roots > 0, roots, 1)
-        return jnp.where(search.positive, 2 * ratios.max(), len(roots) ** 0.5 / _CHANCE)
+        ratios = jnp.abs(vector) * jnp.linalg.norm(norms) / jnp.where(norms > 0, norms, 1)
+        return jnp.where(search.positive, 2 * ratios.max(), len(norms) ** 0.5 / _CHANCE)
 
     return lowest_level(apply, start, bound, ceiling, reach, wanted)
 
@@ -208,6 +216,6 @@ def _noise(states: Array, real: np.dtype) -> Array:
 
 
 @program(static=1, derivative=False)
-def _embedded(states: int, outline: Outline, basis: Basis, vector: Array) -> Array:
+def _embedded(states: int, outline: Outline, basis: Representatives, vector: Array) -> Array:
     members, amplitudes = members_of(outline, basis)
     return jnp.zeros(states, vector.dtype).at[members].add(amplitudes * vector)

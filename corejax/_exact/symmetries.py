@@ -15,7 +15,7 @@ from .._operators.terms import digits
 from .._runtime.precision import tolerances
 from .._tensors.spin import raising_operator
 from .charges import Space, space_of
-from .operations import Operation, State
+from .operations import Operation, State, acting_on_all
 
 _ALL_SWAPS_UP_TO = 4
 """On larger sites only the flip is tried, and the reversal of a cell."""
@@ -38,13 +38,18 @@ class Symmetries(NamedTuple):
 
 def locals_of(patch: Patch, terms: Sequence[Any], noise: float) -> list[Local]:
     pairs = zip(terms, patch.placements, strict=False)
-    return [Local(np.where(np.abs(t) > noise, t, 0), where, noise) for t, where in pairs]
+    return [Local(_cleaned(term, noise), where, noise) for term, where in pairs]
 
 
 def projector_on(states: np.ndarray, copies: Placements) -> Local:
     """Its symmetries are those of the span of the columns."""
     matrix, noise = states @ states.conj().T, tolerances(states.dtype).input
-    return Local(np.where(np.abs(matrix) > noise, matrix, 0), copies, noise)
+    return Local(_cleaned(matrix, noise), copies, noise)
+
+
+def _cleaned(matrix: np.ndarray, noise: float) -> np.ndarray:
+    """Without the entries that `_coded` would take for zeros."""
+    return np.where(np.maximum(np.abs(matrix.real), np.abs(matrix.imag)) > noise, matrix, 0)
 
 
 def symmetries_of(
@@ -98,9 +103,13 @@ def _from_codes(
     # With a charge left out, an operation need not map sectors on sectors.
     if not space.complete:
         return space, ()
-    motions = dict.fromkeys((tuple(range(patch.sites)), patch.mirror, *patch.motions))
-    moves = list(itertools.product(motions, _swaps(odd, cell)))[1:]
-    return space, tuple(filter(None, (_operation(space, sums, *move) for move in moves)))
+    # On a narrow torus two copies may share their sites, and could not be matched one by one.
+    places = ([frozenset(copy) for term in terms for copy in term.copies] for terms in sums)
+    if any(len(set(every)) < len(every) for every in places):
+        return space, ()
+    point_group = dict.fromkeys((tuple(range(patch.sites)), patch.mirror, *patch.motions))
+    tried = list(itertools.product(point_group, _swaps(odd, cell)))[1:]
+    return space, tuple(filter(None, (_operation(space, sums, *pair) for pair in tried)))
 
 
 def negative_gauge(space: Space, terms: Sequence[Local]) -> np.ndarray | None:
@@ -128,7 +137,7 @@ def _swaps(odd: State, cell: tuple[int, ...]) -> list[tuple[int, ...]]:
 def _operation(
     space: Space, sums: Sequence[Sequence[Local]], sites: tuple[int, ...], states: tuple[int, ...]
 ) -> Operation | None:
-    """That move, with the signs that make it a symmetry."""
+    """That permutation, with the signs that make it a symmetry."""
     pairs = []
     for terms in sums:
         places = {frozenset(c): (k, c) for k, own in enumerate(terms) for c in own.copies}
@@ -151,7 +160,7 @@ def _operation(
 
 @functools.lru_cache(maxsize=1024)
 def _moved(sites: tuple[int, ...], states: State, odd: State) -> tuple[np.ndarray, np.ndarray]:
-    return Operation(sites, states, len(sites) * (len(odd) * (0,),)).on_all(odd)
+    return acting_on_all(Operation(sites, states, len(sites) * (len(odd) * (0,),)), odd)
 
 
 def _flips(space: Space, pairs: Sequence[tuple[Local, np.ndarray]]) -> np.ndarray | None:

@@ -1,12 +1,12 @@
-"""The charges of a cluster, and the basis states that share them.
+"""The charges of a cluster, and the product states that share them.
 
-A basis state is a pair: a state of the first half of the sites, and one of the second. Tables over
-the halves then number the states of a charge, and nothing spans all of them.
+A product state is a pair: a state of the first half of the sites, and one of the second. Lin's
+tables over the halves then number the states of a charge, and nothing spans all of them.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,8 +63,35 @@ class Classes(NamedTuple):
     """For each total charge, how many states have it."""
 
     def of_all(self) -> np.ndarray:
-        """(N,): the total charge of each basis state."""
+        """(N,): the total charge of each product state."""
         return self.total[np.ix_(self.first, self.second)].ravel()
+
+
+class LinTables(NamedTuple):
+    """A state's number among those of one charge is ``first_offsets[a] + second_ranks[b]``."""
+
+    states: Any
+    """How many have the charge."""
+    second_states: Any
+    """How many states b of the second half there are, of any charge."""
+    first_offsets: Any
+    """For each state a of the first half: how many of them have an earlier one."""
+    second_ranks: Any
+    """For each b: how many earlier ones have its charge."""
+    second_by_charge: Any
+    """All b, sorted by their charge."""
+    partner_starts: Any
+    """For each a: where in that list those begin that complete its charge."""
+
+
+def lin_tables(space: Space, charge: int) -> LinTables:
+    first, second, total, counts = classes_of(space)
+    sizes, fits = np.bincount(second), total == charge
+    starts, by_charge = sizes.cumsum() - sizes, np.argsort(second, kind="stable")
+    partners = (fits @ sizes)[first]
+    tables = partners.cumsum() - partners, np.argsort(by_charge) - starts[second], by_charge
+    every = counts[charge], len(second), *tables, (fits @ starts)[first]
+    return LinTables(*map(np.int32, every))
 
 
 Links = tuple[Placements, tuple[int, ...]]
@@ -128,6 +155,7 @@ def charge_of(space: Space, state: State) -> int:
     return int(classes.total[classes.first[first], classes.second[second]])
 
 
+@functools.lru_cache(maxsize=4096)
 def state_with(space: Space, charge: int) -> State:
     classes = classes_of(space)
     left, right = np.argwhere(classes.total == charge)[0]

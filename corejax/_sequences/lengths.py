@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanczos import RESIDUAL
+from .._exact.host_lanczos import RESIDUAL
 from .numbers import Estimate, Number, combined, through, values_of
 
 FEWEST = 3
@@ -19,7 +19,8 @@ FEWEST = 3
 USED = 6
 """Of the longest rings, for a gap."""
 _TERMS = np.arange(1, 4001)
-_SLOWEST = 1.7
+"""Of a tail. After so many, even the slowest has under a hundredth of its sum to come."""
+_LEAST_POWER = 1.7
 """The power of the length at which the changes are taken to fall, at the least."""
 
 
@@ -33,26 +34,34 @@ class _Margins(NamedTuple):
 
 
 _OF_GAPS, _OF_DENSITIES = _Margins(1.5, 0.1, 1.5), _Margins(2, 0.1, 2)
-_OF_CASIMIR = 1.2
+_CASIMIR_MARGIN = 1.2
 """Times the drift and the number of rings: a gap too small to see adds a term in 1 / length."""
-_OF_FIT, _FITTED = 3, 5
+_FIT_MARGIN, _FEWEST_FOR_FIT = 3, 5
 """Times the residuals of a line in 1 / length², through at least so many values."""
-_TWICE = 0.04
+_SHARE_OF_TWO_TAILS = 0.04
 """Two tails, one after the other, leave at least this share of their sum in doubt."""
 _CONFORMAL = 0.02
 """Levels that follow 1 / length so closely show no gap, however ragged the shortest rings are."""
-_LUCK = 10
+_HIDDEN_BY_SCATTER = 10
 """Values that keep to no pattern may scatter so many times less than they are off."""
 _LINEAR = 0.3
 """How far the power of the length may be from 1, for an energy that rises linearly."""
-_OF_TWO = 3
+_TWO_RINGS_MARGIN = 3
 """Times the difference of only two rings."""
+_ROUND_OFF = 1e-12
+"""In the couplings' units. A smaller change has no ratio."""
+_RATIO_STEPS = -0.03, 0.25
+"""The ratios of a regular tail rise slowly towards their limit: each by an amount between these."""
+_FEWEST_FOR_TWO_TAILS = 8
+"""Five first estimates, from four values each."""
+_LEAST_DECAY = 1e-3
+"""Of the changes, from one ring to the next but one. It keeps their geometric sum finite."""
 
 
 def gap_limit(lengths: Sequence[int], gaps: Sequence[Estimate], expected: float = 0) -> Estimate:
     """``expected`` is the error of the longest ring, as its correlation length suggests."""
     if len(gaps) < FEWEST:
-        error = _OF_TWO * abs(gaps[-1].value - gaps[0].value) + expected
+        error = _TWO_RINGS_MARGIN * abs(gaps[-1].value - gaps[0].value) + expected
         limit = Estimate(gaps[-1].number, error)
     else:
         limit = _best(np.array(lengths, float), [gap.number for gap in gaps], _OF_GAPS, expected)
@@ -70,26 +79,31 @@ def density_limit(
     found = [_best(sizes, numbers, _OF_DENSITIES, np.inf if expected is None else expected)]
     if expected is None:
         found += [_casimir(sizes, numbers, terms) for terms in (2, 3) if len(sizes) > terms + 1]
-        found += [_fitted(sizes, numbers)] if len(sizes) >= _FITTED else []
-    return min(found, key=lambda own: own.error)
+        found += [_fitted(sizes, numbers)] if len(sizes) >= _FEWEST_FOR_FIT else []
+    return min(found, key=lambda estimate: estimate.error)
 
 
 def _best(
     lengths: np.ndarray, numbers: Sequence[Number], margins: _Margins, expected: float
 ) -> Estimate:
+    """The last value itself, that with its tail, or that with two tails: whichever is surest."""
     values = values_of(numbers)
     scatter = margins.scatter * _scatter(lengths, values)
-    found = [Estimate(numbers[-1], max(scatter, min(expected, _LUCK * scatter)))]
+    found = [Estimate(numbers[-1], max(scatter, min(expected, _HIDDEN_BY_SCATTER * scatter)))]
     if is_regular(values):
         found.append(_summed(lengths, numbers, margins))
     # Where the first tail alternates, what it leaves may have a tail of its own.
-    if len(values) >= 8 and is_regular(values, 8):
+    if len(values) >= _FEWEST_FOR_TWO_TAILS and is_regular(values, _FEWEST_FOR_TWO_TAILS):
         ends = range(len(values) - 4, len(values) + 1)
         firsts = [_summed(lengths[:end], numbers[:end], margins).number for end in ends]
         if is_regular(values_of(firsts)):
             twice = _summed(lengths[-5:], firsts, margins)
-            found.append(twice._replace(error=twice.error + _TWICE * abs(twice.value - values[-1])))
-    return min(found, key=lambda own: own.error)
+            found.append(
+                twice._replace(
+                    error=twice.error + _SHARE_OF_TWO_TAILS * abs(twice.value - values[-1])
+                )
+            )
+    return min(found, key=lambda estimate: estimate.error)
 
 
 def _summed(lengths: np.ndarray, numbers: Sequence[Number], margins: _Margins) -> Estimate:
@@ -115,19 +129,19 @@ def _scatter(lengths: np.ndarray, values: np.ndarray) -> float:
     settling = min(1, late / early) if early else 1
     moves = np.abs(values[-2::-1][:3] - values[-1]) * settling ** (np.arange(len(changes[:3])) / 2)
     trend = abs(values[-1] - values[-3]) * lengths[-3] / (lengths[-1] - lengths[-3])
-    return float(max(moves.max(), min(trend, late * settling / max(1 - settling, 1e-3))))
+    return float(max(moves.max(), min(trend, late * settling / max(1 - settling, _LEAST_DECAY))))
 
 
 def is_regular(values: np.ndarray, count: int = 5) -> bool:
     """Whether the last changes shrink, by ratios of one sign that do not jump."""
     changes = np.diff(values[-count:])
-    if np.abs(changes).min() < 1e-12:
+    if np.abs(changes).min() < _ROUND_OFF:
         return False
     ratios = changes[1:] / changes[:-1]
     if not (np.abs(ratios) < 1).all() or ratios.min() < 0 < ratios.max():
         return False
     steps = np.diff(np.abs(ratios))
-    return bool((steps > -0.03).all() and (steps < 0.25).all())
+    return bool((steps > _RATIO_STEPS[0]).all() and (steps < _RATIO_STEPS[1]).all())
 
 
 def is_extensive(lengths: Sequence[int], energies: Sequence[float] | np.ndarray) -> bool:
@@ -148,11 +162,11 @@ def _with_tail(lengths: np.ndarray, values: np.ndarray) -> float:
     middles = np.log(np.maximum(ends[1:] * ends[:-1], 1)) / 2
     falls = -np.log(np.abs(changes[1:] / changes[:-1]))
     spans = np.diff(middles[: len(changes)])
-    power = np.diff(falls)[0] / np.diff(spans)[0] if len(changes) > 2 else _SLOWEST
+    power = np.diff(falls)[0] / np.diff(spans)[0] if len(changes) > 2 else _LEAST_POWER
     power = np.clip(power, 0, max(falls[-1] / spans[-1], 0))
     decay = falls[-1] - power * spans[-1]
     later = middles[len(changes) :] - middles[len(changes) - 1]
-    exponents = np.maximum(decay * _TERMS + power * later, _SLOWEST * later)
+    exponents = np.maximum(decay * _TERMS + power * later, _LEAST_POWER * later)
     signs = np.sign(changes[-1] * changes[-2]) ** _TERMS
     return float(values[-1] + changes[-1] * np.sum(signs * np.exp(-exponents)))
 
@@ -177,18 +191,18 @@ def _casimir(lengths: np.ndarray, numbers: Sequence[Number], terms: int) -> Esti
         return np.linalg.inv(np.vander((lengths[-1] / lengths[-terms:]) ** 2))[-1]
 
     values = values_of(numbers)
-    drift = _drift(lambda own, x: weights(own) @ x[-terms:], terms, lengths, values)
+    drift = _drift(lambda sizes, x: weights(sizes) @ x[-terms:], terms, lengths, values)
     rival = abs(weights(lengths, 3) @ values[-3:] - weights(lengths, 2) @ values[-2:])
-    error = _OF_CASIMIR * drift * lengths[-1] / (lengths[-1] - lengths[-2]) + rival
+    error = _CASIMIR_MARGIN * drift * lengths[-1] / (lengths[-1] - lengths[-2]) + rival
     return Estimate(combined(weights(lengths), numbers[-terms:]), float(error))
 
 
 def _fitted(lengths: np.ndarray, numbers: Sequence[Number]) -> Estimate:
     """Where the values scatter about a line in 1 / length², the more so the shorter the ring."""
-    used = max(_FITTED, np.sum(lengths >= lengths[-1] / 2))
+    used = max(_FEWEST_FOR_FIT, np.sum(lengths >= lengths[-1] / 2))
     weights, values = (lengths[-used:] / lengths[-1]) ** 2, values_of(numbers[-used:])
     design = np.stack([weights, np.ones(used)], axis=1)
     solve = np.linalg.pinv(design) * weights
     residuals = design @ solve @ values - weights * values
-    error = _OF_FIT * np.abs(residuals).max() + _OF_GAPS.tail * abs(solve[1] @ values)
+    error = _FIT_MARGIN * np.abs(residuals).max() + _OF_GAPS.tail * abs(solve[1] @ values)
     return Estimate(combined(solve[0], numbers[-used:]), float(error))

@@ -7,7 +7,7 @@ import numpy as np
 from .._operators.terms import digits
 from .charges import Space, charge_of, state_with
 from .operations import Operation
-from .splitting import Sector
+from .sectors import Sector
 from .symmetries import Local, Symmetries
 
 
@@ -28,8 +28,8 @@ def with_a_ground_state(
 def _has_positive_states(space: Space, sector: Sector, flips: np.ndarray) -> bool:
     """By Perron and Frobenius, the lowest level of each charge has such a state."""
     state, sites = state_with(space, sector.charge), np.arange(space.sites)
-    found = (operation.on(state, space.odd) for operation in sector.group)
-    return not any((flips[sites, [state, image]].sum() + minus) % 2 for image, minus in found)
+    found = ((x.image_of(state), 2 * x.phase_on(state, space.odd)) for x in sector.group)
+    return not any((flips[sites, [state, image]].sum() + int(minus)) % 2 for image, minus in found)
 
 
 def _mirrored_charge(space: Space, mirror: Operation) -> int | None:

@@ -1,1 +1,0 @@
-"""Large clusters, solved in the bases of their symmetry sectors."""

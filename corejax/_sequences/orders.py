@@ -1,0 +1,152 @@
+"""The limit of a short sequence of partial sums, with an error bar.
+
+Let the last change be d, and q times the one before. If 1 / (1 - q) grows by α from order to order,
+the changes still to come sum to d [1 / ((1 - q) (1 - α)) - 1]. A geometric tail has α = 0, and one
+that falls as the power -p of the order has α = 1 / (p + 1). This is Lubkin's transformation.
+
+The shares and margins were set on the boxes of docs/performance.md, and tested on the survey.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._kernel.derivatives import distrust
+
+_LARGEST_RATIO = 0.95
+"""Of q. A slower tail is summed as if it had this one."""
+_LARGEST_ALPHA = 0.6
+"""That of a tail which falls as the power -2/3."""
+_DEFAULT_ALPHA = 0.25
+"""With too few sums to measure it: the power -3."""
+_CRITICAL_ALPHA = 0.5
+"""At a transition, the changes of a gap's sums fall about as the power -1 of the order."""
+_FULL_ALPHA_FROM = 0.25
+"""Below this q the tail is all but geometric, and α counts in proportion to q."""
+_LEAST_SHARE_OF_ALPHA = 0.6
+"""Under a geometric factor α fades from order to order. At least this share of it is applied."""
+_RATIO_SLACK = 2
+"""q may exceed the geometric mean of the last two ratios by this factor."""
+
+_DRIFT_MARGIN = 2.0
+"""The bar holds this times the move of the estimate from the order before,"""
+_SHARE_OF_TAIL = 0.15
+"""this share of the tail that was added,"""
+_SHARE_OF_CHANGE = 0.2
+"""and this share of d."""
+_EARLY_STOP_MARGIN = 3
+"""To stop before the last order widens the bar by this factor."""
+_WEIGHT_POWER = 4
+"""Estimates are averaged with weights that fall as this power of their bars."""
+
+_FEWEST = np.array([[3], [6]], np.int32)
+"""Orders for an estimate from every order, and from every other one."""
+_FEWEST_FOR_EARLY_STOP = np.array([[4], [6]], np.int32)
+
+
+class Limit(NamedTuple):
+    value: Array
+    error: Array
+
+
+class _Tail(NamedTuple):
+    """d, q and α, for each order at which the sums could stop."""
+
+    change: Array
+    ratio: Array
+    alpha: Array
+
+    def total(self, alpha: Any, ratio: Any = None) -> Array:
+        ratio = self.ratio if ratio is None else ratio
+        alpha = jnp.where(ratio > 0, alpha * jnp.minimum(ratio / _FULL_ALPHA_FROM, 1), 0)
+        return self.change * (1 / ((1 - jnp.clip(ratio, -1, _LARGEST_RATIO)) * (1 - alpha)) - 1)
+
+
+def limit_of(sums: Array, noise: Any, usable: Any = None, *, ragged: bool = False) -> Limit:
+    """Along the last axis, of real ``sums`` with that round-off; NaN with fewer than three.
+
+    Only the first ``usable`` orders count. Those of a band may be ``ragged``, and stop earlier.
+    Every order and every other order each give an estimate, and the surer has the more weight.
+    """
+    orders = np.arange(1, sums.shape[-1] + 1)
+    usable = orders[-1] if usable is None else usable
+    sums = jnp.where(orders <= usable, sums, 0)
+    values, errors = zip(
+        *(_estimates(sums, noise, stride, ragged) for stride in (1, 2)), strict=True
+    )
+    value, error = jnp.stack(values, -2), jnp.stack(errors, -2)
+    known = (orders >= _FEWEST) & (orders == usable)
+    if ragged:
+        early = (orders >= _FEWEST_FOR_EARLY_STOP) & (orders < usable)
+        miss_of_next_sum = jnp.abs(jnp.roll(sums, -1, -1)[..., None, :] - value)
+        error = jnp.where(early, _EARLY_STOP_MARGIN * error + miss_of_next_sum, error)
+        known |= early
+    best = lax.stop_gradient(jnp.where(known, error, jnp.inf).min(axis=(-2, -1), keepdims=True))
+    weights = jnp.where(known, (jnp.where(jnp.isfinite(best), best, 0) / error) ** _WEIGHT_POWER, 0)
+    weights /= jnp.where(known.any(), weights.sum(axis=(-2, -1), keepdims=True), 1)
+    mean = jnp.sum(weights * value, axis=(-2, -1))
+    bar = jnp.sum(weights * (error + jnp.abs(value - mean[..., None, None])), axis=(-2, -1))
+    found = jnp.where(known.any(), jnp.stack([mean, lax.stop_gradient(bar)]), jnp.nan)
+    return Limit(distrust(found[0], sums, ~known.any()), lax.stop_gradient(found[1]))
+
+
+def critical_gap(gaps: Array, noise: Any, dimensions: int) -> Array:
+    """(4,): a limit of the gaps that is right where it vanishes; then three rivals of it.
+
+    At a transition the sums fall as a power of the order. In planes and in space they are too few
+    to measure it. The rivals stop one order earlier, take the other α, and take a geometric tail.
+    """
+    tail = _tail(gaps, noise, 1)
+    measured, fixed = gaps + tail.total(tail.alpha), gaps + tail.total(_CRITICAL_ALPHA)
+    best, other = (measured, fixed) if dimensions == 1 else (fixed, measured)
+    return jnp.stack([best[-1], best[-2], other[-1], gaps[-1] + tail.total(0)[-1]])
+
+
+def _earlier(x: Array, orders: int = 1) -> Array:
+    return jnp.roll(x, orders, -1)
+
+
+def _tail(sums: Array, noise: Any, stride: int, from_zero: bool = False) -> _Tail:
+    """If the sums start ``from_zero``, the first is a change too."""
+    predecessors = np.arange(sums.shape[-1]) // stride
+    change = jnp.where(predecessors >= 1, sums - _earlier(sums, stride), from_zero * sums)
+    before, two_before = _earlier(change, stride), _earlier(change, 2 * stride)
+    ratio = jnp.where(predecessors >= 2, change * before / (before**2 + noise**2), 0)
+    # Along a band each change passes through zero somewhere, which says nothing of the next.
+    most = _RATIO_SLACK * ((change**2 + noise**2) / (two_before**2 + noise**2)) ** 0.25
+    ratio = jnp.where(predecessors >= 3 - from_zero, jnp.clip(ratio, -most, most), ratio)
+    length = 1 / (1 - jnp.clip(ratio, 0, _LARGEST_RATIO))
+    alpha = jnp.clip(length - _earlier(length, stride), 0, _LARGEST_ALPHA)
+    return _Tail(change, ratio, jnp.where(predecessors >= 3, alpha, _DEFAULT_ALPHA))
+
+
+def _estimates(sums: Array, noise: Any, stride: int, from_zero: bool) -> tuple[Array, Array]:
+    """The limit and its bar, if the sums stopped at each order."""
+    tail, predecessors = _tail(sums, noise, stride, from_zero), np.arange(sums.shape[-1]) // stride
+    value = sums + _likely_tail(tail, predecessors)
+    changes = jnp.abs(sums - _earlier(sums))
+
+    # After a change that grew, the estimate of the order before is no guide, but the sums are.
+    grew = (tail.ratio > 0) & (jnp.abs(tail.change) > jnp.abs(_earlier(tail.change, stride)))
+    drift = jnp.abs(value - _earlier(value))
+    drift = jnp.where(_earlier(grew), jnp.minimum(drift, changes + _earlier(changes)), drift)
+    # The tail may be anything from geometric to a pure power.
+    power_law, geometric = tail.total(tail.alpha), tail.total(0)
+    kind_of_tail = jnp.abs(power_law - geometric) / 2 + _SHARE_OF_TAIL * jnp.abs(power_law)
+    # Where the ratios jump, a small last change may be an accident, and the one before counts.
+    jump = jnp.abs(tail.ratio - _earlier(tail.ratio, stride) * (predecessors >= 3))
+    last_changes = _SHARE_OF_CHANGE * jnp.abs(tail.change) + jnp.minimum(jump, 1) * _earlier(
+        changes
+    )
+    return value, _DRIFT_MARGIN * drift + kind_of_tail + last_changes + noise
+
+
+def _likely_tail(tail: _Tail, predecessors: np.ndarray) -> Array:
+    # Changes that grow give no hint of the limit, so the faster they do, the less is added.
+    mirrored = _LARGEST_RATIO**2 / jnp.maximum(tail.ratio, _LARGEST_RATIO)
+    ratio = jnp.where(tail.ratio > _LARGEST_RATIO, mirrored, tail.ratio)
+    # This is 1 for a pure power, and less under a geometric factor.
+    share = tail.alpha * (1 - jnp.clip(ratio, 0, 1)) * (predecessors + 1)
+    return tail.total(tail.alpha * jnp.clip(share, _LEAST_SHARE_OF_ALPHA, 1), ratio)
