@@ -30,6 +30,13 @@ result = cj.cluster_sum(h, 1, 6).cluster_energies[-1]
 HEISENBERG = "result = cj.cluster_sum(cj.models.heisenberg(), 2, {}).cluster_energies[-1]"
 
 
+TORUS = """
+h = cj.models.xxz({}, lattice=cj.lattices.square())
+seconds, found = common.timed(cj.levels, h, (6, 4), periodic=True, momentum=(0, 0))
+result = seconds, found.energies[0]
+"""
+
+
 def quspin(delta: float) -> tuple[float, float, np.ndarray]:
     """Seconds in a new process, those of them that it solves, and the energies.
 
@@ -66,6 +73,23 @@ def ground_states() -> None:
         report(f"a further coupling, Δ = {delta}, s", seconds)
         report("  QuSpin's solve / that", solving / seconds, least=1)
         report("  largest difference", np.abs(found - energies).max(), most=1e-10)
+
+
+def torus() -> None:
+    """The lowest level of 6 x 4 spins at k = 0, with no symmetry declared"""
+    (seconds, energy), (anisotropic, _) = (fresh(TORUS.format(delta))[2] for delta in (1, 0.5))
+    report("Heisenberg, first call, s", seconds)
+    report("Δ = 0.5, first call, s", anisotropic)
+    if importlib.util.find_spec("quspin") is None:
+        print("  no QuSpin figures: install the 'interop' extra")
+        return
+    command = [sys.executable, Path(__file__).with_name("quspin_torus.py")]
+    runs = [
+        json.loads(subprocess.check_output(command, env=os.environ | threads))
+        for threads in ({}, {"OPENBLAS_NUM_THREADS": "1"})
+    ]
+    report("QuSpin, told Sz and k / Heisenberg", min(runs)[0] / seconds, least=1)
+    report("  difference", abs(min(runs)[1] - energy), most=1e-9)
 
 
 def large() -> None:

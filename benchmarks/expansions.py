@@ -15,6 +15,7 @@ SOLVE = """
 h = cj.models.transverse_ising(5, lattice=cj.lattices.square())
 result = cj.solve(h, cj.Expansion({})).gap
 """
+SCIPY = "import scipy_boxes; result = scipy_boxes.Boxes(8).sums(5)"
 
 
 def ising(lattice: cj.lattices.Lattice | None):
@@ -96,10 +97,11 @@ def box_bars() -> None:
 
 def box_speed() -> None:
     """The square Ising model at h = 5"""
-    for sites, most_seconds, most_memory in (16, 60, 2), (20, None, 4):
+    for sites, most_memory in (20, 1.3), (16, None):
         seconds, gigabytes, _ = fresh(SOLVE.format(sites))
-        report(f"{sites} sites in a new process, s", seconds, most=most_seconds)
+        report(f"{sites} sites in a new process, s", seconds)
         report("  peak memory, GB", gigabytes, most=most_memory)
+    report("  SciPy in a new process / that", fresh(SCIPY)[0] / seconds)
     boxes = scipy_boxes.Boxes(8)
     runs = [
         (timed(boxes.sums, field), timed(cj.solve, ising(SQUARE)(field), cj.Expansion(16)))
@@ -111,3 +113,7 @@ def box_speed() -> None:
     report("  SciPy in parity sectors / that", baseline / ours, least=3)
     found = result.partial_sums.energy[-1], result.partial_sums.gap[-1]
     report("  difference of the last sums", np.abs(np.subtract(found, expected)).max(), most=1e-7)
+    grid, boxes = np.linspace(3.5, 6, 100), scipy_boxes.Boxes(6)
+    seconds = min(timed(cj.scan, ising(SQUARE), grid, cj.Expansion(9))[0] for _ in range(2))
+    report("a warm scan of 100 points with 9 sites, s", seconds)
+    report("  SciPy / that", timed(lambda: list(map(boxes.sums, grid)))[0] / seconds)

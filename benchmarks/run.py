@@ -14,10 +14,10 @@ import clusters
 import effective
 import error_bars
 import expansions
+import first_calls
 import gauge
 import jax
 import overlap
-import release
 import scans
 import solving
 import systems
@@ -25,9 +25,15 @@ import systems
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(release.first_answer, release.warm_scans, release.plaquettes),
+        *(first_calls.first_answer, first_calls.plaquettes),
         *(scans.speed, scans.growth),
-        *(clusters.ground_states, clusters.large, clusters.accuracy, clusters.limits),
+        *(
+            clusters.ground_states,
+            clusters.torus,
+            clusters.large,
+            clusters.accuracy,
+            clusters.limits,
+        ),
         *(expansions.box_limits, expansions.box_transitions, expansions.box_bars),
         *(expansions.box_speed, solving.solve_known, solving.survey, solving.survey_lattices),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
