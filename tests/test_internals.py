@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import corejax as cj
 from corejax._flow.classical_chain import solve_classical
 from corejax._kernel.sectors import components, sectors_of
-from corejax._lattices.lattice import CHAIN, motions_of
-from corejax._lattices.motions import action_of
+from corejax._lattices.lattice import CHAIN, point_group_of
+from corejax._lattices.point_group import action_of
 from corejax._operators.mirror import find_mirror, sector_capacities
 from corejax._operators.terms import sparse_rows
 from corejax._runtime import batching
@@ -25,7 +25,7 @@ from reference import X, Y, Z, kron
 @jax.jit
 def sector_numbers(terms):
     patch = CHAIN.box([9], 3)
-    action = action_of(CHAIN.first(3), motions_of(CHAIN.lattice)[1])
+    action = action_of(CHAIN.first(3), point_group_of(CHAIN.lattice)[1])
     rows, mirror = (
         sparse_rows(patch, terms),
         find_mirror(terms, action, None, True).on(patch.mirror),

@@ -11,8 +11,8 @@ from corejax._kernel.low_remnants import find_low_remnants
 from corejax._kernel.remnants import find_remnants
 from corejax._kernel.sectors import components, sectors_of
 from corejax._kernel.tridiagonal import lowest_pairs
-from corejax._lattices.lattice import CHAIN, motions_of
-from corejax._lattices.motions import action_of
+from corejax._lattices.lattice import CHAIN, point_group_of
+from corejax._lattices.point_group import action_of
 from corejax._operators.mirror import find_mirror
 from corejax._operators.terms import sparse_rows
 from helpers import XX, YY, ZZ, random_gapped_terms
@@ -44,7 +44,7 @@ def test_a_chosen_spectrum(spacing, complex_):
 
 @jax.jit
 def both(terms, kept):
-    patch, action = CHAIN.box([9], 2), action_of(CHAIN.first(2), motions_of(CHAIN.lattice)[1])
+    patch, action = CHAIN.box([9], 2), action_of(CHAIN.first(2), point_group_of(CHAIN.lattice)[1])
     rows, mirror = (
         sparse_rows(patch, terms),
         find_mirror(terms, action, None, True).on(patch.mirror),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import corejax as cj
-from corejax._lattices.lattice import motions_of
+from corejax._lattices.lattice import point_group_of
 
 Lattice, S = cj.lattices.Lattice, cj.sites.Spin(1 / 2).S
 LAYER = [((0, 0, 0), (1, 0, 0)), ((0, 0, 0), (0, 1, 0))]
@@ -23,10 +23,10 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_motions_form_a_group_and_the_formula_has_the_coupling(name):
+def test_the_point_group_is_closed_and_the_formula_has_the_coupling(name):
     lattice, order = CASES[name]
-    group = {motion.matrix for motion in motions_of(lattice)}
+    group = {element.matrix for element in point_group_of(lattice)}
     products = {tuple(map(tuple, np.matmul(*pair))) for pair in itertools.product(group, repeat=2)}
-    assert products == group and len(motions_of(lattice)) == order
+    assert products == group and len(point_group_of(lattice)) == order
     h = cj.Hamiltonian.on(lattice, 0.7 * sum(S(*a) @ S(*b) for a, b in lattice.bonds))
     assert list(h.formula().couplings.values()) == pytest.approx([0.7])

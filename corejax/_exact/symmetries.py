@@ -107,7 +107,7 @@ def _from_codes(
     places = ([frozenset(copy) for term in terms for copy in term.copies] for terms in sums)
     if any(len(set(every)) < len(every) for every in places):
         return space, ()
-    point_group = dict.fromkeys((tuple(range(patch.sites)), patch.mirror, *patch.motions))
+    point_group = dict.fromkeys((tuple(range(patch.sites)), patch.mirror, *patch.point_group))
     tried = list(itertools.product(point_group, _swaps(odd, cell)))[1:]
     return space, tuple(filter(None, (_operation(space, sums, *pair) for pair in tried)))
 

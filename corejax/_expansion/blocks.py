@@ -15,7 +15,7 @@ from .._lattices.patch import Patch
 from .._lattices.points import Shape, moved, shape_of
 from .._operators.terms import Terms, matrix, product_over_sites
 from .._operators.waves import Wave
-from .boxes import order_of, sides_of, turns_of
+from .boxes import axis_permutations, order_of, sides_of
 
 
 class Layout(NamedTuple):
@@ -44,13 +44,17 @@ def layout_of(geometry: Geometry, block: Block | None) -> Layout:
 
 @functools.lru_cache(maxsize=256)
 def shapes_on_blocks(layout: Layout, count: int) -> tuple[Shape, ...]:
-    """For an operator of ``count`` terms, smallest first; with all that turns and faces leave."""
+    """For an operator of ``count`` terms, smallest first; also permuted, and without any face."""
     found, new = set(), {layout.single, *_copies(layout, count)}
     while new:
         found |= new
-        turned = {shape_of(map(turn, s)) for s in new for turn in turns_of(layout.dimensions)}
+        permuted = {
+            shape_of(map(permutation, s))
+            for s in new
+            for permutation in axis_permutations(layout.dimensions)
+        }
         cut = {shape_of(p for p in s if p not in face) for s in new for face in faces_of(s)}
-        new = (turned | cut) - found
+        new = (permuted | cut) - found
     return tuple(sorted(found, key=lambda shape: (len(shape), shape)))
 
 

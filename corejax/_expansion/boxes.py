@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._lattices.motions import Motion
 from .._lattices.patch import Patch
+from .._lattices.point_group import PointGroupElement
 from .._lattices.points import Point, Shape, moved
 from .._step.subtraction import connected_terms
 
@@ -69,18 +69,20 @@ def displacements(dimensions: int, orders: int) -> np.ndarray:
 
 
 @functools.cache
-def turns_of(dimensions: int) -> tuple[Motion, ...]:
+def axis_permutations(dimensions: int) -> tuple[PointGroupElement, ...]:
     """The permutations of the axes, the identity first."""
     axes = np.eye(dimensions, dtype=int).tolist()
     origin = ((0,) * (dimensions + 1),)
-    return tuple(Motion(rows, origin) for rows in itertools.permutations(map(tuple, axes)))
+    return tuple(
+        PointGroupElement(rows, origin) for rows in itertools.permutations(map(tuple, axes))
+    )
 
 
-def turned_boxes(sides: Sides) -> dict[Sides, int]:
-    """Each box that a turn makes of this one, with the number of the first such turn."""
+def permuted_boxes(sides: Sides) -> dict[Sides, int]:
+    """Each orientation of the box, with the first of the `axis_permutations` that gives it."""
     found: dict[Sides, int] = {}
-    for number, turn in enumerate(turns_of(len(sides))):
-        found.setdefault(turn((*sides, 0))[:-1], number)
+    for number, permutation in enumerate(axis_permutations(len(sides))):
+        found.setdefault(permutation((*sides, 0))[:-1], number)
     return found
 
 
@@ -93,16 +95,16 @@ def patch_of(sides: Sides, shapes: tuple[Shape, ...]) -> Patch:
     for shape in shapes:
         copies: Any = (tuple(number.get(moved(p, cell)) for p in shape) for cell in cells)
         placements.append(tuple(copy for copy in copies if None not in copy))
-    motions = [
+    point_group = [
         tuple(
             np.ravel_multi_index(
                 np.where(flips, np.subtract(sides, 1) - own, own).T, sides
             ).tolist()
         )
-        for own in (cells @ turn.matrix for turn in turns_of(len(sides)))
+        for own in (cells @ permutation.matrix for permutation in axis_permutations(len(sides)))
         if (own < sides).all()
         for flips in itertools.product((True, False), repeat=len(sides))
     ]
     places = tuple(map(tuple, cells.tolist()))
-    distinct = tuple(dict.fromkeys(motions))
-    return Patch(len(cells), tuple(placements), motions[0], places, distinct)
+    distinct = tuple(dict.fromkeys(point_group))
+    return Patch(len(cells), tuple(placements), point_group[0], places, distinct)

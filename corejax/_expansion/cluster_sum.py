@@ -144,9 +144,10 @@ def _of_sites(
     status, start = _started(given)
     terms, boxes = start.h.terms, _patches(geometry_of(given), len(given.terms), block, reach)
     largest = max(boxes, key=lambda box: box.sites)
+    found: dict[Patch, Any]
     if flux := flux_of(given):
         found = {box: gauge_ground_state(flux, box.sites, terms) for box in boxes}
-        weights: Array | None = found[largest].state
+        weights: Array | None = found[largest].occupations
     else:
         small = [box for box in boxes if len(terms[0]) ** box.sites <= DENSE]
         found = {x: _dense_energy(x, odd, terms, _dense_state(x, odd, terms)) for x in small}

@@ -1,6 +1,7 @@
 """The ground state of an open chain with a gauge field, among the states that obey Gauss's law."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from .._exact.operations import digits_of, identity
 from .._exact.product_states import chain_states, require_listable
 from .._kernel.derivatives import Levels, follow
 from .._kernel.krylov import KrylovResolvent
-from .._kernel.lowest import Lowest, lowest_level
+from .._kernel.lowest import lowest_level
 from .._kernel.sectors import one_sector
 from .._kernel.sparse import SparseRows, densify, multiply, norm_bound
 from .._lattices.lattice import CHAIN
@@ -26,6 +27,13 @@ _BYTES_AN_ENTRY = 48
 """Its column, place and value, with the copies made in compiling."""
 
 
+class GaugeGround(NamedTuple):
+    energy: Array
+    converged: Array
+    occupations: Array
+    """(d, sites): the weight of each state of each site."""
+
+
 def require_gauge_room(flux: Flux, sites: int, reach: int) -> None:
     ends = (outer_fluxes(flux, k + 1) for k in range(min(reach, sites)))
     entries = sites * sum(int(np.bincount(own[own >= 0]).max()) for own in ends)
@@ -34,8 +42,7 @@ def require_gauge_room(flux: Flux, sites: int, reach: int) -> None:
 
 
 @program(static=2)
-def gauge_ground_state(flux: Flux, sites: int, terms: Terms) -> Lowest:
-    """In place of the state it gives the weights of each site's states, (d, sites)."""
+def gauge_ground_state(flux: Flux, sites: int, terms: Terms) -> GaugeGround:
     odd, placements = len(flux) * (0,), CHAIN.box([sites], len(terms)).placements
     orbits = Orbits(chain_states(sites, odd, flux, closed=False), [identity(sites, len(flux))])
     hops = hops_of(sites, odd, _patterns(flux, len(terms)), placements)
@@ -48,7 +55,7 @@ def gauge_ground_state(flux: Flux, sites: int, terms: Terms) -> Lowest:
     energy = between(SparseRows(columns, values), state)[0, 0].real
     own = digits_of(orbits.representatives, len(flux), sites).T
     weights = jnp.zeros((len(flux), sites), energy.dtype).at[own, np.arange(sites)]
-    return Lowest(energy, converged, weights.add(jnp.abs(levels.states) ** 2))
+    return GaugeGround(energy, converged, weights.add(jnp.abs(levels.states) ** 2))
 
 
 def _lowest(rows: SparseRows) -> tuple[Levels, Array]:

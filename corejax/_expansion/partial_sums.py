@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._lattices.motions import action_of
+from .._lattices.point_group import action_of
 from .._lattices.points import Shape
 from .._operators.mirror import plain_mirror
 from .._operators.terms import Terms
@@ -18,13 +18,13 @@ from .blocks import Layout
 from .box_states import Model
 from .box_sums import BoxSums, Measured, Quality
 from .boxes import (
+    axis_permutations,
     boxes_up_to,
     displacements,
     largest_box,
     order_of,
+    permuted_boxes,
     subtraction,
-    turned_boxes,
-    turns_of,
 )
 from .each_box import BoxPlan, View, results_of
 from .mean_field import about, excitations
@@ -95,9 +95,9 @@ def partial_sums(
     means, views, count, whole = _views(plan.of_any_size, sublattices, operators, reference, bands)
     dimensions, shapes = plan.layout.dimensions, (plan.shapes, *plan.observable_shapes)
     jobs = [
-        (sides, sublattices * turn + origin)
+        (sides, sublattices * permutation + origin)
         for sides in _classes(dimensions, plan.orders)
-        for turn in turned_boxes(sides).values()
+        for permutation in permuted_boxes(sides).values()
         for origin in range(sublattices)
     ]
     boxes = BoxPlan(shapes, plan.cell, math.prod(largest_box(dimensions, plan.orders)))
@@ -110,7 +110,7 @@ def partial_sums(
 
 
 def _classes(dimensions: int, orders: int) -> list[tuple[int, ...]]:
-    """One of the boxes that turns make of each other."""
+    """One of the boxes that differ only in the order of their sides."""
     return [box for box in boxes_up_to(dimensions, orders) if list(box) == sorted(box)[::-1]]
 
 
@@ -118,7 +118,7 @@ def _classes(dimensions: int, orders: int) -> list[tuple[int, ...]]:
 def _views(
     plan: Plan, sublattices: int, operators: Operators, reference: Reference, bands: Array
 ) -> tuple[Array, list[View], Array, Array]:
-    """The means; what a box sees after each turn, from each sublattice; and the bands' count."""
+    """The means; a view for each permutation of the axes and sublattice; and the bands' count."""
     terms, observables, probes, parity = operators
     parity = lax.stop_gradient(parity)
     if plan.self_consistent:
@@ -141,29 +141,31 @@ def _views(
             strict=True,
         )
     ]
-    turns = turns_of(plan.layout.dimensions)
+    permutations = axis_permutations(plan.layout.dimensions)
     cut = [about(shapes, own, Reference(states, alternates), parity) for shapes, own in every]
     found = excitations(plan.shapes, cut[0][1], Reference(states, alternates), plan.slots, bands)
 
-    def view(turn: Any, origin: int) -> View:
-        def turned(shapes: tuple[Shape, ...], own: Terms) -> Terms:
-            action = action_of(shapes, turn)
+    def view(permutation: Any, origin: int) -> View:
+        def permuted(shapes: tuple[Shape, ...], own: Terms) -> Terms:
+            action = action_of(shapes, permutation)
             pulled = jax.vmap(lambda one: site.pulled(one, action))(own)
-            # A turn changes which block of a shape is its first.
-            firsts = (np.array(min(map(turn, shape))[:-1], np.int32) for shape in shapes)
+            # A permutation changes which block of a shape is its first.
+            firsts = (np.array(min(map(permutation, shape))[:-1], np.int32) for shape in shapes)
             return tuple(
                 x[(order + first @ alternates) % 2] for x, first in zip(pulled, firsts, strict=True)
             )
 
         order = (origin + np.arange(sublattices)) % 2
         own, *others = (
-            turned(shapes, parts) for (shapes, _), (_, parts) in zip(every, cut, strict=True)
+            permuted(shapes, parts) for (shapes, _), (_, parts) in zip(every, cut, strict=True)
         )
-        seen: Any = np.array(turn.matrix, np.int32) @ alternates
+        seen: Any = np.array(permutation.matrix, np.int32) @ alternates
         model = Model(own, states[order], found.states[order], seen, parity)
         return View(model, Measured(tuple(others), probes))
 
-    views = [view(turn, origin) for turn in turns for origin in range(sublattices)]
+    views = [
+        view(permutation, origin) for permutation in permutations for origin in range(sublattices)
+    ]
     return jnp.stack([mean for mean, _ in cut]), views, found.used, found.whole
 
 
@@ -175,18 +177,20 @@ def _summed(
     found: list[tuple[BoxSums, Quality]],
     alternates: Array,
 ) -> tuple[BoxSums, Quality]:
-    """``found`` runs over the classes of boxes, their turns and the sublattices."""
-    turned = [
+    """``found`` runs over the classes of boxes, their orientations and the sublattices."""
+    permuted = [
         (sides, *pair)
         for sides in _classes(dimensions, orders)
-        for pair in turned_boxes(sides).items()
+        for pair in permuted_boxes(sides).items()
     ]
-    sublattices = len(found) // len(turned)
+    sublattices = len(found) // len(permuted)
     number = {tuple(step): i for i, step in enumerate(displacements(dimensions, orders).tolist())}
     boxes: list[tuple[int, ...]] = []
     starts, steps, origins, owners = [], [], [], []
-    for sides, box, turn in turned:
-        cells = np.array(list(np.ndindex(sides))) @ turns_of(dimensions)[turn].matrix
+    for sides, box, permutation in permuted:
+        cells = (
+            np.array(list(np.ndindex(sides))) @ axis_permutations(dimensions)[permutation].matrix
+        )
         for origin in range(sublattices):
             starts += np.repeat(cells, len(cells), axis=0).tolist()
             steps += [

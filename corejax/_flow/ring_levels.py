@@ -13,8 +13,8 @@ from jax import Array
 
 from .._kernel.eigensolver import solve_dense
 from .._kernel.sparse import densify, multiply
-from .._lattices.lattice import CHAIN, motions_of
-from .._lattices.motions import Action, action_of
+from .._lattices.lattice import CHAIN, point_group_of
+from .._lattices.point_group import Action, action_of
 from .._operators.mirror import find_mirror, plain_mirror
 from .._operators.terms import Terms, between, sparse_rows
 from .._runtime.precision import tolerances
@@ -68,7 +68,7 @@ def is_own_mirror_image(terms: Terms) -> Array:
 
 
 def _reflection(terms: Terms) -> Action:
-    return action_of(CHAIN.first(len(terms)), motions_of(CHAIN.lattice)[1])
+    return action_of(CHAIN.first(len(terms)), point_group_of(CHAIN.lattice)[1])
 
 
 def conserved_charges(terms: Terms) -> Array:

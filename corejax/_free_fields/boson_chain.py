@@ -53,10 +53,10 @@ def chain(couplings: Any, *, kinetic: Any = (0.5,), constant: ArrayLike = 0) -> 
 
     Another kinetic term than Π²/2 is absorbed into the fields, which keeps every frequency.
     """
-    potential, motion = _as_couplings(couplings, "couplings"), _as_couplings(kinetic, "kinetic")
+    potential, element = _as_couplings(couplings, "couplings"), _as_couplings(kinetic, "kinetic")
     if jnp.ndim(constant) or jnp.iscomplexobj(constant):
         raise ValueError("constant must be one real number.")
-    result, positive = _absorbed(potential, motion, jnp.asarray(constant, real_dtype()))
+    result, positive = _absorbed(potential, element, jnp.asarray(constant, real_dtype()))
     if not is_traced(positive) and not positive:
         raise ValueError("The kinetic energy must be positive at every k. Raise kinetic[0].")
     if not is_traced(result) and not _finite(result):
@@ -142,9 +142,9 @@ def _as_couplings(values: Any, name: str) -> Array:
 
 @jax.jit
 @full_precision
-def _absorbed(potential: Array, motion: Array, constant: Array) -> tuple[BosonChain, Array]:
+def _absorbed(potential: Array, element: Array, constant: Array) -> tuple[BosonChain, Array]:
     """ω² is the product of the two Fourier series."""
-    first, second = (jnp.concatenate([c[:0:-1], 2 * c[:1], c[1:]]) for c in (potential, motion))
-    product = jnp.convolve(first, second)[len(potential) + len(motion) - 2 :].at[0].divide(2)
-    positive = lowest_frequency_squared(BosonChain(lax.stop_gradient(motion), constant)) > 0
+    first, second = (jnp.concatenate([c[:0:-1], 2 * c[:1], c[1:]]) for c in (potential, element))
+    product = jnp.convolve(first, second)[len(potential) + len(element) - 2 :].at[0].divide(2)
+    positive = lowest_frequency_squared(BosonChain(lax.stop_gradient(element), constant)) > 0
     return BosonChain(jnp.where(positive, product, jnp.nan), constant), positive

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._runtime.checks import positive_integer
-from .lattice import Lattice, cell_points, motions_of, neighbours, unchecked_lattice
-from .motions import Motion
+from .lattice import Lattice, cell_points, neighbours, point_group_of, unchecked_lattice
+from .point_group import PointGroupElement
 from .points import Point, Shape, moved, shape_of
 
 
@@ -98,18 +98,18 @@ class Blocking:
         return [shape_of({self.owner(moved(p, start)) for p in shape}) for start in starts]
 
     @functools.cached_property
-    def motions(self) -> dict[Motion, Motion]:
-        """Those that keep block zero and map blocks on blocks, with their coarse motions."""
+    def point_group(self) -> dict[PointGroupElement, PointGroupElement]:
+        """Those that keep block zero and map blocks on blocks, with their action on those."""
         found = {}
-        for motion in motions_of(self.lattice):
-            image = [motion(point) for point in self.tile]
-            motion = motion.then_moved(np.subtract(min(self.tile)[:-1], min(image)[:-1]))
-            coarse = np.array(self.vectors) @ motion.matrix @ np.linalg.inv(self.vectors)
-            if set(map(motion, self.tile)) == set(self.tile) and np.allclose(
+        for element in point_group_of(self.lattice):
+            image = [element(point) for point in self.tile]
+            element = element.then_moved(np.subtract(min(self.tile)[:-1], min(image)[:-1]))
+            coarse = np.array(self.vectors) @ element.matrix @ np.linalg.inv(self.vectors)
+            if set(map(element, self.tile)) == set(self.tile) and np.allclose(
                 coarse, coarse.round()
             ):
                 matrix = tuple(map(tuple, coarse.round().astype(int).tolist()))
-                found[motion] = Motion(matrix, ((0,) * (len(matrix) + 1),))
+                found[element] = PointGroupElement(matrix, ((0,) * (len(matrix) + 1),))
         return found
 
     def _owners(self, point: Point) -> list[Point]:

@@ -5,16 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from .lattice import Lattice
-from .motions import Motion
+from .point_group import PointGroupElement
 
 
-def characters_of(lattice: Lattice, motions: Sequence[Motion]) -> dict[str, np.ndarray]:
-    """By Mulliken's label, the weight of each motion of the group in the projector.
+def characters_of(
+    lattice: Lattice, point_group: Sequence[PointGroupElement]
+) -> dict[str, np.ndarray]:
+    """By Mulliken's label, the weight of each element of the group in the projector.
 
     Without mirrors, two complex representations that are conjugates form one E.
     """
-    vectors, order = np.array(lattice.vectors), len(motions)
-    matrices = np.array([np.linalg.solve(vectors, own.matrix @ vectors) for own in motions])
+    vectors, order = np.array(lattice.vectors), len(point_group)
+    matrices = np.array([np.linalg.solve(vectors, own.matrix @ vectors) for own in point_group])
     signs = np.linalg.det(matrices).round()
     if order == 2 and signs.min() < 0:
         return {"even": np.ones(2) / 2, "odd": signs / 2}

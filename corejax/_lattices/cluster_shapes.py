@@ -9,17 +9,17 @@ import numpy as np
 
 from .blocking import Block, Blocking, blocking_of
 from .lattice import Geometry, places, require_shapes
-from .motions import Motion, is_closed, landing
 from .patch import Patch
+from .point_group import PointGroupElement, is_closed, landing
 from .points import Point, moved
 
 
 class Image(NamedTuple):
-    """A cluster, as what a motion makes of the first one of its class."""
+    """A cluster, as what a point-group element makes of the first one of its class."""
 
     number: int
     """Its place among the shapes of the coarse lattice."""
-    motion: Motion
+    element: PointGroupElement
     blocks: tuple[int, ...]
     """Where each block lands in it."""
     cells: tuple[tuple[int, ...], ...]
@@ -27,12 +27,12 @@ class Image(NamedTuple):
 
 
 class Cluster(NamedTuple):
-    """Connected blocks, which stand for all those that a motion of the lattice makes of them."""
+    """Connected blocks, which stand for all those that the point group makes of them."""
 
     patch: Patch
     """The sites, numbered block after block, with the terms of the old lattice."""
-    reflection: Motion | None
-    """The motion that is the patch's mirror."""
+    reflection: PointGroupElement | None
+    """The element that is the patch's mirror."""
     images: tuple[Image, ...]
     """The first is the cluster itself."""
 
@@ -44,7 +44,7 @@ class Clusters(NamedTuple):
     """Of the new lattice."""
     coarse: tuple[Patch, ...]
     """Each of its shapes, with the embeddings of the earlier ones."""
-    motions: dict[Motion, Motion]
+    point_group: dict[PointGroupElement, PointGroupElement]
     """Those that are used, with what they do to the new lattice."""
 
 
@@ -55,34 +55,34 @@ def expansion_of(
     """The clusters of up to ``reach`` blocks, for operators of up to ``count`` terms."""
     geometry = Geometry(blocking.coarse, diameter)
     shapes = geometry.shapes(reach)
-    motions = {
-        motion: coarse
-        for motion, coarse in blocking.motions.items()
-        if is_closed(fine.first(count), motion) and is_closed(geometry.first(len(shapes)), coarse)
+    point_group = {
+        element: coarse
+        for element, coarse in blocking.point_group.items()
+        if is_closed(fine.first(count), element) and is_closed(geometry.first(len(shapes)), coarse)
     }
     clusters, seen = [], set()
     for shape in shapes:
         if shape in seen:
             continue
         points, images, mirrors = blocking.points(shape), [], []
-        for motion, coarse in motions.items():
+        for element, coarse in point_group.items():
             image, blocks = landing(shape, coarse)
             start = blocking.points([min(map(coarse, shape))])[0]
             shift = [a - b for a, b in zip(blocking.tile[0][:-1], start, strict=False)]
-            landed = [moved(motion(point), shift) for point in points]
+            landed = [moved(element(point), shift) for point in points]
             if image not in seen:
                 seen.add(image)
                 images.append(
-                    Image(shapes.index(image), motion, blocks, tuple(p[:-1] for p in landed))
+                    Image(shapes.index(image), element, blocks, tuple(p[:-1] for p in landed))
                 )
             elif image == shape:
-                mirrors.append((tuple(map(points.index, landed)), motion))
+                mirrors.append((tuple(map(points.index, landed)), element))
         mirror, reflection = _best_mirror(mirrors, len(points))
         own = tuple(order for order, _ in mirrors)
-        patch = dataclasses.replace(fine.patch(points, count), mirror=mirror, motions=own)
+        patch = dataclasses.replace(fine.patch(points, count), mirror=mirror, point_group=own)
         clusters.append(Cluster(patch, reflection, tuple(images)))
     coarse_patches = tuple(geometry.patch(shape, i) for i, shape in enumerate(shapes))
-    return Clusters(tuple(clusters), geometry, coarse_patches, motions)
+    return Clusters(tuple(clusters), geometry, coarse_patches, point_group)
 
 
 def roundest(fine: Geometry, count: int, block: Block, size: int) -> list[tuple[Patch, list[int]]]:
@@ -109,14 +109,14 @@ def roundest(fine: Geometry, count: int, block: Block, size: int) -> list[tuple[
     ]
 
 
-def tile_order(tile: Sequence[Point], motion: Motion) -> tuple[int, ...]:
+def tile_order(tile: Sequence[Point], element: PointGroupElement) -> tuple[int, ...]:
     """Where each site of the block lands."""
-    return tuple(tile.index(motion(point)) for point in tile)
+    return tuple(tile.index(element(point)) for point in tile)
 
 
 def _best_mirror(
-    candidates: list[tuple[tuple[int, ...], Motion]], sites: int
-) -> tuple[tuple[int, ...], Motion | None]:
+    candidates: list[tuple[tuple[int, ...], PointGroupElement]], sites: int
+) -> tuple[tuple[int, ...], PointGroupElement | None]:
     """The involution that moves the most sites, since it halves the sectors most evenly."""
     involutions = [(m, g) for m, g in candidates if all(m[j] == i for i, j in enumerate(m))]
     return max(

@@ -12,8 +12,8 @@ import numpy as np
 
 from .._runtime.checks import positive_integer
 from .._runtime.memory import format_count
-from .motions import Motion, class_of, find_motions
 from .patch import Patch
+from .point_group import PointGroupElement, class_of, find_point_group
 from .points import Point, Shape, moved, shape_of
 
 _MOST_SHAPES = 2000
@@ -75,8 +75,8 @@ class Lattice:
         require_shapes(geometry, size, f"size={size}", "Lower it.", _MOST_LISTED)
         shapes = geometry.shapes(size)
         if distinct:
-            motions = motions_of(self)
-            shapes = tuple(shape for shape in shapes if shape == class_of(shape, motions))
+            point_group = point_group_of(self)
+            shapes = tuple(shape for shape in shapes if shape == class_of(shape, point_group))
         return tuple(tuple(map(self.position, shape)) for shape in shapes)
 
     def point(self, position: Any) -> Point:
@@ -125,8 +125,8 @@ def links_of(lattice: Lattice) -> tuple[Shape, ...]:
 
 
 @functools.cache
-def motions_of(lattice: Lattice) -> tuple[Motion, ...]:
-    return find_motions(lattice.vectors, lattice.basis, set(links_of(lattice)))
+def point_group_of(lattice: Lattice) -> tuple[PointGroupElement, ...]:
+    return find_point_group(lattice.vectors, lattice.basis, set(links_of(lattice)))
 
 
 def neighbours(lattice: Lattice, point: Point) -> list[Point]:
@@ -198,14 +198,16 @@ class Geometry(NamedTuple):
         return dataclasses.replace(patch, mirror=mirror) if self.is_chain else patch
 
     def symmetric_box(self, size: Sequence[int], count: int) -> Patch:
-        """An open `box`, with the motions that map it on itself."""
-        return dataclasses.replace(self.box(size, count), motions=self.point_group(size, False))
+        """An open `box`, with its point group."""
+        return dataclasses.replace(
+            self.box(size, count), point_group=self.box_symmetries(size, False)
+        )
 
-    def point_group(self, size: Sequence[int], periodic: Any) -> tuple[tuple[int, ...], ...]:
+    def box_symmetries(self, size: Sequence[int], periodic: Any) -> tuple[tuple[int, ...], ...]:
         """Where each site of a `box` lands, under each rotation or reflection that keeps it."""
         points = cell_points(self.lattice, itertools.product(*map(range, size)))
         number, found = {point: i for i, point in enumerate(points)}, []
-        for element in motions_of(self.lattice):
+        for element in point_group_of(self.lattice):
             images = np.array(list(map(element, points)))
             cells, loops = images[:, :-1], np.diag(np.where(periodic, size, 0)) @ element.matrix
             cells[:] = np.where(periodic, cells % size, cells - cells.min(axis=0))

@@ -19,7 +19,7 @@ class Patch:
     """The image of each site under the patch's reflection."""
     cells: tuple[tuple[int, ...], ...]
     """The cell of each site."""
-    motions: tuple[tuple[int, ...], ...] = ()
+    point_group: tuple[tuple[int, ...], ...] = ()
     """As ``mirror``, for each rotation and reflection that maps the patch on itself."""
 
 

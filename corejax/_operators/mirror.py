@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from .._kernel.sectors import Involution
 from .._kernel.sparse import pick
-from .._lattices.motions import Action
 from .._lattices.patch import Patch
+from .._lattices.point_group import Action
 from .._runtime.precision import tolerances
 from .terms import (
     Terms,
@@ -31,7 +31,7 @@ _ALL_SIGNS_UP_TO = 8
 
 
 class Mirror(NamedTuple):
-    """How a motion of the lattice acts on states, and whether it is a symmetry."""
+    """How a point-group element acts on states, and whether it is a symmetry."""
 
     signs: Array
     """(d,): one for each state of a site."""
@@ -75,7 +75,7 @@ def pulled_matrix(matrix: Array, move: Involution) -> Array:
 
 
 def find_mirror(terms: Terms, action: Action, parity: Array | None, wanted: Array) -> Mirror:
-    """The signs with which the motion leaves every term, of order one, unchanged."""
+    """The signs with which the element leaves every term, of order one, unchanged."""
     terms = lax.stop_gradient(terms)
     d, real = len(terms[0]), terms[0].real.dtype
     candidates = candidate_signs(d).astype(real)
@@ -92,7 +92,7 @@ def find_mirror(terms: Terms, action: Action, parity: Array | None, wanted: Arra
 def inherited_mirror(
     mirror: Mirror, order: Sequence[int], kept: Array, parity: Array | None
 ) -> Mirror:
-    """The motion on the new sites: each kept state brings its own sign."""
+    """The element on the new sites: each kept state brings its own sign."""
     kept = lax.stop_gradient(kept)
     image = pulled_states(kept, mirror.moving(order))
     signs = jnp.sign(jnp.sum(kept.conj() * image, axis=0).real)

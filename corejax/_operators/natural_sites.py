@@ -69,7 +69,7 @@ def legend_of(reading: Reading, axes: str) -> list[str]:
     changes = [", ".join(_changes(reading.basis, by)) for by in generators]
     lines = [f"states: {states}"] * bool(states)
     for by, text in zip(generators, changes, strict=True) if any(changes) else ():
-        columns = np.transpose(by.motion.matrix).tolist()
+        columns = np.transpose(by.element.matrix).tolist()
         moved = ", ".join(signed_sum(zip(column, axes, strict=True)) for column in columns)
         lines.append(f"images: ({', '.join(axes)}) -> ({moved})" + f" with {text}" * bool(text))
     return lines
@@ -102,11 +102,11 @@ def _generators(maps: list[Map]) -> list[Map]:
     """Rotations first, those by the smallest angles before the others."""
 
     def span(some: list[Map]) -> set[tuple[int, ...]]:
-        one = np.array(maps[0].motion.matrix)
+        one = np.array(maps[0].element.matrix)
         found, old = {tuple(one.flat)}, set[tuple[int, ...]]()
         while new := found - old:
             old |= new
-            products = (np.reshape(x, one.shape) @ by.motion.matrix for x in new for by in some)
+            products = (np.reshape(x, one.shape) @ by.element.matrix for x in new for by in some)
             found |= {tuple(matrix.flat) for matrix in products}
         return found
 

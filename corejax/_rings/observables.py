@@ -28,7 +28,7 @@ class Observable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reading:
-    """The largest value in any mixture of the ground states; with a wave, the largest modulus."""
+    """The largest value in any mixture of the ground states; if modulated, the largest modulus."""
 
     observable: Observable
     grounds: list[Level]

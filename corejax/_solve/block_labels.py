@@ -12,7 +12,7 @@ from .._exact.operations import acting_on_all, identity
 from .._lattices.blocking import Blocking
 from .._lattices.characters import characters_of
 from .._lattices.cluster_shapes import tile_order
-from .._lattices.motions import Motion
+from .._lattices.point_group import PointGroupElement
 from .._operators.hamiltonian import (
     Hamiltonian,
     cell_in,
@@ -51,7 +51,7 @@ def rows_of(h: Hamiltonian, blocking: Blocking, matrix: Any, raising: np.ndarray
             rows = [part for row in rows for part in _by_spin(row, raising)]
         for name, (symmetry, action) in charges.items():
             rows = [part for row in rows for part in _by_charge(row, name, symmetry.order, action)]
-        yield from (part for row in rows for part in _by_motions(row, moves, characters))
+        yield from (part for row in rows for part in _by_point_group(row, moves, characters))
 
 
 def _spares(symmetry: Symmetry, raising: np.ndarray) -> bool:
@@ -90,7 +90,9 @@ def _by_charge(row: Row, name: str, order: int, action: np.ndarray) -> Iterator[
     return _split(row, name, image, float)
 
 
-def _by_motions(row: Row, moves: dict[Motion, Any], characters: dict[str, Any]) -> Iterator[Row]:
+def _by_point_group(
+    row: Row, moves: dict[PointGroupElement, Any], characters: dict[str, Any]
+) -> Iterator[Row]:
     if len(moves) == 1:
         return iter([row])
     # The sum of the projectors, each times its number.
@@ -99,8 +101,10 @@ def _by_motions(row: Row, moves: dict[Motion, Any], characters: dict[str, Any]) 
     return _split(row, REPRESENTATION, image, lambda number: list(characters)[int(number)])
 
 
-def _moves(h: Hamiltonian, blocking: Blocking, matrix: Any, close: float) -> dict[Motion, Any]:
-    """The motions that are symmetries of the block, as matrices. They may reverse a cell."""
+def _moves(
+    h: Hamiltonian, blocking: Blocking, matrix: Any, close: float
+) -> dict[PointGroupElement, Any]:
+    """The block's point-group symmetries, as matrices. They may reverse a cell."""
     import scipy.sparse
 
     d, cell = len(h.terms[0]), tuple(kind.size for kind in cell_in(h))
@@ -109,12 +113,12 @@ def _moves(h: Hamiltonian, blocking: Blocking, matrix: Any, close: float) -> dic
     if len(cell) > 1 and cell == cell[::-1] and not any(odd):
         tried.append(tuple(np.arange(d).reshape(cell).T.ravel().tolist()))
     found = {}
-    for motion, states in itertools.product(blocking.motions, tried):
-        sites = tile_order(blocking.tile, motion)
+    for element, states in itertools.product(blocking.point_group, tried):
+        sites = tile_order(blocking.tile, element)
         images, signs = acting_on_all(plain._replace(sites=sites, states=states), odd)
         move = scipy.sparse.csr_array((signs, (images, np.arange(len(images)))))
-        if motion not in found and abs(move @ matrix - matrix @ move).max() <= close:
-            found[motion] = move
+        if element not in found and abs(move @ matrix - matrix @ move).max() <= close:
+            found[element] = move
     return found
 
 

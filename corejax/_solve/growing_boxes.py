@@ -61,10 +61,12 @@ class _Size(NamedTuple):
         elif axes > 1 and len(plan.cell) > 1:
             work *= _OF_SEVERAL_SITES if self.scheme.block is None else _OF_PAIRS
         if axes > 1:
-            # Each turn of a box has terms of its own.
-            turns, large = math.factorial(axes), [size ** math.prod(x) > DENSE for x in new]
-            compiling += _A_TERM * (len(plan.shapes) - 3) * (len(new) + turns**2 * (not solved))
-            compiling, work = compiling + _IN_SECTORS * sum(large), work * turns / 2
+            # Each orientation of a box has terms of its own.
+            permutations, large = math.factorial(axes), [size ** math.prod(x) > DENSE for x in new]
+            compiling += (
+                _A_TERM * (len(plan.shapes) - 3) * (len(new) + permutations**2 * (not solved))
+            )
+            compiling, work = compiling + _IN_SECTORS * sum(large), work * permutations / 2
         return compiling + work + _AN_ENTRY * sum(size ** (2 * len(x)) for x in plan.shapes)
 
 

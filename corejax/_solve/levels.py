@@ -99,7 +99,7 @@ def levels(
     h = dataclasses.replace(h, terms=tuple(cast(term, real) for term in terms))
     closed = np.array(closed_directions(geometry, periodic))
     periods, sides = np.where(closed, size, 1), np.atleast_1d(size).tolist()
-    patch = dataclasses.replace(patch, motions=geometry.point_group(sides, closed))
+    patch = dataclasses.replace(patch, point_group=geometry.box_symmetries(sides, closed))
     goal = None if momentum is None else _checked_momentum(momentum, periods)
 
     with doing("levels"):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._lattices.cluster_shapes import tile_order
-from .._lattices.motions import Motion
+from .._lattices.point_group import PointGroupElement
 from .._operators.hamiltonian import Hamiltonian, parity_of
 from .._operators.mirror import Mirror, find_mirror, inherited_mirror, plain_mirror
 from .._operators.symmetry import Symmetry, carried
@@ -18,6 +18,12 @@ from .kept_states import Kept, kept_states
 from .tiling import Tiling
 from .traced_scheme import TracedScheme
 
+_MIXED_PARITY = 1e-4
+"""A kept state has one parity to round-off over its distance from the next level, or mixes both."""
+_FIRST_SHIFT = 4
+"""The k-th charge shifts a level by exp(-4 - k) of the couplings. That is small beside them, and no
+whole numbers of the charges cancel each other's shifts."""
+
 
 class Blocks(NamedTuple):
     kept: Kept
@@ -26,15 +32,15 @@ class Blocks(NamedTuple):
     """Both on the kept states."""
     symmetric: Array
     """Whether the kept states have those."""
-    old: dict[Motion, Mirror]
-    new: dict[Motion, Mirror]
-    """Each motion but the identity, on the old sites and on the new."""
+    old: dict[PointGroupElement, Mirror]
+    new: dict[PointGroupElement, Mirror]
+    """Each element of the point group but the identity, on the old sites and on the new."""
 
 
 def blocks_of(tiling: Tiling, h: Hamiltonian, scheme: TracedScheme, active: Array) -> Blocks:
     old = {
-        motion: find_mirror(h.terms, tiling.action(motion), parity_of(h), scheme.symmetry)
-        for motion in list(tiling.expansion.motions)[1:]
+        element: find_mirror(h.terms, tiling.action(element), parity_of(h), scheme.symmetry)
+        for element in list(tiling.expansion.point_group)[1:]
     }
     block, reflection, _ = tiling.expansion.clusters[0]
     mirror = plain_mirror(h.terms[0], parity_of(h)) if reflection is None else old[reflection]
@@ -42,8 +48,10 @@ def blocks_of(tiling: Tiling, h: Hamiltonian, scheme: TracedScheme, active: Arra
     kept = kept_states(h, block, problem, scheme, active)
     symmetries, parity, symmetric = _carried(h, block.sites, kept.states)
     new = {
-        motion: inherited_mirror(own, tile_order(tiling.blocking.tile, motion), kept.states, parity)
-        for motion, own in old.items()
+        element: inherited_mirror(
+            own, tile_order(tiling.blocking.tile, element), kept.states, parity
+        )
+        for element, own in old.items()
     }
     return Blocks(kept, symmetries, parity, symmetric, old, new)
 
@@ -59,7 +67,7 @@ def _carried(
     if (old := parity_of(h)) is not None:
         signs = old[digits(len(old), sites)].prod(axis=1)
         mean = signs @ jnp.abs(lax.stop_gradient(kept)) ** 2
-        parity, holds = jnp.sign(mean), holds & (jnp.abs(mean).min() > 1 - 1e-4)
+        parity, holds = jnp.sign(mean), holds & (jnp.abs(mean).min() > 1 - _MIXED_PARITY)
     return symmetries, parity, holds
 
 
@@ -73,5 +81,6 @@ def charge_shift(symmetries: dict[str, Symmetry], scheme: TracedScheme, like: Ar
     )
     charges = [symmetries[name].matrix.real for name in names if not symmetries[name].order]
     return sum(
-        lax.stop_gradient(q).astype(like.dtype) / math.exp(k) for k, q in enumerate(charges, 4)
+        lax.stop_gradient(q).astype(like.dtype) / math.exp(k)
+        for k, q in enumerate(charges, _FIRST_SHIFT)
     )

@@ -38,9 +38,9 @@ def views_of(
     def view(image: Image) -> View:
         mirror, kept = plain_mirror(terms[0], parity), blocks.kept.states
         alike, signs = jnp.asarray(False), jnp.ones(kept.shape[1], mirror.signs.dtype)
-        if image.motion in blocks.old:
-            old, new = blocks.old[image.motion], blocks.new[image.motion]
-            kept = pulled_states(kept, old.moving(tile_order(tiling.blocking.tile, image.motion)))
+        if image.element in blocks.old:
+            old, new = blocks.old[image.element], blocks.new[image.element]
+            kept = pulled_states(kept, old.moving(tile_order(tiling.blocking.tile, image.element)))
             alike, signs = new.holds, jnp.where(new.holds, new.signs, signs)
         elif cluster.reflection is not None:
             # The sectors must split the kept states too.
@@ -52,9 +52,9 @@ def views_of(
 
 
 def turned(tiling: Tiling, image: Image, blocks: Blocks, terms: Terms) -> Terms:
-    if image.motion not in blocks.old:
+    if image.element not in blocks.old:
         return terms
-    return blocks.old[image.motion].pulled(terms, tiling.action(image.motion))
+    return blocks.old[image.element].pulled(terms, tiling.action(image.element))
 
 
 def turned_back(cluster: Cluster, blocks: Blocks, matrices: Sequence[Array]) -> dict[int, Array]:

@@ -56,7 +56,7 @@ def renormalized(
 
         views = []
         for image, dressed in zip(cluster.images, states, strict=True):
-            firsts = [order.index(0) for _, order in tiling.action(image.motion)]
+            firsts = [order.index(0) for _, order in tiling.action(image.element)]
             phases = copy_phases(cluster.patch, image.cells, firsts, wave, dressed)
             views.append((turned(tiling, image, blocks, terms), phases, dressed))
         wholes |= turned_back(cluster, blocks, each(element, views))

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._kernel.derivatives import cleaned, freeze
 from .._lattices.cluster_shapes import Clusters
-from .._lattices.motions import action_of
+from .._lattices.point_group import action_of
 from .._operators.hamiltonian import Hamiltonian, geometry_of, on_new_sites, parity_of
 from .._operators.regrouping import regroup
 from .._operators.symmetry import invariant_part
@@ -168,9 +168,9 @@ def _assembled(
 def _symmetric(terms: Terms, expansion: Clusters, blocks: Blocks, scheme: TracedScheme) -> Terms:
     """The mean of the terms over the symmetries that the step has kept."""
     total, count = terms, jnp.ones((), terms[0].real.dtype)
-    for motion, mirror in blocks.new.items():
+    for element, mirror in blocks.new.items():
         image = mirror.pulled(
-            terms, action_of(expansion.geometry.first(len(terms)), expansion.motions[motion])
+            terms, action_of(expansion.geometry.first(len(terms)), expansion.point_group[element])
         )
         total = tuple(t + jnp.where(mirror.holds, i, 0) for t, i in zip(total, image, strict=True))
         count += mirror.holds

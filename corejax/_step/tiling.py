@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .._lattices.blocking import Block, Blocking, blocking_of
 from .._lattices.cluster_shapes import Clusters, expansion_of
 from .._lattices.lattice import Geometry
-from .._lattices.motions import Action, Motion, action_of
+from .._lattices.point_group import Action, PointGroupElement, action_of
 
 
 class Tiling(NamedTuple):
@@ -25,6 +25,6 @@ class Tiling(NamedTuple):
     def expansion(self) -> Clusters:
         return expansion_of(self.geometry, self.terms, self.blocking, self.range, self.diameter)
 
-    def action(self, motion: Motion) -> Action:
+    def action(self, element: PointGroupElement) -> Action:
         """On the terms of the old lattice."""
-        return action_of(self.geometry.first(self.terms), motion)
+        return action_of(self.geometry.first(self.terms), element)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._lattices.lattice import Lattice, motions_of, width_of
+from .._lattices.lattice import Lattice, point_group_of, width_of
 from .._lattices.points import Shape
 from .point_group import symmetry_of, unitaries_of
 from .products import Map, Product, Sum, add, differ, exchange_sign, expanded, mapped
@@ -57,9 +57,9 @@ def reading_of(
         if (operator := expanded(shapes, terms, basis, parity, floor, most)) is None:
             continue
         constant, maps = operator.pop(((), ()), np.zeros(())), list[Map]()
-        for motion in motions_of(lattice):
-            unitaries = unitaries_of(shapes, terms, raising, motion)
-            maps += symmetry_of(operator, basis, motion, unitaries, tolerance) or ()
+        for element in point_group_of(lattice):
+            unitaries = unitaries_of(shapes, terms, raising, element)
+            maps += symmetry_of(operator, basis, element, unitaries, tolerance) or ()
         named, rest = _gathered(lattice, operator, basis, maps, floor, tolerance)
         found.append(Reading(basis, float(constant.real), named, maps, rest))
     return min(found, key=_length, default=None)

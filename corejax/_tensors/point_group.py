@@ -1,6 +1,6 @@
 """The rotations and reflections of an operator, with what they do to the states of a site.
 
-The states of an effective site are those of a block, which may be odd under a motion, or mix.
+The states of an effective site are those of a block, which may be odd under an element, or mix.
 """
 
 import itertools
@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._lattices.motions import Motion, action_of, is_closed
+from .._lattices.point_group import PointGroupElement, action_of, is_closed
 from .._lattices.points import Shape
 from .products import Map, Sum, differ, map_of, mapped
 from .site_tensors import Basis
@@ -22,9 +22,12 @@ _SOLVES = 1e-7
 
 
 def unitaries_of(
-    shapes: tuple[Shape, ...], terms: Sequence[np.ndarray], raising: np.ndarray, motion: Motion
+    shapes: tuple[Shape, ...],
+    terms: Sequence[np.ndarray],
+    raising: np.ndarray,
+    element: PointGroupElement,
 ) -> Iterator[np.ndarray]:
-    """Those on a site that might make the motion a symmetry, the plainest first."""
+    """Those on a site that might make the element a symmetry, the plainest first."""
     projectors = [states @ states.conj().T for states in multiplets_of(raising)]
     count = len(projectors) if len(projectors) <= _ALL_SIGNS_UP_TO else 1
     flips = [
@@ -32,13 +35,17 @@ def unitaries_of(
         for chosen in itertools.product((0, 1), repeat=count - 1)
     ]
     yield from flips
-    if len(raising) <= _LARGEST_SITE and is_closed(shapes, motion):
-        turn = _intertwiner(shapes, terms, raising, motion)
+    if len(raising) <= _LARGEST_SITE and is_closed(shapes, element):
+        turn = _intertwiner(shapes, terms, raising, element)
         yield from () if turn is None else (flip @ turn for flip in flips)
 
 
 def symmetry_of(
-    operator: Sum, basis: Basis, motion: Motion, unitaries: Iterator[np.ndarray], tolerance: float
+    operator: Sum,
+    basis: Basis,
+    element: PointGroupElement,
+    unitaries: Iterator[np.ndarray],
+    tolerance: float,
 ) -> tuple[Map, Map] | None:
     """The first that leaves the operator as it is: alone, and with Hermitian conjugation."""
     by_size = [
@@ -50,14 +57,17 @@ def symmetry_of(
         def turned(matrices: np.ndarray, u: np.ndarray = unitary) -> np.ndarray:
             return u @ matrices @ u.conj().T
 
-        plain = map_of(basis, motion, turned)
+        plain = map_of(basis, element, turned)
         if not any(differ(own, mapped(own, plain, basis.odd), tolerance) for own in by_size):
-            return plain, map_of(basis, motion, lambda x: turned(x).conj().swapaxes(1, 2), True)
+            return plain, map_of(basis, element, lambda x: turned(x).conj().swapaxes(1, 2), True)
     return None
 
 
 def _intertwiner(
-    shapes: tuple[Shape, ...], terms: Sequence[np.ndarray], raising: np.ndarray, motion: Motion
+    shapes: tuple[Shape, ...],
+    terms: Sequence[np.ndarray],
+    raising: np.ndarray,
+    element: PointGroupElement,
 ) -> np.ndarray | None:
     """A generic one that turns the trace of each squared term down to one site into its image's."""
     d = len(raising)
@@ -67,7 +77,7 @@ def _intertwiner(
         return np.einsum("aib,ajb->ij", rows, rows.conj()) / len(terms[number])
 
     pairs = [(raising, raising), (raising.conj().T, raising.conj().T)]
-    for number, (image, order) in enumerate(action_of(shapes, motion)):
+    for number, (image, order) in enumerate(action_of(shapes, element)):
         pairs += [(traced(number, i), traced(image, j)) for i, j in enumerate(order)]
     rows = np.vstack([np.kron(np.eye(d), a.T) - np.kron(b, np.eye(d)) for a, b in pairs])
     _, misses, axes = np.linalg.svd(rows, full_matrices=False)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._lattices.motions import Motion
+from .._lattices.point_group import PointGroupElement
 from .._lattices.points import Point, Shape, shape_of
 from .site_tensors import Basis
 
@@ -20,9 +20,9 @@ _ROUND_OFF = 1e-9
 
 
 class Map(NamedTuple):
-    """A motion of the lattice, with or without Hermitian conjugation."""
+    """A point-group element, with or without Hermitian conjugation."""
 
-    motion: Motion
+    element: PointGroupElement
     images: list[list[tuple[int, np.ndarray]]]
     """For each tensor, those that it turns into, with the matrix between their components."""
     conjugates: bool = False
@@ -58,7 +58,7 @@ def add(total: Sum, product: Product, coefficients: np.ndarray) -> None:
 
 def map_of(
     basis: Basis,
-    motion: Motion,
+    element: PointGroupElement,
     on_matrices: Callable[[np.ndarray], np.ndarray],
     conjugates: bool = False,
 ) -> Map:
@@ -73,13 +73,13 @@ def map_of(
         [(b, whole[part, parts[b]]) for b in np.flatnonzero(row > _ROUND_OFF).tolist() if b]
         for part, row in zip(parts, sizes, strict=True)
     ]
-    return Map(motion, images, conjugates)
+    return Map(element, images, conjugates)
 
 
 def mapped(operator: Sum, by: Map, odd: Sequence[bool]) -> Sum:
     found = Sum()
     for (points, numbers), coefficients in operator.items():
-        moved: list[Point] = [by.motion(point) for point in points]
+        moved: list[Point] = [by.element(point) for point in points]
         order = sorted(range(len(moved)), key=moved.__getitem__)
         written = order[::-1] if by.conjugates else order
         coefficients = coefficients.conj() if by.conjugates else coefficients

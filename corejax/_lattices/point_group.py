@@ -15,7 +15,7 @@ _ALIKE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, order=True)
-class Motion:
+class PointGroupElement:
     """A map of the lattice on itself that keeps its bonds."""
 
     matrix: tuple[tuple[int, ...], ...]
@@ -26,15 +26,17 @@ class Motion:
     def __call__(self, point: Point) -> Point:
         return moved(self.origins[point[-1]], np.array(point[:-1]) @ self.matrix)
 
-    def then_moved(self, cells: Iterable[int]) -> "Motion":
-        return Motion(self.matrix, tuple(moved(origin, cells) for origin in self.origins))
+    def then_moved(self, cells: Iterable[int]) -> "PointGroupElement":
+        return PointGroupElement(
+            self.matrix, tuple(moved(origin, cells) for origin in self.origins)
+        )
 
 
 Action = tuple[tuple[int, tuple[int, ...]], ...]
 """For each shape: the number of its image, and where each of its sites lands in that."""
 
 
-def find_motions(vectors: Any, basis: Any, links: set[Shape]) -> tuple[Motion, ...]:
+def find_point_group(vectors: Any, basis: Any, links: set[Shape]) -> tuple[PointGroupElement, ...]:
     """One for each class under translations; the identity first."""
     n = len(vectors)
     fractions = np.array(basis) @ np.linalg.inv(vectors)
@@ -49,10 +51,10 @@ def find_motions(vectors: Any, basis: Any, links: set[Shape]) -> tuple[Motion, .
             whole = np.abs(apart - apart.round()).max(axis=-1) < _ALIKE
             hits = np.argwhere(whole & (layers[:, None] == layers))
             origins = tuple((*apart[a, b].round().astype(int).tolist(), int(b)) for a, b in hits)
-            motion = Motion(tuple(map(tuple, matrix.tolist())), origins)
-            if len(hits) == len(fractions) and {shape_of(map(motion, s)) for s in links} == links:
-                found.append(motion)
-    return tuple(sorted(found, key=lambda motion: not np.array_equal(motion.matrix, np.eye(n))))
+            element = PointGroupElement(tuple(map(tuple, matrix.tolist())), origins)
+            if len(hits) == len(fractions) and {shape_of(map(element, s)) for s in links} == links:
+                found.append(element)
+    return tuple(sorted(found, key=lambda element: not np.array_equal(element.matrix, np.eye(n))))
 
 
 def _are_rigid_across_bonds(
@@ -71,22 +73,22 @@ def _are_rigid_across_bonds(
     return np.abs(cartesian.mT @ normal @ cartesian - normal).max(axis=(1, 2)) < _ALIKE
 
 
-def class_of(shape: Shape, motions: Sequence[Motion]) -> Shape:
-    return min(shape_of(map(motion, shape)) for motion in motions)
+def class_of(shape: Shape, point_group: Sequence[PointGroupElement]) -> Shape:
+    return min(shape_of(map(element, shape)) for element in point_group)
 
 
-def landing(points: Sequence[Point], motion: Motion) -> tuple[Shape, tuple[int, ...]]:
+def landing(points: Sequence[Point], element: PointGroupElement) -> tuple[Shape, tuple[int, ...]]:
     """The image's shape, and where each point lands in it."""
-    images = [motion(point) for point in points]
+    images = [element(point) for point in points]
     return shape_of(images), tuple(map(sorted(images).index, images))
 
 
 @functools.cache
-def action_of(shapes: tuple[Shape, ...], motion: Motion) -> Action:
-    landings = (landing(shape, motion) for shape in shapes)
+def action_of(shapes: tuple[Shape, ...], element: PointGroupElement) -> Action:
+    landings = (landing(shape, element) for shape in shapes)
     return tuple((shapes.index(image), order) for image, order in landings)
 
 
-def is_closed(shapes: tuple[Shape, ...], motion: Motion) -> bool:
+def is_closed(shapes: tuple[Shape, ...], element: PointGroupElement) -> bool:
     """Whether the shapes are mapped on each other, which a stretched lattice's need not be."""
-    return {shape_of(map(motion, shape)) for shape in shapes} == set(shapes)
+    return {shape_of(map(element, shape)) for shape in shapes} == set(shapes)
