@@ -199,6 +199,13 @@ def test_a_torus_objects_to_a_wrong_energy_and_to_a_wrong_state():
     assert "no part of the reference" in checks.objection(turned, 2**12)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("cutoff", [2, 3])
+def test_a_torus_of_five_or_six_sites_does_not_overrule_the_boxes(cutoff):
+    result = cj.solve(cj.models.u1_gauge(1, cutoff, lattice=SQUARE))
+    assert result.ok and abs(result.energy + 0.4650) < 2e-4
+
+
 def test_rings_are_held_to_the_bounds():
     h = chain([-Z, -0.5 * XX])
     honest = cj.solve(h, cj.Rings(12))

@@ -27,6 +27,9 @@ from .._runtime.status import Status
 _FINITE_SIZE = 0.6
 """A torus may differ from the infinite lattice by this share of the energy of the fluctuations. The
 4 × 4 Heisenberg torus does so by 0.2, and the cubic one of 16 spins by 0.5."""
+_SMALL_TORUS = 12
+"""One of fewer sites is in effect a ring, whose share grows as 1 / sites². Sites of many states
+leave no other, and that of 5 plaquettes of the U(1) gauge theory is off by 2.7."""
 _SURE = 3
 """And by so many bars."""
 _SECOND_TORUS = 2**12
@@ -97,9 +100,10 @@ class CrossChecks:
             self.sites * float(x)
             for x in (result.energy, result.energy_error, result._sums.energy[0])
         )
-        slack = _FINITE_SIZE * abs(energy - mean_field) + _SURE * error + self.evidence.tie
         for torus in self._tori(alternates, most_states):
             fits, sites = torus.holds(alternates), self.sites * len(torus.cells)
+            share = _FINITE_SIZE * max(1, _SMALL_TORUS / sites) ** 2
+            slack = share * abs(energy - mean_field) + _SURE * error + self.evidence.tie
             with doing(f"torus of {sites} sites"):
                 product = states[torus.cells @ alternates % 2] if fits else ()
                 found = tori.ground_state(self.model, torus, product)
