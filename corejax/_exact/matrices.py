@@ -103,7 +103,8 @@ class Matrices:
         self._elements = (places - order * self._columns).astype(np.min_scalar_type(order))
         amplitudes = (basis.phases / basis.norms).T.ravel()
         self._values = (values * basis.norms[:, None])[present] * amplitudes.take(places)
-        self.entries = len(places)
+        self.entries = basis.size + int(np.count_nonzero(table.values > 1))
+        """Before those in one column are summed. A budget counts its work in these."""
 
     def __call__(self, characters: np.ndarray) -> Any:
         """A ``csr_array``, in which the rows and columns of absent orbits mean nothing."""
