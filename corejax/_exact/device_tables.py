@@ -164,7 +164,8 @@ def _basis(outline: Outline, count: int, capacity: int, real: Any) -> tuple[Repr
         return (jnp.minimum(image, smallest), jnp.where(image < smallest, odd, minus), fixed), None
 
     zero = jnp.zeros(count, jnp.int8)
-    smallest, minus, fixed = lax.scan(visit, (codes, zero, zero), outline[1:])[0]
+    elements = outline.images, outline.masks
+    smallest, minus, fixed = lax.scan(visit, (codes, zero, zero), elements)[0]
     leads = (smallest == codes) & (fixed > 0) & (jnp.arange(count) < lin.states)
     so_far = jnp.cumsum(leads, dtype=jnp.int32)
     where = jnp.where(fixed > 0, 2 * pick(so_far, _numbers(lin, smallest)) - 2 + minus, -1)
@@ -177,7 +178,7 @@ def _basis(outline: Outline, count: int, capacity: int, real: Any) -> tuple[Repr
 def members_of(outline: Outline, basis: Representatives) -> tuple[Array, Array]:
     """(group, capacity) each: a basis state is the sum of these states with these amplitudes."""
     parts = halves_of(basis.codes, outline.lin.second_states)
-    images, minus = lax.map(lambda element: _image(element, parts), outline[1:])
+    images, minus = lax.map(lambda element: _image(element, parts), (outline.images, outline.masks))
     return images, (1 - 2 * minus) * basis.norms / len(images)
 
 
@@ -223,7 +224,8 @@ def table_of(
             return value.astype(jnp.uint32) * capacity + column, None
         return column, value.astype(np.min_scalar_type(absent))
 
-    return DeviceTable(basis, *lax.map(tabulate, hops[1:5]))
+    each_hop = hops.half_states, hops.values, hops.steps, hops.strings
+    return DeviceTable(basis, *lax.map(tabulate, each_hop))
 
 
 def table_bytes(count: int, capacity: int, hops: DeviceHops) -> int:
@@ -235,7 +237,7 @@ def multiplier(
     table: DeviceTable, hops: DeviceHops, terms: Terms
 ) -> tuple[Callable[[Array], Array], Array]:
     """The Hamiltonian as a function of a vector, and a bound on its eigenvalues."""
-    flat, (codes, norms), hopping = flattened(terms), table.basis, table[1:]
+    flat, (codes, norms), hopping = flattened(terms), table.basis, (table.columns, table.values)
     parts = halves_of(codes, hops.second_states)
 
     def add_diagonal(total: Array, copy: Any) -> tuple[Array, None]:

@@ -38,17 +38,16 @@ def table_of(orbits: Orbits, hops: Hops) -> Table:
         np.empty((len(hops.diagonal_weights), len(codes)), np.min_scalar_type(length)),
     )
     # Single precision holds these sums exactly, and has a fast product.
-    weights, diagonal_weights = (x.astype(np.float32) for x in (hops[0], hops.diagonal_weights))
+    weights = hops.weights.astype(np.float32)
+    diagonal_weights = hops.diagonal_weights.astype(np.float32)
     starts, values = length * np.arange(len(weights))[:, None], 2 * hops.values
     firsts, count = np.flatnonzero(np.diff(hops.targets, prepend=-1)), _AT_ONCE // len(weights) + 1
     for part in (slice(start, start + count) for start in range(0, len(codes), count)):
         digits = digits_of(codes[part], states.d, states.sites)
         floats = digits.astype(np.float32)
         index = (weights @ floats).astype(np.intp) + starts
-        table.diagonals[:, part], table.values[:, part] = (
-            diagonal_weights @ floats,
-            values.take(index),
-        )
+        table.diagonals[:, part] = diagonal_weights @ floats
+        table.values[:, part] = values.take(index)
         if any(states.odd):
             fermions = 1 + (2 << np.arange(states.sites)) @ np.take(states.odd, digits)
             table.values[:, part] += np.bitwise_count(hops.strings.take(index) & fermions) & 1

@@ -54,6 +54,10 @@ class Model(NamedTuple):
     alternates: Any
     parity: Any
 
+    def is_finite(self) -> bool:
+        """Only for NumPy's arrays. Symmetries cannot be read from terms with a NaN."""
+        return all(np.isfinite(x).all() for x in jax.tree.leaves(self))
+
 
 class Contracted(NamedTuple):
     """The vacuum, then the band, then zeros for the slots that are not used."""
@@ -81,9 +85,8 @@ def kept_halves(box: Box, model: Model) -> tuple[Any, Any]:
     states = xp.where(box.present[:, None], model.reference[sublattices], np.arange(size) == 0)
     if model.parity is not None:
         # A fermion that is made or removed passes those of the earlier blocks.
-        parity = xp.where(box.present, model.parity[xp.abs(states).argmax(axis=1)], 1)[
-            :, None, None
-        ]
+        parity = xp.where(box.present, model.parity[xp.abs(states).argmax(axis=1)], 1)
+        parity = parity[:, None, None]
         excited *= xp.where(model.parity == parity, 1, xp.cumprod(parity, axis=0) * parity)
     chosen = np.append(-1, np.repeat(np.arange(blocks), slots)) == np.arange(blocks)[:, None]
     every = xp.pad(excited.reshape(-1, size), ((1, 0), (0, 0)))
@@ -186,21 +189,16 @@ class InSectors:
     def __init__(
         self, patch: Patch, box: Box, cell: tuple[int, ...], model: Model, active: Any
     ) -> None:
-        self._dtype, self._size = (
-            model.reference.dtype,
-            model.reference.shape[1] ** len(box.present),
-        )
+        self._dtype = model.reference.dtype
+        self._size = model.reference.shape[1] ** len(box.present)
         count, real = 1 + len(box.present) * model.excitations.shape[1], np.finfo(self._dtype).dtype
         self._states: Reached | None = None
         self.overlaps = np.zeros((count, count), self._dtype)
         """<kept|state>"""
-        energies, used, ends = (
-            np.zeros(count, real),
-            np.zeros(count, bool),
-            np.full(3, np.inf, real),
-        )
+        energies, used = np.zeros(count, real), np.zeros(count, bool)
+        ends = np.full(3, np.inf, real)
         self.contracted = Contracted(energies, used, np.False_, np.False_, ends)
-        if not active or not all(np.isfinite(x).all() for x in jax.tree.leaves(model)):
+        if not (active and model.is_finite()):
             return
         own = Box(box.cells[box.present], box.present[box.present], ())
         cluster, halves = cluster_of(patch, cell, model), kept_halves(own, model)

@@ -125,7 +125,7 @@ def _small(
     real = np.finfo(views[0].model.reference.dtype).dtype
 
     def in_sectors(sides: Sides, model: Model, active: Any) -> AdaptedBasis:
-        if not active or not all(np.isfinite(x).all() for x in jax.tree.leaves(model)):
+        if not (active and model.is_finite()):
             return plain_basis(plan.states(sides), padded, real)
         return adapted_basis(cluster_of(patch_of(sides, plan.shapes[0]), plan.cell, model), padded)
 
