@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import corejax as cj
 from classical_spins import Spins, random_spins
 from corejax._evidence import tori
+from corejax._expansion.phases import symmetric_of
+from corejax._expansion.problem import plan_of, problem_of
 from corejax._lattices.supercells import Supercell, supercells
 from corejax._solve.cross_checks import CrossChecks
 from helpers import slow_but
@@ -39,6 +41,31 @@ def test_the_best_product_state_is_that_of_scipy_and_the_bounds_hold_a_torus(kin
         assert_allclose(checks.evidence.upper, model.best_product_energy(2), atol=2e-3)
         size = (3, 3) if model.lattice else 9
         assert checks.evidence.lower <= cj.levels(h, size, periodic=True).energies[0] / 9
+
+
+def symmetric_state(h):
+    """Its energy, and whether it has rivals."""
+    plan = plan_of(h, cj.Expansion(9))
+    problem = problem_of(plan.layout, h, {})
+    found = symmetric_of(plan.of_any_size, problem.operators)
+    return problem.constant + problem.scale * found.energy, found.has_rivals
+
+
+def test_no_search_is_needed_above_the_mean_field_transition():
+    rivals = [symmetric_state(cj.models.transverse_ising(x, lattice=SQUARE))[1] for x in (3.9, 4.1)]
+    assert rivals == [True, False]
+
+
+def test_scipy_finds_nothing_below_a_state_that_is_proved_lowest():
+    rng, proved = np.random.default_rng(0), 0
+    for field in np.linspace(1, 30, 12):
+        exchange = {step: rng.normal(size=(3, 3)) * np.eye(3) for step in BONDS["triangular"]}
+        model = Spins(TRIANGULAR, field * np.array([0.6, 0, 0.8]), exchange)
+        energy, has_rivals = symmetric_state(model.build())
+        if not has_rivals:
+            proved += 1
+            assert_allclose(energy, model.best_product_energy(1), atol=1e-9)
+    assert 3 < proved < 11
 
 
 def test_product_states_of_fermions_have_a_parity():

@@ -270,6 +270,32 @@ def test_jit_and_vmap_agree_and_one_bad_point_spares_the_others(scheme):
         assert_allclose(batch.dispersion(K)[0, :, :1], eager[0].dispersion(K), atol=1e-9)
 
 
+def ising_without_a_mirror(x):
+    return chain([-Z - x * X, -0.3 * XX + x * kron(X, Z)])
+
+
+def pairing_fermions(x):
+    f = cj.sites.Fermion()
+    hops = f.cdag(0) * f.c(1) + 0.5 * f.c(0) * f.c(1) + x * f.cdag(0) * f.c(2)
+    return cj.Hamiltonian.chain(4 * f.n(0) + hops + hops.dagger() + x * f.n(0) * f.n(1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [ising_without_a_mirror, pairing_fermions])
+def test_boxes_that_find_their_sectors_under_jit_give_the_same_sums(family):
+    """At zero the model has more symmetries, which the derivative breaks."""
+
+    def sums(x):
+        found = cj.solve(family(x), EIGHT).partial_sums
+        return jnp.stack([found.energy, found.gap])
+
+    both = jax.jit(lambda x: jax.jvp(sums, (x,), (1.0,)))
+    for x in 0.0, 0.2:
+        value, slope = both(x)
+        assert_allclose(value, sums(x), atol=1e-9)
+        assert_allclose(slope, central_difference(sums, x, 1e-4), atol=1e-6)
+
+
 @pytest.mark.slow
 def test_a_gradient_lowers_for_cuda():
     slope = jax.jit(jax.grad(lambda g: cj.solve(ising(g), THREE).gap))

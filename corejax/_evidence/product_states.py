@@ -28,6 +28,8 @@ _SHIFTS = 1e-3, 1e6
 """The range of the inverse length of a step. At the upper end, no step goes downhill."""
 _MOST_PRODUCTS = 1e9
 """Of two numbers, in a search. That is under a second."""
+_SHOWN = 24
+"""A message lists the amplitudes of a state that has no more."""
 
 
 class ProductStates(NamedTuple):
@@ -39,6 +41,32 @@ class ProductStates(NamedTuple):
     """(magnetic cells, sites, d). The sites beyond a magnetic cell's own mean nothing."""
     is_simple: Array
     """Whether the state is in fact uniform, or alternates between two sublattices."""
+
+    def best(self, tie: float) -> int:
+        """The number of the smallest magnetic cell that has the lowest state, outside any trace."""
+        return int(np.argmax(self.energies <= self.energies.min() + tie))
+
+    def in_words(self, number: int, dimensions: int, unit: str, sites: int) -> str:
+        """A cell is called a ``unit``, and has that many ``sites``."""
+        energies, states, _ = map(np.asarray, self)
+        every = magnetic_cells(dimensions)[: len(energies)]
+        count = len(every[number].cells)
+        text = (
+            f"the best periodic product state has the energy {energies[number] / sites:.7g}, and "
+        )
+        text += f"repeats over {count} {unit}s" if count > 1 else "is uniform"
+        if count > 1 and dimensions > 1:
+            text += f" along {' and '.join(map(str, every[number].vectors))}"
+        own = states[number].reshape(len(every[-1].cells), -1, states.shape[-1])[:count]
+        own = own.reshape(-1, states.shape[-1])
+        if own.size > _SHOWN:
+            return text
+        pivots = np.take_along_axis(own, np.abs(own).round(2).argmax(axis=1)[:, None], axis=1)
+        own = (own * np.abs(pivots) / pivots).round(2) + 0
+        listed = (
+            "(" + ", ".join(f"{x if x.imag else x.real:g}" for x in state) + ")" for state in own
+        )
+        return f"{text}, in the states {', '.join(listed)}"
 
 
 def magnetic_cells(dimensions: int, largest: int = _EFFORTS[0][0]) -> list[Supercell]:

@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 
 from .._kernel.eigensolver import Spectrum, solve_in_sectors
-from .._kernel.sectors import Sectors
-from .._kernel.sparse import SparseRows, norm_bound, pick
+from .._kernel.sectors import Involution, Sectors, components
+from .._kernel.sectors import sectors_of as sectors_of_matrix
+from .._kernel.sparse import SparseRows, multiply, norm_bound, pick
+from .._runtime.precision import tolerances
 from .._runtime.recent import recent
 from .cluster import Cluster
 from .sectors import sectors_of
@@ -49,7 +51,7 @@ def plain_basis(count: int, padded: int, real: np.dtype) -> AdaptedBasis:
 
 def adapted_basis(cluster: Cluster, padded: int) -> AdaptedBasis:
     """In which its Hamiltonian is block diagonal. It is kept for others with its symmetries."""
-    key = cluster.symmetries[:2], padded, cluster.bound.dtype
+    key = cluster.space, cluster.symmetries.operations, padded, cluster.bound.dtype
     return recent(key, functools.partial(_adapted_basis, cluster, padded))
 
 
@@ -61,8 +63,10 @@ def _adapted_basis(cluster: Cluster, padded: int) -> AdaptedBasis:
         amplitudes = signs[..., present] / norms[present]
         found += [x for x in zip(members[..., present], amplitudes, strict=True) if len(present)]
     plain = plain_basis(count, padded, cluster.bound.dtype)
-    into, out = (SparseRows(x.columns.copy(), x.values * (plain.sizes == 0)) for x in plain[:2])
-    ranks, numbers, sizes = map(np.copy, plain[2:])
+    into, out = (
+        SparseRows(x.columns.copy(), x.values * (plain.sizes == 0)) for x in (plain.into, plain.out)
+    )
+    ranks, numbers, sizes = map(np.copy, (plain.ranks, plain.numbers, plain.sizes))
     first, taken = 0, np.zeros(padded, np.int32)
     for number, (members, amplitudes) in enumerate(sorted(found, key=lambda x: -x[0].shape[1]), 1):
         (group, size), rank = members.shape, taken[members].max()
@@ -76,6 +80,31 @@ def _adapted_basis(cluster: Cluster, padded: int) -> AdaptedBasis:
         taken[cluster.states_with_charge_of(members[0, 0])] = rank + 1
         ranks[own], numbers[own], sizes[own] = rank, number, size
     return AdaptedBasis(into, out, ranks, numbers, sizes)
+
+
+def basis_at_run_time(rows: SparseRows, count: Array, mirror: Involution) -> AdaptedBasis:
+    """For unknown couplings: by every charge, and by the ``mirror`` if it commutes with the rows.
+
+    Only the first ``count`` product states are no padding.
+    """
+    states = jnp.arange(len(mirror.images), dtype=jnp.int32)
+    probe = np.random.default_rng(0).normal(size=(len(states), 1)).astype(mirror.signs.dtype)
+
+    def reflected(x: Any) -> Array:
+        return mirror.signs[:, None] * pick(x, mirror.images)
+
+    commutator = multiply(*rows, reflected(probe)) - reflected(multiply(*rows, probe))
+    holds = (jnp.abs(commutator).max() <= tolerances(probe.dtype).symmetry) & (states < count)
+    mirror = Involution(jnp.where(holds, mirror.images, states), jnp.where(holds, mirror.signs, 1))
+    # Each state of the padding is a sector of its own, and those come last.
+    labels = jnp.where(states < count, components(rows, mirror.images), states)
+    _, into, out, numbers, sizes = sectors_of_matrix(rows, labels, mirror)
+    is_odd, later = (
+        numbers % 2,
+        (mirror.images < states) | (mirror.images == states) & (mirror.signs < 0),
+    )
+    out = SparseRows(*(jnp.where(later, x[::-1], x) for x in out))
+    return AdaptedBasis(into, out, is_odd, *(x * (states < count) for x in (1 + numbers, sizes)))
 
 
 def whole_spectrum(rows_at: Callable[[Array], SparseRows], basis: AdaptedBasis) -> Spectrum:

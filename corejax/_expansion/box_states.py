@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._exact.charges import odd_states
 from .._exact.cluster import Cluster
 from .._exact.reached import Reached, reached_states
-from .._exact.spectrum import AdaptedBasis, whole_spectrum
+from .._exact.spectrum import AdaptedBasis, basis_at_run_time, whole_spectrum
 from .._exact.symmetries import locals_of, projector_on, symmetries_of
 from .._kernel.derivatives import Levels, follow
 from .._kernel.eigensolver import Spectrum
@@ -26,11 +26,13 @@ from .._kernel.krylov import (
     remnants_in_sector,
 )
 from .._kernel.lanczos import largest_space
+from .._kernel.sectors import Involution
 from .._kernel.sparse import SparseRows, norm_bound, pick
 from .._lattices.patch import Patch
-from .._operators.terms import Terms, digits, exchange_signs, sparse_rows, strides
+from .._operators.terms import Terms, digits, exchange_signs, fronted, sparse_rows, strides
 from .._runtime.batching import only_if
 from .._runtime.precision import full_precision, tolerances
+from .._runtime.programs import program
 from .._runtime.rules import with_rule
 from .box_tables import Box
 
@@ -138,13 +140,20 @@ def by_sublattice(patch: Patch, terms: Terms) -> tuple[Patch, Terms]:
     return patch, tuple(term[own] for own in range(count) for term in terms)
 
 
+@program(derivative=False, optimize=1)
 def from_spectrum(
-    box: Box, basis: AdaptedBasis, model: Model, active: Any
+    box: Box, basis: AdaptedBasis | None, model: Model, active: Any
 ) -> tuple[Spectrum, States]:
-    """For a small box, without derivatives."""
+    """For a small box, without derivatives. Without a ``basis``, its sectors are found here."""
 
-    def solve(operand: tuple[Box, AdaptedBasis, Model]) -> tuple[Spectrum, States]:
+    def solve(operand: tuple[Box, Any, Model]) -> tuple[Spectrum, States]:
         box, basis, model = operand
+        if basis is None:
+            d, blocks = model.reference.shape[1], len(box.present)
+            images, signs = fronted(d, model.parity, box.mirror)
+            signs = jnp.ones(d**blocks, model.reference.real.dtype) if signs is None else signs
+            rows = rows_at(box, model, jnp.arange(d**blocks, dtype=jnp.int32))
+            basis = basis_at_run_time(rows, d ** box.present.sum(), Involution(images, signs))
         spectrum = whole_spectrum(functools.partial(rows_at, box, model), basis)
         kept, count = _products(*kept_halves(box, model)).T, jnp.sum(basis.sizes > 0)
         ends = spectrum.energies[jnp.array([0, 1, count - 1])]
@@ -200,7 +209,7 @@ class InSectors:
         self.contracted = Contracted(energies, used, np.False_, np.False_, ends)
         if not (active and model.is_finite()):
             return
-        own = Box(box.cells[box.present], box.present[box.present], ())
+        own = Box(box.cells[box.present], box.present[box.present], None, ())
         cluster, halves = cluster_of(patch, cell, model), kept_halves(own, model)
         (rows,) = np.nonzero(halves[0].any(axis=1) & halves[1].any(axis=1))
         kept = halves[0][rows], halves[1][rows]

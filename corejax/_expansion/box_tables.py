@@ -32,6 +32,8 @@ class Box(NamedTuple):
     """(blocks, dimensions)"""
     present: Any
     """(blocks,): false for the padding."""
+    mirror: Any
+    """(blocks,): where each lands when all axes are reversed."""
     copies: tuple[tuple[Copies, ...], ...]
     """For the Hamiltonian and for each observable, by rising size as far as any could fit."""
 
@@ -72,4 +74,5 @@ def box_of(sides: Sides, shapes: tuple[tuple[Shape, ...], ...], blocks: int) -> 
         return tuple(found)
 
     cells = np.pad(np.array(patches[0].cells, np.int32), ((padding, 0), (0, 0)))
-    return Box(cells, np.arange(blocks) >= padding, tuple(map(copies_of, patches, shapes)))
+    mirror = np.r_[:padding, np.add(patches[0].mirror, padding)].astype(np.int32)
+    return Box(cells, np.arange(blocks) >= padding, mirror, tuple(map(copies_of, patches, shapes)))

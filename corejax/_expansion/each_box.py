@@ -2,35 +2,40 @@
 
 Small boxes are diagonalized whole, sector by sector, and share two programs. In a large one only
 the kept states are contracted, and they stay in their sectors unless a derivative or a batch needs
-them. Inside ``jit`` the couplings and the reference are unknown, so a box is one sector there.
+them. Inside ``jit`` the couplings and the reference are unknown. A small box then finds its charges
+and its mirror as it runs, and a large one is one sector.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._exact.spectrum import AdaptedBasis, adapted_basis, plain_basis
+from .._kernel.eigensolver import Spectrum
 from .._kernel.sectors import one_sector
 from .._kernel.sparse import densify
 from .._lattices.points import Shape
 from .._operators.terms import applying
+from .._runtime.batching import select
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import is_traced
 from .._runtime.values import on_values
-from .._step.equivalent_clusters import each
+from .._step.equivalent_clusters import stacked
 from .box_states import (
     Contracted,
     InSectors,
     Model,
+    States,
     by_sublattice,
     cluster_of,
     followed,
@@ -50,6 +55,10 @@ _PADDED_TO = _TINY, SMALL, 2**12, 2**16
 """Boxes of up to so many states share their programs. Padding costs less than compiling would."""
 
 
+Shapes = tuple[tuple[Shape, ...], ...]
+"""Of the Hamiltonian, and of each observable."""
+
+
 class View(NamedTuple):
     """The operators as a box sees them, after a permutation of the axes and from one sublattice."""
 
@@ -58,8 +67,7 @@ class View(NamedTuple):
 
 
 class BoxPlan(NamedTuple):
-    shapes: tuple[tuple[Shape, ...], ...]
-    """Of the Hamiltonian, and of each observable."""
+    shapes: Shapes
     cell: tuple[int, ...]
     """The size of each site of a block."""
     largest: int
@@ -76,14 +84,20 @@ class BoxPlan(NamedTuple):
         padded = padded if size**padded <= SMALL else min(padded, self.largest)
         return box_of(sides, self.shapes, padded)
 
+    def plain_basis(self, sides: Sides, view: View) -> AdaptedBasis:
+        padded = math.prod(self.cell) ** len(self.box(sides).present)
+        return plain_basis(self.states(sides), padded, np.finfo(view.model.reference.dtype).dtype)
+
 
 def results_of(
     plan: BoxPlan, views: Sequence[View], jobs: Sequence[tuple[Sides, int]], active: Any
 ) -> list[BoxResult]:
     """For each box with the number of its view."""
-    known = not is_traced((views, active)) and not is_staged()
+    staged = is_staged()
+    known = not staged and not is_traced((views, active))
+    views, active = jax.device_get((views, active)) if known else (views, active)
     # Views that are alike may have different derivatives.
-    same = _first_alike(views := jax.device_get(views)) if known else range(len(views))
+    same = _first_alike(views) if known else range(len(views))
     distinct = dict.fromkeys((sides, same[number]) for sides, number in jobs)
 
     def program_of(job: tuple[Sides, int]) -> tuple[int, ...]:
@@ -97,8 +111,10 @@ def results_of(
         own = list(alike)
         boxes, seen = [sides for sides, _ in own], [views[number] for _, number in own]
         with doing("box " + " × ".join(map(str, boxes[-1]))):
-            if not is_large:
-                results = _small(plan, boxes, seen, active, known)
+            if staged:
+                results = _in_one_loop(plan, boxes, seen, active)
+            elif not is_large:
+                results = [_small(plan, *pair, active) for pair in zip(boxes, seen, strict=True)]
             elif known:
                 results = [_in_sectors(plan, boxes[0], view, active) for view in seen]
             else:
@@ -117,40 +133,71 @@ def _first_alike(items: Sequence[Any]) -> list[int]:
     ]
 
 
-def _small(
-    plan: BoxPlan, boxes: list[Sides], views: list[View], active: Any, known: bool
-) -> list[BoxResult]:
-    """Boxes that are padded to one size."""
-    padded = math.prod(plan.cell) ** len(plan.box(boxes[0]).present)
-    real = np.finfo(views[0].model.reference.dtype).dtype
-
-    def in_sectors(sides: Sides, model: Model, active: Any) -> AdaptedBasis:
+def _small(plan: BoxPlan, sides: Sides, view: View, active: Any) -> BoxResult:
+    def basis_of(model: Model, active: Any) -> AdaptedBasis:
         if not (active and model.is_finite()):
-            return plain_basis(plan.states(sides), padded, real)
-        return adapted_basis(cluster_of(patch_of(sides, plan.shapes[0]), plan.cell, model), padded)
+            return plain
+        cluster = cluster_of(patch_of(sides, plan.shapes[0]), plan.cell, model)
+        return adapted_basis(cluster, len(plain.sizes))
 
-    def basis_of(sides: Sides, model: Model) -> AdaptedBasis:
-        if padded <= _TINY or is_staged():
-            return plain_basis(plan.states(sides), padded, real)
-        basis = functools.partial(in_sectors, sides)
-        return basis(model, active) if known else on_values(basis, model, active)
-
-    def solve(item: tuple[Box, AdaptedBasis, View]) -> BoxResult:
-        return _of_small_box(item[0], item[1], item[2], active)
-
-    pairs = zip(boxes, views, strict=True)
-    items = [(plan.box(sides), basis_of(sides, view.model), view) for sides, view in pairs]
-    # Inside jit, only a loop shares a program.
-    return each(solve, items) if is_staged() else list(map(solve, items))
+    basis = plain = plan.plain_basis(sides, view)
+    if len(plain.sizes) > _TINY:
+        basis = on_values(basis_of, view.model, active)
+    # As two programs, a derivative does not diagonalize again. As one, a value is quicker.
+    solve = _of_small_box if is_traced(view) else _in_one_program
+    return solve(plan.box(sides), basis, view, active)
 
 
-@program(optimize=1)
 def _of_small_box(box: Box, basis: AdaptedBasis, view: View, active: Array) -> BoxResult:
-    spectrum, (vectors, found) = from_spectrum(box, basis, view.model, active)
+    return _of_spectrum(box, view, from_spectrum(box, basis, view.model, active))
+
+
+_in_one_program = program(optimize=1)(_of_small_box)
+
+
+@program()
+def _of_spectrum(box: Box, view: View, solved: tuple[Spectrum, States]) -> BoxResult:
+    spectrum, (vectors, found) = solved
     rows = rows_at(box, view.model, jnp.arange(vectors.shape[1], dtype=jnp.int32))
     return _of_states(
         box, view, found, *followed(jnp.matmul, densify(rows), spectrum, vectors, found)
     )
+
+
+def _in_one_loop(
+    plan: BoxPlan, boxes: list[Sides], views: list[View], active: Any
+) -> list[BoxResult]:
+    """Inside ``jit``, where only a loop shares a program."""
+    solve: Callable[..., Any]
+    if plan.states(sides := boxes[0]) > SMALL:
+        items: list[Any] = [(view,) for view in views]
+        solve = functools.partial(_in_full_basis, sides, plan.shapes)
+        finish: Any = functools.partial(_of_large_box, sides, plan.shapes)
+    else:
+        bases = (plan.plain_basis(own, views[0]) for own in boxes)
+        bases_or_none = (basis if len(basis.sizes) <= _TINY else None for basis in bases)
+        items = list(zip(map(plan.box, boxes), bases_or_none, views, strict=True))
+
+        def solve(box: Box, basis: AdaptedBasis | None, view: View, active: Array) -> Any:
+            return from_spectrum(box, basis, view.model, active)
+
+        def finish(box: Box, _: Any, view: View, solved: Any) -> BoxResult:
+            return _of_spectrum(box, view, solved)
+
+    def turn(last: Any, pair: Any) -> tuple[Any, BoxResult]:
+        """A box that looks like the one before takes its states, but keeps its own derivatives."""
+        item, is_new = pair
+        solved = select(is_new, solve(*item, active & is_new), last)
+        return solved, finish(*item, solved)
+
+    stack, noise = stacked(items), tolerances(views[0].model.reference.dtype).symmetry
+    rows = jnp.hstack(
+        [x.reshape(len(items), -1) for x in jax.tree.leaves(lax.stop_gradient(stack))]
+    )
+    is_new = jnp.append(True, ~(jnp.abs(jnp.diff(rows, axis=0)).max(axis=1) <= noise))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *items[0], active))
+    results = lax.scan(turn, blank, (stack, is_new))[1]
+    return [jax.tree.map(operator.itemgetter(i), results) for i in range(len(items))]
 
 
 def _of_states(box: Box, view: View, found: Contracted, states: Array, within: Array) -> BoxResult:
@@ -184,20 +231,20 @@ def _with_derivatives(
                 found.append(found[first])
         return found
 
-    solve = functools.partial(_of_large_box, sides, plan.shapes)
-    if is_staged():
-        return each(lambda view: solve(view, active, None), views)
     states = on_values(embedded, [view.model for view in views], active)
-    return [solve(view, active, own) for view, own in zip(views, states, strict=True)]
+    return [_of_large_box(sides, plan.shapes, *pair) for pair in zip(views, states, strict=True)]
+
+
+def _in_full_basis(sides: Sides, shapes: Shapes, view: View, active: Array) -> States:
+    rows = sparse_rows_of(patch_of(sides, shapes[0]), view.model)
+    return in_full_basis(box_of(sides, shapes, math.prod(sides)), rows, view.model, active)
 
 
 @program(static=2)
-def _of_large_box(
-    sides: Sides, shapes: tuple[tuple[Shape, ...], ...], view: View, active: Array, states: Any
-) -> BoxResult:
+def _of_large_box(sides: Sides, shapes: Shapes, view: View, states: States) -> BoxResult:
     patch, box = patch_of(sides, shapes[0]), box_of(sides, shapes, math.prod(sides))
     rows = sparse_rows_of(patch, view.model)
-    vectors, found = states or in_full_basis(box, rows, view.model, active)
+    vectors, found = states
     apply = applying(*by_sublattice(patch, view.model.terms))
     return _of_states(
         box, view, found, *followed(apply, rows.values, one_sector(rows), vectors, found)

@@ -21,7 +21,7 @@ from .._step.equivalent_clusters import each, stacked
 from .bands import Bands, energies, lowest_angles
 from .partial_sums import Operators, Plan, Sums, partial_sums
 from .problem import of_small_boxes
-from .reference import Candidates, Hint, Reference, candidates, energy_function
+from .reference import Candidates, Hint, Reference, Symmetric, candidates, symmetric_state
 
 
 class Expanded(NamedTuple):
@@ -52,12 +52,24 @@ class _Verdict(NamedTuple):
     error: Array
 
 
+@program(static=1, derivative=False)
+def symmetric_of(plan: Plan, operators: Operators) -> Symmetric:
+    return symmetric_state(plan.shapes, operators.terms, operators.parity)
+
+
+def candidates_of(plan: Plan, operators: Operators, own: Symmetric | None = None) -> Candidates:
+    own = own or symmetric_of(plan.of_any_size, operators)
+    if possibly(own.has_rivals):
+        return _searched(plan.of_any_size, operators, own)
+    no: Any = np.False_
+    return Candidates(own.reference, own.reference, own.exists, no, no, own.reference.states, [])
+
+
 @program(static=1, derivative=False, optimize=1)
-def candidates_of(plan: Plan, operators: Operators) -> Candidates:
+def _searched(plan: Plan, operators: Operators, symmetric: Symmetric) -> Candidates:
     pairs = zip(operators.observables, plan.waves, strict=True)
     hints = [Hint(terms[0], wave) for terms, wave in pairs]
-    energy, onsite = energy_function(plan.shapes, operators.terms), operators.terms[0]
-    return candidates(energy, onsite, hints, operators.parity, plan.layout.dimensions)
+    return candidates(plan.shapes, operators.terms, operators.parity, hints, symmetric)
 
 
 def expanded(
@@ -151,7 +163,7 @@ def _merged(totals: Array, others: list[Array], needed: list[Array], broken: Arr
 
 def is_beaten(plan: Plan, operators: Operators, symmetric: Array) -> Array:
     """Whether the ``symmetric`` reference is used, though the lowest gives a lower energy."""
-    found = candidates_of(plan.of_any_size, operators)
+    found = candidates_of(plan, operators)
     contest = _contest(found, symmetric)
     if not possibly(contest):
         return contest

@@ -6,6 +6,7 @@ do not. If they do so along none, the two states are the same.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,6 @@ from .._lattices.points import Shape
 from .._operators.terms import Terms
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import tolerances
-from .._step.equivalent_clusters import each
 
 _DESCENT, _NEWTON, _MIXING = 200, 8, 12
 """Steps of each kind."""
@@ -30,6 +30,8 @@ _ORDERS = 2
 _SAME = 0.999
 """Two results of the descent are one state if they overlap by more. Order just below saturation
 tilts a spin by little."""
+_CLEARLY = 1.01
+"""Closer to the mean-field transition, other states are all but as low."""
 _ALIKE = 0.02
 """Two ground states give an observable the same value, to this share of its spectrum's width."""
 
@@ -41,12 +43,22 @@ class Reference(NamedTuple):
     """(dimensions,): 1 or 0."""
 
 
+class Symmetric(NamedTuple):
+    """The self-consistent state with every symmetry of the Hamiltonian."""
+
+    reference: Reference
+    energy: Array
+    exists: Array
+    """Whether it is the one ground state in its own mean field."""
+    has_rivals: Array
+    """False if it is proved to lie below every other product state, so that none need be sought."""
+
+
 class Candidates(NamedTuple):
     lowest: Reference
     symmetric: Reference
-    """With every symmetry of the Hamiltonian. Mean-field theory often breaks one too soon."""
+    """Mean-field theory often breaks a symmetry too soon."""
     has_symmetric: Array
-    """Whether that is the one ground state in its own mean field."""
     differ: Array
     degenerate: Array
     """Whether another state is as low as the lowest."""
@@ -86,10 +98,42 @@ def energy_function(shapes: tuple[Shape, ...], terms: Terms) -> Energy:
     return energy
 
 
+def symmetric_state(shapes: tuple[Shape, ...], terms: Terms, parity: Array | None) -> Symmetric:
+    energy, size, real = energy_function(shapes, terms), len(terms[0]), terms[0].real.dtype
+    uniform, resolution = jnp.zeros(len(shapes[0][0]) - 1, jnp.int32), tolerances(real).resolution
+    density, state = _from_disorder(energy, size, jnp.result_type(real, 1j), uniform)
+    reference = _stationary(energy, Reference(jnp.stack([state, state]), uniform), parity)
+    densities = _densities(reference.states)
+    levels, vectors = jnp.linalg.eigh(_field(energy, densities, uniform))
+    gap = jnp.append(levels, jnp.inf)[1] - levels[0]
+    exists = jnp.abs(jnp.vdot(vectors[:, 0], reference.states[0])) > 1 - resolution
+    # If the density has stayed mixed, a state picked from it breaks a symmetry.
+    exists &= (gap > resolution) & (jnp.vdot(density, density).real > 0.75)
+    is_lowest = exists & (gap > _CLEARLY * sum(_most_gained(term, size) for term in terms[1:]))
+    return Symmetric(reference, energy(densities, uniform), exists, ~is_lowest)
+
+
+def _most_gained(term: Array, size: int) -> Array:
+    """Blocks that leave their state with the probability p pay the mean field's gap times p.
+
+    Beyond that field, this term lowers their energy by at most p times the result: the change of a
+    density matrix has the norm √(2p), and the trace norm 2√p.
+    """
+    if len(term) > size**2:
+        return 3 ** round(math.log(len(term), size)) * jnp.abs(term).sum(axis=1).max()
+    entries = jnp.abs(term).reshape(4 * [size])
+    return 2 * jnp.sqrt(entries.sum(axis=(0, 2)).max() * entries.sum(axis=(1, 3)).max())
+
+
 def candidates(
-    energy: Energy, onsite: Array, hints: list[Hint], parity: Array | None, dimensions: int
+    shapes: tuple[Shape, ...],
+    terms: Terms,
+    parity: Array | None,
+    hints: list[Hint],
+    symmetric: Symmetric,
 ) -> Candidates:
     """Of states with one energy, the lowest is that which the first of the ``hints`` prefers."""
+    energy, onsite, dimensions = energy_function(shapes, terms), terms[0], len(shapes[0][0]) - 1
     real = onsite.real.dtype
     kind, resolution = jnp.result_type(real, 1j), tolerances(real).resolution
     patterns = np.array(list(itertools.product((0, 1), repeat=dimensions)), np.int32)
@@ -116,24 +160,13 @@ def candidates(
     partner = found.states[jnp.where(tied, fidelities, 2).argmin()]
     partner = jnp.where(lowest.alternates.any(), lowest.states[::-1], partner)
 
-    uniform = jnp.zeros(dimensions, jnp.int32)
-    density, state = _from_disorder(energy, len(onsite), kind, uniform)
-    symmetric = Reference(_tidy(jnp.stack([state, state]), parity), uniform)
-
-    def judged(reference: Reference) -> tuple[Reference, Array, Array]:
-        reference = lax.fori_loop(0, _NEWTON, lambda _, r: _newton(energy, r, parity, 1), reference)
-        densities = _densities(reference.states)
-        levels, vectors = jnp.linalg.eigh(_field(energy, densities, reference.alternates))
-        ground = jnp.abs(jnp.vdot(vectors[:, 0], reference.states[0])) > 1 - resolution
-        gap = jnp.append(levels, jnp.inf)[1] - levels[0]
-        return reference, energy(densities, reference.alternates), ground & (gap > resolution)
-
-    (lowest, low, _), (symmetric, high, sound) = each(judged, [lowest, symmetric])
-    # If the density has stayed mixed, a state picked from it breaks a symmetry.
-    sound &= jnp.vdot(density, density).real > 0.75
+    lowest = _stationary(energy, lowest, parity)
+    low = energy(_densities(lowest.states), lowest.alternates)
     degenerate = jnp.any(tied & (fidelities < _SAME)) | lowest.alternates.any()
-    differ = ~sound | (low < high - resolution)
-    return Candidates(lowest, symmetric, sound, differ, degenerate, partner, domains)
+    differ = ~symmetric.exists | (low < symmetric.energy - resolution)
+    return Candidates(
+        lowest, symmetric.reference, symmetric.exists, differ, degenerate, partner, domains
+    )
 
 
 def following(energy: Energy, reference: Reference, parity: Array | None) -> Reference:
@@ -213,6 +246,10 @@ def _from_disorder(energy: Energy, size: int, kind: Any, alternates: Array) -> t
 
     start = jnp.eye(size, dtype=kind) / size, jnp.zeros(size, kind)
     return lax.fori_loop(0, _MIXING, advance, start)
+
+
+def _stationary(energy: Energy, reference: Reference, parity: Array | None) -> Reference:
+    return lax.fori_loop(0, _NEWTON, lambda _, own: _newton(energy, own, parity, 1), reference)
 
 
 def _newton(energy: Energy, reference: Reference, parity: Array | None, steps: int) -> Reference:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._evidence.bounds import evidence_of
+from .._evidence.bounds import evidence_from, evidence_of
 from .._operators.hamiltonian import (
     Hamiltonian,
     Observables,
@@ -24,7 +24,16 @@ from .._runtime.status import Status, first_problem, flag, is_traced
 from .._step.cutoff import cutoff_status
 from .goldstone import breaks_continuous_symmetry
 from .partial_sums import Plan, partial_sums
-from .phases import Expanded, Order, bands_of, candidates_of, expanded, gaps_of, in_its_phase
+from .phases import (
+    Expanded,
+    Order,
+    bands_of,
+    candidates_of,
+    expanded,
+    gaps_of,
+    in_its_phase,
+    symmetric_of,
+)
 from .problem import Problem, given_reference, plan_of, problem_of
 from .quantities import Part, PartialSums, ground_numbers
 from .scheme import Expansion
@@ -49,12 +58,16 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
     problem = problem_of(plan.layout, h, probes)
     operators = problem.operators
     names, known = tuple(sorted(probes)), not is_traced(problem)
-    if known:
-        rehearse(evidence_of, (plan.shapes,), operators.terms, operators.parity)
+    symmetric = symmetric_of(plan.of_any_size, operators)
+    if possibly(symmetric.has_rivals):
+        evidence = evidence_of(plan.shapes, operators.terms, operators.parity)
+    else:
+        evidence = evidence_from(plan.shapes, operators.terms, symmetric.energy, np.True_)
     if scheme.reference is None:
-        candidates = candidates_of(plan.of_any_size, operators)
+        candidates = candidates_of(plan, operators, symmetric)
         if known and candidates.has_symmetric:
-            rehearse(_about_symmetric, (plan, names), h, problem, candidates.symmetric, bands)
+            own = h, problem, candidates.symmetric, bands, evidence
+            rehearse(_about_symmetric, (plan, names), *own)
         found, order = in_its_phase(plan, operators, candidates, bands, problem.sound)
     else:
         reference = given_reference(plan, scheme, h)
@@ -63,19 +76,25 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
     goldstone: Any = np.False_
     if plan.layout.dimensions > 1 and possibly(~order.is_symmetric):
         goldstone = breaks_continuous_symmetry(plan.layout, with_only(h), found.reference.states)
-    checks = Checks(order, goldstone, evidence_of(plan.shapes, operators.terms, operators.parity))
+    checks = Checks(order, goldstone, evidence)
     result = _finished(plan, names, h, problem, found, bands, checks)
     return dataclasses.replace(result, scheme=scheme)
 
 
 def _about_symmetric(
-    plan: Plan, names: tuple[str, ...], h: Hamiltonian, problem: Problem, reference: Any, bands: Any
+    plan: Plan,
+    names: tuple[str, ...],
+    h: Hamiltonian,
+    problem: Problem,
+    reference: Any,
+    bands: Any,
+    evidence: Any,
 ) -> None:
     """The programs of `on_boxes`, as it needs them where there is a symmetric reference."""
     no: Any = np.False_
     operators, order = problem.operators, Order(no, no, reference.states)
     sums, occupations = partial_sums(plan, operators, reference, bands, 1, no)
-    checks = Checks(order, no, evidence_of(plan.shapes, operators.terms, operators.parity))
+    checks = Checks(order, no, evidence)
     _finished(
         plan, names, h, problem, Expanded(sums, reference, occupations, no, no), bands, checks
     )

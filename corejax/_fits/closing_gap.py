@@ -88,7 +88,7 @@ def gap_of(h: Hamiltonian, scheme: Method, symmetric: Any, plan: Plan | None = N
         reference = given_reference(plan, scheme, h)
         symmetric = has_symmetric = jnp.zeros((), bool)
     else:
-        found = candidates_of(plan.of_any_size, problem.operators)
+        found = candidates_of(plan, problem.operators)
         has_symmetric = found.has_symmetric
         symmetric = has_symmetric if symmetric is None else symmetric
         reference = select(symmetric, found.symmetric, found.lowest)

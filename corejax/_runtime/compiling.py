@@ -106,11 +106,6 @@ def is_rehearsing() -> bool:
     return _rehearsing.get()
 
 
-def foresee(call: Call, types: Types) -> None:
-    """Begin to compile a call that is likely to come."""
-    _kept(_executable, call, types, current_device(), False)
-
-
 def result_types(call: Call, types: Types) -> Types:
     return call.results(types, lambda plain, own: shapes_of(plain, own)[1])
 

@@ -18,13 +18,13 @@ from jax.interpreters import ad, batching, mlir
 
 from . import values as in_python
 from .calls import Batched, Call, Cotangent, Plain, Tangent, Types, has_derivative, traced
-from .compiling import foresee, is_rehearsing, result_types, run, shapes_of, type_of
+from .compiling import result_types, run, shapes_of, type_of
 from .precision import full_precision
 from .status import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 _OFTEN = 200
-"""Python adds some 40 ms to a flow, and compiling it whole takes some 8 s."""
+"""Compiled whole, a flow runs twice as fast. That repays the compiling after 100 to 300 calls."""
 _recent = collections.deque[tuple[Any, bool]](maxlen=4)
 
 
@@ -105,12 +105,7 @@ def _bound(call: Call, args: Sequence[Any], types: Types | None = None) -> list[
 
 
 def _abstract(*args: Any, call: Call) -> Sequence[Any]:
-    types = tuple(map(type_of, args))
-    results = result_types(call, types)
-    # A tangent that is collected and not run is on its way to being transposed.
-    if isinstance(call, Tangent) and is_rehearsing() and not isinstance(call.inner, Batched):
-        foresee(Cotangent(call.inner, call.count), types[: call.count] + results)
-    return [jax.core.ShapedArray(*t) for t in results]
+    return [jax.core.ShapedArray(*t) for t in result_types(call, tuple(map(type_of, args)))]
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, call: Call) -> tuple[Any, Any]:

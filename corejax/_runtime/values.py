@@ -21,6 +21,8 @@ def on_values(function: Callable[..., Any], *args: Any) -> Any:
     global calls
     calls += 1
     leaves, tree = jax.tree.flatten(args)
+    if all(isinstance(x, np.ndarray | np.generic) for x in leaves):
+        return function(*args)
     structures = []
 
     def flat(*leaves: Any) -> list[Any]:

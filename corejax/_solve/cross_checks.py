@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from .._evidence import tori
-from .._evidence.bounds import Evidence, evidence_of
-from .._evidence.product_states import magnetic_cells
+from .._evidence.bounds import Evidence, evidence_from, product_states_of
+from .._evidence.product_states import ProductStates, magnetic_cells
 from .._evidence.spirals import best_spiral
 from .._expansion.problem import plan_of, problem_of
 from .._expansion.scheme import Expansion
@@ -41,6 +41,7 @@ class CrossChecks:
     """The evidence outside any trace, on the cells of a model or on the blocks of a scheme."""
 
     model: tori.Model
+    products: ProductStates
     evidence: Evidence
     unit: str
     """What a cell of the ``model`` is called."""
@@ -58,26 +59,25 @@ class CrossChecks:
             used = [i for i, x in enumerate(shapes) if len(x) == 1 or x in model.shapes]
             used = list(range(len(shapes))) if geometry.is_chain else used
             own = tuple(shapes[i] for i in used), tuple(h.terms[i] for i in used)
-            evidence = jax.device_get(evidence_of(*own, parity_of(h)))
-            return cls(model, evidence, "cell", sites_in_cell(h))
+            return cls(model, *_searched(*own, parity_of(h)), "cell", sites_in_cell(h))
         plan = plan_of(h, scheme)
         problem = problem_of(plan.layout, h, probes or {})
         scaled, _, _, parity = problem.operators
-        evidence = jax.device_get(evidence_of(plan.shapes, scaled, parity))
         constant, scale = jax.device_get((problem.constant, problem.scale))
         terms = [scale * np.asarray(term) for term in scaled]
-        terms[0] = terms[0] + constant * np.eye(len(terms[0]))
+        terms[0] = terms[0] + constant * np.eye(len(terms[0]), dtype=scale.dtype)
         vectors = np.array(plan.layout.blocking.vectors) @ geometry.lattice.vectors
         model = tori.model_of(vectors, plan.shapes, terms, parity)
         unit = "cell" if scheme.block is None else "block"
-        return cls(model, evidence.in_units(constant, scale), unit, len(plan.cell))
+        return cls(model, *_searched(plan.shapes, tuple(terms), parity), unit, len(plan.cell))
 
     @functools.cached_property
     def spiral(self) -> tuple[float, np.ndarray]:
         return best_spiral(self.model)
 
     def best_product_state(self) -> str:
-        return self.evidence.best_in_words(len(self.model.vectors), self.unit, self.sites)
+        best = self.products.best(self.evidence.tie)
+        return self.products.in_words(best, len(self.model.vectors), self.unit, self.sites)
 
     def objection(self, result: Solution, most_states: int) -> str | None:
         """To the result of boxes, in words."""
@@ -121,7 +121,7 @@ class CrossChecks:
         """From the evidence alone, with a bar that covers its bounds; and an account of that."""
         lower, upper = self.evidence.lower, np.fmin(self.evidence.upper, self.spiral[0])
         energy, source = upper, "the upper one"
-        cell = magnetic_cells(len(self.model.vectors))[self.evidence.best()]
+        cell = magnetic_cells(len(self.model.vectors))[self.products.best(self.evidence.tie)]
         roundest = functools.partial(tori.roundest_torus, self.model, most_states)
         torus = roundest(lambda own: not cell.number(own.vectors).any()) or roundest(lambda _: True)
         own = np.nan if torus is None else tori.ground_state(self.model, torus).energy
@@ -146,3 +146,8 @@ class CrossChecks:
         most_states = min(most_states, _SECOND_TORUS)
         second = tori.roundest_torus(self.model, most_states, lambda x: len(x.cells) % 3 == 0)
         return filter(None, dict.fromkeys((first, second)))
+
+
+def _searched(shapes: Any, terms: Any, parity: Any) -> tuple[ProductStates, Evidence]:
+    found = product_states_of(shapes, terms, parity)
+    return jax.device_get((found, evidence_from(shapes, terms, found.energies, found.is_simple)))
