@@ -1,6 +1,6 @@
 """Rigorous bounds on the ground state's energy, which are cheap and can be traced."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +63,7 @@ def product_states_of(
 
 @program(static=1, derivative=False)
 def evidence_from(
-    shapes: tuple[Shape, ...], terms: Terms, energies: Array, is_simple: Array
+    shapes: tuple[Shape, ...], terms: Terms, energies: Array, is_simple: Any
 ) -> Evidence:
     """With those fields of the `ProductStates`, among which is the best."""
     constant, scale, terms = _of_order_one(terms)

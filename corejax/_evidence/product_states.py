@@ -42,7 +42,7 @@ class ProductStates(NamedTuple):
     is_simple: Array
     """Whether the state is in fact uniform, or alternates between two sublattices."""
 
-    def best(self, tie: float) -> int:
+    def best(self, tie: Array) -> int:
         """The number of the smallest magnetic cell that has the lowest state, outside any trace."""
         return int(np.argmax(self.energies <= self.energies.min() + tie))
 

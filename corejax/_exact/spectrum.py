@@ -40,13 +40,12 @@ class AdaptedBasis(NamedTuple):
     """(N,) both, as in `Sectors`. The padding has 0 for each."""
 
 
-@functools.lru_cache(maxsize=64)
-def plain_basis(count: int, padded: int, real: np.dtype) -> AdaptedBasis:
-    """So many product states, as one sector."""
-    states, inside = np.arange(padded, dtype=np.int32), np.arange(padded) < count
+def plain_basis(count: Any, padded: int, real: np.dtype) -> AdaptedBasis:
+    """So many product states, as one sector. The ``count`` may be traced."""
+    states = np.arange(padded, dtype=np.int32)
     same = SparseRows(np.tile(states, (_GROUP, 1)), np.eye(_GROUP, 1, dtype=real).repeat(padded, 1))
-    sizes = (count * inside).astype(np.int32)
-    return AdaptedBasis(same, same, 0 * states, np.sign(sizes), sizes)
+    inside = (count > states).astype(np.int32)
+    return AdaptedBasis(same, same, 0 * states, inside, (count * inside).astype(np.int32))
 
 
 def adapted_basis(cluster: Cluster, padded: int) -> AdaptedBasis:
@@ -88,7 +87,7 @@ def basis_at_run_time(rows: SparseRows, count: Array, mirror: Involution) -> Ada
     Only the first ``count`` product states are no padding.
     """
     states = jnp.arange(len(mirror.images), dtype=jnp.int32)
-    probe = np.random.default_rng(0).normal(size=(len(states), 1)).astype(mirror.signs.dtype)
+    probe: Any = np.random.default_rng(0).normal(size=(len(states), 1)).astype(mirror.signs.dtype)
 
     def reflected(x: Any) -> Array:
         return mirror.signs[:, None] * pick(x, mirror.images)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._exact.charges import odd_states
 from .._exact.cluster import Cluster
 from .._exact.reached import Reached, reached_states
-from .._exact.spectrum import AdaptedBasis, basis_at_run_time, whole_spectrum
+from .._exact.spectrum import AdaptedBasis, basis_at_run_time, plain_basis, whole_spectrum
 from .._exact.symmetries import locals_of, projector_on, symmetries_of
 from .._kernel.derivatives import Levels, follow
 from .._kernel.eigensolver import Spectrum
@@ -38,6 +38,8 @@ from .box_tables import Box
 
 DENSE = 1024
 """Up to this many states, a box's matrix may be diagonalized whole."""
+TINY = 96
+"""A box of up to so many states gains nothing from sectors."""
 _WHOLE_SPECTRUM = 256
 """A box of up to so many states is searched for excitations that the bands lack."""
 
@@ -148,14 +150,16 @@ def from_spectrum(
 
     def solve(operand: tuple[Box, Any, Model]) -> tuple[Spectrum, States]:
         box, basis, model = operand
-        if basis is None:
-            d, blocks = model.reference.shape[1], len(box.present)
+        d, count = model.reference.shape[1], model.reference.shape[1] ** box.present.sum()
+        states = jnp.arange(d ** len(box.present), dtype=jnp.int32)
+        if basis is None and len(states) <= TINY:
+            basis = plain_basis(count, len(states), model.reference.real.dtype)
+        elif basis is None:
             images, signs = fronted(d, model.parity, box.mirror)
-            signs = jnp.ones(d**blocks, model.reference.real.dtype) if signs is None else signs
-            rows = rows_at(box, model, jnp.arange(d**blocks, dtype=jnp.int32))
-            basis = basis_at_run_time(rows, d ** box.present.sum(), Involution(images, signs))
+            signs = jnp.ones(len(states), model.reference.real.dtype) if signs is None else signs
+            basis = basis_at_run_time(rows_at(box, model, states), count, Involution(images, signs))
         spectrum = whole_spectrum(functools.partial(rows_at, box, model), basis)
-        kept, count = _products(*kept_halves(box, model)).T, jnp.sum(basis.sizes > 0)
+        kept = _products(*kept_halves(box, model)).T
         ends = spectrum.energies[jnp.array([0, 1, count - 1])]
         read = functools.partial(read_remnants, None, 2 * jnp.abs(ends).max())
         searched = (box.present.sum() > 1) & (count <= _WHOLE_SPECTRUM)

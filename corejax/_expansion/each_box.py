@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,7 @@ from .._runtime.status import is_traced
 from .._runtime.values import on_values
 from .._step.equivalent_clusters import stacked
 from .box_states import (
+    TINY,
     Contracted,
     InSectors,
     Model,
@@ -49,9 +50,9 @@ from .box_sums import BoxResult, Measured, box_sums
 from .box_tables import Box, box_of
 from .boxes import Sides, patch_of
 
-_TINY, SMALL = 96, 512
-"""The states of a box that gains nothing from sectors, and of one that is diagonalized whole."""
-_PADDED_TO = _TINY, SMALL, 2**12, 2**16
+SMALL = 512
+"""A box of up to so many states is diagonalized whole."""
+_PADDED_TO = TINY, SMALL, 2**12, 2**16
 """Boxes of up to so many states share their programs. Padding costs less than compiling would."""
 
 
@@ -83,10 +84,6 @@ class BoxPlan(NamedTuple):
         # For a large box the padding takes time, and is worth it only for a program that is there.
         padded = padded if size**padded <= SMALL else min(padded, self.largest)
         return box_of(sides, self.shapes, padded)
-
-    def plain_basis(self, sides: Sides, view: View) -> AdaptedBasis:
-        padded = math.prod(self.cell) ** len(self.box(sides).present)
-        return plain_basis(self.states(sides), padded, np.finfo(view.model.reference.dtype).dtype)
 
 
 def results_of(
@@ -134,21 +131,22 @@ def _first_alike(items: Sequence[Any]) -> list[int]:
 
 
 def _small(plan: BoxPlan, sides: Sides, view: View, active: Any) -> BoxResult:
+    box, real = plan.box(sides), np.finfo(view.model.reference.dtype).dtype
+    padded = math.prod(plan.cell) ** len(box.present)
+
     def basis_of(model: Model, active: Any) -> AdaptedBasis:
         if not (active and model.is_finite()):
-            return plain
+            return plain_basis(plan.states(sides), padded, real)
         cluster = cluster_of(patch_of(sides, plan.shapes[0]), plan.cell, model)
-        return adapted_basis(cluster, len(plain.sizes))
+        return adapted_basis(cluster, padded)
 
-    basis = plain = plan.plain_basis(sides, view)
-    if len(plain.sizes) > _TINY:
-        basis = on_values(basis_of, view.model, active)
+    basis = on_values(basis_of, view.model, active) if padded > TINY else None
     # As two programs, a derivative does not diagonalize again. As one, a value is quicker.
     solve = _of_small_box if is_traced(view) else _in_one_program
-    return solve(plan.box(sides), basis, view, active)
+    return solve(box, basis, view, active)
 
 
-def _of_small_box(box: Box, basis: AdaptedBasis, view: View, active: Array) -> BoxResult:
+def _of_small_box(box: Box, basis: AdaptedBasis | None, view: View, active: Array) -> BoxResult:
     return _of_spectrum(box, view, from_spectrum(box, basis, view.model, active))
 
 
@@ -168,21 +166,22 @@ def _in_one_loop(
     plan: BoxPlan, boxes: list[Sides], views: list[View], active: Any
 ) -> list[BoxResult]:
     """Inside ``jit``, where only a loop shares a program."""
-    solve: Callable[..., Any]
-    if plan.states(sides := boxes[0]) > SMALL:
-        items: list[Any] = [(view,) for view in views]
-        solve = functools.partial(_in_full_basis, sides, plan.shapes)
-        finish: Any = functools.partial(_of_large_box, sides, plan.shapes)
-    else:
-        bases = (plan.plain_basis(own, views[0]) for own in boxes)
-        bases_or_none = (basis if len(basis.sizes) <= _TINY else None for basis in bases)
-        items = list(zip(map(plan.box, boxes), bases_or_none, views, strict=True))
+    sides, is_large = boxes[0], plan.states(boxes[0]) > SMALL
+    items = [
+        (plan.box(own, ()) if is_large else plan.box(own), view)
+        for own, view in zip(boxes, views, strict=True)
+    ]
 
-        def solve(box: Box, basis: AdaptedBasis | None, view: View, active: Array) -> Any:
-            return from_spectrum(box, basis, view.model, active)
+    def solve(box: Box, view: View, active: Array) -> Any:
+        if not is_large:
+            return from_spectrum(box, None, view.model, active)
+        rows = sparse_rows_of(patch_of(sides, plan.shapes[0]), view.model)
+        return in_full_basis(box, rows, view.model, active)
 
-        def finish(box: Box, _: Any, view: View, solved: Any) -> BoxResult:
-            return _of_spectrum(box, view, solved)
+    def finish(box: Box, view: View, solved: Any) -> BoxResult:
+        if is_large:
+            return _of_large_box(sides, plan.shapes, view, solved)
+        return _of_spectrum(box, view, solved)
 
     def turn(last: Any, pair: Any) -> tuple[Any, BoxResult]:
         """A box that looks like the one before takes its states, but keeps its own derivatives."""
@@ -233,11 +232,6 @@ def _with_derivatives(
 
     states = on_values(embedded, [view.model for view in views], active)
     return [_of_large_box(sides, plan.shapes, *pair) for pair in zip(views, states, strict=True)]
-
-
-def _in_full_basis(sides: Sides, shapes: Shapes, view: View, active: Array) -> States:
-    rows = sparse_rows_of(patch_of(sides, shapes[0]), view.model)
-    return in_full_basis(box_of(sides, shapes, math.prod(sides)), rows, view.model, active)
 
 
 @program(static=2)
