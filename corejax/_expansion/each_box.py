@@ -6,7 +6,6 @@ them. Inside ``jit`` the couplings and the reference are unknown. A small box th
 and its mirror as it runs, and a large one is one sector.
 """
 
-import functools
 import itertools
 import math
 import operator
@@ -185,9 +184,9 @@ def _in_one_loop(
 
     def turn(last: Any, pair: Any) -> tuple[Any, BoxResult]:
         """A box that looks like the one before takes its states, but keeps its own derivatives."""
-        item, is_new = pair
-        solved = select(is_new, solve(*item, active & is_new), last)
-        return solved, finish(*item, solved)
+        (box, view), is_new = pair
+        solved = select(is_new, solve(box, view, active & is_new), last)
+        return solved, finish(box, view, solved)
 
     stack, noise = stacked(items), tolerances(views[0].model.reference.dtype).symmetry
     rows = jnp.hstack(
