@@ -6,7 +6,7 @@ import jax as _jax
 
 from . import bosons, fermions, interop, kept, lattices, models, plot, sites
 from ._expansion.cluster_sum import ClusterSum, cluster_sum
-from ._expansion.scheme import Expansion
+from ._expansion.scheme import Expansion, Series
 from ._expansion.solution import Solution
 from ._files.csv_table import save_csv
 from ._files.storage import load, save
@@ -66,6 +66,7 @@ __all__ = [
     "Rings",
     "Scan",
     "Scheme",
+    "Series",
     "Solution",
     "Status",
     "Symmetry",

@@ -21,6 +21,7 @@ LAYERS = [
         "_rings",
         "_evidence",
         "_expansion",
+        "_connected",
         "_solve",
         "_flow",
     ),

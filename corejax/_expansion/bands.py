@@ -4,7 +4,7 @@ An *angle* is the phase from one block to the next, along each axis.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from .._kernel.derivatives import eigenbasis
 from .._kernel.eigensolver import level_numbers
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import tolerances
-from .boxes import displacements
+from .boxes import displacements_of
 
 _GRID = {1: 96, 2: 24, 3: 12}
 """Momenta along each axis, by the dimension. The symmetric points of any zone are among them."""
@@ -24,7 +24,7 @@ _NEWTON = 4
 
 class Bands(NamedTuple):
     hopping: Array
-    """(orders, 2, displacements, slots, slots), as in `Sums`."""
+    """(orders, sublattices, displacements, slots, slots), as in `Sums`."""
     alternates: Array
     used: Array
     """How many of the slots."""
@@ -33,13 +33,13 @@ class Bands(NamedTuple):
 
     @property
     def steps(self) -> np.ndarray:
-        return displacements(self.alternates.shape[-1], self.hopping.shape[-5]).astype(np.int32)
+        return displacements_of(self.alternates.shape[-1], self.hopping.shape[-3]).astype(np.int32)
 
     @property
     def present(self) -> Array:
-        """(2 × slots,), by sublattice and slot."""
+        """(sublattices × slots,)"""
         slots = np.arange(self.hopping.shape[-1]) < self.used
-        return jnp.concatenate([slots, slots & self.alternates.any()])
+        return jnp.concatenate([slots, slots & self.alternates.any()][: self.hopping.shape[-4]])
 
     def phases(self, angles: Array) -> Array:
         return jnp.exp(1j * (self.steps.astype(angles.dtype) @ angles))
@@ -53,12 +53,12 @@ def levels(bands: Bands, order: Array, angles: Array) -> tuple[Array, Array]:
 
 
 def energies(bands: Bands, angles: Array) -> Array:
-    """(2 × slots, orders)"""
+    """(sublattices × slots, orders)"""
     return lax.map(lambda order: levels(bands, order, angles)[0], np.arange(len(bands.hopping))).T
 
 
 def weights(bands: Bands, creation: Array, offsets: Array, angles: Array) -> Array:
-    """(2 × slots, orders), for a block. ``offsets`` has the phase at each of its sites.
+    """(sublattices × slots, orders), for a block. ``offsets`` has the phase at each of its sites.
 
     The bands of one level share its weight equally, since a basis within it means nothing.
     """
@@ -75,14 +75,18 @@ def weights(bands: Bands, creation: Array, offsets: Array, angles: Array) -> Arr
     return lax.map(at, np.arange(len(creation))).T / jnp.where(bands.alternates.any(), 2, 1)
 
 
-def lowest_angles(bands: Bands) -> Array:
-    """Where the lowest band has its minimum, at the order whose hopping has settled best."""
-    real, dimensions = bands.hopping.real.dtype, len(bands.alternates)
-    fixed = lax.stop_gradient(bands)
-    changes = jnp.abs(jnp.diff(fixed.hopping, axis=0)).sum(axis=(1, 2, 3, 4))
+def best_settled(bands: Bands) -> Array:
+    """The order whose hopping has changed least."""
+    changes = jnp.abs(jnp.diff(lax.stop_gradient(bands.hopping), axis=0)).sum(axis=(1, 2, 3, 4))
     drift = changes[1:] + changes[:-1] / 2
     drift = jnp.where(np.arange(3, len(drift) + 3) <= bands.orders, drift, jnp.inf)
-    order = len(drift) + 1 - jnp.argmin(drift[::-1])
+    return len(drift) + 1 - jnp.argmin(drift[::-1])
+
+
+def lowest_angles(bands: Bands, order: Any) -> Array:
+    """Where the lowest band has its minimum, at that order."""
+    real, dimensions = bands.hopping.real.dtype, len(bands.alternates)
+    fixed = lax.stop_gradient(bands)
 
     def value(angles: Array) -> Array:
         return jnp.linalg.eigvalsh(_matrix(fixed, order, angles))[0]
@@ -126,8 +130,9 @@ def lowest_angles(bands: Bands) -> Array:
 def _matrix(bands: Bands, order: Array, angles: Array) -> Array:
     """The Bloch matrix over both sublattices, with one more level that fixes its width."""
     hopping, present = bands.hopping[order], jnp.append(bands.present, False)
-    reached = (np.arange(2)[:, None] + bands.steps @ bands.alternates) % 2
-    between = hopping[:, :, :, None] * (reached[..., None] == np.arange(2))[:, :, None, :, None]
+    sublattices = np.arange(len(hopping))
+    reached = (sublattices[:, None] + bands.steps @ bands.alternates) % 2
+    between = hopping[:, :, :, None] * (reached[..., None] == sublattices)[:, :, None, :, None]
     matrix = jnp.tensordot(bands.phases(angles), between, (0, 1)).reshape(2 * [len(present) - 1])
     matrix = jnp.where(present[:, None] & present, jnp.pad(hermitian_part(matrix), (0, 1)), 0)
     return matrix + jnp.diag(~present * _ceiling(hopping))

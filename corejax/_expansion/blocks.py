@@ -22,7 +22,8 @@ class Layout(NamedTuple):
     """A lattice and its blocks."""
 
     geometry: Geometry
-    block: Block
+    block: Any
+    """A `Block`; for a series also `Groups`."""
 
     @property
     def blocking(self) -> Blocking:
@@ -31,6 +32,11 @@ class Layout(NamedTuple):
     @property
     def dimensions(self) -> int:
         return len(self.geometry.lattice.vectors)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """From block to block, Cartesian."""
+        return np.array(self.blocking.vectors) @ self.geometry.lattice.vectors
 
     @property
     def single(self) -> Shape:

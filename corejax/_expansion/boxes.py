@@ -69,6 +69,13 @@ def displacements(dimensions: int, orders: int) -> np.ndarray:
 
 
 @functools.cache
+def displacements_of(dimensions: int, count: int) -> np.ndarray:
+    """Those `displacements` of which there are so many."""
+    every = (displacements(dimensions, orders) for orders in itertools.count(1))
+    return next(own for own in every if len(own) >= count)
+
+
+@functools.cache
 def axis_permutations(dimensions: int) -> tuple[PointGroupElement, ...]:
     """The permutations of the axes, the identity first."""
     axes = np.eye(dimensions, dtype=int).tolist()

@@ -18,7 +18,7 @@ from .._runtime.progress import doing
 from .._runtime.status import is_traced
 from .._sequences.orders import critical_gap, limit_of
 from .._step.equivalent_clusters import each, stacked
-from .bands import Bands, energies, lowest_angles
+from .bands import Bands, best_settled, energies, lowest_angles
 from .partial_sums import Operators, Plan, Sums, partial_sums
 from .problem import of_small_boxes
 from .reference import Candidates, Hint, Reference, Symmetric, candidates, symmetric_state
@@ -182,7 +182,7 @@ def bands_of(own: Expanded) -> Bands:
 
 def gaps_of(bands: Bands) -> tuple[Array, Array]:
     """(orders,): the partial sums at the band's minimum; and the angles of that."""
-    angles = lowest_angles(bands)
+    angles = lowest_angles(bands, best_settled(bands))
     return energies(bands, angles)[0], angles
 
 

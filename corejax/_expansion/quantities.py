@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernel.derivatives import distrust
-from .._lattices.blocking import Block
 from .._lattices.lattice import Geometry, places
 from .._lattices.points import moved
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import is_traced
-from .._sequences.orders import limit_of
+from .._sequences.orders import Limit, limit_of
+from .._sequences.series import resummed
 from .bands import Bands, energies, weights
 from .blocks import Layout
 
@@ -47,13 +47,37 @@ class PartialSums:
     """The round-off of an energy, and that of each observable."""
     is_real: Array
     geometry: Geometry = dataclasses.field(metadata=_STATIC)
-    block: Block = dataclasses.field(metadata=_STATIC)
+    block: Any = dataclasses.field(metadata=_STATIC)
     sites: int = dataclasses.field(metadata=_STATIC)
     """In a block."""
 
     @property
     def layout(self) -> Layout:
         return Layout(self.geometry, self.block)
+
+    def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
+        return limit_of(sums, noise, usable, ragged=ragged)
+
+    def part(
+        self, part: Part, sums: Array, noise: Array, usable: Any = None, ragged: bool = False
+    ) -> Array:
+        """Of any sums that are made of these; the arguments are those of `limit_of`."""
+        if part == Part.SUMS:
+            orders = np.arange(sums.shape[-1])
+            return sums if usable is None else jnp.where(orders < usable, sums, jnp.nan)
+        if not jnp.iscomplexobj(sums):
+            return self.limit(sums, noise, usable, ragged)[part]
+        real, imaginary = self.part(part, jnp.stack([sums.real, sums.imag]), noise, usable, ragged)
+        return lax.complex(real, imaginary) if part == Part.VALUE else jnp.hypot(real, imaginary)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SeriesSums(PartialSums):
+    """Those of a power series, from order 0. A cell of blocks stands in the place of a block."""
+
+    def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
+        return resummed(sums, noise, True if usable is None else usable > 0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -132,7 +156,7 @@ class Quantities:
     def _number(self, step: Any, given: Any) -> int:
         (found,) = np.nonzero((self._sums.bands.steps == step).all(axis=1))
         if not found.size:
-            raise ValueError(f"No box reaches as far as {given!r}. Raise sites.")
+            raise ValueError(f"No cluster reaches as far as {given!r}. Raise sites, or the order.")
         return int(found[0])
 
     def _of_bands(self, values: Array, axes: int, folded: bool) -> Array:
@@ -162,17 +186,9 @@ def momenta(k: Any, dimensions: int, real: np.dtype) -> tuple[Array, tuple[int, 
     return k.reshape(-1, dimensions).astype(real), k.shape if dimensions == 1 else k.shape[:-1]
 
 
-def _part_of(
-    part: Part, sums: Array, noise: Array, usable: Any = None, ragged: bool = False
-) -> Array:
-    if part == Part.SUMS:
-        return (
-            sums if usable is None else jnp.where(np.arange(sums.shape[-1]) < usable, sums, jnp.nan)
-        )
-    if not jnp.iscomplexobj(sums):
-        return limit_of(sums, noise, usable, ragged=ragged)[part]
-    real, imaginary = _part_of(part, jnp.stack([sums.real, sums.imag]), noise, usable, ragged)
-    return lax.complex(real, imaginary) if part == Part.VALUE else jnp.hypot(real, imaginary)
+def modulus(values: Array) -> Array:
+    squares = (values * values.conj()).real
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
 
 def _where_present(present: Array, values: Array) -> Array:
@@ -189,16 +205,21 @@ def ground_numbers(part: Part, sums: PartialSums) -> tuple[Array, Array, dict[st
     floor = noise / 100 + 4 * jnp.finfo(noise.dtype).eps * jnp.abs(
         lax.stop_gradient(sums.energy[0])
     )
-    found = _part_of(part, rows, jnp.stack([floor, *own.values()])[:, None])
+    found = sums.part(part, rows, jnp.stack([floor, *own.values()])[:, None])
     missing = jnp.isnan(sums.gap[0])
-    gap = _part_of(part, jnp.where(missing, 0, sums.gap), noise, sums.bands.orders, True)
+    gap = sums.part(part, jnp.where(missing, 0, sums.gap), noise, sums.bands.orders, True)
     gap = distrust(jnp.where(missing, jnp.nan, gap), sums.energy, missing)
     return found[0], gap, dict(zip(sums.observables, found[1:], strict=True))
 
 
 def _angles(layout: Layout, k: Array) -> Array:
-    vectors = np.array(layout.blocking.vectors) @ layout.geometry.lattice.vectors
-    return vectors.astype(k.dtype) @ k
+    return layout.vectors.astype(k.dtype) @ k
+
+
+def momentum_of(layout: Layout, angles: Array) -> Array:
+    """Cartesian, and a number on a chain."""
+    momentum = np.linalg.inv(layout.vectors).astype(angles.dtype) @ angles
+    return momentum[0] if layout.dimensions == 1 else momentum
 
 
 def _offsets(layout: Layout, k: Array) -> Array:
@@ -207,11 +228,11 @@ def _offsets(layout: Layout, k: Array) -> Array:
 
 @program(static=1)
 def every_band(part: Part, sums: PartialSums, points: Array) -> Array:
-    """(points, 2 × slots), with NaN for the bands that are absent."""
+    """(points, sublattices × slots), with NaN for the bands that are absent."""
     bands = sums.bands
     found = lax.map(lambda k: energies(bands, _angles(sums.layout, k)), points)
     return _where_present(
-        bands.present[None], _part_of(part, found, sums.noise[0], bands.orders, True)
+        bands.present[None], sums.part(part, found, sums.noise[0], bands.orders, True)
     )
 
 
@@ -223,7 +244,7 @@ def _weights(part: Part, sums: PartialSums, points: Array) -> Array:
         )
 
     found = lax.map(at, points) / sums.sites
-    found = _part_of(part, found, _round_off(sums), sums.bands.orders, True)
+    found = sums.part(part, found, _round_off(sums), sums.bands.orders, True)
     return _where_present(sums.bands.present[None], found)
 
 
@@ -233,18 +254,18 @@ def _structure_factor(part: Part, sums: PartialSums, points: Array) -> Array:
         phases, offsets = sums.bands.phases(_angles(sums.layout, k)), _offsets(sums.layout, k)
         return jnp.einsum("orst,r,s,t->o", _mean(sums), phases, offsets.conj(), offsets).real
 
-    return _part_of(part, lax.map(at, points) / sums.sites, _round_off(sums))
+    return sums.part(part, lax.map(at, points) / sums.sites, _round_off(sums))
 
 
 @program(static=1)
 def _correlation(part: Part, sums: PartialSums, entries: Array) -> Array:
-    return _part_of(part, _mean(sums)[:, *entries.T].mean(axis=1), _round_off(sums))
+    return sums.part(part, _mean(sums)[:, *entries.T].mean(axis=1), _round_off(sums))
 
 
 @program(static=1)
 def _hopping(part: Part, sums: PartialSums, number: Array) -> Array:
     bands = sums.bands
-    found = _part_of(
+    found = sums.part(
         part, jnp.moveaxis(bands.hopping[:, 0, number], 0, -1), sums.noise[0], bands.orders
     )
     present = bands.present[: len(found)]

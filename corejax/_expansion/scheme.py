@@ -1,4 +1,4 @@
-"""The static settings of a sum over boxes."""
+"""The static settings of a sum over clusters."""
 
 import dataclasses
 import math
@@ -8,13 +8,23 @@ from typing import Any
 import numpy as np
 
 from .._lattices.blocking import Block, checked_block
+from .._lattices.groups import Groups
 from .._operators.waves import as_fractions
 from .._runtime.checks import positive_integer
 from .._runtime.status import is_traced
 
+_LOWEST_ORDER = 2
+
+
+class _Settings:
+    def __repr__(self: Any) -> str:
+        values = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+        shown = (f"{f.name}={x!r}" for f, x in values if not f.kw_only or x != f.default)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Expansion:
+class Expansion(_Settings):
     """A sum over boxes, with one state kept and the excitations of one block. It is hashable.
 
     Attributes:
@@ -52,10 +62,33 @@ class Expansion:
         for name, value in settings.items():
             object.__setattr__(self, name, value)
 
-    def __repr__(self) -> str:
-        values = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
-        shown = (f"{f.name}={x!r}" for f, x in values if not f.kw_only or x != f.default)
-        return f"Expansion({', '.join(shown)})"
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Series(_Settings):
+    """A power series in the couplings between blocks, about their ground states. It is hashable.
+
+    Attributes:
+        order: the highest power, 2 or more. Its coefficients are exact, from all connected
+            clusters of up to ``order + 1`` blocks.
+        block: `Groups`; or one block, as for an `Expansion`. By default the blocks are found from
+            the couplings, and on a chain each is a cell.
+        bands: how many of a block's lowest excitations to follow. By default those that lie below
+            the energy of two, without their shifts by a field that commutes with H.
+    """
+
+    order: int = 6
+    _: dataclasses.KW_ONLY
+    block: Block | Groups | None = None
+    bands: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "order", positive_integer(self.order, "order"))
+        if self.order < _LOWEST_ORDER:
+            raise ValueError(f"An error bar needs order={_LOWEST_ORDER} or more.")
+        if self.block is not None and not isinstance(self.block, Groups):
+            object.__setattr__(self, "block", checked_block(self.block))
+        if self.bands is not None:
+            object.__setattr__(self, "bands", positive_integer(self.bands, "bands"))
 
 
 def _checked_states(given: Any) -> tuple[tuple[complex, ...], ...]:

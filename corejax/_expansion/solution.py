@@ -19,7 +19,7 @@ from .._runtime.status import Reported, Status, names_of
 from .._runtime.tables import Columns, with_bar
 from .quantities import Part, PartialSums, Quantities, every_band
 from .ring_band import BandErrors, RingBand
-from .scheme import Expansion
+from .scheme import Expansion, Series
 
 
 class NoGap(enum.IntEnum):
@@ -30,6 +30,7 @@ class NoGap(enum.IntEnum):
     LOST = 3
     KINK = 4
     OTHER_LEVEL = 5
+    DECAYS = 6
 
 
 _REASONS = {
@@ -40,6 +41,9 @@ _REASONS = {
     NoGap.OTHER_LEVEL: (
         "a box has an excitation below the bands, such as a bound pair; try more bands, or a block "
         "that holds it"
+    ),
+    NoGap.DECAYS: (
+        "a band can decay into other states of its own energy; try fewer bands, or an Expansion"
     ),
 }
 _OWN_MESSAGES = {
@@ -57,6 +61,20 @@ _OWN_MESSAGES = {
     (Status.NOT_CONVERGED, Expansion): (
         "the sums do not settle, and the energy's bar is too wide to support anything; raise "
         "sites or the budget, or try another block"
+    ),
+    (Status.CUT_MULTIPLET, Series): (
+        "bands cuts a degenerate level of a block, or a step's keep does; ask for more or fewer"
+    ),
+    (Status.POOR_REFERENCE, Series): (
+        "the blocks' ground states are degenerate, or differ within a batch or from those assumed "
+        "under jit, or the gap has closed; try other blocks, or an Expansion"
+    ),
+    (Status.WRONG_GROUND_STATE, Series): (
+        "a product state or a lower bound contradicts the series' energy; try an Expansion"
+    ),
+    (Status.NOT_CONVERGED, Series): (
+        "the series does not settle, and the energy's bar is too wide to support anything; raise "
+        "the order, or try other blocks"
     ),
     (Status.NOT_CONVERGED, Rings): (
         "the rings' energies do not settle, and their bar is too wide to support anything; raise "
@@ -81,7 +99,7 @@ _OWN_MESSAGES = {
 class Solution(Reported):
     """The result of `solve`. Its numbers are extrapolated, and those that scale are per site.
 
-    Its methods, ``errors`` and ``partial_sums`` need the sums of an `Expansion`; `Rings` with an
+    Its methods, ``errors`` and ``partial_sums`` need an `Expansion` or a `Series`; `Rings` with an
     ``excitation`` give the ``dispersion`` and its errors alone. A momentum ``k`` is Cartesian: a
     number on a chain, and else with a last axis of 2 or 3. The methods take any array of them, and
     give a last axis over the bands where there is one.
@@ -93,7 +111,7 @@ class Solution(Reported):
             one, and NaN unless there is one ground state below a gap.
         observables, observable_errors: by name. A `Modulated` one is a modulus.
         reference: (2, D), the state of a block on each sublattice; the same twice if it is uniform.
-            `Rings` have none.
+            A `Series` has a row for each block of a cell, and `Rings` have none.
         status: a `Status` value.
         scheme: the scheme that was used, or chosen.
         phase: a `Phase` value.
@@ -111,7 +129,7 @@ class Solution(Reported):
     _no_gap: Array = dataclasses.field(repr=False)
     """A `NoGap`; or from rings, the `Kind` of the gap."""
     _sums: PartialSums | None = dataclasses.field(repr=False)
-    scheme: Expansion | Rings = dataclasses.field(metadata={"static": True})
+    scheme: Expansion | Series | Rings = dataclasses.field(metadata={"static": True})
     phase: Array = dataclasses.field(default=np.int32(0), kw_only=True)  # type: ignore[assignment]
     _band: RingBand | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _account: ClassVar[str | None] = None
@@ -139,7 +157,10 @@ class Solution(Reported):
 
     @property
     def partial_sums(self) -> Quantities:
-        """What each number was extrapolated from, with a last axis over the orders of the boxes."""
+        """What each number was extrapolated from, with a last axis over the orders.
+
+        Those of a `Series` begin with order 0, so their differences are its terms.
+        """
         return self._quantities(Part.SUMS)
 
     def dispersion(self, k: Any) -> Array:

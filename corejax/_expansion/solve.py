@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._evidence.bounds import evidence_from, evidence_of
 from .._operators.hamiltonian import (
@@ -35,7 +35,7 @@ from .phases import (
     symmetric_of,
 )
 from .problem import Problem, given_reference, plan_of, problem_of
-from .quantities import Part, PartialSums, ground_numbers
+from .quantities import Part, PartialSums, ground_numbers, modulus, momentum_of
 from .scheme import Expansion
 from .solution import Solution, spoiled
 from .verdict import Checks, verdict_of
@@ -120,7 +120,7 @@ def _finished(
     every = PartialSums(
         energy=(scale * sums.totals[:, 0].real + problem.constant) / sites,
         gap=gaps,
-        observables={n: _modulus(x) if n in waves_of(h) else x.real for n, x in values.items()},
+        observables={n: modulus(x) if n in waves_of(h) else x.real for n, x in values.items()},
         bands=bands,
         creation={name: sums.creation[:, :, :, i] for i, name in enumerate(probes)},
         correlations={name: sums.correlations[:, :, :, i] for i, name in enumerate(probes)},
@@ -146,9 +146,7 @@ def _finished(
         verdict.status,
         cutoff_status(h, [found.occupations]),
     )
-    vectors = np.array(plan.layout.blocking.vectors) @ plan.layout.geometry.lattice.vectors
-    momentum = np.linalg.inv(vectors).astype(angles.dtype) @ angles
-    momentum = momentum[0] if plan.layout.dimensions == 1 else momentum
+    momentum = momentum_of(plan.layout, angles)
     gap, gap_error = spoiled((scale * verdict.gap, scale * verdict.error), h, verdict.no_gap != 0)
     momentum, gaps = spoiled((momentum, gaps), h, ~verdict.has_band)
     every = dataclasses.replace(every, gap=gaps)
@@ -169,8 +167,3 @@ def _finished(
         phase=verdict.phase * (status == 0),
     )
     return spoiled(result, h, ~problem.sound)
-
-
-def _modulus(values: Array) -> Array:
-    squares = (values * values.conj()).real
-    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)

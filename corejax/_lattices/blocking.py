@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._runtime.checks import positive_integer
+from .groups import Groups, points_of
 from .lattice import Lattice, cell_points, neighbours, point_group_of, unchecked_lattice
 from .point_group import PointGroupElement
 from .points import Point, Shape, moved, shape_of
@@ -44,6 +45,8 @@ Block = int | tuple[int, ...] | Tile
 
 
 def checked_block(block: Any) -> Block:
+    if isinstance(block, Groups):
+        raise ValueError("Only a Series takes Groups. Give the cells of a block, or a Tile.")
     if isinstance(block, tuple | list) and len(block) in (2, 3):
         return tuple(positive_integer(side, "block") for side in block)
     return block if isinstance(block, Tile) else positive_integer(block, "block")
@@ -120,7 +123,11 @@ class Blocking:
 
 
 @functools.cache
-def blocking_of(lattice: Lattice, block: Block) -> Blocking:
+def blocking_of(lattice: Lattice, block: Block | Groups) -> Blocking:
+    """The blocks of `Groups` count as one, which is a cell that cuts none of them."""
+    if isinstance(block, Groups):
+        axes = np.eye(len(lattice.vectors), dtype=int).tolist()
+        return Blocking(lattice, points_of(lattice, block), tuple(map(tuple, axes)))
     sites_in_block(lattice, block)
     if not isinstance(block, Tile):
         size = block if isinstance(block, tuple) else (block,)

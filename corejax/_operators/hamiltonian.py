@@ -331,6 +331,12 @@ def generic_terms(h: Hamiltonian) -> list[np.ndarray] | None:
     return random_sum(parts, h._geometry.first(len(h.terms)), h.terms) if parts else None
 
 
+def fixed_terms(h: Hamiltonian) -> list[list[np.ndarray]] | None:
+    """The operators that traced terms are a sum of, if they are known as in `generic_terms`."""
+    zeros = dict(zip(h._geometry.first(len(h.terms)), (np.zeros(x.shape) for x in h.terms), strict=True))
+    return [[part.get(*pair) for pair in zeros.items()] for part in _parts_of(h) or ()] or None
+
+
 def _parts_of(*every: Hamiltonian) -> list[Part] | None:
     found: list[Part] = []
     for h in every:
@@ -366,6 +372,16 @@ def known_parity(h: Hamiltonian) -> np.ndarray:
     """As `parity_of`, in NumPy, and ones without fermions."""
     odd = np.zeros(len(h.terms[0]), bool) if h._parity is None else np.asarray(h._parity) < 0
     return 1.0 - 2 * odd
+
+
+def known_odd_states(h: Hamiltonian) -> tuple[int, ...]:
+    """1 where `parity_of` is -1. Where that is traced, the kinds of the sites must tell."""
+    if not is_traced(h._parity):
+        return tuple((known_parity(h) < 0).astype(int).tolist())
+    parity = functools.reduce(np.kron, (kind.parity for kind in cell_in(h)))
+    if parity.min() > 0:
+        raise ValueError("The fermions of this effective model are traced. Take its step outside.")
+    return tuple((parity < 0).astype(int).tolist())
 
 
 def declared_spin(h: Hamiltonian) -> Array | None:

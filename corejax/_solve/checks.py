@@ -16,7 +16,7 @@ from .cross_checks import CrossChecks
 
 
 def within_bounds(h: Hamiltonian, result: Solution) -> Solution:
-    """The result of rings, flagged if its energy lies outside the bounds, or says too little."""
+    """The result of rings or of a series, flagged if its energy lies outside the bounds, or says too little."""
     evidence = evidence_of(geometry_of(h).first(len(h.terms)), h.terms, parity_of(h))
     own = result.energy, result.energy_error, result.status, result.phase
     status, phase = _bounded(sites_in_cell(h), evidence, *own)

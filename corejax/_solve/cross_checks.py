@@ -66,8 +66,7 @@ class CrossChecks:
         constant, scale = jax.device_get((problem.constant, problem.scale))
         terms = [scale * np.asarray(term) for term in scaled]
         terms[0] = terms[0] + constant * np.eye(len(terms[0]), dtype=scale.dtype)
-        vectors = np.array(plan.layout.blocking.vectors) @ geometry.lattice.vectors
-        model = tori.model_of(vectors, plan.shapes, terms, parity)
+        model = tori.model_of(plan.layout.vectors, plan.shapes, terms, parity)
         unit = "cell" if scheme.block is None else "block"
         return cls(model, *_searched(plan.shapes, tuple(terms), parity), unit, len(plan.cell))
 

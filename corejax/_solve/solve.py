@@ -5,8 +5,13 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+
+from .._connected.solve import as_series, with_structure
+from .._connected.spans import plain
+from .._connected.sums import largest_cluster_of
 from .._expansion.problem import largest_box_of, plan_of, probes_of
-from .._expansion.scheme import Expansion
+from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import Solution
 from .._expansion.solve import expandable, on_boxes
 from .._operators.expression import Operator
@@ -22,7 +27,7 @@ from .choose import DEFAULT_BUDGET, chosen_solution
 from .of_step import per_original_site, shorter_model
 from .on_rings import on_rings
 
-Method = Expansion | Rings
+Method = Expansion | Series | Rings
 """The schemes that give a `Solution`."""
 
 
@@ -88,6 +93,8 @@ def solve(
 
 def solvable(h: Any, scheme: Method, observables: Observables | None, real: Any) -> Hamiltonian:
     """``h`` as `solution_of` takes it; an error unless ``scheme`` suits it."""
+    if isinstance(scheme, Series):
+        return with_structure(h, observables, real)
     if not isinstance(scheme, Rings):
         return expandable(h, scheme, observables, real)
     longest_of(h := prepared(h, observables, real), scheme)
@@ -98,6 +105,10 @@ def solution_of(h: Hamiltonian, scheme: Method, operators: Any = None) -> Soluti
     """`solve` with a scheme, which neither raises nor warns."""
     if isinstance(scheme, Rings):
         return within_bounds(h, on_rings(h, scheme))
+    if isinstance(scheme, Series):
+        with jax.ensure_compile_time_eval():
+            probes = probes_of(h, operators)
+        return within_bounds(plain(h), as_series(h, scheme, probes))
     return on_boxes(h, scheme, probes_of(h, operators))
 
 
@@ -106,6 +117,8 @@ def size_of(h: Hamiltonian, scheme: Method) -> tuple[int, int]:
     if isinstance(scheme, Rings):
         unit, longest = unit_of(h, scheme.step), longest_of(h, scheme)
         return unit.bytes_for(longest), unit.count(longest)
+    if isinstance(scheme, Series):
+        return largest_cluster_of(h, scheme)
     return largest_box_of(plan_of(h, scheme), h.terms[0].dtype)
 
 

@@ -1,7 +1,7 @@
 """Built-in model families: functions from couplings to a `Hamiltonian`."""
 
 from ._bilinear_biquadratic import bilinear_biquadratic
-from ._dimers import bilayer, columnar_dimers, dimerized
+from ._dimers import bilayer, columnar_dimers, dimerized, shastry_sutherland
 from ._free_dirac import free_dirac
 from ._free_field import free_field
 from ._gauge import u1_gauge, z2_gauge
@@ -37,6 +37,7 @@ __all__ = [
     "potts",
     "qcd",
     "schwinger",
+    "shastry_sutherland",
     "su2_gauge",
     "t_j",
     "transverse_ising",

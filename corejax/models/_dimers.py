@@ -1,7 +1,8 @@
-"""Heisenberg antiferromagnets of coupled dimers. A cell is a dimer, and energies are per spin."""
+"""Heisenberg antiferromagnets of coupled dimers. Energies are per spin."""
 
 from jax.typing import ArrayLike
 
+from .. import lattices
 from .._lattices.lattice import Lattice
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.sites import Spin
@@ -26,6 +27,20 @@ def columnar_dimers(dimer: ArrayLike, between: ArrayLike = 1) -> Hamiltonian:
     """The square lattice on which every other bond along x is a dimer, in columns."""
     others = [((0, 0, 1), (1, 0, 0)), *(((0, 0, i), (0, 1, i)) for i in range(2))]
     return _in_a_plane([(2, 0), (0, 1)], [(0, 0), (1, 0)], others, dimer, between)
+
+
+def shastry_sutherland(between: ArrayLike, dimer: ArrayLike = 1) -> Hamiltonian:
+    """The square lattice of bonds ``between``, with orthogonal dimers on its diagonals.
+
+    The observable "staggered" is the sum of Sz - Sz' over both dimers of a cell.
+    """
+    S, lattice = Spin(1 / 2).S, lattices.shastry_sutherland()
+    dimers = [bond for bond in lattice.bonds if bond[0][-1] // 2 == bond[1][-1] // 2]
+    h = coupling(dimer, "dimer") * total(S(*a) @ S(*b) for a, b in dimers)
+    others = (S(*a) @ S(*b) for a, b in lattice.bonds if (a, b) not in dimers)
+    h += coupling(between, "between") * total(others)
+    staggered = total((-1) ** site[-1] * S(*site)[2] for site in lattice.sites)
+    return Hamiltonian.on(lattice, h, observables={"staggered": staggered})
 
 
 def _in_a_plane(

@@ -1,0 +1,80 @@
+"""From the graphs' contributions to those of a cell of the infinite lattice."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._expansion.boxes import displacements
+from .._kernel.sparse import pick
+from .._lattices.connected import Clusters
+from .bloch import Contribution
+
+
+class Embeddings(NamedTuple):
+    """Of a list of graphs. Each of the last three lists the same pairs of their blocks."""
+
+    totals: Any
+    """(graphs, orders): the weight of each."""
+    sources: Any
+    """By graph, order and the two blocks."""
+    targets: Any
+    """By order, displacement, and the two blocks' numbers in their cells."""
+    weights: Any
+
+
+def reach_of(clusters: Sequence[Clusters]) -> int:
+    """The `displacements` of so many orders hold all within a cluster."""
+    cells = clusters[-1].blocks[..., :-1]
+    return 1 + max(int(np.abs(cells - own[:, None]).sum(axis=-1).max()) for own in cells.swapaxes(0, 1))
+
+
+def embeddings_of(
+    clusters: Sequence[Clusters], largest: Sequence[int], reach: int, cell: int, real: np.dtype
+) -> Embeddings:
+    """For the graphs as `graphs_of` lists them. Each order takes up to its ``largest`` size."""
+    padded, orders = clusters[-1].size, len(largest)
+    steps = displacements(clusters[0].blocks.shape[2] - 1, reach)
+    strides = (2 * reach) ** np.arange(steps.shape[1])[::-1]
+    numbers = np.zeros(2 * (steps @ strides).max() + 1, np.int64)
+    numbers[steps @ strides] = np.arange(len(steps))
+    places, first, totals, found = len(steps) * cell**2, 0, [], []
+    for own in clusters:
+        codes, kinds, size = own.blocks[..., :-1] @ strides, own.blocks[..., -1], own.size
+        targets = (numbers[codes[:, None] - codes[..., None]] * cell + kinds[..., None]) * cell
+        pairs = padded * np.arange(size)[:, None] + np.arange(size)
+        keys = (own.numbers[:, None, None] * padded**2 + pairs) * places + targets + kinds[:, None]
+        distinct, alike = np.unique(keys.ravel(), return_inverse=True)
+        graphs, pairs, targets = np.unravel_index(distinct, (own.count, padded**2, places))
+        weights = [own.weights(most) for most in largest]
+        totals.append(np.transpose([np.bincount(own.numbers, x) for x in weights]))
+        for order, each in enumerate(weights):
+            if each.any():
+                sources = ((first + graphs) * orders + order) * padded**2 + pairs
+                summed = np.bincount(alike, np.repeat(each, size**2))
+                found.append((sources, order * places + targets, summed))
+        first += own.count
+    sources, targets, summed = map(np.concatenate, zip(*found, strict=True))
+    lists = sources.astype(np.int32), targets.astype(np.int32), summed.astype(real)
+    return Embeddings(np.vstack(totals).astype(real), *lists)
+
+
+def summed(embeddings: Embeddings, found: Contribution, steps: int, cell: int) -> Contribution:
+    """The two axes over blocks become three: the displacement, and each block's number."""
+    orders = found.totals.shape[1]
+
+    def by_displacement(values: Array) -> Array:
+        rest = values.shape[4:]
+        rows = pick(values.reshape(np.prod(values.shape[:4]), *rest), embeddings.sources)
+        rows *= embeddings.weights.reshape(-1, *len(rest) * [1])
+        total = jax.ops.segment_sum(rows, embeddings.targets, orders * steps * cell**2)
+        return total.reshape(orders, steps, cell, cell, *rest)
+
+    return Contribution(
+        jnp.einsum("go,gox->ox", embeddings.totals, found.totals),
+        found.decays.any(axis=0),
+        *map(by_displacement, (found.hopping, found.creation, found.correlations)),
+    )

@@ -1,0 +1,82 @@
+"""A `Solution` from a `Series`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._expansion.bands import energies, lowest_angles
+from .._expansion.phases import has_closed
+from .._expansion.quantities import Part, ground_numbers, momentum_of
+from .._expansion.scheme import Series
+from .._expansion.solution import NoGap, Solution, spoiled
+from .._operators.hamiltonian import Hamiltonian, Observables, flux_of, prepared
+from .._operators.terms import Terms
+from .._runtime.phase import Phase
+from .._runtime.precision import tolerances
+from .._runtime.programs import program
+from .._runtime.status import Status, first_problem, flag
+from .._step.cutoff import cutoff_status
+from .plan import on_blocks_of
+from .spans import plain, spanned
+from .sums import Found, model_of, series_of
+
+
+def with_structure(written: Any, observables: Observables | None, real: Any) -> Hamiltonian:
+    """The Hamiltonian as `as_series` takes it."""
+    with jax.ensure_compile_time_eval():
+        h = prepared(written, observables, real)
+    if flux_of(h):
+        raise ValueError("A series cannot keep to Gauss's law. Use Rings, or solve(h) alone.")
+    return spanned(h, written)
+
+
+def as_series(h: Hamiltonian, scheme: Series, probes: dict[str, Terms]) -> Solution:
+    """It neither raises for bad numbers nor warns."""
+    result = _finished(scheme.bands is not None, plain(h), series_of(h, scheme, probes))
+    block = on_blocks_of(model_of(h, scheme, probes)).block
+    is_several = len(getattr(block, "blocks", [()])[0]) > 1
+    return dataclasses.replace(
+        result, scheme=dataclasses.replace(scheme, block=block) if is_several else scheme
+    )
+
+
+def gaps_of(found: Found) -> tuple[Array, Array]:
+    """(orders,): the partial sums where the last has its minimum; and the angles of that."""
+    bands = found.sums.bands
+    angles = lowest_angles(bands, len(bands.hopping) - 1)
+    return energies(bands, angles)[0], angles
+
+
+@program(static=1)
+def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
+    """The number of bands was ``asked`` for, or not."""
+    (gaps, angles), unperturbed = gaps_of(found), found.unperturbed
+    sums = dataclasses.replace(found.sums, gap=spoiled(gaps, h, found.decays))
+    (energy, gap, values), errors = (ground_numbers(x, sums) for x in (Part.VALUE, Part.ERROR))
+    negative = (gap < -errors[1]) | has_closed(gaps, sums.bands, tolerances(gap.dtype).resolution)
+    status = first_problem(
+        unperturbed.status,
+        flag(asked & ~unperturbed.whole, Status.CUT_MULTIPLET),
+        flag(negative, Status.POOR_REFERENCE),
+        cutoff_status(h, [unperturbed.occupations]),
+    )
+    result = Solution(
+        energy,
+        errors[0],
+        jnp.where(negative | found.decays, gap, jnp.maximum(gap, 0)),
+        errors[1],
+        spoiled(momentum_of(sums.layout, angles), h, found.decays),
+        values,
+        errors[2],
+        unperturbed.vacua,
+        status,
+        flag(found.decays & (unperturbed.status == 0), NoGap.DECAYS),  # type: ignore[arg-type]
+        sums,
+        Series(),
+        phase=((status == 0) & (gap > errors[1])) * np.int32(Phase.DISORDERED),
+    )
+    return spoiled(result, h, unperturbed.status != 0)

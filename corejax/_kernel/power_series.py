@@ -1,0 +1,42 @@
+"""Power series of matrices. The first axis of each runs over the orders, from 0."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def toeplitz(a: Array) -> Array:
+    """(orders, orders, ...): entry (k, l) is the coefficient k - l, or zero."""
+    lag = np.subtract.outer(*2 * [np.arange(len(a))])
+    return jnp.concatenate([a, jnp.zeros_like(a[:1])])[np.where(lag < 0, len(a), lag)]
+
+
+def product(a: Array, b: Array) -> Array:
+    return jnp.einsum("klij,ljm->kim", toeplitz(a), b)
+
+
+def adjoint(a: Array) -> Array:
+    return a.conj().mT
+
+
+def power(a: Array, exponent: float) -> Array:
+    """Of a series that begins with the identity, by the binomial series."""
+    orders, size, _ = a.shape
+    one = np.eye(orders * size, size, dtype=a.dtype)
+    rest = toeplitz(a - one.reshape(a.shape)).swapaxes(1, 2).reshape(len(one), -1)
+    factors = np.array([(exponent + 1 - k) / k for k in range(orders - 1, 0, -1)], a.real.dtype)
+
+    def horner(total: Any, factor: Array) -> tuple[Array, None]:
+        return one + factor * (rest @ total), None
+
+    return lax.scan(horner, jnp.asarray(one), factors)[0].reshape(a.shape)
+
+
+def overlaps(bras: Array, kets: Array) -> Array:
+    """The series of <bra|ket>, from columns with the axes (states, orders, count)."""
+    orders = np.arange(bras.shape[1])
+    pairs = jnp.tensordot(bras.conj(), kets, (0, 0))
+    adds_up = np.equal.outer(orders, np.add.outer(orders, orders)).astype(pairs.dtype)
+    return jnp.einsum("kab,aibj->kij", adds_up, pairs)
