@@ -6,7 +6,20 @@ from ._lattices.blocking import Tile
 from ._lattices.groups import Groups
 from ._lattices.lattice import Lattice
 
-__all__ = ["Groups", "Lattice", "Tile", "bcc", "cubic", "fcc", "honeycomb", "kagome", "pyrochlore", "shastry_sutherland", "square", "triangular"]
+__all__ = [
+    "Groups",
+    "Lattice",
+    "Tile",
+    "bcc",
+    "cubic",
+    "fcc",
+    "honeycomb",
+    "kagome",
+    "pyrochlore",
+    "shastry_sutherland",
+    "square",
+    "triangular",
+]
 
 _HEXAGONAL = ((1, 0), (0.5, 0.75**0.5))
 _FACE_CENTRED = ((0, 0.5, 0.5), (0.5, 0, 0.5), (0.5, 0.5, 0))

@@ -1,1 +1,1 @@
-"""Sums over all connected clusters of blocks, as power series in the couplings between them."""
+"""Sums over all connected clusters of blocks, solved exactly or as power series."""

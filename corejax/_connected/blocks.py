@@ -138,7 +138,10 @@ def coloured(
     def colour_of(shape: Shape, turn: tuple[int, ...]) -> int:
         size, known = sites.size ** len(shape), colours[len(shape)]
         matrices: Any = [
-            [dense_on(Piece(tuple(range(len(turn))), x), turn, sites.block_parity) for x in own[shape]]
+            [
+                dense_on(Piece(tuple(range(len(turn))), x), turn, sites.block_parity)
+                for x in own[shape]
+            ]
             if shape in own
             else np.zeros((count, size, size))
             for own, count in zip(operators, counts, strict=True)

@@ -33,7 +33,9 @@ def found_blocks(
     lattice, singles = geometry.lattice, joined_by(geometry.lattice, [])
     assert singles is not None
     weights = 1 + np.random.default_rng(0).random(len(parts))
-    terms = [sum(w * x for w, x in zip(weights, own, strict=True)) for own in zip(*parts, strict=True)]
+    terms = [
+        sum(w * x for w, x in zip(weights, own, strict=True)) for own in zip(*parts, strict=True)
+    ]
     terms = [term + np.conj(term).T for term in terms]
     bonds: dict[float, list[Shape]] = {}
     for points, matrix in pieces_of(sites_of(geometry, singles, parity, noise), terms):
@@ -49,7 +51,9 @@ def found_blocks(
         own = [found.pop(single(sites, i), np.zeros((1, 2, 2)))[0] for i in range(sites.blocks)]
         gap = min(np.diff(np.linalg.eigvalsh(x)[:2]).sum() for x in own)
         if len(parts) == 1:
-            return (gap * sites.blocks / (noise + sum(np.linalg.norm(x[0], 2) for x in found.values())),)
+            return (
+                gap * sites.blocks / (noise + sum(np.linalg.norm(x[0], 2) for x in found.values())),
+            )
         return gap > noise**0.5, sites.each > 1, not np.array(sites.blocking.tile)[:, :-1].any()
 
     return max(dict.fromkeys([singles, *small]), key=merit) if small else singles

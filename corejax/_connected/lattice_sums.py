@@ -11,7 +11,7 @@ from jax import Array
 from .._expansion.boxes import displacements
 from .._kernel.sparse import pick
 from .._lattices.connected import Clusters
-from .bloch import Contribution
+from .contributions import Contribution
 
 
 class Embeddings(NamedTuple):
@@ -20,7 +20,7 @@ class Embeddings(NamedTuple):
     totals: Any
     """(graphs, orders): the weight of each."""
     sources: Any
-    """By graph, order and the two blocks."""
+    """By graph, its order, and the two blocks."""
     targets: Any
     """By order, displacement, and the two blocks' numbers in their cells."""
     weights: Any
@@ -29,14 +29,24 @@ class Embeddings(NamedTuple):
 def reach_of(clusters: Sequence[Clusters]) -> int:
     """The `displacements` of so many orders hold all within a cluster."""
     cells = clusters[-1].blocks[..., :-1]
-    return 1 + max(int(np.abs(cells - own[:, None]).sum(axis=-1).max()) for own in cells.swapaxes(0, 1))
+    return 1 + max(
+        int(np.abs(cells - own[:, None]).sum(axis=-1).max()) for own in cells.swapaxes(0, 1)
+    )
 
 
 def embeddings_of(
-    clusters: Sequence[Clusters], largest: Sequence[int], reach: int, cell: int, real: np.dtype
+    clusters: Sequence[Clusters],
+    largest: Sequence[int],
+    solved: int,
+    reach: int,
+    cell: int,
+    real: np.dtype,
 ) -> Embeddings:
-    """For the graphs as `graphs_of` lists them. Each order takes up to its ``largest`` size."""
-    padded, orders = clusters[-1].size, len(largest)
+    """For the graphs as `graphs_of` lists them. Each order takes up to its ``largest`` size.
+
+    The graphs are ``solved`` to as many orders, or exactly, to one that serves them all.
+    """
+    padded = clusters[-1].size
     steps = displacements(clusters[0].blocks.shape[2] - 1, reach)
     strides = (2 * reach) ** np.arange(steps.shape[1])[::-1]
     numbers = np.zeros(2 * (steps @ strides).max() + 1, np.int64)
@@ -53,7 +63,7 @@ def embeddings_of(
         totals.append(np.transpose([np.bincount(own.numbers, x) for x in weights]))
         for order, each in enumerate(weights):
             if each.any():
-                sources = ((first + graphs) * orders + order) * padded**2 + pairs
+                sources = ((first + graphs) * solved + order % solved) * padded**2 + pairs
                 summed = np.bincount(alike, np.repeat(each, size**2))
                 found.append((sources, order * places + targets, summed))
         first += own.count
@@ -64,7 +74,7 @@ def embeddings_of(
 
 def summed(embeddings: Embeddings, found: Contribution, steps: int, cell: int) -> Contribution:
     """The two axes over blocks become three: the displacement, and each block's number."""
-    orders = found.totals.shape[1]
+    orders, counts = embeddings.totals.shape[1], embeddings.totals != 0
 
     def by_displacement(values: Array) -> Array:
         rest = values.shape[4:]
@@ -74,7 +84,8 @@ def summed(embeddings: Embeddings, found: Contribution, steps: int, cell: int) -
         return total.reshape(orders, steps, cell, cell, *rest)
 
     return Contribution(
-        jnp.einsum("go,gox->ox", embeddings.totals, found.totals),
-        found.decays.any(axis=0),
+        jnp.sum(embeddings.totals[..., None] * found.totals, axis=0),
+        jnp.any(counts & found.lost, axis=0),
+        jnp.where(counts, found.weight, 1).min(axis=0),
         *map(by_displacement, (found.hopping, found.creation, found.correlations)),
     )

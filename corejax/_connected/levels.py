@@ -50,7 +50,9 @@ def basis_of(kinds: list[Colour], parity: np.ndarray, is_complex: bool, noise: f
             rows, columns = labels == label, labels[order] == label
             states[np.ix_(rows, columns)] = np.linalg.eigh(sample[np.ix_(rows, rows)])[1]
         mixing = np.abs(states.conj().T @ parts @ states) * (1 - np.eye(len(order)))
-        own = (plain, labels[order]) if mixing.max() > 10 * noise else (states, np.arange(len(order)))
+        own = (
+            (plain, labels[order]) if mixing.max() > 10 * noise else (states, np.arange(len(order)))
+        )
         found.append((*own, parity[order] < 0))
     return Basis(*map(np.array, zip(*found, strict=True)))
 
@@ -74,12 +76,16 @@ def in_basis(basis: Basis, colours: Colours, order: Order | None = None) -> Colo
     return {size: list(map(turned, own)) for size, own in colours.items()}
 
 
-def pattern_of(colours: list[Colour], numbers: Any, classes: np.ndarray, noise: float) -> np.ndarray:
+def pattern_of(
+    colours: list[Colour], numbers: Any, classes: np.ndarray, noise: float
+) -> np.ndarray:
     """Where any of those operators may have an entry, once the states of each class have mixed."""
     size = len(classes[0]) ** len(colours[0].kinds)
     found = np.zeros((size, size), bool)
     for kinds, matrices in colours:
-        mixing = functools.reduce(np.kron, (1.0 * np.equal.outer(x, x) for x in classes[list(kinds)]))
+        mixing = functools.reduce(
+            np.kron, (1.0 * np.equal.outer(x, x) for x in classes[list(kinds)])
+        )
         for parts in (matrices[number].reshape(-1, size, size) for number in numbers):
             found |= mixing @ (np.abs(parts) > 10 * noise).any(axis=0) @ mixing > 0
     return found
@@ -106,7 +112,12 @@ def without_fields(energies: np.ndarray, charges: np.ndarray) -> np.ndarray:
 
 
 def chosen_states(
-    energies: np.ndarray, bare: np.ndarray, odd: np.ndarray, wanted: int | None, most: int, tie: float
+    energies: np.ndarray,
+    bare: np.ndarray,
+    odd: np.ndarray,
+    wanted: int | None,
+    most: int,
+    tie: float,
 ) -> tuple[Order, tuple[int, ...]]:
     """The order of each kind's states, and the places of the bands in it.
 
@@ -129,3 +140,21 @@ def chosen_states(
         orders.append(tuple(order.tolist()))
         bands |= set(np.flatnonzero(is_band[order]).tolist())
     return tuple(orders), tuple(sorted(bands)[:most])
+
+
+def ladder_of(raising: np.ndarray, bands: tuple[int, ...], noise: float) -> np.ndarray | None:
+    """If each vacuum is a singlet and the bands are one multiplet: S⁻ⁿ on its highest member.
+
+    ``raising`` is S⁺ for each kind of block, and the result is (members, kinds, D).
+    """
+    inside = np.isin(np.arange(raising.shape[1]), bands)
+    (highest,) = np.nonzero(inside & (np.abs(raising).max(axis=(0, 1)) <= noise))
+    singlets = max(np.abs(raising[:, 0]).max(), np.abs(raising[:, :, 0]).max()) <= noise
+    if len(highest) != 1 or len(bands) == 1 or not singlets:
+        return None
+    states = [np.tile(np.eye(len(inside))[highest], (len(raising), 1))]
+    for _ in bands:
+        states.append(np.einsum("kab,ka->kb", raising.conj(), states[-1]))
+    *members, beyond = np.abs(states)
+    whole = np.min(np.max(members, axis=2)) > noise >= beyond.max()
+    return np.array(states[:-1]) if whole and np.max(members * ~inside) <= noise else None

@@ -1,4 +1,4 @@
-"""Everything about a series that is no coupling. It is made in NumPy, once for a family."""
+"""A model on its blocks, apart from its couplings. It is made in NumPy, once for a family."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,26 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._expansion.scheme import Series
 from .._lattices.blocking import Block
-from .._lattices.connected import Network, clusters_of
+from .._lattices.connected import Network
 from .._lattices.groups import Groups
 from .._lattices.lattice import Geometry
 from .._operators.waves import Wave
 from .._runtime.precision import tolerances
-from .._runtime.recent import recent
+from .._tensors.spin import raising_operator
 from . import levels
-from .blocks import Sites, coloured, on_blocks, on_each_site, single
+from .blocks import Colour, Sites, coloured, on_blocks, on_each_site, single
 from .choice import found_blocks, sites_of
-from .lattice_sums import Embeddings, embeddings_of, reach_of
 from .spans import Span, Spans
-from .tables import Graphs, Space, Tables, graphs_of, sector_sizes, tables_of
+from .tables import Space
 
 _SLOTS = 4
 """Unless asked, a block has at most so many bands, or two for each of its sites."""
-_PROGRAMS, _SMALL, _SHRINKING = 3, 1024, 3
-"""Graphs share at most so many programs. Smaller ones get their own if it has so many times fewer
-states, and the other more than a small number."""
 
 
 class Model(NamedTuple):
@@ -61,6 +56,8 @@ class Parts(NamedTuple):
     couplings: list[Any]
     observables: list[list[Any]]
     probes: list[Any]
+    creators: list[Any]
+    """For each probe, with a second axis over those that it gives."""
     constants: Any
     """(parts,), as in `OnBlocks`."""
     states: Any
@@ -77,12 +74,16 @@ class Mixing(NamedTuple):
     """(colours, size) for each size of link: those of each colour's blocks."""
 
 
-class Batch(NamedTuple):
-    """Graphs that share a program."""
+class Members(NamedTuple):
+    """Where each band finds its amplitudes among those that were computed, flattened; or -1.
 
-    tables: Tables
-    graphs: Graphs
-    embeddings: Embeddings
+    Of a multiplet only the highest member is solved. The others hop alike.
+    """
+
+    hopping: Any
+    """(slots, slots)"""
+    creation: Any
+    """(probes, slots)"""
 
 
 @functools.lru_cache(maxsize=16)
@@ -90,7 +91,9 @@ def on_blocks_of(model: Model) -> OnBlocks:
     geometry, block, spans, waves, probes, dtype = model
     parity, noise = 1.0 - 2 * np.array(spans.odd), tolerances(dtype).symmetry
     if block is None:
-        block = 1 if geometry.is_chain else found_blocks(geometry, spans.terms.parts(), parity, noise)
+        block = (
+            1 if geometry.is_chain else found_blocks(geometry, spans.terms.parts(), parity, noise)
+        )
     sites = sites_of(geometry, block, parity, noise)
     if sites.size == 1:
         raise ValueError("A site has one state, so there is nothing to solve. Read h.couplings().")
@@ -116,16 +119,16 @@ def on_blocks_of(model: Model) -> OnBlocks:
     )
 
 
-def slots_of(model: Model, scheme: Series) -> int:
+def slots_of(model: Model, bands: int | None) -> int:
     """The most bands that a block can have."""
     sites = on_blocks_of(model).sites
-    if (scheme.bands or 0) >= sites.size:
+    if (bands or 0) >= sites.size:
         raise ValueError(f"A block has only {sites.size - 1} excited states. Ask for fewer bands.")
-    return scheme.bands or min(sites.size - 1, max(_SLOTS, 2 * sites.each))
+    return bands or min(sites.size - 1, max(_SLOTS, 2 * sites.each))
 
 
 def states_at(
-    model: Model, scheme: Series, couplings: np.ndarray | None
+    model: Model, bands: int | None, couplings: np.ndarray | None
 ) -> tuple[levels.Order, tuple[int, ...]]:
     """The vacuum and the bands. Unknown ``couplings`` are taken to be positive, and fields weak."""
     own, is_complex = on_blocks_of(model), model.dtype.kind == "c"
@@ -137,14 +140,14 @@ def states_at(
     bare = levels.without_fields(energies, own.charges)
     energies = bare + (energies - bare) / 100 if couplings is None else energies
     tie = tolerances(model.dtype).resolution * np.ptp(energies, axis=1).max()
-    slots = slots_of(model, scheme)
-    return levels.chosen_states(energies, bare, own.basis.odd, scheme.bands, slots, tie)
+    slots = slots_of(model, bands)
+    return levels.chosen_states(energies, bare, own.basis.odd, bands, slots, tie)
 
 
 @functools.lru_cache(maxsize=16)
 def parts_of(
-    model: Model, order: levels.Order, bands: tuple[int, ...]
-) -> tuple[Parts, Mixing | None, Space]:
+    model: Model, order: levels.Order, bands: tuple[int, ...], slots: int
+) -> tuple[Parts, Mixing | None, Members, Space]:
     own, rows = on_blocks_of(model), np.arange(len(order))[:, None]
     colours, noise = levels.in_basis(own.basis, own.colours, order), own.sites.noise
     classes, odd = own.basis.classes[rows, order], own.basis.odd[rows, order]
@@ -155,30 +158,65 @@ def parts_of(
         return [np.stack([x.matrices[number] for x in colours[size]], axis=1) for size in sizes]
 
     def patterns(numbers: Any, sizes: Any) -> tuple[bytes, ...]:
-        return tuple(levels.pattern_of(colours[n], numbers, classes, noise).tobytes() for n in sizes)
+        return tuple(
+            levels.pattern_of(colours[n], numbers, classes, noise).tobytes() for n in sizes
+        )
 
-    fields, *couplings = stacks(0, colours)
-    parts = Parts(
-        fields,
-        couplings,
-        [stacks(number, colours) for number in observables],
-        [stacks(number, [1])[0] for number in probes],
-        own.constants,
-        own.basis.states[rows, :, order].mT,
-    )
+    (fields, *couplings), states = stacks(0, colours), own.basis.states[rows, :, order].mT
+    probed = [stacks(number, [1])[0] for number in probes]
     orders, charges = levels.charges_of(colours, classes, noise)
+    solved, creators, members = _solved_bands(model, states, bands, slots, probed)
+    every = [stacks(number, colours) for number in observables]
+    parts = Parts(fields, couplings, every, probed, creators, own.constants, states)
+    created = [Colour((k,), [x[:, :, k] for x in creators]) for k in range(len(order))]
     space = Space(
         tuple((odd[0] != odd[0, 0]).astype(int).tolist()),
         tuple(orders),
         tuple(map(tuple, charges.tolist())),
-        bands,
+        solved,
         patterns([0], list(colours)[1:]),
         patterns(observables, colours),
-        *patterns(probes, [1]),
+        patterns(probes, [1])[0],
+        levels.pattern_of(created, range(len(creators)), classes, noise).tobytes(),
     )
     kinds = [np.array([x.kinds for x in same], np.int32) for same in colours.values()]
     mixing = Mixing(classes.astype(np.int32), np.array(order, np.int32), kinds)
-    return in_precision(parts, model.dtype), None if own.basis.is_fixed else mixing, space
+    return in_precision(parts, model.dtype), None if own.basis.is_fixed else mixing, members, space
+
+
+def _solved_bands(
+    model: Model, states: np.ndarray, bands: tuple[int, ...], slots: int, probes: list[np.ndarray]
+) -> tuple[tuple[int, ...], list[np.ndarray], Members]:
+    """Those that must be, with the `Parts.creators`. A block has these ``states``."""
+    own, used = on_blocks_of(model), np.arange(slots) < len(bands)
+    noise = tolerances(model.dtype).input
+    terms = [(x, own.sites.noise) for part in model.spans.terms.parts() for x in part if x.any()]
+    raising = raising_operator(terms, model.spans.odd) if own.basis.is_fixed else None
+    ladder = None
+    if raising is not None:
+        every = on_each_site(own.sites, [len(model.geometry.lattice.basis) * [raising]])
+        raising = states.conj().mT @ every[single(own.sites, 0)][0].sum(axis=0) @ states
+        ladder = levels.ladder_of(raising, bands, noise)
+    if ladder is None or raising is None:
+        numbers = len(bands) * np.arange(max(slots, len(probes)))[:, None] + np.arange(slots)
+        hopping = np.where(used[:, None] & used, numbers[:slots], -1)
+        members = Members(hopping, np.where(used, numbers[: len(probes)], -1))
+        return bands, [x[:, None] for x in probes], jax.tree.map(np.int32, members)
+
+    # S⁺ leaves the vacuum alone, so <highest|S⁺ O|0> = <highest|[S⁺, O]|0>.
+    highest, up = int(ladder[0, 0].argmax()), raising[:, None]
+    spins = (up @ up.conj().mT - up.conj().mT @ up).diagonal(0, 2, 3).real
+    fits = np.abs(spins[..., None] - spins[..., None, :] - spins[0, 0, highest]) < 0.5
+    creators, creation = [], np.full((len(probes), slots), -1, np.int32)
+    for probe, numbers in zip(probes, creation, strict=True):
+        found = []
+        for member, norms in enumerate(np.linalg.norm(ladder, axis=2)):
+            if np.abs(probe * fits).max() > noise:
+                numbers[member] = creation.max() + 1
+                found.append(probe * fits / norms[:, None, None, None])
+            probe = up @ probe - probe @ up
+        creators.append(np.stack(found, axis=1) if found else probe[:, None][:, :0])
+    return (highest,), creators, Members(np.diag(used).astype(np.int32) - 1, creation)
 
 
 def in_precision(tree: Any, dtype: np.dtype) -> Any:
@@ -188,38 +226,3 @@ def in_precision(tree: Any, dtype: np.dtype) -> Any:
         return x.astype(np.result_type(real, np.complex64)) if x.imag.any() else x.real.astype(real)
 
     return jax.tree.map(cast, tree)
-
-
-def cluster_sizes(network: Network, space: Space, order: int) -> list[int]:
-    """The most blocks that contribute to each order."""
-    sizes = sorted({len(link.blocks) for link in network})
-
-    def joined(patterns: tuple[bytes, ...]) -> int:
-        """How many more blocks a term can join to a cluster."""
-        pairs = zip(sizes[::-1], patterns[::-1], strict=False)
-        return next((size - 1 for size, pattern in pairs if any(pattern)), 0)
-
-    return [1 + k * joined(space.couplings) + joined(space.observables) for k in range(order + 1)]
-
-
-def batches_of(network: Network, space: Space, order: int, real: np.dtype) -> tuple[list[Batch], int]:
-    """And the reach of their displacements."""
-
-    def make() -> tuple[list[Batch], Any]:
-        largest = cluster_sizes(network, space, order)
-        clusters = clusters_of(network, largest[-1])
-        ends = [len(clusters)]
-        for size in range(len(clusters) - 1, 0, -1):
-            last = sector_sizes(space, ends[0])
-            if len(ends) < _PROGRAMS and last > max(_SMALL, _SHRINKING * sector_sizes(space, size)):
-                ends.insert(0, size)
-        reach, found = reach_of(clusters), []
-        for first, last in zip([0, *ends], ends, strict=False):
-            graphs, places = graphs_of(own := clusters[first:last])
-            embeddings = embeddings_of(own, largest, reach, len(clusters[0].numbers), real)
-            found.append(Batch(tables_of(space, places), graphs, embeddings))
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(found), np.int32(reach)
-
-    found, reach = recent((network, space, order, real), make)
-    return found, int(reach)

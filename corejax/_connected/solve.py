@@ -1,4 +1,4 @@
-"""A `Solution` from a `Series`."""
+"""A `Solution` from connected clusters."""
 
 import dataclasses
 from typing import Any
@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._expansion.bands import energies, lowest_angles
+from .._expansion.bands import best_settled, energies, lowest_angles
 from .._expansion.phases import has_closed
-from .._expansion.quantities import Part, ground_numbers, momentum_of
-from .._expansion.scheme import Series
+from .._expansion.problem import FEWEST_ORDERS
+from .._expansion.quantities import Part, SeriesSums, ground_numbers, momentum_of
+from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import NoGap, Solution, spoiled
+from .._expansion.verdict import LEAST_WEIGHT
 from .._operators.hamiltonian import Hamiltonian, Observables, flux_of, prepared
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
@@ -22,21 +24,23 @@ from .._runtime.status import Status, first_problem, flag
 from .._step.cutoff import cutoff_status
 from .plan import on_blocks_of
 from .spans import plain, spanned
-from .sums import Found, model_of, series_of
+from .sums import Found, model_of, sums_of
 
 
 def with_structure(written: Any, observables: Observables | None, real: Any) -> Hamiltonian:
-    """The Hamiltonian as `as_series` takes it."""
+    """The Hamiltonian as `on_clusters` takes it."""
     with jax.ensure_compile_time_eval():
         h = prepared(written, observables, real)
     if flux_of(h):
-        raise ValueError("A series cannot keep to Gauss's law. Use Rings, or solve(h) alone.")
+        raise ValueError(
+            "Connected clusters cannot keep to Gauss's law. Use Rings, or solve(h) alone."
+        )
     return spanned(h, written)
 
 
-def as_series(h: Hamiltonian, scheme: Series, probes: dict[str, Terms]) -> Solution:
+def on_clusters(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Solution:
     """It neither raises for bad numbers nor warns."""
-    result = _finished(scheme.bands is not None, plain(h), series_of(h, scheme, probes))
+    result = _finished(scheme.bands is not None, plain(h), sums_of(h, scheme, probes))
     block = on_blocks_of(model_of(h, scheme, probes)).block
     is_several = len(getattr(block, "blocks", [()])[0]) > 1
     return dataclasses.replace(
@@ -45,9 +49,12 @@ def as_series(h: Hamiltonian, scheme: Series, probes: dict[str, Terms]) -> Solut
 
 
 def gaps_of(found: Found) -> tuple[Array, Array]:
-    """(orders,): the partial sums where the last has its minimum; and the angles of that."""
-    bands = found.sums.bands
-    angles = lowest_angles(bands, len(bands.hopping) - 1)
+    """(orders,): the partial sums at the band's minimum; and the angles of that.
+
+    In a series, the hopping may rest for several orders, so only the last can tell.
+    """
+    bands, is_series = found.sums.bands, isinstance(found.sums, SeriesSums)
+    angles = lowest_angles(bands, len(bands.hopping) - 1 if is_series else best_settled(bands))
     return energies(bands, angles)[0], angles
 
 
@@ -55,26 +62,28 @@ def gaps_of(found: Found) -> tuple[Array, Array]:
 def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
     """The number of bands was ``asked`` for, or not."""
     (gaps, angles), unperturbed = gaps_of(found), found.unperturbed
-    sums = dataclasses.replace(found.sums, gap=spoiled(gaps, h, found.decays))
+    lost = found.sums.bands.orders < FEWEST_ORDERS
+    reason = NoGap.DECAYS if isinstance(found.sums, SeriesSums) else NoGap.LOST
+    sums = dataclasses.replace(found.sums, gap=spoiled(gaps, h, lost))
     (energy, gap, values), errors = (ground_numbers(x, sums) for x in (Part.VALUE, Part.ERROR))
     negative = (gap < -errors[1]) | has_closed(gaps, sums.bands, tolerances(gap.dtype).resolution)
     status = first_problem(
         unperturbed.status,
         flag(asked & ~unperturbed.whole, Status.CUT_MULTIPLET),
-        flag(negative, Status.POOR_REFERENCE),
+        flag(negative | (found.weight < LEAST_WEIGHT), Status.POOR_REFERENCE),
         cutoff_status(h, [unperturbed.occupations]),
     )
     result = Solution(
         energy,
         errors[0],
-        jnp.where(negative | found.decays, gap, jnp.maximum(gap, 0)),
+        jnp.where(negative | lost, gap, jnp.maximum(gap, 0)),
         errors[1],
-        spoiled(momentum_of(sums.layout, angles), h, found.decays),
+        spoiled(momentum_of(sums.layout, angles), h, lost),
         values,
         errors[2],
         unperturbed.vacua,
         status,
-        flag(found.decays & (unperturbed.status == 0), NoGap.DECAYS),  # type: ignore[arg-type]
+        flag(lost & (unperturbed.status == 0), reason),  # type: ignore[arg-type]
         sums,
         Series(),
         phase=((status == 0) & (gap > errors[1])) * np.int32(Phase.DISORDERED),

@@ -1,4 +1,4 @@
-"""The coefficients of a series, for a Hamiltonian whose couplings may be traced."""
+"""The partial sums over connected clusters, for a Hamiltonian whose couplings may be traced."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._expansion.bands import Bands
+from .._expansion.blocks import Layout
 from .._expansion.boxes import displacements
-from .._expansion.quantities import SeriesSums, modulus
-from .._expansion.scheme import Series
+from .._expansion.problem import FEWEST_ORDERS
+from .._expansion.quantities import PartialSums, SeriesSums, modulus
+from .._expansion.scheme import Expansion, Series
 from .._kernel.derivatives import distrust, eigenbasis
 from .._operators.hamiltonian import (
     Hamiltonian,
@@ -24,17 +26,16 @@ from .._operators.hamiltonian import (
 from .._operators.terms import Terms, largest_entry
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
-from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag
 from .._runtime.values import on_values
-from .bloch import Contribution, Matrices, contributions
+from .batches import Work, batches_of, solved, work_of_series
+from .contributions import Contribution, Matrices
 from .lattice_sums import Embeddings, summed
 from .plan import (
+    Members,
     Mixing,
     Model,
     Parts,
-    batches_of,
-    cluster_sizes,
     in_precision,
     on_blocks_of,
     parts_of,
@@ -42,10 +43,7 @@ from .plan import (
     states_at,
 )
 from .spans import couplings_of, dual_basis, plain, span_of, spans_of
-from .tables import sector_sizes
-
-_COPIES = 8
-"""Of a graph's wave operator."""
+from .tables import Space
 
 
 class Unperturbed(NamedTuple):
@@ -64,9 +62,10 @@ class Unperturbed(NamedTuple):
 
 
 class Found(NamedTuple):
-    sums: SeriesSums
+    sums: PartialSums
     unperturbed: Unperturbed
-    decays: Array
+    weight: Array
+    """The least that a block's vacuum has in the exact one of a cluster."""
 
 
 class _Cell(NamedTuple):
@@ -75,10 +74,9 @@ class _Cell(NamedTuple):
     kinds: tuple[int, ...]
     """Of each block."""
     bands: tuple[int, ...]
-    slots: int
 
 
-def model_of(h: Hamiltonian, scheme: Series, probes: dict[str, Terms]) -> Model:
+def model_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Model:
     spans, waves = spans_of(h), {name: rest for name, *rest in sites_and_waves(h)[1]}
     known = dict(zip(sorted(h.observables), spans.observables, strict=True))
     return Model(
@@ -94,33 +92,39 @@ def model_of(h: Hamiltonian, scheme: Series, probes: dict[str, Terms]) -> Model:
     )
 
 
-def series_of(h: Hamiltonian, scheme: Series, probes: dict[str, Terms]) -> Found:
+def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Found:
     model, h = model_of(h, scheme, probes), plain(h)
-    blocks, real = on_blocks_of(model), np.finfo(model.dtype).dtype
-    order, bands = states_at(model, scheme, _known_couplings(model, h))
-    parts, mixing, space = parts_of(model, order, bands)
-    with doing("listing clusters"):
-        batches, reach = batches_of(blocks.network, space, scheme.order, real)
-    kinds = tuple(link.colours[0] for link in blocks.network[: blocks.sites.blocks])
-    cell = _Cell(kinds, bands, slots_of(model, scheme))
+    blocks, slots = on_blocks_of(model), slots_of(model, scheme.bands)
+    order, bands = states_at(model, scheme.bands, _known_couplings(model, h))
+    parts, mixing, members, space = parts_of(model, order, bands, slots)
+    batches, reach = batches_of(work := _work(model, space, scheme, len(cell_in(h))))
+    cell = _Cell(tuple(link.colours[0] for link in blocks.network[: blocks.sites.blocks]), bands)
     listed = [own for _, own in sorted(probes.items())]
     matrices, unperturbed = _matrices(cell, h, listed, _duals(model), parts, mixing)
-    found = []
-    for tables, graphs, _ in batches:
-        with doing(f"clusters of {graphs.kinds.shape[1]} blocks"):
-            found.append(contributions(scheme.order + 1, cell.slots, tables, graphs, matrices))
+    found = solved(work, batches, matrices)
     embeddings = [batch.embeddings for batch in batches]
-    static = cell, reach, blocks.block, len(blocks.sites.blocking.tile), tuple(sorted(probes))
-    return _on_lattice(*static, h, unperturbed, embeddings, found)
+    static = cell, reach, blocks.block, tuple(sorted(probes))
+    return _on_lattice(*static, h, unperturbed, members, embeddings, found)
 
 
-def largest_cluster_of(h: Hamiltonian, scheme: Series) -> tuple[int, int]:
-    """About how many bytes it needs, and the longest side of a square matrix."""
+def work_of(h: Hamiltonian, scheme: Series | Expansion) -> Work:
     model = model_of(h, scheme, {})
-    space = parts_of(model, *states_at(model, scheme, None))[2]
-    blocks = cluster_sizes(on_blocks_of(model).network, space, scheme.order)[-1]
-    columns = (scheme.order + 1) * blocks * slots_of(model, scheme)
-    return _COPIES * sector_sizes(space, blocks) * columns * model.dtype.itemsize, columns
+    states = states_at(model, scheme.bands, _known_couplings(model, h))
+    space = parts_of(model, *states, slots_of(model, scheme.bands))[-1]
+    return _work(model, space, scheme, len(cell_in(h)))
+
+
+def _work(model: Model, space: Space, scheme: Series | Expansion, merged: int) -> Work:
+    """So many sites are ``merged`` in one of the Hamiltonian's."""
+    network, each = on_blocks_of(model).network, on_blocks_of(model).sites.each * merged
+    if isinstance(scheme, Series):
+        return work_of_series(network, space, scheme.order, model.dtype)
+    if scheme.sites < (least := each * max(FEWEST_ORDERS, 1 + len(network[-1].blocks))):
+        raise ValueError(
+            f"With sites={scheme.sites}, the clusters are too few to hold these terms and to give "
+            f"an error bar. Use sites={least} or more."
+        )
+    return Work(network, space, tuple(range(1, scheme.sites // each + 1)), 1, model.dtype)
 
 
 def _known_couplings(model: Model, h: Hamiltonian) -> np.ndarray | None:
@@ -167,10 +171,12 @@ def _matrices(
         else jnp.zeros((0, *like.shape), like.dtype)
         for like, *same in zip([fields, *couplings], *parts.observables, strict=True)
     ]
-    probed = list(map(combined, others[count:], parts.probes, probes))
+    probed: Any = map(combined, others[count:], parts.probes, probes)
     sites = round(np.log(fields.shape[1]) / np.log(len(h.terms[0])))
     none = jnp.zeros((0, len(fields), sites, *fields.shape[1:]), fields.dtype)
-    matrices = Matrices(fields, couplings, observables, jnp.stack(probed) if probed else none)
+    creators = jnp.concatenate([none, *map(combined, others[count:], parts.creators, probes)])
+    probed = jnp.concatenate([none, *(x[None] for x in probed)])
+    matrices = Matrices(fields, couplings, observables, probed, creators)
     vacua = parts.states[:, :, 0]
     if mixing is not None:
         changes = _eigenstates(fields, mixing)
@@ -222,28 +228,34 @@ def _turned(matrices: Matrices, changes: Array, kinds: list[Array]) -> Matrices:
         list(map(turned, every[1:], matrices.couplings)),
         list(map(turned, every, matrices.observables)),
         turned(changes[:, None], matrices.probes),
+        turned(changes[:, None], matrices.creators),
     )
 
 
-@program(static=5, optimize=1)
+@program(static=4, optimize=1)
 def _on_lattice(
     cell: _Cell,
     reach: int,
     block: Any,
-    points: int,
     probes: tuple[str, ...],
     h: Hamiltonian,
     unperturbed: Unperturbed,
+    members: Members,
     embeddings: list[Embeddings],
     found: list[Contribution],
 ) -> Found:
-    """A cell of the blocks has that many ``points`` of the lattice."""
     geometry, count, scale = geometry_of(h), len(cell.kinds), unperturbed.scale
+    points = len(Layout(geometry, block).blocking.tile)
     axes, sites = len(geometry.lattice.vectors), points * len(cell_in(h))
-    steps = len(displacements(axes, reach))
+    steps, is_series = len(displacements(axes, reach)), found[0].totals.shape[1] > 1
     parts = (summed(*pair, steps, count) for pair in zip(embeddings, found, strict=True))
-    totals, decays, *pairs = jax.tree.map(lambda *x: sum(x), *parts)
-    totals, hopping, creation, correlations = (x.cumsum(axis=0) for x in (totals, *pairs))
+    every = jax.tree.map(lambda *x: jnp.stack(x), *parts)
+    totals, hopping, creation, correlations = (
+        x.sum(axis=0).cumsum(axis=0) if is_series else x.sum(axis=0)
+        for x in (every.totals, every.hopping, every.creation, every.correlations)
+    )
+    hopping = _of_members(hopping[..., None], members.hopping)[..., 0]
+    creation = _of_members(creation, members.creation)
 
     def in_cell(values: Array, order: str, *shape: int) -> Array:
         """With the blocks' numbers in the last two axes, and one sublattice."""
@@ -251,18 +263,18 @@ def _on_lattice(
         return values.astype(jnp.result_type(scale, 1j))
 
     # The bands go by slot and then by block, so that those which are used come first.
-    slots, tolerance = count * cell.slots, tolerances(scale.dtype)
-    usable = ~decays.any() & (unperturbed.status == 0)
+    slots, tolerance = count * len(members.hopping), tolerances(scale.dtype)
+    whole = jnp.cumprod(~every.lost.any(axis=0)) * (unperturbed.status == 0)
     bands = Bands(
         scale * in_cell(hopping, "orijab->oraibj", slots, slots),
         jnp.zeros(axes, jnp.int32),
         jnp.int32(count * len(cell.bands)),
-        usable * jnp.int32(len(totals)),
+        (whole[-1] * len(whole) if is_series else whole.sum()).astype(jnp.int32),
     )
     values = dict(zip(sorted(h.observables), totals[:, 1:].T / sites, strict=True))
     noise = {name: largest_entry(lax.stop_gradient(h.observables[name])) for name in values}
     energy = (scale * totals[:, 0].real + unperturbed.energy) / sites
-    sums = SeriesSums(
+    sums = (SeriesSums if is_series else PartialSums)(
         energy=energy,
         gap=jnp.nan * energy,
         observables={n: modulus(x) if n in waves_of(h) else x.real for n, x in values.items()},
@@ -284,4 +296,11 @@ def _on_lattice(
         block=block,
         sites=sites,
     )
-    return Found(sums, unperturbed, decays.any())
+    return Found(sums, unperturbed, every.weight.min())
+
+
+def _of_members(values: Array, numbers: Array) -> Array:
+    """Along the two axes before the last."""
+    *front, first, second, last = values.shape
+    rows = values.reshape(*front, first * second, last)
+    return jnp.concatenate([rows, jnp.zeros((*front, 1, last), rows.dtype)], -2)[..., numbers, :]

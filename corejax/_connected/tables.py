@@ -3,7 +3,9 @@
 A smaller graph is padded with blocks that nothing couples to.
 """
 
+import collections
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -31,6 +33,9 @@ class Space(NamedTuple):
     observables: tuple[bytes, ...]
     """Likewise, from the first."""
     probes: bytes
+    creators: bytes
+    most_excited: int = 2**30
+    """States with more excited blocks are left out."""
 
 
 class Table(NamedTuple):
@@ -52,8 +57,9 @@ class Band(NamedTuple):
     singles: Any
     """(blocks × count,): the rows that have one block excited, or -1."""
     slots: Any
-    """(count,): which band each of a block's excitations is, or -1."""
+    """(count, bands): whether each of a block's excitations is that band."""
     has_vacuum: Any
+    """Beside the ``singles``."""
 
 
 class Tables(NamedTuple):
@@ -100,30 +106,47 @@ def graphs_of(clusters: Sequence[Clusters]) -> tuple[Graphs, Places]:
     return Graphs(numbered, coloured, kinds), tuple(tuple(map(tuple, x.tolist())) for x in used)
 
 
-def sector_sizes(space: Space, blocks: int) -> int:
-    """About the states of the largest sector that is needed, without listing them."""
-    counts = {(0,) * len(space.orders): 1}
+def largest_sector(space: Space, blocks: int) -> int:
+    """The states of the largest that is solved, without listing them."""
+    charges = collections.Counter((_charge(space, x), x > 0) for x in range(len(space.odd)))
+    counts = collections.Counter({(_charge(space, 0), 0): 1})
     for _ in range(blocks):
-        grown: dict[tuple[int, ...], int] = {}
-        for charge, count in counts.items():
-            for state in range(len(space.odd)):
-                own = _sum(space, charge, _charge(space, state))
-                grown[own] = grown.get(own, 0) + count
-        counts = grown
-    return max(counts[_charge(space, state)] for state in (0, *space.bands))
+        before, counts = counts, collections.Counter()
+        for ((total, excited), count), ((charge, more), ways) in itertools.product(
+            before.items(), charges.items()
+        ):
+            if excited + more <= space.most_excited:
+                counts[_sum(space, total, charge), excited + more] += count * ways
+    solved = {_charge(space, state) for state in (0, *space.bands)}
+    return max(sum(n for (total, _), n in counts.items() if total == own) for own in solved)
+
+
+def most_excited_by(pattern: bytes, d: int) -> int:
+    """How many more blocks a term can excite."""
+    rows, columns = np.nonzero(own := _pattern(pattern))
+    excited = (digits(d, round(np.log(len(own)) / np.log(d))) > 0).sum(axis=1)
+    return int(np.abs(excited[rows] - excited[columns]).max(initial=0))
 
 
 def tables_of(space: Space, places: Places) -> Tables:
     d, blocks = len(space.odd), len(places[0])
     what, remedy = f"A cluster of {blocks} blocks", "Lower the order."
     require_bytes(16 * d**blocks * (1 + len(space.orders)), d**blocks, what, remedy, on_host=True)
-    widths = (_pattern(x).sum(axis=1).max() * len(y) for x, y in zip(space.couplings, places[1:], strict=True))
+    widths = (
+        _pattern(x).sum(axis=1).max() * len(y)
+        for x, y in zip(space.couplings, places[1:], strict=True)
+    )
     needed = _BYTES_AN_ENTRY * (1 + len(space.bands)) * (sum(widths) + d * blocks)
-    require_bytes(int(needed) * sector_sizes(space, blocks), d**blocks, what, remedy, on_host=True)
-    totals = [functools.reduce(np.add.outer, blocks * [np.int16(x)]).ravel() for x in space.charges]
+    require_bytes(
+        int(needed) * largest_sector(space, blocks), d**blocks, what, remedy, on_host=True
+    )
+    excited, *totals = (
+        functools.reduce(np.add.outer, blocks * [np.array(x, np.int16)]).ravel()
+        for x in (np.arange(d) > 0, *space.charges)
+    )
 
     def codes_with(charge: tuple[int, ...]) -> np.ndarray:
-        own = np.ones(d**blocks, bool)
+        own = excited <= min(blocks, space.most_excited)
         for total, order, value in zip(totals, space.orders, charge, strict=True):
             own &= (total % order if order else total) == value
         return np.flatnonzero(own)
@@ -138,10 +161,10 @@ def tables_of(space: Space, places: Places) -> Tables:
         return Band(
             (codes // strides(d, blocks)[:, None] % d).astype(np.int32),
             tables(codes, codes, space.couplings, places[1:]),
-            *tables(codes, neutral, [space.probes], places),
+            *tables(codes, neutral, [space.creators if states[0] else space.probes], places),
             (singles if states[0] else singles[:1]).astype(np.int32),
-            np.array([space.bands.index(x) if x else 0 for x in states], np.int32),
-            np.bool_(codes[0] == 0),
+            np.equal.outer(states, space.bands),
+            np.bool_(codes[0] == 0 < states[0]),
         )
 
     neutral = codes_with(_charge(space, 0))
@@ -149,7 +172,9 @@ def tables_of(space: Space, places: Places) -> Tables:
     for state in space.bands:
         by_charge.setdefault(_charge(space, state), []).append(state)
     pairs = np.argwhere(_pattern(space.probes))
-    reached = {_sum(space, _charge(space, a), tuple(-x for x in _charge(space, b))) for a, b in pairs}
+    reached = {
+        _sum(space, _charge(space, a), tuple(-x for x in _charge(space, b))) for a, b in pairs
+    }
     probed = [tables(codes_with(x), neutral, [space.probes], places)[0] for x in sorted(reached)]
     bands = [band(own) for own in by_charge.values()]
     vacuum = band([0])
@@ -199,7 +224,9 @@ def _table(
         if any(odd):
             # A fermion that is made or removed passes those of the other blocks before it.
             passed = np.cumsum(fermions * ~np.isin(np.arange(blocks), place)[:, None], axis=0)
-            values += size**2 * (np.sum(flips[:, own] * passed[place].T, axis=-1) % 2) * (values >= 0)
+            values += (
+                size**2 * (np.sum(flips[:, own] * passed[place].T, axis=-1) % 2) * (values >= 0)
+            )
     return Table(np.maximum(found[0], 0), found[1] + 1)
 
 
@@ -210,7 +237,7 @@ def _stacked(items: Sequence[Any]) -> Any:
         items = [
             own._replace(
                 singles=_padded(own.singles, 1, count, -1).ravel(),
-                slots=_padded(own.slots, 0, count, -1),
+                slots=_padded(own.slots, 0, count, 0),
             )
             for own in items
         ]

@@ -25,7 +25,7 @@ class _Settings:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Expansion(_Settings):
-    """A sum over boxes, with one state kept and the excitations of one block. It is hashable.
+    """A sum over clusters, with one state kept and the excitations of one block. It is hashable.
 
     Attributes:
         sites: the most in a box. Boxes are added by the sum of their sides, and a sum is used only
@@ -37,18 +37,26 @@ class Expansion(_Settings):
         reference: the state of a block, in the order of ``kron``; or two, which alternate. By
             default it is found.
         wavevector: for two states, π or 0 for each direction: whether they alternate along it.
+        clusters: "boxes"; or "connected" for all connected clusters of up to ``sites`` sites. Those
+            start from the blocks' own ground states, take ``block`` and ``bands`` as a `Series`
+            does, and take no ``reference``.
     """
 
     sites: int = 12
     _: dataclasses.KW_ONLY
-    block: Block | None = None
+    block: Block | Groups | None = None
     bands: int | None = None
     reference: Any = None
     wavevector: float | tuple[float, ...] = math.pi
+    clusters: str = "boxes"
 
     def __post_init__(self) -> None:
         settings: dict[str, Any] = {"sites": positive_integer(self.sites, "sites")}
-        if self.block is not None:
+        if self.clusters not in ("boxes", "connected"):
+            raise ValueError(f"clusters must be 'boxes' or 'connected', not {self.clusters!r}.")
+        if is_connected(self) and (self.reference is not None or self.bands == 0):
+            raise ValueError("Connected clusters take no reference, and no bands=0. Boxes do.")
+        if self.block is not None and not (is_connected(self) and isinstance(self.block, Groups)):
             settings["block"] = checked_block(self.block)
         if self.bands is not None:
             none = isinstance(self.bands, numbers.Integral) and self.bands == 0
@@ -89,6 +97,11 @@ class Series(_Settings):
             object.__setattr__(self, "block", checked_block(self.block))
         if self.bands is not None:
             object.__setattr__(self, "bands", positive_integer(self.bands, "bands"))
+
+
+def is_connected(scheme: Any) -> bool:
+    """Whether it sums over all connected clusters."""
+    return isinstance(scheme, Series) or getattr(scheme, "clusters", None) == "connected"
 
 
 def _checked_states(given: Any) -> tuple[tuple[complex, ...], ...]:

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .derivatives import square_root
+
 
 def toeplitz(a: Array) -> Array:
     """(orders, orders, ...): entry (k, l) is the coefficient k - l, or zero."""
@@ -22,8 +24,10 @@ def adjoint(a: Array) -> Array:
 
 
 def power(a: Array, exponent: float) -> Array:
-    """Of a series that begins with the identity, by the binomial series."""
+    """For -1 or -1/2. A series of several orders must begin with the identity."""
     orders, size, _ = a.shape
+    if orders == 1:
+        return jnp.linalg.inv(a[0] if exponent == -1 else square_root(a[0]))[None]
     one = np.eye(orders * size, size, dtype=a.dtype)
     rest = toeplitz(a - one.reshape(a.shape)).swapaxes(1, 2).reshape(len(one), -1)
     factors = np.array([(exponent + 1 - k) / k for k in range(orders - 1, 0, -1)], a.real.dtype)

@@ -46,7 +46,9 @@ Block = int | tuple[int, ...] | Tile
 
 def checked_block(block: Any) -> Block:
     if isinstance(block, Groups):
-        raise ValueError("Only a Series takes Groups. Give the cells of a block, or a Tile.")
+        raise ValueError(
+            "Groups are for a Series and for connected clusters. Give the cells of a block instead."
+        )
     if isinstance(block, tuple | list) and len(block) in (2, 3):
         return tuple(positive_integer(side, "block") for side in block)
     return block if isinstance(block, Tile) else positive_integer(block, "block")

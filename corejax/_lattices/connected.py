@@ -124,14 +124,18 @@ _Coded = Sequence[tuple[np.ndarray, tuple[int, ...]]]
 """Links, with the code of each block."""
 
 
-def _graphs(sets: np.ndarray, links: _Coded, cell: int) -> tuple[list[Terms], np.ndarray, np.ndarray]:
+def _graphs(
+    sets: np.ndarray, links: _Coded, cell: int
+) -> tuple[list[Terms], np.ndarray, np.ndarray]:
     """The graphs; which each set is; and the order of its blocks in that."""
     size = sets.shape[1]
     copies = [_copies(sets, codes, cell) for codes, _ in links]
     adjacency = np.zeros((len(sets), size, size), np.uint64)
     for (rows, places), (_, colours) in zip(copies, links, strict=True):
         turns = itertools.permutations(range(places.shape[1]))
-        for turn, mark in zip(turns, _mixed(np.add(colours, len(links) * places.shape[1])), strict=True):
+        for turn, mark in zip(
+            turns, _mixed(np.add(colours, len(links) * places.shape[1])), strict=True
+        ):
             adjacency[rows, places[:, turn[0]], places[:, turn[1 % len(turn)]]] += mark
     firsts, alike = _classes(adjacency.reshape(len(sets), -1))
     order = _canonical_order(adjacency[firsts])[alike]

@@ -12,7 +12,7 @@ from .points import Point, Shape, moved
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Groups:
-    """The blocks of a cell, for ``Series(block=...)``. They repeat with the lattice.
+    """The blocks of a cell, for a `Series` or connected clusters. They repeat with the lattice.
 
     ``Groups([[(0, 0, 0), (0, 0, 1)], [(1, 0, 2), (0, 1, 3)]])`` makes two dimers of four sites.
 

@@ -333,7 +333,9 @@ def generic_terms(h: Hamiltonian) -> list[np.ndarray] | None:
 
 def fixed_terms(h: Hamiltonian) -> list[list[np.ndarray]] | None:
     """The operators that traced terms are a sum of, if they are known as in `generic_terms`."""
-    zeros = dict(zip(h._geometry.first(len(h.terms)), (np.zeros(x.shape) for x in h.terms), strict=True))
+    zeros = dict(
+        zip(h._geometry.first(len(h.terms)), (np.zeros(x.shape) for x in h.terms), strict=True)
+    )
     return [[part.get(*pair) for pair in zeros.items()] for part in _parts_of(h) or ()] or None
 
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import jax
 
-from .._connected.solve import as_series, with_structure
+from .._connected.solve import on_clusters, with_structure
 from .._connected.spans import plain
-from .._connected.sums import largest_cluster_of
+from .._connected.sums import work_of
+from .._connected.tables import largest_sector
 from .._expansion.problem import largest_box_of, plan_of, probes_of
-from .._expansion.scheme import Expansion, Series
+from .._expansion.scheme import Expansion, Series, is_connected
 from .._expansion.solution import Solution
 from .._expansion.solve import expandable, on_boxes
 from .._operators.expression import Operator
@@ -93,7 +94,7 @@ def solve(
 
 def solvable(h: Any, scheme: Method, observables: Observables | None, real: Any) -> Hamiltonian:
     """``h`` as `solution_of` takes it; an error unless ``scheme`` suits it."""
-    if isinstance(scheme, Series):
+    if is_connected(scheme):
         return with_structure(h, observables, real)
     if not isinstance(scheme, Rings):
         return expandable(h, scheme, observables, real)
@@ -105,10 +106,10 @@ def solution_of(h: Hamiltonian, scheme: Method, operators: Any = None) -> Soluti
     """`solve` with a scheme, which neither raises nor warns."""
     if isinstance(scheme, Rings):
         return within_bounds(h, on_rings(h, scheme))
-    if isinstance(scheme, Series):
+    if is_connected(scheme):
         with jax.ensure_compile_time_eval():
             probes = probes_of(h, operators)
-        return within_bounds(plain(h), as_series(h, scheme, probes))
+        return within_bounds(plain(h), on_clusters(h, scheme, probes))
     return on_boxes(h, scheme, probes_of(h, operators))
 
 
@@ -117,8 +118,9 @@ def size_of(h: Hamiltonian, scheme: Method) -> tuple[int, int]:
     if isinstance(scheme, Rings):
         unit, longest = unit_of(h, scheme.step), longest_of(h, scheme)
         return unit.bytes_for(longest), unit.count(longest)
-    if isinstance(scheme, Series):
-        return largest_cluster_of(h, scheme)
+    if is_connected(scheme):
+        work = work_of(h, scheme)
+        return work.bytes, largest_sector(work.space, work.largest[-1])
     return largest_box_of(plan_of(h, scheme), h.terms[0].dtype)
 
 

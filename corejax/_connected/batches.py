@@ -1,0 +1,123 @@
+"""The graphs of a sum, in batches that share a program; and their work, dealt to the devices."""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._lattices.connected import Network, clusters_of
+from .._runtime.devices import all_devices
+from .._runtime.jobs import spread
+from .._runtime.memory import require_room
+from .._runtime.programs import is_staged
+from .._runtime.progress import doing
+from .._runtime.recent import recent
+from .._runtime.status import is_traced
+from .._runtime.threads import cpu_cores
+from .contributions import Contribution, Matrices, contributions
+from .lattice_sums import Embeddings, embeddings_of, reach_of
+from .tables import Graphs, Space, Tables, graphs_of, largest_sector, most_excited_by, tables_of
+
+_PROGRAMS, _SHRINKING = 3, 2.5
+"""Graphs share at most so many programs. Smaller ones get their own if that has so many times fewer
+states."""
+_WORTH_A_PROGRAM, _WORTH_SHARING = 10**4, 3 * 10**6
+"""A graph's amplitudes from which padding costs more than compiling does; and those of all graphs
+from which the cores or devices share them."""
+_COPIES = 8
+"""Of a graph's amplitudes."""
+
+
+class Work(NamedTuple):
+    """All that the batches depend on."""
+
+    network: Network
+    space: Space
+    largest: tuple[int, ...]
+    """The most blocks that contribute to each partial sum."""
+    orders: int
+    """To which each graph is solved; 1 is exactly."""
+    dtype: np.dtype
+
+    def amplitudes(self, blocks: int) -> int:
+        """Of a graph's wave operator, or of its eigenstates."""
+        states = largest_sector(self.space, blocks)
+        return states * (states if self.orders == 1 else self.orders * blocks)
+
+    @property
+    def bytes(self) -> int:
+        return _COPIES * self.amplitudes(self.largest[-1]) * self.dtype.itemsize
+
+
+class Batch(NamedTuple):
+    tables: Tables
+    graphs: Graphs
+    embeddings: Embeddings
+
+
+def work_of_series(network: Network, space: Space, order: int, dtype: np.dtype) -> Work:
+    sizes = sorted({len(link.blocks) for link in network})
+
+    def joined(patterns: tuple[bytes, ...]) -> int:
+        """How many more blocks a term can join to a cluster."""
+        pairs = zip(sizes[::-1], patterns[::-1], strict=False)
+        return next((size - 1 for size, pattern in pairs if any(pattern)), 0)
+
+    # What has been excited must be brought back by the orders that are left.
+    by_coupling, by_observable = (
+        max((most_excited_by(x, len(space.odd)) for x in patterns), default=0)
+        for patterns in (space.couplings, space.observables)
+    )
+    most = max(1 + by_coupling * (order // 2), (by_coupling * order + by_observable) // 2)
+    largest = (
+        1 + k * joined(space.couplings) + joined(space.observables) for k in range(order + 1)
+    )
+    return Work(network, space._replace(most_excited=most), tuple(largest), order + 1, dtype)
+
+
+def batches_of(work: Work) -> tuple[list[Batch], int]:
+    """And the reach of their displacements."""
+    network, space, largest, orders, dtype = work
+
+    def make() -> tuple[list[Batch], Any]:
+        if orders == 1:
+            what = f"A cluster of {largest[-1]} blocks"
+            require_room(largest_sector(space, largest[-1]), dtype, what, "Lower sites.")
+        with doing("listing clusters"):
+            clusters = clusters_of(network, largest[-1])
+        ends = [len(clusters)]
+        for size in range(len(clusters) - 1, 0, -1):
+            shrinks = largest_sector(space, ends[0]) > _SHRINKING * largest_sector(space, size)
+            if len(ends) < _PROGRAMS and shrinks and work.amplitudes(ends[0]) > _WORTH_A_PROGRAM:
+                ends.insert(0, size)
+        reach, cell, found = reach_of(clusters), len(clusters[0].numbers), []
+        for first, last in zip([0, *ends], ends, strict=False):
+            graphs, places = graphs_of(own := clusters[first:last])
+            embeddings = embeddings_of(own, largest, orders, reach, cell, np.finfo(dtype).dtype)
+            with jax.ensure_compile_time_eval():
+                tables, embeddings = jax.device_put((tables_of(space, places), embeddings))
+            found.append(Batch(tables, graphs, embeddings))
+        return found, np.int32(reach)
+
+    found, reach = recent(work, make)
+    return found, int(reach)
+
+
+def solved(work: Work, batches: list[Batch], matrices: Matrices) -> list[Contribution]:
+    def solve(job: tuple[Tables, Graphs]) -> Contribution:
+        with doing(f"clusters of {job[1].kinds.shape[1]} blocks", anywhere=True):
+            return contributions(work.orders, *job, matrices)
+
+    count, blocks = batches[-1].graphs.kinds.shape
+    if is_staged() or is_traced(matrices) or count * work.amplitudes(blocks) < _WORTH_SHARING:
+        return [solve((batch.tables, batch.graphs)) for batch in batches]
+    # The largest graphs are cut into equal shares, of which the last may repeat some.
+    devices, (*smaller, (tables, graphs, _)) = all_devices(), batches
+    shares = max(len(devices), cpu_cores() if devices[0].platform == "cpu" else 1)
+    rows = np.resize(np.arange(count), (shares, -(-count // shares)))
+    jobs = [(tables, jax.tree.map(operator.itemgetter(own), graphs)) for own in rows]
+    jobs += [(batch.tables, batch.graphs) for batch in smaller]
+    longest = largest_sector(work.space, blocks)
+    found = spread(lambda job: jax.device_get(solve(job)), jobs, work.bytes, longest)
+    return [*found[shares:], jax.tree.map(lambda *x: np.concatenate(x)[:count], *found[:shares])]
