@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from .. import lattices
-from .._expansion.scheme import Expansion
+from .._expansion.scheme import Expansion, Series
 from .._fits.critical import critical_point
 from .._paper.comparison import comparisons, disagreements, solve_ising
 from .._paper.figures import write_figures
@@ -126,26 +126,33 @@ def _add_shared_options(sub: argparse.ArgumentParser) -> None:
         sub.add_argument(flag, type=kind, default=getattr(default, name), help=text)
     text = "sum over boxes of up to this many sites, with error bars, in place of a flow"
     sub.add_argument("--sites", type=int, help=text)
+    text = "with --sites, which clusters to sum over (default: %(default)s)"
+    sub.add_argument("--clusters", choices=["boxes", "connected"], default="boxes", help=text)
+    text = "sum a power series to this order, with error bars, in place of a flow"
+    sub.add_argument("--order", type=int, help=text)
     sub.add_argument("--no-regroup", action="store_true", help="leave terms as the paper does")
     sub.add_argument("--precision", choices=["float32", "float64"], help="default: float64")
     sub.add_argument("--device", help="cpu, gpu, gpu:1, ... (default: the GPU if there is one)")
     sub.add_argument("--no-fallback", action="store_true", help="fail if the device is missing")
 
 
-def _problem(options: argparse.Namespace) -> tuple[Model, Scheme | Expansion, str]:
+def _problem(options: argparse.Namespace) -> tuple[Model, Scheme | Expansion | Series, str]:
     model = find_model(options.model, options.set)
     sizes = options.block, options.keep, options.range
     scheme = Scheme(*sizes, regroup=not options.no_regroup, min_overlap=options.min_overlap)
-    if options.sites is not None:
-        if scheme != Scheme():
-            raise ValueError(
-                "--sites takes no --block, --keep or other option of a flow. Drop one."
-            )
-        return (
-            model,
-            Expansion(options.sites),
-            f"{model.title}: boxes of up to {options.sites} sites",
+    if (options.sites is not None) + (options.order is not None) + (scheme != Scheme()) > 1:
+        raise ValueError(
+            "--sites takes no --block, --keep or other option of a flow, and neither does --order. "
+            "Give one of the three kinds."
         )
+    if options.sites is not None:
+        kind = "boxes" if options.clusters == "boxes" else "connected clusters"
+        text = f"{model.title}: {kind} of up to {options.sites} sites"
+        return model, Expansion(options.sites, clusters=options.clusters), text
+    if options.clusters != "boxes":
+        raise ValueError("--clusters needs --sites.")
+    if options.order is not None:
+        return model, Series(options.order), f"{model.title}: series to order {options.order}"
     text = "{}: block {}, keep {}, range {}".format(model.title, *sizes)
     return model, scheme, text + (", not regrouped" if options.no_regroup else "")
 
@@ -221,7 +228,9 @@ def _critical(options: argparse.Namespace) -> int:
         found = critical_point(model.family, bracket, scheme, precision=options.precision)
     print(f"{title}, on the {found.device} in {found.precision}")
     print(f"critical {model.coupling} = {found.value:.7f} +- {found.uncertainty:.1e}")
-    if isinstance(scheme, Expansion):
+    if isinstance(scheme, Series):
+        print(f"z nu = {found.gap_exponent:.3f} +- {found.gap_exponent_uncertainty:.3f}")
+    if not isinstance(scheme, Scheme):
         print(f"{found.flows} sums: {found.message}")
         return 0 if found.ok else 1
     print(f"nu = {found.nu:.3f} +- {found.nu_uncertainty:.3f}")

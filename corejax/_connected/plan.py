@@ -97,7 +97,7 @@ def on_blocks_of(model: Model) -> OnBlocks:
     sites = sites_of(geometry, block, parity, noise)
     if sites.size == 1:
         raise ValueError("A site has one state, so there is nothing to solve. Read h.couplings().")
-    every = [span.parts() for span in (spans.terms, *spans.observables)]
+    every = [span.parts() for span in (spans.terms, *dict(spans.observables).values())]
     operators = [
         on_blocks(sites, parts, wave and Wave(np.array(wave[0]), wave[1]))
         for parts, wave in zip(every, (None, *waves), strict=True)

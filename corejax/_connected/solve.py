@@ -15,6 +15,7 @@ from .._expansion.quantities import Part, SeriesSums, ground_numbers, momentum_o
 from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import NoGap, Solution, spoiled
 from .._expansion.verdict import LEAST_WEIGHT
+from .._lattices.groups import Groups
 from .._operators.hamiltonian import Hamiltonian, Observables, flux_of, prepared
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
@@ -42,7 +43,7 @@ def on_clusters(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Te
     """It neither raises for bad numbers nor warns."""
     result = _finished(scheme.bands is not None, plain(h), sums_of(h, scheme, probes))
     block = on_blocks_of(model_of(h, scheme, probes)).block
-    is_several = len(getattr(block, "blocks", [()])[0]) > 1
+    is_several = isinstance(block, Groups) and len(block.blocks[0]) > 1
     return dataclasses.replace(
         result, scheme=dataclasses.replace(scheme, block=block) if is_several else scheme
     )

@@ -39,8 +39,8 @@ class Span(NamedTuple):
 
 class Spans(NamedTuple):
     terms: Span
-    observables: tuple[Span, ...]
-    """By their sorted names."""
+    observables: tuple[tuple[str, Span], ...]
+    """With their names, sorted."""
     odd: tuple[int, ...]
     """1 for the states of a site with an odd number of fermions."""
 
@@ -64,9 +64,11 @@ def plain(h: Hamiltonian) -> Hamiltonian:
 
 def spans_of(h: Hamiltonian, written: Hamiltonian | None = None) -> Spans:
     if isinstance(h, Spanned):
-        return h.spans
+        return h.spans._replace(
+            observables=tuple(x for x in h.spans.observables if x[0] in h.observables)
+        )
     terms = span_of(h.terms, fixed_terms(written) if written and is_traced(h.terms) else None)
-    observables = tuple(span_of(h.observables[name]) for name in sorted(h.observables))
+    observables = tuple((name, span_of(h.observables[name])) for name in sorted(h.observables))
     return Spans(terms, observables, known_odd_states(h))
 
 

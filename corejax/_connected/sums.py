@@ -78,7 +78,7 @@ class _Cell(NamedTuple):
 
 def model_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Model:
     spans, waves = spans_of(h), {name: rest for name, *rest in sites_and_waves(h)[1]}
-    known = dict(zip(sorted(h.observables), spans.observables, strict=True))
+    known = dict(spans.observables)
     return Model(
         geometry_of(h),
         scheme.block,
@@ -137,7 +137,7 @@ def _known_couplings(model: Model, h: Hamiltonian) -> np.ndarray | None:
 
 @functools.lru_cache(maxsize=16)
 def _duals(model: Model) -> list[np.ndarray]:
-    spans = model.spans.terms, *model.spans.observables, *model.probes
+    spans = model.spans.terms, *dict(model.spans.observables).values(), *model.probes
     return in_precision(list(map(dual_basis, spans)), model.dtype)
 
 

@@ -19,7 +19,7 @@ from .._runtime.status import Reported, Status, names_of
 from .._runtime.tables import Columns, with_bar
 from .quantities import Part, PartialSums, Quantities, every_band
 from .ring_band import BandErrors, RingBand
-from .scheme import Expansion, Series
+from .scheme import Expansion, Series, is_connected
 
 
 class NoGap(enum.IntEnum):
@@ -66,15 +66,15 @@ _OWN_MESSAGES = {
         "bands cuts a degenerate level of a block, or a step's keep does; ask for more or fewer"
     ),
     (Status.POOR_REFERENCE, Series): (
-        "the blocks' ground states are degenerate, or differ within a batch or from those assumed "
-        "under jit, or the gap has closed; try other blocks, or an Expansion"
+        "the gap has closed, or the blocks' ground states are degenerate, or they differ within a "
+        "batch or from those assumed under jit; try other blocks, or boxes"
     ),
     (Status.WRONG_GROUND_STATE, Series): (
-        "a product state or a lower bound contradicts the series' energy; try an Expansion"
+        "a product state, a bound or a torus contradicts the clusters' energy; try boxes"
     ),
     (Status.NOT_CONVERGED, Series): (
-        "the series does not settle, and the energy's bar is too wide to support anything; raise "
-        "the order, or try other blocks"
+        "the sums do not settle, and the energy's bar is too wide to support anything; take larger "
+        "clusters, or try other blocks"
     ),
     (Status.NOT_CONVERGED, Rings): (
         "the rings' energies do not settle, and their bar is too wide to support anything; raise "
@@ -198,7 +198,8 @@ class Solution(Reported):
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         status, reason, notes = pick(self.status), pick(self._no_gap), []
-        text = _OWN_MESSAGES.get((status, type(self.scheme))) or super()._describe(pick)
+        kind = Series if is_connected(self.scheme) else type(self.scheme)
+        text = _OWN_MESSAGES.get((status, kind)) or super()._describe(pick)
         phase = f"{Phase(pick(self.phase)).name.lower()} phase"
         if isinstance(self.scheme, Rings) and reason:
             notes = [phase, *KINDS[reason]]

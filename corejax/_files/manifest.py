@@ -10,9 +10,9 @@ import numpy as np
 
 from .._expansion.bands import Bands
 from .._expansion.cluster_sum import ClusterSum
-from .._expansion.quantities import PartialSums
+from .._expansion.quantities import PartialSums, SeriesSums
 from .._expansion.ring_band import RingBand
-from .._expansion.scheme import Expansion
+from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import Solution
 from .._fits.convergence import Convergence
 from .._fits.critical import CriticalPoint
@@ -27,6 +27,7 @@ from .._free_fields.fermion_modes import FermionRenormalization
 from .._free_fields.gaussian import BestTime
 from .._free_fields.normal_modes import BosonRenormalization
 from .._lattices.blocking import Tile
+from .._lattices.groups import Groups
 from .._lattices.lattice import Geometry, Lattice
 from .._operators.cells import Kind
 from .._operators.ends import Ends, HadEnds
@@ -42,7 +43,7 @@ from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 
-FORMAT = 7
+FORMAT = 8
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -54,6 +55,7 @@ TYPES: dict[str, Any] = {
         *(BlockLevels, FermionChain, FermionRenormalization),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
         *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
+        *(Groups, Series, SeriesSums),
     )
 }
 _LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",), Solution: ("_account",)}
@@ -128,7 +130,12 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
     Up to format 4, rings seek no excitation, and sites have no flux, which is a `Kind`'s default.
     Up to format 5, no symmetry is an SU(2), and a step lacks what `solve` needs of it.
     Up to format 6, the derivatives of a scan have no bars.
+    Up to format 7, all clusters are boxes, and no critical point comes from a series.
     """
+    if version < 8 and kind is Expansion:
+        return fields | {"clusters": "boxes"}
+    if version < 8 and kind is CriticalPoint:
+        return fields | {"_exponent": None}
     if version < 7 and kind is SolutionScan:
         fields = fields | {"_errors": ()}
     if version < 6 and kind is Symmetry:

@@ -1,7 +1,7 @@
-"""The coupling at which the gap of a sum over boxes closes, or that of rings.
+"""The coupling at which the gap of a scheme of `solve` closes.
 
-The reference of the gapped end is kept throughout. Gradient steps on the small boxes find the
-place, and secant steps on all of them finish.
+Gradient steps find the place. With boxes, the reference of the gapped end is kept throughout, those
+steps take the small boxes alone, and secant steps on all of them finish.
 """
 
 import functools
@@ -14,18 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._connected import solve as connected
+from .._connected.sums import Found, sums_of
 from .._expansion.partial_sums import Plan
 from .._expansion.phases import Expanded, bands_of, candidates_of, expanded, gaps_of, is_beaten
 from .._expansion.problem import Problem, given_reference, of_small_boxes, plan_of, problem_of
+from .._expansion.quantities import SeriesSums
+from .._expansion.scheme import Expansion, Series, is_connected
 from .._operators.hamiltonian import Hamiltonian
 from .._rings.scheme import Rings
 from .._runtime.batching import possibly, select
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
-from .._runtime.status import Status, first_problem, flag
+from .._runtime.status import Status, first_problem, flag, is_bad_input
 from .._sequences.orders import critical_gap
-from .._solve.solve import Method
+from .._sequences.series import RIVALS, zero_of
+from .._solve.solve import Method, solution_of
 from .crossing import growth_of
 
 _MOST_STEPS = 40
@@ -42,12 +47,14 @@ smooth sequences reach 2. From that many orders on, the one before can take its 
 
 class Gap(NamedTuple):
     limits: Array
-    """(4,), as from `critical_gap`; NaN if the band or the reference is lost."""
+    """(4,), as from `critical_gap` or `zero_of`; NaN if the band or the reference is lost."""
     positive: Array
     """Whether every partial sum is."""
     symmetric: Array
     """Whether the reference was the symmetric one."""
     status: Array
+    exponent: Any = None
+    """Of a series, with its bar."""
 
     @property
     def is_open(self) -> Array:
@@ -62,6 +69,7 @@ class Closing(NamedTuple):
     symmetric: Array
     used: Array
     """Which of the ``limits`` vanishes there."""
+    exponent: Any
 
 
 class _Secant(NamedTuple):
@@ -77,11 +85,15 @@ class _Secant(NamedTuple):
     steps: Array
 
 
-def gap_of(h: Hamiltonian, scheme: Method, symmetric: Any, plan: Plan | None = None) -> Gap:
+def gap_of(
+    h: Hamiltonian, scheme: Method, symmetric: Any, exponent: float | None, plan: Plan | None = None
+) -> Gap:
     """With the symmetric reference, the lowest, or for None the first of those that there is."""
     if isinstance(scheme, Rings):
         limits, near, status = growth_of(h, scheme)
         return Gap(limits, near, jnp.asarray(False), status)
+    if isinstance(scheme, Series) or is_connected(scheme):
+        return _of_clusters(exponent, sums_of(h, scheme, {}))
     plan, bands = plan or plan_of(h, scheme), np.int32(scheme.bands or -1)
     problem = problem_of(plan.layout, h, {})
     if scheme.reference is not None:
@@ -97,19 +109,24 @@ def gap_of(h: Hamiltonian, scheme: Method, symmetric: Any, plan: Plan | None = N
 
 
 def closing_point(
-    model: Callable[[Array], Hamiltonian], ends: Array, scheme: Method, tolerance: float
+    model: Callable[[Array], Hamiltonian],
+    ends: Array,
+    scheme: Method,
+    tolerance: float,
+    exponent: float | None,
 ) -> Closing:
     """It has no derivative."""
-    plan = None if isinstance(scheme, Rings) else plan_of(model(ends[0]), scheme)
+    on_boxes = isinstance(scheme, Expansion) and not is_connected(scheme)
+    plan = plan_of(model(ends[0]), scheme) if on_boxes else None
     small = plan and of_small_boxes(plan)
 
     def at_end(x: Array, symmetric: Any) -> Gap:
         """Far beyond the transition large boxes are slow, and small ones can tell."""
         if small != plan and not is_staged():
-            gap = gap_of(model(x), scheme, symmetric, small)
+            gap = gap_of(model(x), scheme, symmetric, exponent, small)
             if not possibly(gap.positive):
                 return gap
-        return gap_of(model(x), scheme, symmetric)
+        return gap_of(model(x), scheme, symmetric, exponent)
 
     low, high = (at_end(x, None) for x in (ends[0], ends[1]))
     start, symmetric = _from_gapped_end(low, high, ends)
@@ -118,7 +135,7 @@ def closing_point(
 
     def with_slope(x: Array) -> tuple[Gap, Array]:
         def limit(x: Array) -> tuple[Array, Gap]:
-            gap = gap_of(model(x), scheme, symmetric, small)
+            gap = gap_of(model(x), scheme, symmetric, exponent, small)
             return gap.limits, gap
 
         _, slopes, gap = jax.jvp(limit, (x,), (np.ones((), x.dtype),), has_aux=True)
@@ -132,13 +149,32 @@ def closing_point(
     if small != plan:
         start = start._replace(x=pilot.x, slopes=pilot.slopes, steps=pilot.steps)
         found = _searched(
-            lambda x: (gap_of(model(x), scheme, symmetric), None), start, precision, status
+            lambda x: (gap_of(model(x), scheme, symmetric, exponent), None),
+            start,
+            precision,
+            status,
         )
     beaten: Any = np.False_
     if plan and plan.self_consistent:
         beaten = is_beaten(plan, problem_of(plan.layout, model(found.x), {}).operators, symmetric)
-    spare = plan is not None and plan.orders >= _SPARE
-    return _closing(spare, found, precision, status, beaten, symmetric)
+    elif is_connected(scheme):
+        beaten = solution_of(model(found.x), scheme).status == Status.WRONG_GROUND_STATE
+    spare, is_series = plan is not None and plan.orders >= _SPARE, isinstance(scheme, Series)
+    own = gap_of(model(found.x), scheme, symmetric, exponent).exponent if is_series else None
+    rivals = RIVALS if is_series else _RIVALS
+    return _closing(spare, rivals, found, precision, status, beaten, symmetric, own)
+
+
+@program(static=1)
+def _of_clusters(exponent: float | None, found: Found) -> Gap:
+    (gaps, _), bands, status = connected.gaps_of(found), found.sums.bands, found.unperturbed.status
+    own, positive = None, (gaps > 0).all()
+    if isinstance(found.sums, SeriesSums):
+        (limits, own), positive = zero_of(gaps, exponent), jnp.asarray(True)
+    else:
+        limits = critical_gap(gaps, found.sums.noise[0], len(bands.alternates))
+    limits = jnp.where(bands.orders == len(gaps), limits, jnp.nan)
+    return Gap(limits, positive, jnp.asarray(True), status * is_bad_input(status), own)
 
 
 @program()
@@ -203,9 +239,16 @@ def _advanced(s: _Secant, gap: Gap, slopes: Array | None) -> _Secant:
     return _Secant(gapped, beyond, x, s.x, gap.limits, slopes, s.steps + 1)
 
 
-@program(static=1, derivative=False)
+@program(static=2, derivative=False)
 def _closing(
-    spare: bool, s: _Secant, precision: Array, status: Array, beaten: Array, symmetric: Array
+    spare: bool,
+    rivals: tuple[float, ...],
+    s: _Secant,
+    precision: Array,
+    status: Array,
+    beaten: Array,
+    symmetric: Array,
+    exponent: Any,
 ) -> Closing:
     own, earlier = jnp.abs(s.slopes[:2])
     ragged = spare & (own > _RAGGED * earlier)
@@ -213,7 +256,9 @@ def _closing(
     shifts = jnp.abs(s.limits[1:] - s.limits[0]) / jnp.minimum(own, earlier)
     missed = flag(~ragged & ~(jnp.abs(s.limits[0]) <= 10 * precision * own), Status.NOT_CONVERGED)
     value = s.x - jnp.where(ragged, s.limits[1] / s.slopes[1], 0)
-    uncertainty = shifts @ np.array(_RIVALS, s.x.dtype) + precision
+    uncertainty = shifts @ np.array(rivals, s.x.dtype) + precision
     value, uncertainty = jnp.where(status == 0, jnp.stack([value, uncertainty]), jnp.nan)
     status = first_problem(status, missed, flag(beaten, Status.POOR_REFERENCE))
-    return Closing(value, uncertainty, s.steps + 3, status, symmetric, ragged.astype(jnp.int32))
+    return Closing(
+        value, uncertainty, s.steps + 3, status, symmetric, ragged.astype(jnp.int32), exponent
+    )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._expansion.scheme import Series, is_connected
 from .._flow.fixed_point import FixedPoint
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, Numbers, detached, flow_jet, model_jet
@@ -20,7 +21,7 @@ from .._lattices.blocking import Block, blocking_of
 from .._operators.hamiltonian import Hamiltonian, Observables, with_only
 from .._operators.terms import spread
 from .._runtime.batching import constant
-from .._runtime.checks import raise_if_bad_input
+from .._runtime.checks import positive_number, raise_if_bad_input
 from .._runtime.diagnostics import Diagnostics, unknown
 from .._runtime.precision import real_dtype, tolerances
 from .._runtime.programs import is_staged, program
@@ -52,7 +53,7 @@ _TOO_WIDE = (
     "scheme, or widen the bracket"
 )
 _CLOSING = {
-    Status.OK: "ok (the exponents are NaN, as they need a flow)",
+    Status.OK: "ok (the exponents are NaN, as they need a flow or a Series)",
     Status.NO_TRANSITION: (
         "the gap must be open at one end of the bracket and close before the other; move or widen "
         "the bracket"
@@ -71,8 +72,8 @@ class CriticalPoint(Reported):
     """The result of `critical_point`.
 
     For a `Scheme`, its uncertainties are those within the scheme. To see the error of the scheme
-    itself, compare with another. For an `Expansion` or `Rings`, ``uncertainty`` includes that
-    error, and the exponents and the diagnostics are NaN.
+    itself, compare with another. For a scheme of `solve`, ``uncertainty`` includes that error, and
+    ν, z and the diagnostics are NaN. A `Series` gives the `gap_exponent`.
 
     Attributes:
         value: the critical coupling. It has a first derivative by the family's other couplings.
@@ -99,11 +100,26 @@ class CriticalPoint(Reported):
     status: Array
     scheme: Scheme | Method = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
+    _exponent: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    """Of a series: that of the gap, and its uncertainty, along a last axis."""
+
+    @property
+    def gap_exponent(self) -> Array:
+        """zν: the gap vanishes as this power of the distance from the transition."""
+        return self.z * self.nu if self._exponent is None else self._exponent[..., 0]
+
+    @property
+    def gap_exponent_uncertainty(self) -> Array:
+        if self._exponent is None:
+            return self.z * self.nu_uncertainty + self.nu * self.z_uncertainty
+        return self._exponent[..., 1]
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         if pick(self.status) == Status.NOT_DETERMINED:
             return _TOO_WIDE
         text = super()._describe(pick)
+        if isinstance(self.scheme, Series) and not pick(self.status):
+            return text
         if isinstance(self.scheme, Method):
             return _CLOSING.get(pick(self.status), text)
         if pick(self.status) or not math.isnan(pick(self.nu)):
@@ -125,6 +141,7 @@ def critical_point(
     observables: Observables | None = None,
     tolerance: float | None = None,
     precision: str | None = None,
+    gap_exponent: float | None = None,
 ) -> CriticalPoint:
     """Find the transition between the phases at the two ends of a bracket.
 
@@ -138,8 +155,12 @@ def critical_point(
         tolerance: where to stop, relative to the width of the bracket. By default 1e-6, or
             4e-4 in float32.
         precision: "float32" or "float64"; by default the widest that JAX allows.
+        gap_exponent: zν, if it is known. A `Series` then uses it in place of its own estimate.
     """
     real = real_dtype(precision)
+    if gap_exponent is not None and not isinstance(scheme, Series):
+        raise ValueError("Only a Series can use a known gap_exponent. Drop it, or pass a Series.")
+    exponent = positive_number(gap_exponent, "gap_exponent")
     ends = _checked_bracket(bracket, real)
     tolerance = 2 * tolerances(real).resolution if tolerance is None else tolerance
     if not 0 < tolerance < 1:
@@ -149,7 +170,7 @@ def critical_point(
             raise ValueError(
                 "This scheme finds where its gap closes: no order_parameter or bands=0."
             )
-        result = _where_the_gap_closes(family, ends, scheme, tolerance)
+        result = _where_the_gap_closes(family, ends, scheme, tolerance, exponent)
         warn_unless_ok(result)
         return result
 
@@ -188,30 +209,42 @@ def critical_point(
 
 
 def _where_the_gap_closes(
-    family: Family, ends: Array, scheme: Method, tolerance: float
+    family: Family, ends: Array, scheme: Method, tolerance: float, exponent: float | None
 ) -> CriticalPoint:
-    def model(x: Array) -> Hamiltonian:
+    def built(x: Array) -> Hamiltonian:
         return with_only(solvable(call_family(family, x), scheme, None, ends.dtype))
+
+    def model(x: Array) -> Hamiltonian:
+        """A traced coupling gives connected clusters the same blocks and graphs at every value."""
+        return jax.jvp(built, (x,), (x,))[0] if is_connected(scheme) else built(x)
 
     fixed_model = detached(model, ends[0]) if is_traced(model(ends[0])) else model
     with doing("critical_point"):
-        found = closing_point(fixed_model, ends, scheme, tolerance)
+        found = closing_point(fixed_model, ends, scheme, tolerance, exponent)
     raise_if_bad_input(found.status, "At an end of the bracket")
     if not is_traced(found.status) and found.status == Status.NO_TRANSITION:
         low, high = map(float, ends)
         raise ValueError(f"No transition in [{low:g}, {high:g}]: {_CLOSING[Status.NO_TRANSITION]}.")
-    value, uncertainty, steps, status, symmetric, used = found
+    value, uncertainty, steps, status, symmetric, used, own = found
     nan = np.nan * value
     exponents = nan, nan, nan, nan
     result = CriticalPoint(
-        value, uncertainty, *exponents, status == 0, steps, status, scheme, unknown(nan)
+        value,
+        uncertainty,
+        *exponents,
+        status == 0,
+        steps,
+        status,
+        scheme,
+        unknown(nan),
+        _exponent=own,
     )
     result = dataclasses.replace(result, status=_held_to_bracket(result, ends))
 
     if is_traced(h := model(value)):
 
         def gap(h: Hamiltonian) -> Array:
-            return gap_of(h, scheme, symmetric).limits[used]
+            return gap_of(h, scheme, symmetric, exponent).limits[used]
 
         slope = jax.jvp(lambda x: gap(fixed_model(x)), (value,), (jnp.ones_like(value),))[1]
         shift = -gap(h) / slope
@@ -237,7 +270,7 @@ def _held_to_bracket(result: CriticalPoint, ends: Array) -> Array:
 @program()
 def _with_slope(result: CriticalPoint, h: Hamiltonian, shift: Array) -> CriticalPoint:
     """The critical coupling has a first derivative, and nothing else has any."""
-    rest = ("uncertainty", "nu", "nu_uncertainty", "z", "z_uncertainty")
+    rest = ("uncertainty", "nu", "nu_uncertainty", "z", "z_uncertainty", "_exponent")
     return dataclasses.replace(
         result,
         value=distrust(distrust(result.value + shift, h, ~result.ok), h, True, order=2),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._expansion.quantities import momenta
-from .._expansion.scheme import Expansion
+from .._expansion.scheme import Expansion, Series
 from .._flow.result import by_name
 from .._operators.hamiltonian import Hamiltonian, geometry_of
 from .._runtime.precision import real_dtype
@@ -50,7 +50,7 @@ def targets_of(
             targets, errors, k, masks["dispersion"] = _with_band(targets, errors, unset, h)
         elif "dispersion" not in masks:
             raise ValueError(
-                f"{scheme} gives no dispersion. Use an Expansion with bands; or on a chain, "
+                f"{scheme} gives no dispersion. Use an Expansion or a Series; or on a chain, "
                 "Rings(sites, excitation={}), or with the band's charges: excitation={'Sz': 1}."
             )
     values = _columns(targets, "targets", masks)
@@ -72,7 +72,7 @@ def targets_of(
 
 
 def _has_band(scheme: Any) -> bool:
-    if isinstance(scheme, Expansion):
+    if isinstance(scheme, Expansion | Series):
         return scheme.bands != 0
     return getattr(scheme, "excitation", None) is not None
 

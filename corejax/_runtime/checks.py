@@ -74,3 +74,12 @@ def raise_if_bad_input(status: Array, name: str) -> None:
 
 def hermitian_part(matrix: Array) -> Array:
     return matrix / 2 + matrix.conj().swapaxes(-1, -2) / 2
+
+
+def positive_number(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    plain = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not plain or not 0 < value < np.inf:
+        raise ValueError(f"{name} must be a plain number above zero, not {value!r}.")
+    return float(value)

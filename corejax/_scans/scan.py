@@ -52,7 +52,7 @@ def scan(
     checkpoint: str | os.PathLike[str] | None = None,
     distributed: bool = False,
 ) -> Any:
-    """Run `flow` at every point of a grid, or `solve` for an `Expansion` or `Rings`.
+    """Run `flow` all over a grid, or `solve` for an `Expansion`, a `Series` or `Rings`.
 
     The result is a `Scan` or a `Solution`, whose arrays have the grid's axes in front.
     A point that fails is flagged in ``status``, and leaves the others alone.

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._expansion.quantities import PartialSums
+from .._expansion.scheme import is_connected
 from .._expansion.solution import Solution
 from .._flow.jets import Jet, along_jet
 from .._operators.hamiltonian import Hamiltonian
@@ -17,7 +19,6 @@ from .._operators.terms import Terms, spread
 from .._rings.scheme import Rings, unit_of
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .._sequences.orders import limit_of
 from .._solve.solve import Method, solution_of
 from .results import Derivatives, SolutionScan, on_grid
 
@@ -29,7 +30,7 @@ by the length and by the relative change of H. This further factor was set on th
 
 
 def solved_point(scheme: Method, single: bool, _: None, jet: Jet) -> SolutionScan:
-    result, pairs = (_on_rings if isinstance(scheme, Rings) else _on_boxes)(scheme, jet)
+    result, pairs = (_on_rings if isinstance(scheme, Rings) else _on_clusters)(scheme, jet)
     return on_grid(SolutionScan, result, single, *([x[i] for x in pairs] for i in range(2)))
 
 
@@ -53,9 +54,9 @@ def _on_rings(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
     return result, pairs
 
 
-def _on_boxes(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
-    """Likewise. By Hellmann and Feynman, the energy's slope is summed as the observable ∂H."""
-    count = jet[1].terms[0].shape[-1] if jet[1:] else 0
+def _on_clusters(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
+    """Likewise. By Hellmann and Feynman, boxes sum the energy's slope as the observable ∂H."""
+    count = jet[1].terms[0].shape[-1] if jet[1:] and not is_connected(scheme) else 0
     changes = {f"{_HIDDEN}{i}": tuple(x[..., i] for x in jet[1].terms) for i in range(count)}
 
     def numbers(h: Hamiltonian) -> tuple[Any, Any]:
@@ -67,9 +68,9 @@ def _on_boxes(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
         return (_numbers(result), _numbers(result._sums)), (result, sums)
 
     (result, sums), found = along_jet(numbers, jet)
-    if found:
+    if sums:
         found[0] = found[0][0], found[0][1]._replace(energy=jnp.stack(sums, axis=-1))
-    return result, [_with_sums(slopes, own, result._sums.bands.orders) for slopes, own in found]
+    return result, [_with_sums(slopes, own, result._sums) for slopes, own in found]
 
 
 def _shown(node: Any) -> Any:
@@ -98,7 +99,7 @@ def _with_change(bars: Derivatives, slopes: Derivatives, shorter: Derivatives) -
 
 @program()
 def _with_sums(
-    slopes: Derivatives, of_sums: Derivatives, band_orders: Array
+    slopes: Derivatives, of_sums: Derivatives, every: PartialSums
 ) -> tuple[Derivatives, Derivatives]:
     """The derivatives of the limits, and their bars.
 
@@ -109,14 +110,14 @@ def _with_sums(
     def checked(slope: Array, sums: Array, usable: Any = None) -> Array:
         sums = jnp.moveaxis(sums, 0, -1)
         noise = _round_off(jnp.nan_to_num(sums))
-        limit, error = limit_of(sums, noise, usable, ragged=usable is not None)
+        limit, error = every.limit(sums, noise, usable, usable is not None)
         apart = jnp.abs(slope - limit)
         bar = jax.lax.stop_gradient(error + apart)
         return jnp.stack([jnp.where(apart > error / 2, limit, slope), bar])
 
     both = Derivatives(
         checked(slopes.energy, of_sums.energy),
-        checked(slopes.gap, of_sums.gap, band_orders),
+        checked(slopes.gap, of_sums.gap, every.bands.orders),
         jax.tree.map(checked, slopes.observables, of_sums.observables),
     )
     return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)

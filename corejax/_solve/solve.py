@@ -1,7 +1,5 @@
 """`solve`: the infinite lattice, with error bars."""
 
-import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +16,7 @@ from .._expansion.solve import expandable, on_boxes
 from .._operators.expression import Operator
 from .._operators.hamiltonian import Hamiltonian, Observables, prepared
 from .._rings.scheme import Rings, longest_of, unit_of
-from .._runtime.checks import raise_if_bad_input
+from .._runtime.checks import positive_number, raise_if_bad_input
 from .._runtime.precision import real_dtype
 from .._runtime.progress import doing
 from .._runtime.status import warn_unless_ok
@@ -72,7 +70,10 @@ def solve(
         shorter = None if step is None else shorter_model(step)
         if scheme is None:
             h = prepared(model, observables, real)
-            bar, seconds = _positive(tolerance, "tolerance"), _positive(budget, "budget")
+            bar, seconds = (
+                positive_number(tolerance, "tolerance"),
+                positive_number(budget, "budget"),
+            )
             seconds = (seconds or DEFAULT_BUDGET) / (1 if shorter is None else 2)
             result = chosen_solution(
                 h, probes_of(h, operators), bar and bar * (sites or 1), seconds
@@ -122,12 +123,3 @@ def size_of(h: Hamiltonian, scheme: Method) -> tuple[int, int]:
         work = work_of(h, scheme)
         return work.bytes, largest_sector(work.space, work.largest[-1])
     return largest_box_of(plan_of(h, scheme), h.terms[0].dtype)
-
-
-def _positive(value: Any, name: str) -> float | None:
-    if value is None:
-        return None
-    plain = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not plain or not 0 < value < math.inf:
-        raise ValueError(f"{name} must be a plain number above zero, not {value!r}.")
-    return float(value)
