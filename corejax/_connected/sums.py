@@ -276,7 +276,7 @@ def _on_lattice(
     energy = (scale * totals[:, 0].real + unperturbed.energy) / sites
     sums = (SeriesSums if is_series else PartialSums)(
         energy=energy,
-        gap=jnp.nan * energy,
+        gap=jnp.full_like(energy, jnp.nan),
         observables={n: modulus(x) if n in waves_of(h) else x.real for n, x in values.items()},
         bands=bands,
         creation={
