@@ -34,7 +34,7 @@ def test_sets_and_graphs_are_as_many_as_an_independent_program_counts(name):
     found = clusters_of(network_of(getattr(L, name)()), len(graphs))
     assert len(found[-1].numbers) == sets
     # Two labellings of one graph can stay apart, which only costs time.
-    twice = np.subtract([own.count for own in found], graphs)
+    twice = np.subtract([own.kinds for own in found], graphs)
     assert twice.min() == 0 and twice.sum() <= 1
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def found_blocks(
     lattice, singles = geometry.lattice, joined_by(geometry.lattice, [])
     assert singles is not None
     weights = 1 + np.random.default_rng(0).random(len(parts))
-    terms = [
+    terms: Any = [
         sum(w * x for w, x in zip(weights, own, strict=True)) for own in zip(*parts, strict=True)
     ]
     terms = [term + np.conj(term).T for term in terms]

@@ -58,7 +58,7 @@ def embeddings_of(
         pairs = padded * np.arange(size)[:, None] + np.arange(size)
         keys = (own.numbers[:, None, None] * padded**2 + pairs) * places + targets + kinds[:, None]
         distinct, alike = np.unique(keys.ravel(), return_inverse=True)
-        graphs, pairs, targets = np.unravel_index(distinct, (own.count, padded**2, places))
+        graphs, pairs, targets = np.unravel_index(distinct, (own.kinds, padded**2, places))
         weights = [own.weights(most) for most in largest]
         totals.append(np.transpose([np.bincount(own.numbers, x) for x in weights]))
         for order, each in enumerate(weights):
@@ -66,7 +66,7 @@ def embeddings_of(
                 sources = ((first + graphs) * solved + order % solved) * padded**2 + pairs
                 summed = np.bincount(alike, np.repeat(each, size**2))
                 found.append((sources, order * places + targets, summed))
-        first += own.count
+        first += own.kinds
     sources, targets, summed = map(np.concatenate, zip(*found, strict=True))
     lists = sources.astype(np.int32), targets.astype(np.int32), summed.astype(real)
     return Embeddings(np.vstack(totals).astype(real), *lists)

@@ -43,7 +43,7 @@ def on_clusters(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Te
     """It neither raises for bad numbers nor warns."""
     result = _finished(scheme.bands is not None, plain(h), sums_of(h, scheme, probes))
     block = on_blocks_of(model_of(h, scheme, probes)).block
-    is_several = isinstance(block, Groups) and len(block.blocks[0]) > 1
+    is_several = isinstance(block, Groups) and np.prod(np.shape(block.blocks)[:2]) > 1
     return dataclasses.replace(
         result, scheme=dataclasses.replace(scheme, block=block) if is_several else scheme
     )

@@ -95,7 +95,7 @@ def model_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms
 def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Found:
     model, h = model_of(h, scheme, probes), plain(h)
     blocks, slots = on_blocks_of(model), slots_of(model, scheme.bands)
-    order, bands = states_at(model, scheme.bands, _known_couplings(model, h))
+    order, bands = states_at(model, scheme.bands, known_couplings(model, h))
     parts, mixing, members, space = parts_of(model, order, bands, slots)
     batches, reach = batches_of(work := _work(model, space, scheme, len(cell_in(h))))
     cell = _Cell(tuple(link.colours[0] for link in blocks.network[: blocks.sites.blocks]), bands)
@@ -109,7 +109,7 @@ def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
 
 def work_of(h: Hamiltonian, scheme: Series | Expansion) -> Work:
     model = model_of(h, scheme, {})
-    states = states_at(model, scheme.bands, _known_couplings(model, h))
+    states = states_at(model, scheme.bands, known_couplings(model, h))
     space = parts_of(model, *states, slots_of(model, scheme.bands))[-1]
     return _work(model, space, scheme, len(cell_in(h)))
 
@@ -127,7 +127,7 @@ def _work(model: Model, space: Space, scheme: Series | Expansion, merged: int) -
     return Work(network, space, tuple(range(1, scheme.sites // each + 1)), 1, model.dtype)
 
 
-def _known_couplings(model: Model, h: Hamiltonian) -> np.ndarray | None:
+def known_couplings(model: Model, h: Hamiltonian) -> np.ndarray | None:
     """Those of the first member of any batch that are finite; None inside ``jit``."""
     found = []
     if not is_staged():
@@ -146,7 +146,7 @@ def _matrices(
     cell: _Cell,
     h: Hamiltonian,
     probes: list[Terms],
-    duals: list[Array],
+    duals: list[Any],
     parts: Parts,
     mixing: Mixing | None,
 ) -> tuple[Matrices, Unperturbed]:

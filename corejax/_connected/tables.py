@@ -102,8 +102,8 @@ def graphs_of(clusters: Sequence[Clusters]) -> tuple[Graphs, Places]:
         every.append((numbers[*np.moveaxis(places, 2, 0)], colours.astype(np.int32), used))
     (where, own, _), kinds = every[0], np.zeros((len(every[0][0]), size), np.int32)
     kinds[np.nonzero(own >= 0)[0], where[own >= 0]] = own[own >= 0]
-    numbered, coloured, used = map(list, zip(*every, strict=True))
-    return Graphs(numbered, coloured, kinds), tuple(tuple(map(tuple, x.tolist())) for x in used)
+    numbered, coloured, listed = map(list, zip(*every, strict=True))
+    return Graphs(numbered, coloured, kinds), tuple(tuple(map(tuple, x.tolist())) for x in listed)
 
 
 def largest_sector(space: Space, blocks: int) -> int:
@@ -161,7 +161,7 @@ def tables_of(space: Space, places: Places) -> Tables:
         return Band(
             (codes // strides(d, blocks)[:, None] % d).astype(np.int32),
             tables(codes, codes, space.couplings, places[1:]),
-            *tables(codes, neutral, [space.creators if states[0] else space.probes], places),
+            tables(codes, neutral, [space.creators if states[0] else space.probes], places)[0],
             (singles if states[0] else singles[:1]).astype(np.int32),
             np.equal.outer(states, space.bands),
             np.bool_(codes[0] == 0 < states[0]),

@@ -56,7 +56,7 @@ def by_recursion(orders: int, sector: Sector) -> WaveOperator:
     resonant = outside & (jnp.abs(distance) <= tolerance)
     resolvent = (outside & ~resonant) / jnp.where(outside & ~resonant, distance, 1)
 
-    def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+    def advance(carry: tuple[Array, Array], k: Any) -> tuple[tuple[Array, Array], Array]:
         omega, h = carry
         image = multiply(*rows, omega[:, k - 1])
         h = h.at[k].set(image[singles] * present[:, None])

@@ -35,6 +35,8 @@ class TorusState(NamedTuple):
     """Of a cell."""
     weight: float
     """Of a given product state."""
+    gap: float
+    """0 unless it was asked for."""
 
 
 def model_of(vectors: Any, shapes: Sequence[Shape], terms: Any, parity: Any) -> Model:
@@ -68,7 +70,9 @@ def roundest_torus(
     )
 
 
-def ground_state(model: Model, torus: Supercell, states: Sequence[Any] = ()) -> TorusState:
+def ground_state(
+    model: Model, torus: Supercell, states: Sequence[Any] = (), with_gap: bool = False
+) -> TorusState:
     """Of several, that nearest to the product of the ``states``, one for each site."""
     from scipy.sparse import eye_array
     from scipy.sparse.linalg import ArpackNoConvergence, eigsh
@@ -83,9 +87,10 @@ def ground_state(model: Model, torus: Supercell, states: Sequence[Any] = ()) -> 
     matrix = (matrix - shift * eye_array(size)).astype(np.result_type(matrix.dtype, start))
     try:
         with blas_threads(1):
-            (energy,), vector = eigsh(
-                matrix, 1, which="SA", v0=start, tol=_RESIDUAL, maxiter=_MOST_RESTARTS
+            energies, vectors = eigsh(
+                matrix, 1 + with_gap, which="SA", v0=start, tol=_RESIDUAL, maxiter=_MOST_RESTARTS
             )
     except ArpackNoConvergence:
-        return TorusState(np.nan, np.nan)
-    return TorusState((energy + shift) / len(torus.cells), abs(np.vdot(product, vector)) ** 2)
+        return TorusState(np.nan, np.nan, np.nan)
+    weight = abs(np.vdot(product, vectors[:, energies.argmin()])) ** 2
+    return TorusState((energies.min() + shift) / len(torus.cells), weight, np.ptp(energies))

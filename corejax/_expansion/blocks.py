@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._lattices.blocking import Block, Blocking, blocking_of
+from .._lattices.blocking import Blocking, blocking_of
 from .._lattices.lattice import Geometry
 from .._lattices.patch import Patch
 from .._lattices.points import Shape, moved, shape_of
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
         return ((0,) * (self.dimensions + 1),)
 
 
-def layout_of(geometry: Geometry, block: Block | None) -> Layout:
+def layout_of(geometry: Geometry, block: Any) -> Layout:
     one = 1 if geometry.is_chain else len(geometry.lattice.vectors) * (1,)
     return Layout(geometry, one if block is None else block)
 

@@ -18,7 +18,7 @@ from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import is_traced
 from .._sequences.orders import Limit, limit_of
-from .._sequences.series import resummed
+from .._sequences.series import resummed, resummed_band
 from .bands import Bands, energies, weights
 from .blocks import Layout
 
@@ -77,7 +77,7 @@ class SeriesSums(PartialSums):
     """Those of a power series, from order 0. A cell of blocks stands in the place of a block."""
 
     def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
-        return resummed(sums, noise, True if usable is None else usable > 0)
+        return (resummed_band if ragged else resummed)(sums, noise, usable is None or usable > 0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -32,7 +32,7 @@ def power(a: Array, exponent: float) -> Array:
     rest = toeplitz(a - one.reshape(a.shape)).swapaxes(1, 2).reshape(len(one), -1)
     factors = np.array([(exponent + 1 - k) / k for k in range(orders - 1, 0, -1)], a.real.dtype)
 
-    def horner(total: Any, factor: Array) -> tuple[Array, None]:
+    def horner(total: Any, factor: Any) -> tuple[Array, None]:
         return one + factor * (rest @ total), None
 
     return lax.scan(horner, jnp.asarray(one), factors)[0].reshape(a.shape)

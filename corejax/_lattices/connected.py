@@ -61,8 +61,8 @@ class Clusters(NamedTuple):
         return self.blocks.shape[1]
 
     @property
-    def count(self) -> int:
-        """Of the graphs."""
+    def kinds(self) -> int:
+        """How many graphs there are."""
         return len(self.graphs[0].colours)
 
     def weights(self, largest: int) -> np.ndarray:

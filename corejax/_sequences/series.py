@@ -27,7 +27,7 @@ _AT_A_POLE = 1e-3
 """A denominator below this is a pole at the very coupling, and the approximant adds nothing."""
 _DOUBT_OF_TAIL = 0.1
 """An approximant is doubted by this share of what it adds, so that it cannot be sure by luck."""
-_SHARE_OF_TAIL, _SHARE_OF_TERMS = 0.3, 0.1
+_SHARE_OF_TAIL, _SHARE_OF_TERMS = 0.6, 0.25
 """Beside the scatter and the drift, the bar holds these of what was added and of the last terms."""
 _SHORT = 4
 """The second share grows by this over the cube of the order, as few terms show no pattern."""
@@ -67,6 +67,28 @@ def resummed(sums: Array, noise: Any, usable: Any = True) -> Limit:
     bar += (_SHARE_OF_TERMS + _SHORT / order**3) * sizes
     value, bar = (jnp.where(usable, x, jnp.nan) for x in (value, bar))
     return Limit(distrust(value, sums, ~jnp.asarray(usable)), lax.stop_gradient(bar))
+
+
+def resummed_band(sums: Array, noise: Any, usable: Any) -> Limit:
+    """As `resummed`, with a second opinion from the series of the square.
+
+    That ends at first order for harmonic modes, and is far smoother where a gap is about to close.
+    """
+    sums = jnp.where(usable, sums, 0)
+    terms, size = jnp.diff(sums, prepend=0), jnp.abs(lax.stop_gradient(sums[..., :1])) + noise
+    orders = np.arange(sums.shape[-1])
+    within = (np.add.outer(orders, orders) <= orders[:, None, None]).astype(sums.dtype)
+    squares = jnp.einsum("kab,...a,...b->...k", within, terms / size, terms)
+    (own, square), (own_bar, square_bar) = resummed(jnp.stack([sums, squares]), noise, usable)
+    # The root cannot tell a closed gap from an open one, so the plain series must.
+    sound = (square > square_bar) & (own > 0) & (sums[..., 0] > noise)
+    root = jnp.sqrt(size[..., 0] * jnp.where(sound, square, 1))
+    lowest = jnp.sqrt(size[..., 0] * jnp.where(sound, square - square_bar, 0))
+    root_bar = lax.stop_gradient(root - lowest) + noise
+    share = jnp.where(sound, 1 / (1 + (root_bar / own_bar) ** 2), 0)
+    apart = jnp.abs(root - own) * 2 * share * (1 - share)
+    bar = own_bar + share * (root_bar - own_bar) + apart
+    return Limit(own + share * (root - own), lax.stop_gradient(bar))
 
 
 class Zero(NamedTuple):

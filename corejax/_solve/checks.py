@@ -6,6 +6,7 @@ Boxes apply them on their own blocks, in their verdict.
 import dataclasses
 from typing import Any
 
+from .._connected.spans import plain
 from .._evidence.bounds import Evidence, evidence_of
 from .._expansion.scheme import Expansion
 from .._expansion.solution import Solution, with_account
@@ -39,7 +40,7 @@ def explained(h: Hamiltonian, result: Solution) -> Solution:
     """If it has the wrong ground state, its message names the best product state."""
     if is_traced((h, result)) or result.status != Status.WRONG_GROUND_STATE:
         return result
-    return with_account(result, CrossChecks.of(h, result.scheme).best_product_state())
+    return with_account(result, CrossChecks.of(plain(h), result.scheme).best_product_state())
 
 
 def is_from_bounds(result: Solution) -> bool:

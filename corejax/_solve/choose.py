@@ -1,9 +1,11 @@
 """The choice of a method and of its sizes, from the model's own spectra."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
+from .._expansion.scheme import is_connected
 from .._expansion.solution import Solution, with_account
-from .._expansion.solve import on_boxes
 from .._kernel.derivatives import distrust
 from .._operators.flux import physical_part
 from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, input_status
@@ -17,15 +19,19 @@ from .checks import explained, is_from_bounds, within_bounds
 from .goal import Budget, Goal
 from .of_chain import of_chain
 from .of_lattice import of_lattice
-from .on_rings import on_rings
 
 DEFAULT_BUDGET = 60
 _DEFAULT_TOLERANCE = 1e-6
 
 
 def chosen_solution(
-    h: Hamiltonian, probes: dict[str, Terms], tolerance: float | None, seconds: float
+    h: Hamiltonian,
+    probes: dict[str, Terms],
+    tolerance: float | None,
+    seconds: float,
+    again: Callable[[Any], Solution],
 ) -> Solution:
+    """For a derivative, the chosen scheme is run ``again``."""
     if not is_traced((h, probes)):
         return _chosen(h, probes, tolerance, seconds)
     found: list[Solution] = []
@@ -41,10 +47,11 @@ def chosen_solution(
     (known,) = found
     if is_from_bounds(known):
         result = dataclasses.replace(known, energy=distrust(known.energy, h.terms, True))
-    elif isinstance(known.scheme, Rings):
-        result = on_rings(h, known.scheme)
     else:
-        result = on_boxes(h, known.scheme, probes)
+        result = again(known.scheme)
+    if is_connected(known.scheme):
+        bars = "energy_error", "gap_error", "observable_errors"
+        result = dataclasses.replace(result, **{name: getattr(known, name) for name in bars})
     return dataclasses.replace(result, status=known.status, phase=known.phase)
 
 

@@ -11,12 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._connected.known import known_blocks
 from .._evidence import tori
 from .._evidence.bounds import Evidence, evidence_from, product_states_of
 from .._evidence.product_states import ProductStates, magnetic_cells
 from .._evidence.spirals import best_spiral
 from .._expansion.problem import plan_of, problem_of
-from .._expansion.scheme import Expansion
+from .._expansion.scheme import Expansion, is_connected
 from .._expansion.solution import Solution
 from .._expansion.verdict import LEAST_WEIGHT
 from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, sites_in_cell
@@ -50,8 +51,13 @@ class CrossChecks:
 
     @classmethod
     def of(cls, h: Hamiltonian, scheme: Any = None, probes: Any = None) -> "CrossChecks":
-        """Without an `Expansion` it takes single sites, which is cheap for any model."""
+        """Without a sum over clusters it takes single sites, which is cheap for any model."""
         geometry = geometry_of(h)
+        if is_connected(scheme):
+            vectors, shapes, blocked, signs, each, _ = known_blocks(h, scheme)
+            model = tori.model_of(vectors, shapes, blocked, signs)
+            searched = _searched(shapes, blocked, signs if signs.min() < 0 else None)
+            return cls(model, *searched, "cell", each * model.basis)
         if not isinstance(scheme, Expansion):
             shapes = geometry.first(len(h.terms))
             model = tori.model_of(geometry.lattice.vectors, shapes, h.terms, parity_of(h))
@@ -79,7 +85,7 @@ class CrossChecks:
         return self.products.in_words(best, len(self.model.vectors), self.unit, self.sites)
 
     def objection(self, result: Solution, most_states: int) -> str | None:
-        """To the result of boxes, in words."""
+        """To the result of a sum over clusters, in words."""
         return self._of_spirals(result) or self._of_tori(result, most_states)
 
     def _of_spirals(self, result: Solution) -> str | None:
@@ -99,19 +105,29 @@ class CrossChecks:
             self.sites * float(x)
             for x in (result.energy, result.energy_error, result._sums.energy[0])
         )
+        if connected := is_connected(result.scheme):
+            mean_field = float(self.evidence.upper)
         for torus in self._tori(alternates, most_states):
             fits, sites = torus.holds(alternates), self.sites * len(torus.cells)
             share = _FINITE_SIZE * max(1, _SMALL_TORUS / sites) ** 2
             slack = share * abs(energy - mean_field) + _SURE * error + self.evidence.tie
             with doing(f"torus of {sites} sites"):
-                product = states[torus.cells @ alternates % 2] if fits else ()
-                found = tori.ground_state(self.model, torus, product)
+                product: Any = states[torus.cells @ alternates % 2] if fits else ()
+                product = np.tile(states, (len(torus.cells), 1)) if connected else product
+                found = tori.ground_state(self.model, torus, product, connected)
             name = f"a torus of {sites} sites"
             if found.energy < energy - slack or (fits and found.energy > energy + slack):
                 return f"{name} has the energy {found.energy / self.sites:.7g}"
             # A broken symmetry spreads the reference over about as many states as there are sites.
-            if fits and found.weight < LEAST_WEIGHT ** len(torus.cells) / sites:
+            if fits and found.weight < LEAST_WEIGHT ** len(product) / sites:
                 return f"the ground state of {name} has almost no part of the reference"
+            # Boxes look for bound states themselves.
+            shift = abs(result._sums.gap[0] - result.gap) if connected else np.inf
+            if (
+                found.gap
+                < result.gap - share * shift - _SURE * result.gap_error - self.evidence.tie
+            ):
+                return f"{name} has an excitation at {found.gap:.4g}, below the bands"
         return None
 
     def solution(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._expansion.scheme import Expansion
+from .._expansion.scheme import Expansion, Series, is_connected
 from .._expansion.solution import Solution
 
 
@@ -39,6 +39,10 @@ class Goal(NamedTuple):
 
 def in_words(result: Solution) -> str:
     scheme = result.scheme
+    if isinstance(scheme, Series):
+        return f"from a series to order {scheme.order}"
+    if isinstance(scheme, Expansion) and is_connected(scheme):
+        return f"from connected clusters of up to {scheme.sites} sites"
     if not isinstance(scheme, Expansion):
         step = f", after a step that keeps {scheme.step.keep} states a cell" if scheme.step else ""
         return f"from rings of up to {scheme.sites} sites{step}"

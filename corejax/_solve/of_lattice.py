@@ -1,7 +1,8 @@
-"""The choice of blocks and boxes in a plane or in space, and on a chain that no rings fit."""
+"""The choice of blocks and clusters in a plane or in space, and on a chain that no rings fit."""
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._runtime.status import Status
 from .cross_checks import CrossChecks
 from .goal import Budget, Goal, in_words
 from .growing_boxes import growing_boxes, smallest_boxes
+from .of_clusters import of_clusters
 
 _TORI = ((30, 2**16, 3), (0, 2**12, 0.3))
 """From what budget on, the states of the largest torus, and the seconds that the tori take."""
@@ -23,14 +25,25 @@ _WIDER = 1.2
 def of_lattice(
     h: Hamiltonian, probes: dict[str, Terms], goal: Goal, budget: Budget
 ) -> tuple[Solution, list[str]]:
-    """If a cell has no good reference, a pair of cells along one of the axes may have one."""
     torus, seconds = next(own[1:] for own in _TORI if budget.left >= own[0])
     budget.spend(seconds)
+    if (connected := of_clusters(h, probes, budget)) is None:
+        return _on_boxes(h, probes, goal, budget, torus)
+    if (objection := CrossChecks.of(h, connected[0].scheme).objection(connected[0], torus)) is None:
+        return connected
+    result, notes = _on_boxes(h, probes, goal, budget, torus)
+    return result, [*notes, f"connected clusters were set aside, as {objection}"]
+
+
+def _on_boxes(
+    h: Hamiltonian, probes: dict[str, Terms], goal: Goal, budget: Budget, torus: int
+) -> tuple[Solution, list[str]]:
+    """If a cell has no good reference, a pair of cells along one of the axes may have one."""
     tried = list(_until_settled(growing_boxes(h, probes, None, budget, required=True), goal))
     if not tried:
         scheme, why = smallest_boxes(h)
-        result, bounds = CrossChecks.of(h).solution(h, scheme, Status.OUT_OF_REACH, torus)
-        return result, [why, bounds]
+        bounded, bounds = CrossChecks.of(h).solution(h, scheme, Status.OUT_OF_REACH, torus)
+        return bounded, [why, bounds]
 
     notes, axes, is_paired = list[str](), len(geometry_of(h).lattice.vectors), False
     for pair in (1 + np.eye(axes, dtype=int)).tolist():
@@ -42,7 +55,7 @@ def of_lattice(
             tried, notes, is_paired = paired, [], True
         elif paired:
             notes = ["blocks of two cells did no better"]
-    result = tried[-1]
+    result: Any = tried[-1]
     notes = [in_words(result), *notes, *_wider_bars(tried)]
     # The blocks have broken a symmetry, which the model may or may not do.
     if is_paired and result.phase == Phase.DISORDERED:
@@ -75,7 +88,7 @@ def _may_have_a_gap(result: Solution) -> bool:
     return bool(np.allclose(first, second) and open_so_far and result.gap <= result.gap_error)
 
 
-def _wider_bars(tried: list[Solution]) -> Iterator[str]:
+def _wider_bars(tried: list[Any]) -> Iterator[str]:
     *earlier, last = tried
     for name in ("energy", "gap") if last.ok else ():
         bars = {own.scheme.sites: float(getattr(own, f"{name}_error")) for own in earlier if own.ok}

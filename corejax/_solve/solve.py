@@ -1,5 +1,6 @@
 """`solve`: the infinite lattice, with error bars."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -76,7 +77,11 @@ def solve(
             )
             seconds = (seconds or DEFAULT_BUDGET) / (1 if shorter is None else 2)
             result = chosen_solution(
-                h, probes_of(h, operators), bar and bar * (sites or 1), seconds
+                h,
+                probes_of(h, operators),
+                bar and bar * (sites or 1),
+                seconds,
+                functools.partial(solved, model),
             )
         elif tolerance is not None or budget is not None:
             raise ValueError("A scheme fixes the clusters. Drop it, or tolerance and budget.")
@@ -95,7 +100,7 @@ def solve(
 
 def solvable(h: Any, scheme: Method, observables: Observables | None, real: Any) -> Hamiltonian:
     """``h`` as `solution_of` takes it; an error unless ``scheme`` suits it."""
-    if is_connected(scheme):
+    if isinstance(scheme, Series) or is_connected(scheme):
         return with_structure(h, observables, real)
     if not isinstance(scheme, Rings):
         return expandable(h, scheme, observables, real)
@@ -107,7 +112,7 @@ def solution_of(h: Hamiltonian, scheme: Method, operators: Any = None) -> Soluti
     """`solve` with a scheme, which neither raises nor warns."""
     if isinstance(scheme, Rings):
         return within_bounds(h, on_rings(h, scheme))
-    if is_connected(scheme):
+    if isinstance(scheme, Series) or is_connected(scheme):
         with jax.ensure_compile_time_eval():
             probes = probes_of(h, operators)
         return within_bounds(plain(h), on_clusters(h, scheme, probes))
