@@ -43,6 +43,13 @@ def test_the_scan_example(example, capsys):
 
 
 @pytest.mark.slow
+def test_the_series_example_finds_the_critical_field(example):
+    names = example("kagome_series")
+    assert names["result"].ok.all() and names["solution"].gap_error < 0.01
+    assert abs(names["point"].value - 2.953) < min(names["point"].uncertainty, 0.003 * 2.953)
+
+
+@pytest.mark.slow
 def test_the_critical_coupling_example_gives_the_papers_fit(example):
     fit = example("critical_coupling")["fit"]
     assert fit.ok and Path("critical_coupling.png").exists()

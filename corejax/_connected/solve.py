@@ -1,6 +1,7 @@
 """A `Solution` from connected clusters."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -26,6 +27,9 @@ from .._step.cutoff import cutoff_status
 from .plan import on_blocks_of
 from .spans import plain, spanned
 from .sums import Found, model_of, sums_of
+
+_LARGEST_CELL = 2**16
+"""One of more states gets no ``reference``."""
 
 
 def with_structure(written: Any, observables: Observables | None, real: Any) -> Hamiltonian:
@@ -82,7 +86,7 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
         spoiled(momentum_of(sums.layout, angles), h, lost),
         values,
         errors[2],
-        unperturbed.vacua,
+        _reference(unperturbed.vacua),
         status,
         flag(lost & (unperturbed.status == 0), reason),  # type: ignore[arg-type]
         sums,
@@ -90,3 +94,9 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
         phase=((status == 0) & (gap > errors[1])) * np.int32(Phase.DISORDERED),
     )
     return spoiled(result, h, unperturbed.status != 0)
+
+
+def _reference(vacua: Array) -> Array | None:
+    if vacua.shape[1] ** len(vacua) > _LARGEST_CELL:
+        return None
+    return jnp.stack(2 * [functools.reduce(jnp.kron, vacua)])

@@ -23,7 +23,7 @@ from .._operators.hamiltonian import (
     sites_and_waves,
     waves_of,
 )
-from .._operators.terms import Terms, largest_entry
+from .._operators.terms import Terms, largest_entry, spread
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.status import Status, first_problem, flag
@@ -186,8 +186,9 @@ def _matrices(
     levels = matrices.energies.diagonal(0, 1, 2).real
     above = levels - levels[:, :1]
     scale = lax.stop_gradient(jnp.ptp(levels, axis=1).max())
-    scale = jnp.where(scale > 0, scale, 1)
-    above, tie = above / scale, tolerances(scale.dtype).resolution
+    has_levels = scale > tolerances(scale.dtype).symmetry * spread(h.terms)
+    scale = jnp.where(has_levels, scale, 1)
+    above, tie = has_levels * above / scale, tolerances(scale.dtype).resolution
     rest = np.delete(np.arange(levels.shape[1]), [0, *cell.bands])
     apart = jnp.abs(above[:, rest, None] - above[:, None, list(cell.bands)])
     vacua = lax.stop_gradient(vacua[np.array(cell.kinds)]).astype(jnp.result_type(scale, 1j))

@@ -111,7 +111,7 @@ class Solution(Reported):
             one, and NaN unless there is one ground state below a gap.
         observables, observable_errors: by name. A `Modulated` one is a modulus.
         reference: (2, D), the state of a block on each sublattice; the same twice if it is uniform.
-            A `Series` has a row for each block of a cell, and `Rings` have none.
+            Connected clusters give a cell's blocks, up to 2¹⁶ states. `Rings` have none.
         status: a `Status` value.
         scheme: the scheme that was used, or chosen.
         phase: a `Phase` value.

@@ -99,7 +99,7 @@ class CrossChecks:
         return f"a spiral of wavevector {wavevector} has the energy {energy / self.sites:.7g}"
 
     def _of_tori(self, result: Solution, most_states: int) -> str | None:
-        assert result._sums is not None and result.reference is not None
+        assert result._sums is not None
         alternates, states = map(np.asarray, (result._sums.bands.alternates, result.reference))
         energy, error, mean_field = (
             self.sites * float(x)
@@ -112,14 +112,16 @@ class CrossChecks:
             share = _FINITE_SIZE * max(1, _SMALL_TORUS / sites) ** 2
             slack = share * abs(energy - mean_field) + _SURE * error + self.evidence.tie
             with doing(f"torus of {sites} sites"):
-                product: Any = states[torus.cells @ alternates % 2] if fits else ()
-                product = np.tile(states, (len(torus.cells), 1)) if connected else product
+                product = states[torus.cells @ alternates % 2] if fits else ()
                 found = tori.ground_state(self.model, torus, product, connected)
             name = f"a torus of {sites} sites"
             if found.energy < energy - slack or (fits and found.energy > energy + slack):
                 return f"{name} has the energy {found.energy / self.sites:.7g}"
             # A broken symmetry spreads the reference over about as many states as there are sites.
-            if fits and found.weight < LEAST_WEIGHT ** len(product) / sites:
+            if (
+                fits
+                and found.weight < LEAST_WEIGHT ** (self.model.basis * len(torus.cells)) / sites
+            ):
                 return f"the ground state of {name} has almost no part of the reference"
             # Boxes look for bound states themselves.
             shift = abs(result._sums.gap[0] - result.gap) if connected else np.inf

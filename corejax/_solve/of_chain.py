@@ -49,7 +49,10 @@ def of_chain(
         result = _longer(h, rings, first, goal, budget)
     best = boxes is not None and goal.missed_by(boxes) <= max(1, goal.missed_by(result))
     if boxes is not None and best and _is_confirmed(boxes, result):
-        return boxes, [in_words(boxes), f"rings of up to {getattr(result.scheme, 'sites', 0)} sites agree"]
+        return boxes, [
+            in_words(boxes),
+            f"rings of up to {getattr(result.scheme, 'sites', 0)} sites agree",
+        ]
     return result, [in_words(result)]
 
 

@@ -1,0 +1,157 @@
+"""Scans, critical points, fits, files, commands and `solve(h)`, with connected clusters."""
+
+import csv
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import corejax as cj
+from corejax._cli.commands import main
+from corejax._sequences.series import resummed, resummed_band, zero_of
+from test_series import SQUARE, THREE, connected, ising
+
+L = cj.lattices
+
+
+@given(st.floats(-1.5, 0.7), st.floats(-0.5, 0.5), st.floats(-9, 9))
+def test_the_series_of_a_rational_function_is_summed_even_if_it_diverges(a, b, constant):
+    orders = np.arange(9)
+    sums = constant + np.cumsum(a**orders + b**orders)
+    value, error = jax.jit(resummed)(sums, 1e-12)
+    assert abs(value - constant - 1 / (1 - a) - 1 / (1 - b)) <= min(error, 2e-3)
+
+
+def binomial_sums(x, exponent, order):
+    return np.cumsum(np.cumprod([1, *(x * (k - exponent) / (k + 1) for k in range(order))]))
+
+
+def test_a_root_is_summed_through_its_square():
+    value, error = jax.jit(resummed_band)(binomial_sums(0.9, 0.5, 6), 1e-12, True)
+    assert abs(value - 0.1**0.5) <= error < 1e-8
+
+
+@given(st.floats(0.2, 3), st.floats(0.4, 1.5))
+def test_a_power_law_gives_its_zero_and_its_exponent(x, exponent):
+    found = jax.jit(zero_of)(binomial_sums(x, exponent, 6))
+    assert_allclose([found.distances[0], found.exponent[0]], [-np.log(x), exponent], atol=1e-6)
+
+
+def test_a_scan_takes_either_sign_of_the_field_and_comes_back_from_a_file(tmp_path):
+    with pytest.warns(RuntimeWarning, match="1 of 3"):
+        result = cj.scan(ising(SQUARE), [5.0, -5.0, 0.0], THREE)
+    one = cj.solve(ising(SQUARE)(5), THREE)
+    assert result.ok.tolist() == [True, True, False] and np.isnan(result.energy[2])
+    assert_allclose([result.gap[:2], result.energy[:2]], [2 * [one.gap], 2 * [one.energy]])
+    cj.save(tmp_path / "scan", result)
+    again = cj.load(tmp_path / "scan")
+    assert again.scheme == THREE
+    assert_allclose(again.dispersion((1.0, 2.0))[0], one.dispersion((1.0, 2.0)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", [cj.Series(6), connected(6)])
+def test_a_scan_has_the_exact_derivatives_of_the_ising_chain_within_its_bars(scheme, tmp_path):
+    fields, k = np.array([[2.0], [3.0]]), np.pi * (np.arange(200) + 0.5) / 200
+    single = np.sqrt(1 + fields**2 - 2 * fields * np.cos(k))
+    for _ in range(2):
+        r = cj.scan(ising(None), fields[:, 0], scheme, derivatives=2, checkpoint=tmp_path / "run")
+        first, second = (np.cos(k) - fields) / single, -(np.sin(k) ** 2) / single**3
+        assert (abs(r.first.energy - first.mean(axis=1)) <= r.first_error.energy).all()
+        assert (abs(r.second.energy - second.mean(axis=1)) <= r.second_error.energy).all()
+        assert r.first_error.energy.max() < 0.01 and r.second_error.energy.max() < 0.03
+        assert_allclose(r.first.gap, 2, atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("lattice", "order", "known", "share"),
+    [(L.triangular(), 7, 4.76811, 0.003), (L.cubic(), 6, 5.158, 0.005)],
+)
+def test_critical_fields(lattice, order, known, share):
+    point = cj.critical_point(ising(lattice), (4, 7), cj.Series(order))
+    assert point.message == "ok" and abs(point.value - known) < min(
+        point.uncertainty, share * known
+    )
+    exponent = 0.63 if len(lattice.vectors) == 2 else 0.5
+    assert abs(point.gap_exponent - exponent) < point.gap_exponent_uncertainty < 0.2
+
+
+@pytest.mark.slow
+def test_a_known_exponent_is_used_and_the_point_follows_another_coupling():
+    def critical(coupling):
+        def family(field):
+            return ising(SQUARE)(field / coupling) * coupling
+
+        return cj.critical_point(family, (2, 5), cj.Series(6), gap_exponent=0.63)
+
+    slope, point = jax.grad(lambda x: ((found := critical(x)).value, found), has_aux=True)(1.0)
+    assert abs(point.value - 3.04438) < point.uncertainty < 0.1 and point.gap_exponent == 0.63
+    assert_allclose(slope, point.value, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_the_couplings_of_a_band_from_boxes():
+    k = np.linspace(0, np.pi, 5)
+    omega = cj.solve(cj.models.dimerized(1.2, 5), cj.Expansion(10)).dispersion(k)[:, 0]
+    guess, targets = {"between": 1, "dimer": 4}, {"dispersion": (k, omega, 1e-3)}
+    fit = cj.fit_couplings(lambda x: cj.models.dimerized(**x), guess, targets, cj.Series(5))
+    for name, known in (("between", 1.2), ("dimer", 5)):
+        assert abs(fit.couplings[name] - known) < fit.uncertainties[name] < 0.02
+
+
+@pytest.mark.slow
+def test_the_commands_take_an_order_and_connected_clusters(tmp_path, capsys):
+    common = [
+        "--stop",
+        "0.2",
+        "--points",
+        "2",
+        "--quiet",
+        "--no-plot",
+        "--out",
+        str(tmp_path / "a"),
+    ]
+    for flags in (["--order", "5"], ["--sites", "5", "--clusters", "connected"]):
+        assert main(["scan", *common, *flags]) == 0
+        last = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))[-1]
+        assert_allclose(float(last["gap"]), cj.models.ising_exact(0.2).gap, atol=1e-2)
+    assert main(["critical", "--order", "5"]) == 0
+    assert "critical lambda = 0.5000" in (out := capsys.readouterr().out) and "z nu = 1.000" in out
+    assert (
+        main(["scan", "--order", "4", "--sites", "6"])
+        == main(["scan", "--clusters", "connected"])
+        == 2
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("between", "gap", "share"), [(0.5, 0.6767, 0.003), (0.603, 0.484, 0.02)])
+def test_solve_finds_the_triplon_of_the_shastry_sutherland_model(between, gap, share):
+    result = cj.solve(cj.models.shastry_sutherland(between))
+    assert result.phase == cj.Phase.DISORDERED and "a series to order" in result.message
+    assert abs(result.energy + 3 / 8) <= result.energy_error < 1e-9
+    assert abs(result.gap - gap) < min(result.gap_error, share * gap)
+
+
+@pytest.mark.slow
+def test_solve_does_not_take_dimers_for_the_plaquette_phase():
+    """From 0.675 on, the product of dimers is an eigenstate, but not the lowest."""
+    with warnings.catch_warnings(action="ignore"):
+        assert not cj.solve(cj.models.shastry_sutherland(0.7)).ok
+
+
+@pytest.mark.slow
+def test_solve_differentiates_the_sum_that_it_chose():
+    def energy(dimer):
+        result = cj.solve(cj.models.bilayer(dimer), budget=25)
+        return result.energy, result
+
+    slope, result = jax.grad(energy, has_aux=True)(5.0)
+    ends = [cj.solve(cj.models.bilayer(5 + x), result.scheme).energy for x in (-1e-4, 1e-4)]
+    assert result.scheme.block == L.Groups([[(0, 0, 0), (0, 0, 1)]])
+    assert_allclose(slope, (ends[1] - ends[0]) / 2e-4, rtol=1e-5)
