@@ -254,6 +254,15 @@ def test_a_band_that_can_decay_is_reported():
     assert "can decay" in result.message and abs(result.energy) < 1e-12
 
 
+@pytest.mark.slow
+def test_a_gapless_chain_and_a_bound_pair_get_no_gap():
+    with pytest.warns(RuntimeWarning, match="the gap has closed"):
+        assert cj.solve(cj.models.heisenberg(), cj.Series(5, block=2)).phase == cj.Phase.UNKNOWN
+    # Its lightest meson lies across two cells as often as within one.
+    meson = cj.solve(cj.models.schwinger(1.0), FOUR)
+    assert np.isnan(meson.gap) and "such as a bound pair" in meson.message
+
+
 def test_a_closed_gap_and_a_degenerate_block_are_flagged():
     for field in 2.0, 0.0:
         with pytest.warns(RuntimeWarning, match="gap has closed, or the blocks' ground states"):

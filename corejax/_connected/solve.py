@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._expansion.bands import best_settled, energies, lowest_angles
 from .._expansion.phases import has_closed
@@ -23,11 +23,14 @@ from .._runtime.phase import Phase
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
+from .._sequences.series import RIVALS, zero_of
 from .._step.cutoff import cutoff_status
 from .plan import on_blocks_of
 from .spans import plain, spanned
 from .sums import Found, model_of, sums_of
 
+_NEAR = 0.2
+"""A zero of the gap at couplings that are larger by more than about this share is no concern."""
 _LARGEST_CELL = 2**16
 """One of more states gets no ``reference``."""
 
@@ -71,7 +74,20 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
     reason = NoGap.DECAYS if isinstance(found.sums, SeriesSums) else NoGap.LOST
     sums = dataclasses.replace(found.sums, gap=spoiled(gaps, h, lost))
     (energy, gap, values), errors = (ground_numbers(x, sums) for x in (Part.VALUE, Part.ERROR))
-    negative = (gap < -errors[1]) | has_closed(gaps, sums.bands, tolerances(gap.dtype).resolution)
+    (other, is_lowest), error = found.other_level, errors[1]
+    resolution = tolerances(gap.dtype).resolution
+    negative = (gap < -error) | has_closed(gaps, sums.bands, resolution) | (other < -resolution)
+    if isinstance(sums, SeriesSums):
+        # Close to its zero, no sum of a series shows whether the gap is still open.
+        distances = zero_of(lax.stop_gradient(gaps)).distances
+        doubt = jnp.nan_to_num(jnp.abs(distances[1:] - distances[0]) @ np.array(RIVALS, gap.dtype))
+        negative |= distances[0] < -doubt
+        error = jnp.where(distances[0] < jnp.minimum(doubt, _NEAR), jnp.maximum(error, gap), error)
+    no_gap = first_problem(
+        flag(lost, reason),  # type: ignore[arg-type]
+        flag(is_lowest | (unperturbed.scale * other < gap - error), NoGap.OTHER_LEVEL),  # type: ignore[arg-type]
+    )
+    gap, error = spoiled((gap, lax.stop_gradient(error)), h, no_gap != 0)
     status = first_problem(
         unperturbed.status,
         flag(asked & ~unperturbed.whole, Status.CUT_MULTIPLET),
@@ -81,17 +97,17 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
     result = Solution(
         energy,
         errors[0],
-        jnp.where(negative | lost, gap, jnp.maximum(gap, 0)),
-        errors[1],
+        jnp.where(negative | (no_gap != 0), gap, jnp.maximum(gap, 0)),
+        error,
         spoiled(momentum_of(sums.layout, angles), h, lost),
         values,
         errors[2],
         _reference(unperturbed.vacua),
         status,
-        flag(lost & (unperturbed.status == 0), reason),  # type: ignore[arg-type]
+        no_gap * (unperturbed.status == 0),
         sums,
         Series(),
-        phase=((status == 0) & (gap > errors[1])) * np.int32(Phase.DISORDERED),
+        phase=((status == 0) & (gap > error)) * np.int32(Phase.DISORDERED),
     )
     return spoiled(result, h, unperturbed.status != 0)
 

@@ -29,6 +29,7 @@ from .._runtime.programs import is_staged, program
 from .._runtime.status import Status, first_problem, flag
 from .._runtime.values import on_values
 from .batches import Work, batches_of, solved, work_of_series
+from .bound_states import other_level
 from .contributions import Contribution, Matrices
 from .lattice_sums import Embeddings, summed
 from .plan import (
@@ -66,6 +67,8 @@ class Found(NamedTuple):
     unperturbed: Unperturbed
     weight: Array
     """The least that a block's vacuum has in the exact one of a cluster."""
+    other_level: Any = None
+    """As from `other_level`, in units of the ``scale``."""
 
 
 class _Cell(NamedTuple):
@@ -104,7 +107,8 @@ def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
     found = solved(work, batches, matrices)
     embeddings = [batch.embeddings for batch in batches]
     static = cell, reach, blocks.block, tuple(sorted(probes))
-    return _on_lattice(*static, h, unperturbed, members, embeddings, found)
+    whole = _on_lattice(*static, h, unperturbed, members, embeddings, found)
+    return whole._replace(other_level=other_level(blocks.network, bands, matrices))
 
 
 def work_of(h: Hamiltonian, scheme: Series | Expansion) -> Work:

@@ -39,8 +39,8 @@ _REASONS = {
     NoGap.LOST: "the band mixes too strongly with other states; try other bands or another block",
     NoGap.KINK: "an ordered chain's lowest excitation is a kink, which these bands lack; use Rings",
     NoGap.OTHER_LEVEL: (
-        "a box has an excitation below the bands, such as a bound pair; try more bands, or a block "
-        "that holds it"
+        "a cluster has an excitation below the bands, such as a bound pair; try more bands, or a "
+        "block that holds it"
     ),
     NoGap.DECAYS: (
         "a band can decay into other states of its own energy; try fewer bands, or an Expansion"

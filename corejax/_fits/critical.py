@@ -56,7 +56,7 @@ _CLOSING = {
     Status.OK: "ok (the exponents are NaN, as they need a flow or a Series)",
     Status.NO_TRANSITION: (
         "the gap must be open at one end of the bracket and close before the other; move or widen "
-        "the bracket"
+        "the bracket, or take larger clusters"
     ),
     Status.NOT_CONVERGED: "the band is lost, or a level jumps, before the gap closes; try a flow",
     Status.POOR_REFERENCE: (
