@@ -80,9 +80,9 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
     if isinstance(sums, SeriesSums):
         # Close to its zero, no sum of a series shows whether the gap is still open.
         distances = zero_of(lax.stop_gradient(gaps)).distances
-        doubt = jnp.nan_to_num(jnp.abs(distances[1:] - distances[0]) @ np.array(RIVALS, gap.dtype))
+        doubt = jnp.abs(distances[1:] - distances[0]) @ np.array(RIVALS, gap.dtype)
         negative |= distances[0] < -doubt
-        error = jnp.where(distances[0] < jnp.minimum(doubt, _NEAR), jnp.maximum(error, gap), error)
+        error = jnp.where(distances[0] < jnp.fmin(doubt, _NEAR), jnp.maximum(error, gap), error)
     no_gap = first_problem(
         flag(lost, reason),  # type: ignore[arg-type]
         flag(is_lowest | (unperturbed.scale * other < gap - error), NoGap.OTHER_LEVEL),  # type: ignore[arg-type]

@@ -29,8 +29,9 @@ _AN_AMPLITUDE, _A_CUBE = 8e-8, 1.5e-10
 """Seconds for each of a wave operator's amplitudes, and for the cube of a matrix's size."""
 _MOST_BLOCKS = 11
 """Beyond them the weights cancel to more digits than are gained."""
-_LEAST_GAP = 0.15
-"""The share of the gap that first order must leave. At a transition it leaves a fifth to a half."""
+_GAPS = 0.15, 2
+"""The shares of the blocks' gap between which first order must leave it, or it is no perturbation.
+At a transition it leaves a fifth to a half."""
 _CLEARLY = 2
 """A series is preferred if its gap's bar is so many times narrower. A few small terms can make it
 look surer than it is."""
@@ -47,7 +48,7 @@ def of_clusters(
         blocks = known_blocks(h)
     except MemoryError:
         return None
-    if not blocks.first_order_gap > _LEAST_GAP:
+    if not _GAPS[0] < blocks.first_order_gap < _GAPS[1]:
         return None
 
     found, seconds = [], _SHARE * budget.whole
