@@ -200,6 +200,17 @@ def test_the_strongest_bonds_make_the_blocks():
         assert_allclose(result.partial_sums.energy[2], -3 / 8 - 3 / 32 * 0.04)
 
 
+@pytest.mark.slow
+def test_a_family_that_only_rescales_its_series_gives_what_each_member_does():
+    def solved(field):
+        h = cj.Hamiltonian.on(SQUARE, 3 - field * P.Z(0, 0) - P.X(0, 0) * (P.X(1, 0) + P.X(0, 1)))
+        r = cj.solve(h, THREE, observables={"o": 2 * P.X(0, 0) + 0.5 * P.Z(0, 0)}).partial_sums
+        return r.energy, r.observables["o"], r.weights("o", K)[:, 0], r.structure_factor("o", K)
+
+    for found, expected in zip(jax.vmap(solved)(np.array([4.0, 7])), solved(7.0), strict=True):
+        assert_allclose(found[1], expected, atol=1e-11)
+
+
 def anisotropic(x):
     """At zero, its two bonds are alike."""
     h = -P.Z(0, 0) - P.X(0, 0) * (0.1 * P.X(1, 0) + (0.1 + x) * P.X(0, 1))

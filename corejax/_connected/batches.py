@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._expansion.boxes import displacements
 from .._lattices.connected import Network, clusters_of
 from .._runtime.devices import all_devices
 from .._runtime.jobs import spread
@@ -16,7 +17,7 @@ from .._runtime.recent import recent
 from .._runtime.status import is_traced
 from .._runtime.threads import cpu_cores
 from .contributions import Contribution, Matrices, contributions
-from .lattice_sums import Embeddings, embeddings_of, reach_of
+from .lattice_sums import Embeddings, embeddings_of, reach_of, summed
 from .tables import Graphs, Space, Tables, graphs_of, largest_sector, most_excited_by, tables_of
 
 _PROGRAMS, _SHRINKING = 3, 2.5
@@ -76,7 +77,20 @@ def work_of_series(network: Network, space: Space, order: int, dtype: np.dtype) 
     return Work(network, space._replace(most_excited=most), tuple(largest), order + 1, dtype)
 
 
-def batches_of(work: Work) -> tuple[list[Batch], int]:
+def on_lattice(work: Work, matrices: Matrices) -> Contribution:
+    """That of a cell of the infinite lattice, as from `summed`."""
+    batches, reach = _batches(work)
+    cell, dimensions = (
+        sum(len(x.blocks) == 1 for x in work.network),
+        len(work.network[0].blocks[0]) - 1,
+    )
+    found = _solved(work, batches, matrices)
+    return summed(
+        len(displacements(dimensions, reach)), cell, [x.embeddings for x in batches], found
+    )
+
+
+def _batches(work: Work) -> tuple[list[Batch], int]:
     """And the reach of their displacements."""
     network, space, largest, orders, dtype = work
 
@@ -104,7 +118,7 @@ def batches_of(work: Work) -> tuple[list[Batch], int]:
     return found, int(reach)
 
 
-def solved(work: Work, batches: list[Batch], matrices: Matrices) -> list[Contribution]:
+def _solved(work: Work, batches: list[Batch], matrices: Matrices) -> list[Contribution]:
     def solve(job: tuple[Tables, Graphs]) -> Contribution:
         with doing(f"clusters of {job[1].kinds.shape[1]} blocks", anywhere=True):
             return contributions(work.orders, *job, matrices)

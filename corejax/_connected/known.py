@@ -8,8 +8,9 @@ from .._expansion.scheme import Expansion, Series
 from .._lattices.points import Shape
 from .._operators.hamiltonian import Hamiltonian, cell_in, with_only
 from .._operators.terms import strides
+from .matrices import known_couplings
 from .plan import on_blocks_of, parts_of, slots_of, states_at
-from .sums import known_couplings, model_of
+from .sums import model_of
 
 
 class KnownBlocks(NamedTuple):

@@ -11,6 +11,7 @@ from jax import Array
 from .._expansion.boxes import displacements
 from .._kernel.sparse import pick
 from .._lattices.connected import Clusters
+from .._runtime.programs import program
 from .contributions import Contribution
 
 
@@ -72,8 +73,18 @@ def embeddings_of(
     return Embeddings(np.vstack(totals).astype(real), *lists)
 
 
-def summed(embeddings: Embeddings, found: Contribution, steps: int, cell: int) -> Contribution:
-    """The two axes over blocks become three: the displacement, and each block's number."""
+@program(static=2, optimize=1)
+def summed(
+    steps: int, cell: int, embeddings: list[Embeddings], found: list[Contribution]
+) -> Contribution:
+    """Over all batches. The two axes over blocks become the displacement and each one's number."""
+    parts = (_of_batch(steps, cell, *pair) for pair in zip(embeddings, found, strict=True))
+    every = jax.tree.map(lambda *x: jnp.stack(x), *parts)
+    total = jax.tree.map(lambda x: x.sum(axis=0), every)
+    return total._replace(lost=every.lost.any(axis=0), weight=every.weight.min(axis=0))
+
+
+def _of_batch(steps: int, cell: int, embeddings: Embeddings, found: Contribution) -> Contribution:
     orders, counts = embeddings.totals.shape[1], embeddings.totals != 0
 
     def by_displacement(values: Array) -> Array:

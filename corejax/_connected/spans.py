@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._operators.hamiltonian import Hamiltonian, fixed_terms, known_odd_states
@@ -95,10 +94,6 @@ def span_of(terms: Sequence[Any], parts: Sequence[Sequence[Any]] | None = None) 
 def dual_basis(span: Span) -> np.ndarray:
     """(entries, operators): it takes flattened terms to their couplings."""
     return np.linalg.pinv([np.concatenate(part, axis=None) for part in span.parts()])
-
-
-def couplings_of(dual: Any, terms: Sequence[Any]) -> Any:
-    return jnp.concatenate([term.ravel() for term in terms]) @ dual
 
 
 def _fields(h: Hamiltonian) -> dict[str, Any]:

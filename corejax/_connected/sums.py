@@ -1,6 +1,5 @@
 """The partial sums over connected clusters, for a Hamiltonian whose couplings may be traced."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,56 +9,39 @@ from jax import Array, lax
 
 from .._expansion.bands import Bands
 from .._expansion.blocks import Layout
-from .._expansion.boxes import displacements
 from .._expansion.problem import FEWEST_ORDERS
 from .._expansion.quantities import PartialSums, SeriesSums, modulus
 from .._expansion.scheme import Expansion, Series
-from .._kernel.derivatives import distrust, eigenbasis
 from .._operators.hamiltonian import (
     Hamiltonian,
     cell_in,
     geometry_of,
-    input_status,
     sites_and_waves,
     waves_of,
 )
-from .._operators.terms import Terms, largest_entry, spread
+from .._operators.terms import Terms, largest_entry
+from .._runtime.jobs import spread
 from .._runtime.precision import tolerances
-from .._runtime.programs import is_staged, program
-from .._runtime.status import Status, first_problem, flag
-from .._runtime.values import on_values
-from .batches import Work, batches_of, solved, work_of_series
+from .._runtime.programs import program
+from .._runtime.recent import recent
+from .batches import Work, on_lattice, work_of_series
 from .bound_states import other_level
 from .contributions import Contribution, Matrices
-from .lattice_sums import Embeddings, summed
+from .homogeneous import rescaled, sample_of
+from .matrices import Cell, Unperturbed, couplings_in, duals_of, known_couplings, matrices_of
 from .plan import (
     Members,
-    Mixing,
     Model,
-    Parts,
-    in_precision,
     on_blocks_of,
     parts_of,
     slots_of,
     states_at,
 )
-from .spans import couplings_of, dual_basis, plain, span_of, spans_of
-from .tables import Space
+from .spans import plain, span_of, spans_of
+from .tables import Space, largest_sector
 
-
-class Unperturbed(NamedTuple):
-    """A cell's blocks without the couplings between them."""
-
-    energy: Array
-    scale: Array
-    """The width of a block's spectrum, which is the unit of the `Matrices`."""
-    vacua: Array
-    """(blocks, D)"""
-    occupations: Array
-    """(D, blocks): the same as probabilities."""
-    status: Array
-    whole: Array
-    """Whether the bands cut no level."""
+_RESCALING = 2**24
+"""Bytes, for a point that takes its series from another."""
 
 
 class Found(NamedTuple):
@@ -69,14 +51,6 @@ class Found(NamedTuple):
     """The least that a block's vacuum has in the exact one of a cluster."""
     other_level: Any = None
     """As from `other_level`, in units of the ``scale``."""
-
-
-class _Cell(NamedTuple):
-    """What the programs need to know of a plan."""
-
-    kinds: tuple[int, ...]
-    """Of each block."""
-    bands: tuple[int, ...]
 
 
 def model_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Model:
@@ -100,15 +74,36 @@ def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
     blocks, slots = on_blocks_of(model), slots_of(model, scheme.bands)
     order, bands = states_at(model, scheme.bands, known_couplings(model, h))
     parts, mixing, members, space = parts_of(model, order, bands, slots)
-    batches, reach = batches_of(work := _work(model, space, scheme, len(cell_in(h))))
-    cell = _Cell(tuple(link.colours[0] for link in blocks.network[: blocks.sites.blocks]), bands)
-    listed = [own for _, own in sorted(probes.items())]
-    matrices, unperturbed = _matrices(cell, h, listed, _duals(model), parts, mixing)
-    found = solved(work, batches, matrices)
-    embeddings = [batch.embeddings for batch in batches]
-    static = cell, reach, blocks.block, tuple(sorted(probes))
-    whole = _on_lattice(*static, h, unperturbed, members, embeddings, found)
-    return whole._replace(other_level=other_level(blocks.network, bands, matrices))
+    work = _work(model, space, scheme, len(cell_in(h)))
+    kinds = tuple(link.colours[0] for link in blocks.network[: blocks.sites.blocks])
+    cell = Cell(kinds, bands, blocks.sites.each)
+    couplings = couplings_in(h, [own for _, own in sorted(probes.items())], duals_of(model))
+    matrices, unperturbed = matrices_of(cell, model.dtype, couplings, parts, mixing)
+
+    def at_sample() -> tuple[Matrices, Contribution]:
+        unit = matrices_of(cell, model.dtype, sample, parts, None)[0]
+        return jax.device_get((unit, on_lattice(work, unit)))
+
+    sample = sample_of(model, order, bands, slots) if isinstance(scheme, Series) else None
+    if sample is None:
+        total = on_lattice(work, matrices)
+    else:
+        # In a thread of its own, that is run even while this one is traced.
+        known = recent((model, order, work), lambda: spread(lambda _: at_sample(), [0], 1)[0])
+        total = rescaled(*known, matrices, couplings, members.creation)
+    static = isinstance(scheme, Series), cell, blocks.block, tuple(sorted(probes))
+    found = _in_cell(*static, h, unperturbed, members, total)
+    return found._replace(other_level=other_level(blocks.network, bands, matrices))
+
+
+def size_of_sums(h: Hamiltonian, scheme: Series | Expansion) -> tuple[int, int]:
+    """About the bytes that each further point of a scan needs, and its largest sector."""
+    model = model_of(h, scheme, {})
+    states = states_at(model, scheme.bands, known_couplings(model, h))
+    if isinstance(scheme, Series) and sample_of(model, *states, slots_of(model, scheme.bands)):
+        return _RESCALING, 1
+    work = work_of(h, scheme)
+    return work.bytes, largest_sector(work.space, work.largest[-1])
 
 
 def work_of(h: Hamiltonian, scheme: Series | Expansion) -> Work:
@@ -131,132 +126,22 @@ def _work(model: Model, space: Space, scheme: Series | Expansion, merged: int) -
     return Work(network, space, tuple(range(1, scheme.sites // each + 1)), 1, model.dtype)
 
 
-def known_couplings(model: Model, h: Hamiltonian) -> np.ndarray | None:
-    """Those of the first member of any batch that are finite; None inside ``jit``."""
-    found = []
-    if not is_staged():
-        on_values(lambda terms: found.append(np.concatenate(terms, axis=None)), h.terms)
-    return next((x @ dual_basis(model.spans.terms) for x in found if np.isfinite(x).all()), None)
-
-
-@functools.lru_cache(maxsize=16)
-def _duals(model: Model) -> list[np.ndarray]:
-    spans = model.spans.terms, *dict(model.spans.observables).values(), *model.probes
-    return in_precision(list(map(dual_basis, spans)), model.dtype)
-
-
-@program(static=1)
-def _matrices(
-    cell: _Cell,
-    h: Hamiltonian,
-    probes: list[Terms],
-    duals: list[Any],
-    parts: Parts,
-    mixing: Mixing | None,
-) -> tuple[Matrices, Unperturbed]:
-    """Bad input becomes zeros."""
-    status, count = input_status(h), len(h.observables)
-    every = h.terms, *(h.observables[name] for name in sorted(h.observables)), *probes
-    own, *others = (
-        jnp.where(status == 0, couplings_of(*pair), 0) for pair in zip(duals, every, strict=True)
-    )
-
-    def combined(couplings: Array, part: Array, like: Terms) -> Array:
-        total = jnp.tensordot(couplings, part, 1)
-        # A block's states are real if the Hamiltonian is.
-        return total if jnp.iscomplexobj(like[0]) or jnp.iscomplexobj(h.terms[0]) else total.real
-
-    fields, *couplings = (
-        combined(own, x, h.terms).astype(h.terms[0].dtype) for x in (parts.fields, *parts.couplings)
-    )
-    observables = [
-        jnp.stack(list(map(combined, others, same, every[1:])))
-        if count
-        else jnp.zeros((0, *like.shape), like.dtype)
-        for like, *same in zip([fields, *couplings], *parts.observables, strict=True)
-    ]
-    probed: Any = map(combined, others[count:], parts.probes, probes)
-    sites = round(np.log(fields.shape[1]) / np.log(len(h.terms[0])))
-    none = jnp.zeros((0, len(fields), sites, *fields.shape[1:]), fields.dtype)
-    creators = jnp.concatenate([none, *map(combined, others[count:], parts.creators, probes)])
-    probed = jnp.concatenate([none, *(x[None] for x in probed)])
-    matrices = Matrices(fields, couplings, observables, probed, creators)
-    vacua = parts.states[:, :, 0]
-    if mixing is not None:
-        changes = _eigenstates(fields, mixing)
-        matrices = _turned(matrices, changes, mixing.kinds)
-        vacua = jnp.einsum("kab,kb->ka", parts.states, changes[:, :, 0])
-
-    levels = matrices.energies.diagonal(0, 1, 2).real
-    above = levels - levels[:, :1]
-    scale = lax.stop_gradient(jnp.ptp(levels, axis=1).max())
-    has_levels = scale > tolerances(scale.dtype).symmetry * spread(h.terms)
-    scale = jnp.where(has_levels, scale, 1)
-    above, tie = has_levels * above / scale, tolerances(scale.dtype).resolution
-    rest = np.delete(np.arange(levels.shape[1]), [0, *cell.bands])
-    apart = jnp.abs(above[:, rest, None] - above[:, None, list(cell.bands)])
-    vacua = lax.stop_gradient(vacua[np.array(cell.kinds)]).astype(jnp.result_type(scale, 1j))
-    unperturbed = Unperturbed(
-        levels[np.array(cell.kinds), 0].sum() + (own @ parts.constants).real,
-        scale,
-        vacua,
-        jnp.abs(vacua.T) ** 2,
-        first_problem(status, flag(~(above[:, 1:].min() > tie), Status.POOR_REFERENCE)),
-        jnp.all(apart > tie),
-    )
-    couplings = [x / scale for x in matrices.couplings]
-    return matrices._replace(energies=above, couplings=couplings), unperturbed
-
-
-def _eigenstates(fields: Array, mixing: Mixing) -> Array:
-    """(kinds, D, D), as columns. Where two of one class are degenerate, they have no derivative."""
-
-    def of_kind(own: tuple[Array, Array, Array]) -> Array:
-        field, classes, order = own
-        width = 4 * lax.stop_gradient(jnp.abs(field).sum(axis=1).max())
-        apart = field + jnp.diag(jnp.where(width > 0, width, 1) * classes).astype(field.dtype)
-        tolerance = tolerances(field.dtype).input
-        steps = jnp.diff(jnp.linalg.eigvalsh(lax.stop_gradient(apart)))
-        states = eigenbasis(apart, tolerance)[:, order] * (classes[:, None] == classes)
-        return distrust(states, field, steps.min() <= tolerance * steps.sum())
-
-    return lax.map(of_kind, (fields, mixing.classes, mixing.order))
-
-
-def _turned(matrices: Matrices, changes: Array, kinds: list[Array]) -> Matrices:
-    def turned(change: Array, own: Array) -> Array:
-        return change.conj().mT @ own @ change
-
-    every = [functools.reduce(jax.vmap(jnp.kron), changes[own.T]) for own in kinds]
-    return Matrices(
-        turned(changes, matrices.energies),
-        list(map(turned, every[1:], matrices.couplings)),
-        list(map(turned, every, matrices.observables)),
-        turned(changes[:, None], matrices.probes),
-        turned(changes[:, None], matrices.creators),
-    )
-
-
-@program(static=4, optimize=1)
-def _on_lattice(
-    cell: _Cell,
-    reach: int,
+@program(static=4)
+def _in_cell(
+    is_series: bool,
+    cell: Cell,
     block: Any,
     probes: tuple[str, ...],
     h: Hamiltonian,
     unperturbed: Unperturbed,
     members: Members,
-    embeddings: list[Embeddings],
-    found: list[Contribution],
+    every: Contribution,
 ) -> Found:
     geometry, count, scale = geometry_of(h), len(cell.kinds), unperturbed.scale
-    points = len(Layout(geometry, block).blocking.tile)
+    points, steps = len(Layout(geometry, block).blocking.tile), every.hopping.shape[1]
     axes, sites = len(geometry.lattice.vectors), points * len(cell_in(h))
-    steps, is_series = len(displacements(axes, reach)), found[0].totals.shape[1] > 1
-    parts = (summed(*pair, steps, count) for pair in zip(embeddings, found, strict=True))
-    every = jax.tree.map(lambda *x: jnp.stack(x), *parts)
     totals, hopping, creation, correlations = (
-        x.sum(axis=0).cumsum(axis=0) if is_series else x.sum(axis=0)
+        x.cumsum(axis=0) if is_series else x
         for x in (every.totals, every.hopping, every.creation, every.correlations)
     )
     hopping = _of_members(hopping[..., None], members.hopping)[..., 0]
@@ -269,7 +154,7 @@ def _on_lattice(
 
     # The bands go by slot and then by block, so that those which are used come first.
     slots, tolerance = count * len(members.hopping), tolerances(scale.dtype)
-    whole = jnp.cumprod(~every.lost.any(axis=0)) * (unperturbed.status == 0)
+    whole = jnp.cumprod(~every.lost) * (unperturbed.status == 0)
     bands = Bands(
         scale * in_cell(hopping, "orijab->oraibj", slots, slots),
         jnp.zeros(axes, jnp.int32),

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._lattices.points import Shape
 from .._operators.terms import Terms, largest_entry, without_constant
+from .._runtime.batching import possibly
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
@@ -52,6 +53,23 @@ def evidence_of(shapes: tuple[Shape, ...], terms: Terms, parity: Array | None) -
     return evidence_from(shapes, terms, energies, is_simple)
 
 
+def evidence_against(
+    shapes: tuple[Shape, ...], terms: Terms, parity: Array | None, energy: Array, sites: int
+) -> Evidence:
+    """For the ``energy`` of one of a cell's ``sites``. Product states are sought if any may beat it."""
+    found = evidence_from(shapes, terms, None, None)
+    return (
+        evidence_of(shapes, terms, parity)
+        if possibly(_exceeds(energy, np.int32(sites), found.upper))
+        else found
+    )
+
+
+@program(derivative=False)
+def _exceeds(energy: Array, sites: Any, bound: Array) -> Array:
+    return energy * sites > bound
+
+
 @program(static=1, derivative=False, optimize=1)
 def product_states_of(
     shapes: tuple[Shape, ...], terms: Terms, parity: Array | None
@@ -63,15 +81,20 @@ def product_states_of(
 
 @program(static=1, derivative=False)
 def evidence_from(
-    shapes: tuple[Shape, ...], terms: Terms, energies: Array, is_simple: Any
+    shapes: tuple[Shape, ...], terms: Terms, energies: Any, is_simple: Any
 ) -> Evidence:
-    """With those fields of the `ProductStates`, among which is the best."""
+    """With those fields of the `ProductStates`, among which is the best.
+
+    For None, ``upper`` is a bound below all product states.
+    """
     constant, scale, terms = _of_order_one(terms)
     if len(terms[-1]) <= LARGEST_TERM:
-        lower = energy_bounds(shapes, terms).lower
+        lower, _, _, classical = energy_bounds(shapes, terms)
     else:
         # Gershgorin's circles, which need no eigensolver.
-        lower = -jnp.stack([jnp.abs(term).sum(axis=1).max() for term in terms]).sum()
+        lower = classical = -jnp.stack([jnp.abs(term).sum(axis=1).max() for term in terms]).sum()
+    if energies is None:
+        energies, is_simple = constant + scale * classical, np.True_
     simple, larger = (jnp.where(own, energies, jnp.inf).min() for own in (is_simple, ~is_simple))
     tolerance, round_off = tolerances(scale.dtype), 8 * np.finfo(scale.dtype).eps * abs(constant)
     noise, tie = (scale * x + round_off for x in (tolerance.input, tolerance.resolution))

@@ -31,6 +31,8 @@ class Bounds(NamedTuple):
     lower: Array
     upper: Array
     slack: Array
+    classical: Array
+    """No product state lies below it."""
 
 
 def energy_bounds(shapes: tuple[Shape, ...], terms: Terms) -> Bounds:
@@ -53,15 +55,15 @@ def energy_bounds(shapes: tuple[Shape, ...], terms: Terms) -> Bounds:
         totals = totals.at[kinds].add(strength[:, None])
     shares = fields / jnp.where(totals > 0, totals, 1)[:, None, None]
 
-    found = jnp.stack([jnp.where(totals > 0, 0, levels).sum(), levels.sum(), 0])
+    found = jnp.stack([(alone := jnp.where(totals > 0, 0, levels).sum()), alone, levels.sum(), 0])
     for strength, (group, kinds) in zip(strengths, groups, strict=True):
         own = group, strength[:, None, None, None] * shares[kinds], densities[kinds]
         found += lax.map(lambda one: _of_one_term(*one), own).sum(axis=0)
-    lower, product, couplings = found
+    lower, classical, product, couplings = found
     # The even mixture of all states has no energy.
     upper = jnp.minimum(product, 0)
     slack = jnp.maximum(_ROUGHNESS * couplings, _LEAST_ROUGHNESS * sum(s.sum() for s in strengths))
-    return Bounds(lower, upper, slack + tolerances(upper.dtype).resolution)
+    return Bounds(lower, upper, slack + tolerances(upper.dtype).resolution, classical)
 
 
 def is_below_anderson_bound(energy: Array, bounds: Bounds) -> Array:
@@ -83,9 +85,10 @@ def _lowest_level(field: Array) -> tuple[Array, Array]:
 
 
 def _of_one_term(term: Array, fields: Array, densities: Array) -> Array:
-    """Its lowest level in the fields of its sites; its mean and its size in their densities.
+    """Its lowest level in its sites' fields; `Bounds.classical`; its mean and size in ``densities``.
 
-    That size does not grow with the cutoff of a site, as the norm would.
+    That size does not grow with the cutoff of a site, as the norm would. Transposing one site keeps
+    the energies of all product states, as Peres saw, and for S·S its lowest level is theirs.
     """
     d, whole = fields.shape[1], term
     for i, field in enumerate(fields):
@@ -93,4 +96,8 @@ def _of_one_term(term: Array, fields: Array, densities: Array) -> Array:
         whole += jnp.kron(jnp.kron(before, field), after)
     weighted = term @ functools.reduce(jnp.kron, densities)
     square = jnp.abs(jnp.vdot(term, weighted))
-    return jnp.stack([jnp.linalg.eigvalsh(whole)[0], jnp.trace(weighted).real, jnp.sqrt(square)])
+    transposed = whole.reshape(2 * (d, len(whole) // d)).swapaxes(0, 2).reshape(whole.shape)
+    lowest, other = (jnp.linalg.eigvalsh(x)[0] for x in (whole, transposed))
+    return jnp.stack(
+        [lowest, jnp.maximum(lowest, other), jnp.trace(weighted).real, jnp.sqrt(square)]
+    )

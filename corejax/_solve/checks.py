@@ -7,7 +7,7 @@ import dataclasses
 from typing import Any
 
 from .._connected.spans import plain
-from .._evidence.bounds import Evidence, evidence_of
+from .._evidence.bounds import Evidence, evidence_against
 from .._expansion.scheme import Expansion
 from .._expansion.solution import Solution, with_account
 from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, sites_in_cell
@@ -18,7 +18,8 @@ from .cross_checks import CrossChecks
 
 def within_bounds(h: Hamiltonian, result: Solution) -> Solution:
     """The result of rings or of a series, flagged if its energy lies outside the bounds, or says too little."""
-    evidence = evidence_of(geometry_of(h).first(len(h.terms)), h.terms, parity_of(h))
+    shapes = geometry_of(h).first(len(h.terms))
+    evidence = evidence_against(shapes, h.terms, parity_of(h), result.energy, sites_in_cell(h))
     own = result.energy, result.energy_error, result.status, result.phase
     status, phase = _bounded(sites_in_cell(h), evidence, *own)
     return dataclasses.replace(result, status=status, phase=phase)

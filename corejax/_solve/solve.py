@@ -8,8 +8,7 @@ import jax
 
 from .._connected.solve import on_clusters, with_structure
 from .._connected.spans import plain
-from .._connected.sums import work_of
-from .._connected.tables import largest_sector
+from .._connected.sums import size_of_sums
 from .._expansion.problem import largest_box_of, plan_of, probes_of
 from .._expansion.scheme import Expansion, Series, is_connected
 from .._expansion.solution import Solution
@@ -124,7 +123,6 @@ def size_of(h: Hamiltonian, scheme: Method) -> tuple[int, int]:
     if isinstance(scheme, Rings):
         unit, longest = unit_of(h, scheme.step), longest_of(h, scheme)
         return unit.bytes_for(longest), unit.count(longest)
-    if is_connected(scheme):
-        work = work_of(h, scheme)
-        return work.bytes, largest_sector(work.space, work.largest[-1])
+    if isinstance(scheme, Series) or is_connected(scheme):
+        return size_of_sums(h, scheme)
     return largest_box_of(plan_of(h, scheme), h.terms[0].dtype)
