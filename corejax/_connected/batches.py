@@ -20,12 +20,11 @@ from .contributions import Contribution, Matrices, contributions
 from .lattice_sums import Embeddings, embeddings_of, reach_of, summed
 from .tables import Graphs, Space, Tables, graphs_of, largest_sector, most_excited_by, tables_of
 
-_PROGRAMS, _SHRINKING = 3, 2.5
-"""Graphs share at most so many programs. Smaller ones get their own if that has so many times fewer
-states."""
-_WORTH_A_PROGRAM, _WORTH_SHARING = 10**4, 3 * 10**6
-"""A graph's amplitudes from which padding costs more than compiling does; and those of all graphs
-from which the cores or devices share them."""
+_AN_AMPLITUDE, _A_CUBE = 8e-8, 1.5e-10
+"""Seconds on two cores for each of a wave operator's amplitudes, and for the cube of a matrix's size."""
+_WORTH_A_PROGRAM, _WORTH_SHARING = 1.0, 0.3
+"""The seconds that smaller graphs must save to get a program of their own, and those that the
+largest must take to be shared among the cores or devices."""
 _COPIES = 8
 """Of a graph's amplitudes."""
 
@@ -45,6 +44,13 @@ class Work(NamedTuple):
         """Of a graph's wave operator, or of its eigenstates."""
         states = largest_sector(self.space, blocks)
         return states * (states if self.orders == 1 else self.orders * blocks)
+
+    def seconds(self, blocks: int) -> float:
+        """About, for one graph."""
+        count, each = len(self.space.bands), 3 if self.dtype.kind == "c" else 1
+        if self.orders == 1:
+            return each * _A_CUBE * largest_sector(self.space, blocks) ** 3 * (1 + count)
+        return each * _AN_AMPLITUDE * self.amplitudes(blocks) * count
 
     @property
     def bytes(self) -> int:
@@ -102,8 +108,10 @@ def _batches(work: Work) -> tuple[list[Batch], int]:
             clusters = clusters_of(network, largest[-1])
         ends = [len(clusters)]
         for size in range(len(clusters) - 1, 0, -1):
-            shrinks = largest_sector(space, ends[0]) > _SHRINKING * largest_sector(space, size)
-            if len(ends) < _PROGRAMS and shrinks and work.amplitudes(ends[0]) > _WORTH_A_PROGRAM:
+            saved = sum(own.kinds for own in clusters[:size]) * (
+                work.seconds(ends[0]) - work.seconds(size)
+            )
+            if saved > _WORTH_A_PROGRAM:
                 ends.insert(0, size)
         reach, cell, found = reach_of(clusters), len(clusters[0].numbers), []
         for first, last in zip([0, *ends], ends, strict=False):
@@ -124,7 +132,7 @@ def _solved(work: Work, batches: list[Batch], matrices: Matrices) -> list[Contri
             return contributions(work.orders, *job, matrices)
 
     count, blocks = batches[-1].graphs.kinds.shape
-    if is_staged() or is_traced(matrices) or count * work.amplitudes(blocks) < _WORTH_SHARING:
+    if is_staged() or is_traced(matrices) or count * work.seconds(blocks) < _WORTH_SHARING:
         return [solve((batch.tables, batch.graphs)) for batch in batches]
     # The largest graphs are cut into equal shares, of which the last may repeat some.
     devices, (*smaller, (tables, graphs, _)) = all_devices(), batches

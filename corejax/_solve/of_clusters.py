@@ -7,11 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._connected.batches import Work
 from .._connected.known import known_blocks
 from .._connected.solve import on_clusters
 from .._connected.sums import work_of
-from .._connected.tables import largest_sector
 from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import Solution
 from .._lattices.connected import clusters_of
@@ -25,8 +23,6 @@ _SHARE = 0.4
 """Of the budget, for each of the two."""
 _COMPILING, _A_SET = 8, 4e-5
 """Seconds for the programs, and to list and sort a connected set."""
-_AN_AMPLITUDE, _A_CUBE = 8e-8, 1.5e-10
-"""Seconds for each of a wave operator's amplitudes, and for the cube of a matrix's size."""
 _MOST_BLOCKS = 11
 """Beyond them the weights cancel to more digits than are gained."""
 _GAPS = 0.15, 2
@@ -80,26 +76,23 @@ def _largest(h: Hamiltonian, schemes: Any, seconds: float, budget: Budget) -> An
             work = work_of(h, scheme)
             # The next sets are not listed if that alone would take too long.
             too_many = _A_SET * sets[-1] ** 2 / sets[-2] > seconds / 3 and best is not None
-            if too_many or work.largest[-1] > _MOST_BLOCKS or _seconds(work, 1) > seconds:
+            if (
+                too_many
+                or work.largest[-1] > _MOST_BLOCKS
+                or _COMPILING + work.seconds(work.largest[-1]) > seconds
+            ):
                 break
             clusters = clusters_of(work.network, work.largest[-1])
         except MemoryError:
             break
         sets = [1.0, *(len(own.numbers) for own in clusters)]
-        own = _seconds(work, sum(x.kinds for x in clusters[-2:])) + _A_SET * sum(sets)
+        graphs = sum(x.kinds for x in clusters[-2:])
+        own = _COMPILING + graphs * work.seconds(work.largest[-1]) + _A_SET * sum(sets)
         if own > seconds:
             break
         best, cost = scheme, own
     budget.spend(cost)
     return best
-
-
-def _seconds(work: Work, graphs: int) -> float:
-    space, blocks = work.space, work.largest[-1]
-    each = _AN_AMPLITUDE * work.amplitudes(blocks) * len(space.bands)
-    if work.orders == 1:
-        each = _A_CUBE * largest_sector(space, blocks) ** 3 * (1 + len(space.bands))
-    return _COMPILING + graphs * each * (3 if work.dtype.kind == "c" else 1)
 
 
 def _checked(result: Solution, other: Solution) -> Solution:
