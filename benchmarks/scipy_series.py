@@ -42,7 +42,7 @@ def _labelled(size, bonds):
 
 
 class Gap:
-    """``levels`` are a block's, and ``charges`` theirs, modulo ``period``. State 1 is the band's."""
+    """A block has those ``levels`` and ``charges``, modulo ``period``. State 1 is the band's."""
 
     def __init__(self, order, bond, levels, charges, period, sign):
         """``sign`` is the phase from block to block, at the band's minimum."""

@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 7)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 9)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -155,6 +155,19 @@ def test_format_seven_keeps_the_bars_of_derivatives_and_what_is_out_of_reach():
     assert old["scan"].first_error.gap.max() < 0.2
     assert old["bounds"].status == cj.Status.OUT_OF_REACH and "budget" in old["bounds"].summary
     assert np.isnan(cj.load(SAMPLES / "format3.zip")["scan"].first_error.gap).all()
+
+
+def test_format_eight_keeps_series_groups_and_the_exponent_of_a_gap():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format8.zip")
+    assert_allclose(np.diff(old["series"].partial_sums.gap), [0, -0.25, -0.0625], atol=1e-12)
+    assert_allclose(old["series"].dispersion((0.0, 0.0))[0], old["series"].gap)
+    assert old["series"].scheme.block == old["schemes"][0].block
+    assert old["schemes"][1] == cj.Expansion(8, clusters="connected")
+    assert_allclose([old["critical"].value, old["critical"].gap_exponent], 1, atol=1e-5)
+    earlier = cj.load(SAMPLES / "format1.zip")["critical"]
+    assert_allclose(earlier.gap_exponent, earlier.z * earlier.nu)
+    assert cj.load(SAMPLES / "format3.zip")["scan"].scheme.clusters == "boxes"
 
 
 NUMBER_TYPES = st.one_of(

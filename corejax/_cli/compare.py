@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import lattices, models
 from .._expansion.cluster_sum import cluster_sum
-from .._expansion.scheme import Expansion
+from .._expansion.scheme import Expansion, Series
 from .._flow.flow import flow
 from .._rings.scheme import Rings
 from .._runtime.devices import cpu_device
@@ -37,6 +37,7 @@ CALLS: dict[str, Callable[[], Any]] = {
     "cluster_sum to 22 sites": lambda: cluster_sum(models.xxz(0.5), 2, 11).partial_sums,
     "boxes of 16 sites": lambda: _numbers(solve(_plane(5.0), Expansion(16))),
     "gradient of boxes": lambda: jax.grad(lambda x: solve(_plane(x), Expansion(9)).energy)(5.0),
+    "series to order 9": lambda: _numbers(solve(_plane(5.0), Series(9))),
     "scan of 64 boxes": lambda: _numbers(scan(_plane, np.linspace(3.5, 6, 64), Expansion(9))),
     "rings of 16 sites": lambda: _numbers(solve(models.xxz(2.0), Rings(16))),
     "torus of 16 sites": lambda: levels(_plane(3.0), (4, 4), 2, periodic=True).energies,

@@ -21,7 +21,7 @@ from .lattice_sums import Embeddings, embeddings_of, reach_of, summed
 from .tables import Graphs, Space, Tables, graphs_of, largest_sector, most_excited_by, tables_of
 
 _AN_AMPLITUDE, _A_CUBE = 8e-8, 1.5e-10
-"""Seconds on two cores for each of a wave operator's amplitudes, and for the cube of a matrix's size."""
+"""Seconds for each of a wave operator's amplitudes, and for the cube of a matrix's size."""
 _WORTH_A_PROGRAM, _WORTH_SHARING = 1.0, 0.3
 """The seconds that smaller graphs must save to get a program of their own, and those that the
 largest must take to be shared among the cores or devices."""

@@ -1,4 +1,4 @@
-"""The blocks of a Hamiltonian whose couplings are known, for the choice of a method and its checks."""
+"""The blocks of a Hamiltonian with known couplings, for the choice of a method and its checks."""
 
 from typing import NamedTuple
 

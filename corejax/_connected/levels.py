@@ -14,7 +14,7 @@ Order = tuple[tuple[int, ...], ...]
 
 
 class Basis(NamedTuple):
-    """For each kind of block, the states in which its own Hamiltonian is as diagonal as is known."""
+    """For each kind of block, the states that make its Hamiltonian as diagonal as is known."""
 
     states: np.ndarray
     """(kinds, D, D), as columns."""

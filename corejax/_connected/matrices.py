@@ -1,4 +1,4 @@
-"""From a Hamiltonian's terms to the matrix of each colour, between the eigenstates of the blocks."""
+"""From a Hamiltonian's terms to the matrix of each colour, between the blocks' eigenstates."""
 
 import functools
 from typing import Any, NamedTuple

@@ -28,7 +28,15 @@ from .batches import Work, on_lattice, work_of_series
 from .bound_states import other_level
 from .contributions import Contribution, Matrices
 from .homogeneous import rescaled, sample_of
-from .matrices import Cell, Unperturbed, couplings_in, duals_of, known_couplings, matrices_of
+from .matrices import (
+    Cell,
+    Couplings,
+    Unperturbed,
+    couplings_in,
+    duals_of,
+    known_couplings,
+    matrices_of,
+)
 from .plan import (
     Members,
     Model,
@@ -80,7 +88,7 @@ def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
     couplings = couplings_in(h, [own for _, own in sorted(probes.items())], duals_of(model))
     matrices, unperturbed = matrices_of(cell, model.dtype, couplings, parts, mixing)
 
-    def at_sample() -> tuple[Matrices, Contribution]:
+    def at_sample(sample: Couplings) -> tuple[Matrices, Contribution]:
         unit = matrices_of(cell, model.dtype, sample, parts, None)[0]
         return jax.device_get((unit, on_lattice(work, unit)))
 
@@ -89,7 +97,7 @@ def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
         total = on_lattice(work, matrices)
     else:
         # In a thread of its own, that is run even while this one is traced.
-        known = recent((model, order, work), lambda: spread(lambda _: at_sample(), [0], 1)[0])
+        known = recent((model, order, work), lambda: spread(at_sample, [sample], 1)[0])
         total = rescaled(*known, matrices, couplings, members.creation)
     static = isinstance(scheme, Series), cell, blocks.block, tuple(sorted(probes))
     found = _in_cell(*static, h, unperturbed, members, total)

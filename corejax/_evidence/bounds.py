@@ -56,7 +56,7 @@ def evidence_of(shapes: tuple[Shape, ...], terms: Terms, parity: Array | None) -
 def evidence_against(
     shapes: tuple[Shape, ...], terms: Terms, parity: Array | None, energy: Array, sites: int
 ) -> Evidence:
-    """For the ``energy`` of one of a cell's ``sites``. Product states are sought if any may beat it."""
+    """For the ``energy`` of each of a cell's ``sites``. It seeks product states only if need be."""
     found = evidence_from(shapes, terms, None, None)
     return (
         evidence_of(shapes, terms, parity)

@@ -85,7 +85,7 @@ def _lowest_level(field: Array) -> tuple[Array, Array]:
 
 
 def _of_one_term(term: Array, fields: Array, densities: Array) -> Array:
-    """Its lowest level in its sites' fields; `Bounds.classical`; its mean and size in ``densities``.
+    """Its lowest level in its sites' fields; `Bounds.classical`; its mean and size in densities.
 
     That size does not grow with the cutoff of a site, as the norm would. Transposing one site keeps
     the energies of all product states, as Peres saw, and for S·S its lowest level is theirs.

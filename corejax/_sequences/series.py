@@ -1,8 +1,8 @@
 """The sum of a short power series, with an error bar; and the point where it vanishes as a power.
 
 A Padé approximant continues the last terms by a linear recurrence. The constants of the sum were
-set on 233 series with known sums: closed forms, random matrices, random chains, two ladders, and the
-square Ising, bilayer and Shastry-Sutherland models.
+set on some 230 series with known sums: closed forms, random matrices and chains, two ladders, and
+the square Ising, bilayer, DTN and Shastry-Sutherland models.
 """
 
 import functools

@@ -17,7 +17,7 @@ from .cross_checks import CrossChecks
 
 
 def within_bounds(h: Hamiltonian, result: Solution) -> Solution:
-    """The result of rings or of a series, flagged if its energy lies outside the bounds, or says too little."""
+    """The result, flagged if its energy lies outside the bounds, or says too little."""
     shapes = geometry_of(h).first(len(h.terms))
     evidence = evidence_against(shapes, h.terms, parity_of(h), result.energy, sites_in_cell(h))
     own = result.energy, result.energy_error, result.status, result.phase

@@ -11,7 +11,7 @@ from .._connected.known import known_blocks
 from .._connected.solve import on_clusters
 from .._connected.sums import work_of
 from .._expansion.scheme import Expansion, Series
-from .._expansion.solution import Solution
+from .._expansion.solution import NoGap, Solution
 from .._lattices.connected import clusters_of
 from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, sites_in_cell
 from .._operators.terms import Terms
@@ -54,7 +54,10 @@ def of_clusters(
     ):
         if (scheme := _largest(h, schemes, seconds, budget)) is not None:
             with doing(repr(scheme)):
-                found.append(within_bounds(h, on_clusters(h, scheme, probes)))
+                found.append(own := within_bounds(h, on_clusters(h, scheme, probes)))
+            # Exact clusters would start from the same state, so the time is better left to boxes.
+            if not own.ok or own._no_gap == NoGap.OTHER_LEVEL:
+                break
     sound = [own for own in found if own.ok and own.gap > own.gap_error]
     if not sound:
         return None
