@@ -20,7 +20,7 @@ SCIPY = "import scipy_series; result = scipy_series.ising(9).terms(5).sum()"
 
 
 def series_coefficients() -> None:
-    """The last coefficients of two gaps, beyond those that the tests check"""
+    """The last coefficients of three gaps, beyond those that the tests check"""
     for name, known in (
         ("bilayer", -10.605133057),
         ("columnar", -0.2008568093),

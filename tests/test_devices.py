@@ -109,6 +109,8 @@ def test_work_on_the_host_is_not_held_against_the_memory_of_a_card(monkeypatch, 
 
 def test_a_job_waits_for_a_free_device(monkeypatch):
     cards, busy, met = [Card(), Card()], set(), []
+    # Its first call loads a program, which sets a default device too.
+    jobs.spread(abs, [0], 1)
     monkeypatch.setattr(jobs, "all_devices", lambda: cards)
 
     @contextlib.contextmanager
