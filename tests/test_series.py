@@ -267,11 +267,24 @@ def test_a_band_that_can_decay_is_reported():
 
 @pytest.mark.slow
 def test_a_gapless_chain_and_a_bound_pair_get_no_gap():
-    with pytest.warns(RuntimeWarning, match="the gap has closed"):
-        assert cj.solve(cj.models.heisenberg(), cj.Series(5, block=2)).phase == cj.Phase.UNKNOWN
+    critical = cj.solve(cj.models.heisenberg(), cj.Series(5, block=2))
+    assert critical.gap <= critical.gap_error and critical.phase == cj.Phase.UNKNOWN
     # Its lightest meson lies across two cells as often as within one.
     meson = cj.solve(cj.models.schwinger(1.0), FOUR)
     assert np.isnan(meson.gap) and "such as a bound pair" in meson.message
+
+
+@pytest.mark.slow
+def test_a_cutoff_that_only_the_couplings_reach_is_flagged():
+    b = cj.sites.Boson(3)
+
+    def status(pairing):
+        create = b.adag(0) * b.adag(1)
+        result = cj.solve(cj.Hamiltonian.chain(b.n(0) + pairing * (create + create.dagger())), FOUR)
+        assert not result.observables and not result.partial_sums.observables
+        return result.status
+
+    assert jax.vmap(status)(np.array([1e-3, 0.3])).tolist() == [0, cj.Status.CUTOFF_TOO_LOW]
 
 
 def test_a_closed_gap_and_a_degenerate_block_are_flagged():

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._cli.commands import main
-from corejax._sequences.series import resummed, resummed_band, zero_of
+from corejax._sequences.poles import zero_of
+from corejax._sequences.series import resummed, resummed_band
 from test_series import SQUARE, THREE, connected, ising
 
 L = cj.lattices

@@ -28,7 +28,10 @@ def sample_of(model: Model, order: Order, bands: tuple[int, ...], slots: int) ->
     above = (levels - levels[..., :1]).reshape(count, -1)
     between = np.hstack([x.reshape(count, -1) for x in parts.couplings])
     noise = 10 * on_blocks_of(model).sites.noise
-    if any(np.linalg.matrix_rank(x, noise) != 1 for x in (above, between)):
+    is_hermitian = all(
+        np.abs(x - x.conj().mT).max() <= noise for x in (parts.fields, *parts.couplings)
+    )
+    if not is_hermitian or any(np.linalg.matrix_rank(x, noise) != 1 for x in (above, between)):
         return None
     weights = 1 + np.random.default_rng(0).random(count, real)
     ones = (len(own) * [np.ones(1, real)] for own in (parts.observables, parts.probes))

@@ -36,8 +36,6 @@ class Unperturbed(NamedTuple):
     """The width of a block's spectrum, which is the unit of the `Matrices`."""
     vacua: Array
     """(blocks, D)"""
-    occupations: Array
-    """(D, blocks): the same as probabilities."""
     status: Array
     whole: Array
     """Whether the bands cut no level."""
@@ -127,7 +125,6 @@ def matrices_of(
         levels[np.array(cell.kinds), 0].sum() + (given.terms @ parts.constants).real,
         scale,
         vacua,
-        jnp.abs(vacua.T) ** 2,
         first_problem(given.status, flag(~(above[:, 1:].min() > tie), Status.POOR_REFERENCE)),
         jnp.all(apart > tie),
     )

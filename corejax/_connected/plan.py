@@ -151,6 +151,10 @@ def parts_of(
     own, rows = on_blocks_of(model), np.arange(len(order))[:, None]
     colours, noise = levels.in_basis(own.basis, own.colours, order), own.sites.noise
     classes, odd = own.basis.classes[rows, order], own.basis.odd[rows, order]
+    if np.ptp((odd != odd[:, :1]).sum(axis=1)):
+        raise ValueError(
+            "These blocks differ in how many of their excitations are fermions. Use boxes."
+        )
     observables = range(1, 1 + len(model.spans.observables))
     probes = range(observables.stop, observables.stop + len(model.probes))
 

@@ -14,19 +14,27 @@ from .._expansion.phases import has_closed
 from .._expansion.problem import FEWEST_ORDERS
 from .._expansion.quantities import Part, SeriesSums, ground_numbers, momentum_of
 from .._expansion.scheme import Expansion, Series
-from .._expansion.solution import NoGap, Solution, spoiled
+from .._expansion.solution import HIDDEN, NoGap, Solution, spoiled, without_hidden
 from .._expansion.verdict import LEAST_WEIGHT
 from .._lattices.groups import Groups
-from .._operators.hamiltonian import Hamiltonian, Observables, flux_of, prepared
+from .._operators.hamiltonian import (
+    Hamiltonian,
+    Observables,
+    flux_of,
+    geometry_of,
+    prepared,
+    sites_in_cell,
+    states_at_cutoff,
+)
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
-from .._sequences.series import RIVALS, zero_of
-from .._step.cutoff import cutoff_status
+from .._sequences.poles import bar_of, zero_of
+from .._step.cutoff import LARGEST_WEIGHT
 from .plan import on_blocks_of
-from .spans import plain, spanned
+from .spans import plain, spanned, with_observable
 from .sums import Found, model_of, sums_of
 
 _NEAR = 0.2
@@ -48,6 +56,10 @@ def with_structure(written: Any, observables: Observables | None, real: Any) -> 
 
 def on_clusters(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Solution:
     """It neither raises for bad numbers nor warns."""
+    if (edge := states_at_cutoff(h)).any():
+        on_each_site = len(geometry_of(h).lattice.basis) * (np.diag(edge).astype(h.terms[0].dtype),)
+        # How often a site is at its cutoff is summed like any observable.
+        h = with_observable(h, HIDDEN, on_each_site)
     result = _finished(scheme.bands is not None, plain(h), sums_of(h, scheme, probes))
     block = on_blocks_of(model_of(h, scheme, probes)).block
     is_several = isinstance(block, Groups) and np.prod(np.shape(block.blocks)[:2]) > 1
@@ -74,13 +86,15 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
     reason = NoGap.DECAYS if isinstance(found.sums, SeriesSums) else NoGap.LOST
     sums = dataclasses.replace(found.sums, gap=spoiled(gaps, h, lost))
     (energy, gap, values), errors = (ground_numbers(x, sums) for x in (Part.VALUE, Part.ERROR))
+    at_cutoff = values.get(HIDDEN, 0) * sites_in_cell(h)
+    sums, values, errors = without_hidden((sums, values, errors))
     (other, is_lowest), error = found.other_level, errors[1]
     resolution = tolerances(gap.dtype).resolution
     negative = (gap < -error) | has_closed(gaps, sums.bands, resolution) | (other < -resolution)
     if isinstance(sums, SeriesSums):
         # Close to its zero, no sum of a series shows whether the gap is still open.
         distances = zero_of(lax.stop_gradient(gaps)).distances
-        doubt = jnp.abs(distances[1:] - distances[0]) @ np.array(RIVALS, gap.dtype)
+        doubt = bar_of(distances)
         negative |= distances[0] < -doubt
         error = jnp.where(distances[0] < jnp.fmin(doubt, _NEAR), jnp.maximum(error, gap), error)
     no_gap = first_problem(
@@ -92,7 +106,7 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
         unperturbed.status,
         flag(asked & ~unperturbed.whole, Status.CUT_MULTIPLET),
         flag(negative | (found.weight < LEAST_WEIGHT), Status.POOR_REFERENCE),
-        cutoff_status(h, [unperturbed.occupations]),
+        flag(at_cutoff > LARGEST_WEIGHT, Status.CUTOFF_TOO_LOW),
     )
     result = Solution(
         energy,

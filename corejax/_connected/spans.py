@@ -57,6 +57,15 @@ def spanned(h: Hamiltonian, written: Hamiltonian) -> Hamiltonian:
     return Spanned(**_fields(h), spans=spans_of(h, written)) if is_traced(h) else h
 
 
+def with_observable(h: Hamiltonian, name: str, terms: Any) -> Hamiltonian:
+    """One of known ``terms``, whose name sorts last."""
+    h = dataclasses.replace(h, observables=h.observables | {name: terms})
+    if not isinstance(h, Spanned):
+        return h
+    observables = *h.spans.observables, (name, span_of(terms))
+    return dataclasses.replace(h, spans=h.spans._replace(observables=observables))
+
+
 def plain(h: Hamiltonian) -> Hamiltonian:
     return Hamiltonian(**_fields(h))
 

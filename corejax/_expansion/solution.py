@@ -21,6 +21,9 @@ from .quantities import Part, PartialSums, Quantities, every_band
 from .ring_band import BandErrors, RingBand
 from .scheme import Expansion, Series, is_connected
 
+HIDDEN = chr(0x10FFFF)
+"""It begins the name of an observable that is not the user's, and sorts after all of those."""
+
 
 class NoGap(enum.IntEnum):
     """Why the gap is NaN. 0 is that it is not."""
@@ -222,6 +225,15 @@ def with_account(result: Solution, account: str) -> Solution:
     result = dataclasses.replace(result)
     object.__setattr__(result, "_account", account)
     return result
+
+
+def without_hidden(tree: Any) -> Any:
+    def shown(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        return {name: value for name, value in node.items() if not name.startswith(HIDDEN)}
+
+    return jax.tree.map(shown, tree, is_leaf=lambda node: isinstance(node, dict))
 
 
 def spoiled(tree: Any, h: Hamiltonian, where: Array) -> Any:

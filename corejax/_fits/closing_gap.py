@@ -29,7 +29,7 @@ from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag, is_bad_input
 from .._sequences.orders import critical_gap
-from .._sequences.series import RIVALS, zero_of
+from .._sequences.poles import RIVALS, zero_of
 from .._solve.solve import Method, solution_of
 from .crossing import growth_of
 

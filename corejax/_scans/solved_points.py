@@ -12,7 +12,7 @@ from jax import Array
 
 from .._expansion.quantities import PartialSums
 from .._expansion.scheme import is_connected
-from .._expansion.solution import Solution
+from .._expansion.solution import HIDDEN, Solution, without_hidden
 from .._flow.jets import Jet, along_jet
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.terms import Terms, spread
@@ -22,8 +22,6 @@ from .._runtime.programs import program
 from .._solve.solve import Method, solution_of
 from .results import Derivatives, SolutionScan, on_grid
 
-_HIDDEN = chr(0x10FFFF)
-"""It begins the name of an observable that is not the user's, and sorts after all of those."""
 _STEEPNESS = 3
 """What a ring misses goes as a coupling to the power of its length, so a derivative multiplies it
 by the length and by the relative change of H. This further factor was set on the Ising chain."""
@@ -57,13 +55,13 @@ def _on_rings(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
 def _on_clusters(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
     """Likewise. By Hellmann and Feynman, boxes sum the energy's slope as the observable ∂H."""
     count = jet[1].terms[0].shape[-1] if jet[1:] and not is_connected(scheme) else 0
-    changes = {f"{_HIDDEN}{i}": tuple(x[..., i] for x in jet[1].terms) for i in range(count)}
+    changes = {f"{HIDDEN}{i}": tuple(x[..., i] for x in jet[1].terms) for i in range(count)}
 
     def numbers(h: Hamiltonian) -> tuple[Any, Any]:
         whole: Any = solution_of(
             dataclasses.replace(h, observables=h.observables | changes), scheme
         )
-        result = jax.tree.map(_shown, whole, is_leaf=lambda node: isinstance(node, dict))
+        result = without_hidden(whole)
         sums = [whole._sums.observables[name] for name in changes]
         return (_numbers(result), _numbers(result._sums)), (result, sums)
 
@@ -71,12 +69,6 @@ def _on_clusters(scheme: Any, jet: Jet) -> tuple[Solution, list[Any]]:
     if sums:
         found[0] = found[0][0], found[0][1]._replace(energy=jnp.stack(sums, axis=-1))
     return result, [_with_sums(slopes, own, result._sums) for slopes, own in found]
-
-
-def _shown(node: Any) -> Any:
-    if not isinstance(node, dict):
-        return node
-    return {name: value for name, value in node.items() if not name.startswith(_HIDDEN)}
 
 
 def _numbers(own: Any) -> Derivatives:

@@ -9,7 +9,7 @@ from jax import Array
 from .._operators.hamiltonian import Hamiltonian, states_at_cutoff
 from .._runtime.status import Status, flag
 
-_LARGEST_WEIGHT = 1e-3
+LARGEST_WEIGHT = 1e-3
 
 
 def cutoff_status(h: Hamiltonian, weights: Sequence[Array]) -> Array:
@@ -23,4 +23,4 @@ def cutoff_status(h: Hamiltonian, weights: Sequence[Array]) -> Array:
         for columns in weights
         for site in range(round(math.log(len(columns), d)))
     ]
-    return flag(jnp.stack(worst).max() > _LARGEST_WEIGHT, Status.CUTOFF_TOO_LOW)
+    return flag(jnp.stack(worst).max() > LARGEST_WEIGHT, Status.CUTOFF_TOO_LOW)
