@@ -15,8 +15,9 @@ from .contributions import Matrices
 
 _LARGEST = 1024
 """The states of a link that is searched."""
-_OF_THE_BANDS = 0.5
-"""The least weight of single excitations in a state that counts as one."""
+_OF_THE_BANDS = 0.7
+"""The least weight of single excitations in a state that counts as one. A pair that is as low as
+they are takes a third of it; the Shastry-Sutherland triplon keeps 0.8 up to its transition."""
 
 
 @program(static=2, derivative=False)

@@ -170,7 +170,8 @@ def _of_clusters(exponent: float | None, found: Found) -> Gap:
     (gaps, _), bands, status = connected.gaps_of(found), found.sums.bands, found.unperturbed.status
     own, positive = None, (gaps > 0).all()
     if isinstance(found.sums, SeriesSums):
-        (limits, own), positive = zero_of(gaps, exponent), jnp.asarray(True)
+        # Far beyond the transition, the lowest sum lies at a momentum where there may be no pole.
+        (limits, own), positive = zero_of(gaps, exponent), gaps[-1] > 0
     else:
         limits = critical_gap(gaps, found.sums.noise[0], len(bands.alternates))
     limits = jnp.where(bands.orders == len(gaps), limits, jnp.nan)
