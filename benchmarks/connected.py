@@ -74,7 +74,7 @@ def connected_limits() -> None:
 def series_bars() -> None:
     """The bars of 60 random paramagnets on the square lattice, against boxes of 9 sites"""
     warnings.simplefilter("ignore", RuntimeWarning)
-    rng, p, rows = np.random.default_rng(5), cj.sites.Pauli(), []
+    rng, p, rows = np.random.default_rng(6), cj.sites.Pauli(), []
     schemes = cj.Series(4), cj.Series(6), cj.Expansion(6, clusters="connected")
     while len(rows) < 60:
         bonds = rng.choice([0.05, 0.1, 0.2]) * random_hermitian(rng, 3, False)

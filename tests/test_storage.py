@@ -162,8 +162,9 @@ def test_format_eight_keeps_series_groups_and_the_exponent_of_a_gap():
     old = cj.load(SAMPLES / "format8.zip")
     assert_allclose(np.diff(old["series"].partial_sums.gap), [0, -0.25, -0.0625], atol=1e-12)
     assert_allclose(old["series"].dispersion((0.0, 0.0))[0], old["series"].gap)
-    assert old["series"].scheme.block == old["schemes"][0].block
-    assert old["schemes"][1] == cj.Expansion(8, clusters="connected")
+    assert old["series"].scheme.block == old["groups"]
+    assert old["exact"].scheme.clusters == "connected"
+    assert_allclose(old["exact"].partial_sums.gap[2], 0.684256, atol=1e-6)
     assert_allclose([old["critical"].value, old["critical"].gap_exponent], 1, atol=1e-5)
     earlier = cj.load(SAMPLES / "format1.zip")["critical"]
     assert_allclose(earlier.gap_exponent, earlier.z * earlier.nu)

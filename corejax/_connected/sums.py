@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._expansion.bands import Bands
 from .._expansion.blocks import Layout
 from .._expansion.problem import FEWEST_ORDERS
-from .._expansion.quantities import PartialSums, SeriesSums, modulus
+from .._expansion.quantities import ConnectedSums, PartialSums, SeriesSums, modulus
 from .._expansion.scheme import Expansion, Series
 from .._operators.hamiltonian import (
     Hamiltonian,
@@ -172,7 +172,7 @@ def _in_cell(
     values = dict(zip(sorted(h.observables), totals[:, 1:].T / sites, strict=True))
     noise = {name: largest_entry(lax.stop_gradient(h.observables[name])) for name in values}
     energy = (scale * totals[:, 0].real + unperturbed.energy) / sites
-    sums = (SeriesSums if is_series else PartialSums)(
+    sums = (SeriesSums if is_series else ConnectedSums)(
         energy=energy,
         gap=jnp.full_like(energy, jnp.nan),
         observables={n: modulus(x) if n in waves_of(h) else x.real for n, x in values.items()},

@@ -23,6 +23,9 @@ from .bands import Bands, energies, weights
 from .blocks import Layout
 
 _STATIC = {"static": True}
+_UNTIL_A_LOOP_CLOSES = 3
+"""Connected sums can all but rest for a size, so their bars are so many times those of boxes.
+It was set on the energies of 60 random paramagnets, whose gaps needed none."""
 
 
 class Part(enum.IntEnum):
@@ -73,8 +76,18 @@ class PartialSums:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class ConnectedSums(PartialSums):
+    """Those of exact connected clusters. A cell of blocks stands in the place of a block."""
+
+    def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
+        value, error = super().limit(sums, noise, usable, ragged)
+        return Limit(value, error if ragged else _UNTIL_A_LOOP_CLOSES * error)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class SeriesSums(PartialSums):
-    """Those of a power series, from order 0. A cell of blocks stands in the place of a block."""
+    """Likewise, those of a power series from order 0."""
 
     def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
         return (resummed_band if ragged else resummed)(sums, noise, usable is None or usable > 0)

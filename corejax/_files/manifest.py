@@ -10,7 +10,7 @@ import numpy as np
 
 from .._expansion.bands import Bands
 from .._expansion.cluster_sum import ClusterSum
-from .._expansion.quantities import PartialSums, SeriesSums
+from .._expansion.quantities import ConnectedSums, PartialSums, SeriesSums
 from .._expansion.ring_band import RingBand
 from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import Solution
@@ -55,7 +55,7 @@ TYPES: dict[str, Any] = {
         *(BlockLevels, FermionChain, FermionRenormalization),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
         *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
-        *(Groups, Series, SeriesSums),
+        *(ConnectedSums, Groups, Series, SeriesSums),
     )
 }
 _LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",), Solution: ("_account",)}
