@@ -62,9 +62,16 @@ BUILT_IN = {
 PLANES = {"bilayer": (2, 0.5), "columnar_dimers": (2, 0.5)}
 
 
+@pytest.mark.slow
+def test_the_shastry_sutherland_model_goes_through_quspin():
+    h = models.shastry_sutherland(0.5)
+    found = through_quspin(h, (2, 1), False)
+    assert_allclose(found, np.asarray(h.matrix((2, 1))), atol=1e-12)
+
+
 def test_no_built_in_model_is_left_out():
     others = {"free_dirac", "free_field", "ising_exact"}
-    assert set(models.__all__) - {*BUILT_IN, *PLANES, "plaquettes"} == others
+    assert set(models.__all__) - {*BUILT_IN, *PLANES, "plaquettes", "shastry_sutherland"} == others
 
 
 def test_equal_plaquettes_are_the_square_lattice():
