@@ -239,7 +239,7 @@ def test_what_is_out_of_reach_says_so_and_has_bounds(tmp_path):
     dimers = flagged(
         cj.Status.OUT_OF_REACH, "boxes of 24 sites", shastry_sutherland(0.5), budget=15
     )
-    assert abs(dimers.energy + 3 / 8) <= dimers.energy_error
+    assert_allclose(dimers.energy, -3 / 8, atol=1e-9)
     # To second order, the field lowers the energy by a quarter of its square.
     code = flagged(cj.Status.OUT_OF_REACH, "between the bounds", toric_code(0.1))
     assert_allclose(code.energy, -1.0025, atol=2e-4)
