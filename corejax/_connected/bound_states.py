@@ -17,7 +17,7 @@ _LARGEST = 1024
 """The states of a link that is searched."""
 _OF_THE_BANDS = 0.7
 """The least weight of single excitations in a state that counts as one. A pair that is as low as
-they are takes a third of it; the Shastry-Sutherland triplon keeps 0.8 up to its transition."""
+they are takes a third of it; the Shastry-Sutherland triplon still has 0.8 at J′ = 0.63."""
 
 
 @program(static=2, derivative=False)

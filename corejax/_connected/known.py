@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._expansion.blocks import Layout
 from .._expansion.scheme import Expansion, Series
 from .._lattices.points import Shape
 from .._operators.hamiltonian import Hamiltonian, cell_in, with_only
@@ -45,7 +46,7 @@ def known_blocks(h: Hamiltonian, scheme: Series | Expansion | None = None) -> Kn
         terms.append(np.tensordot(couplings, own.colours[len(shape)][colour].matrices[0], 1))
     terms[0] = terms[0] + (couplings @ own.constants) * np.eye(size)
     return KnownBlocks(
-        np.array(own.sites.blocking.vectors) @ model.geometry.lattice.vectors,
+        Layout(model.geometry, own.block).vectors,
         tuple(link.blocks for link in own.network),
         tuple((x if model.dtype.kind == "c" else x.real).astype(model.dtype) for x in terms),
         own.sites.block_parity,

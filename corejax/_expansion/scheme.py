@@ -14,6 +14,7 @@ from .._runtime.checks import positive_integer
 from .._runtime.status import is_traced
 
 _LOWEST_ORDER = 2
+"""An error bar needs three partial sums, and those of a series begin with order 0."""
 
 
 class _Settings:

@@ -20,7 +20,7 @@ from .._runtime.memory import format_count
 from .points import Shape
 
 _MOST_SETS = 3 * 10**6
-"""Of one size, before those that are listed twice are dropped. They take about 2 GB."""
+"""Of one size, before those that are listed twice are dropped. It bounds the memory."""
 
 
 class Link(NamedTuple):
@@ -132,11 +132,10 @@ def _graphs(
     copies = [_copies(sets, codes, cell) for codes, _ in links]
     adjacency = np.zeros((len(sets), size, size), np.uint64)
     for (rows, places), (_, colours) in zip(copies, links, strict=True):
-        turns = itertools.permutations(range(places.shape[1]))
-        for turn, mark in zip(
-            turns, _mixed(np.add(colours, len(links) * places.shape[1])), strict=True
-        ):
-            adjacency[rows, places[:, turn[0]], places[:, turn[1 % len(turn)]]] += mark
+        count = places.shape[1]
+        marks = _mixed(np.add(colours, len(links) * count))
+        for permuted, mark in zip(itertools.permutations(range(count)), marks, strict=True):
+            adjacency[rows, places[:, permuted[0]], places[:, permuted[1 % count]]] += mark
     firsts, alike = _classes(adjacency.reshape(len(sets), -1))
     order = _canonical_order(adjacency[firsts])[alike]
     landing = np.argsort(order, axis=1)
@@ -172,11 +171,11 @@ def _listed(
     """(sets, size): for the copy that starts on each block, its colour and places as one number."""
     size, count = landing.shape[1], places.shape[1]
     landed = landing[rows[:, None], places]
-    by_turn = np.zeros(count * [count], int)
-    by_turn[*np.transpose(list(itertools.permutations(range(count))))] = colours
+    by_permutation = np.zeros(count * [count], int)
+    by_permutation[*np.transpose(list(itertools.permutations(range(count))))] = colours
     codes = np.ravel_multi_index(np.sort(landed).T, count * [size])
     found = np.full(landing.shape, -(size**count))
-    found[rows, places[:, 0]] = by_turn[*np.argsort(landed).T] * size**count + codes
+    found[rows, places[:, 0]] = by_permutation[*np.argsort(landed).T] * size**count + codes
     return found
 
 
@@ -208,6 +207,10 @@ def _mixed(numbers: np.ndarray) -> np.ndarray:
 
 
 def _classes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each kind of row, and the kind of each. Two of 64 bits never hash alike."""
+    """The first of each kind of row, and the kind of each.
+
+    Rows are compared by a hash of 64 bits. If that is as good as random, two of `_MOST_SETS`
+    collide with a chance of 2e-7.
+    """
     keys = _mixed(rows) @ (_mixed(np.arange(rows.shape[1])) | np.uint64(1))
     return np.unique(keys, return_index=True, return_inverse=True)[1:]

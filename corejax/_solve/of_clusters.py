@@ -20,11 +20,11 @@ from .checks import within_bounds
 from .goal import Budget, in_words
 
 _SHARE = 0.4
-"""Of the budget, for each of the two."""
+"""Of the budget, for each of the two. The rest is for the tori, and for boxes if both fail."""
 _COMPILING, _A_SET = 8, 4e-5
 """Seconds for the programs, and to list and sort a connected set."""
 _MOST_BLOCKS = 11
-"""Beyond them the weights cancel to more digits than are gained."""
+"""A precaution: the weights of the sum grow with the clusters, and its round-off with them."""
 _GAPS = 0.15, 2
 """The shares of the blocks' gap between which first order must leave it, or it is no perturbation.
 At a transition it leaves a fifth to a half."""
