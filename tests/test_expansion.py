@@ -297,6 +297,16 @@ def test_boxes_that_find_their_sectors_under_jit_give_the_same_sums(family):
 
 
 @pytest.mark.slow
+def test_a_large_box_under_jit_gives_the_same_sums():
+    """Its 2048 states take the plain recursion, in the full basis."""
+
+    def sums(x):
+        return cj.solve(ising_without_a_mirror(x), cj.Expansion(11)).partial_sums.gap
+
+    assert_allclose(jax.jit(sums)(0.2), sums(0.2), atol=1e-8)
+
+
+@pytest.mark.slow
 def test_a_gradient_lowers_for_cuda():
     slope = jax.jit(jax.grad(lambda g: cj.solve(ising(g), THREE).gap))
     text = jax.export.export(slope, platforms=["cuda"])(0.3).mlir_module()

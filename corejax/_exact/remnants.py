@@ -14,7 +14,19 @@ from jax import Array
 
 from .._kernel.krylov import Found, polished, read_remnants, remnants_in_sector
 from .._kernel.lanczos import Ritz, is_stored, largest_space, stored_bytes, stored_vectors
-from .._kernel.recursion import STEPS, PackedRows, Stretch, Walk, advanced, combined, packed, step
+from .._kernel.recursion import (
+    LOOKS,
+    STEPS,
+    WIDEST,
+    PackedRows,
+    Stretch,
+    Walk,
+    advanced,
+    combined,
+    packed,
+    ritz_pairs,
+    step,
+)
 from .._kernel.sparse import SparseRows, densify
 from .._runtime.devices import is_on_cpu
 from .._runtime.memory import dense_bytes
@@ -24,10 +36,6 @@ from .._runtime.threads import SHORT_PRODUCT
 from .cluster import Cluster
 from .sectors import Sector
 
-_WIDEST = 32
-"""For more kept states, the plain recursion is not tried."""
-_LOOKS = 3, 4, 6, 9, 13
-"""After so many stretches it looks at the Ritz pairs. A gapped band needs some 40 steps."""
 _ON_HOST = 2**11
 """On a CPU, SciPy solves a sector of up to this size about as fast as a compiled program would."""
 
@@ -54,7 +62,7 @@ def quick_remnants(problem: SectorProblem) -> Solved | None:
             min_overlap, cluster.bound, energies, vectors.T.conj() @ kept, leak
         )
         return vectors @ mixing, found, ok
-    if is_dense or kept.shape[1] > _WIDEST:
+    if is_dense or kept.shape[1] > WIDEST:
         return None
     on_host = len(kept) <= (_ON_HOST if is_on_cpu() else SHORT_PRODUCT)
     settings = min_overlap, cluster.bound, largest_space(*kept.shape), on_host
@@ -111,13 +119,13 @@ def by_recursion(
 
     done: list[Any] = []
     first_pass = stretches()
-    for count in (count for count in _LOOKS if count * STEPS * rank <= limit):
-        stored = is_stored(max(count, _LOOKS[1]) * STEPS * kept.nbytes)
+    for count in (count for count in LOOKS if count * STEPS * rank <= limit):
+        stored = is_stored(max(count, LOOKS[1]) * STEPS * kept.nbytes)
         while len(done) < count:
             blocks, *matrices = next(first_pass)
             done.append((blocks if stored else None, *matrices))
         diagonal, below = np.concatenate([stretch[1:] for stretch in done], axis=1)
-        energies, vectors = _ritz_pairs(diagonal, below, rank)
+        energies, vectors = ritz_pairs(diagonal, below, np.arange(m) < rank, 2 * bound + 1)
         leak = below[-1] @ vectors[-m:]
         mixing, found, ok = _read(min_overlap, bound, energies, vectors[:rank].conj().T, leak)
         if ok:
@@ -131,18 +139,6 @@ def by_recursion(
         states = jax.block_until_ready((combined if on_host else _combined)(states, blocks, weight))
     states, sound = polished(np.asarray(states)[:, :rank], found)
     return (states, found, True) if sound else None
-
-
-def _ritz_pairs(diagonal: np.ndarray, below: np.ndarray, rank: int) -> Any:
-    """Of the block-tridiagonal matrix, without the directions that were dropped."""
-    steps, m, _ = diagonal.shape
-    lower, k = np.zeros((steps, m, steps, m), diagonal.dtype), np.arange(steps)
-    lower[k, :, k], lower[k[1:], :, k[:-1]] = diagonal, below[:-1]
-    used = np.append(np.arange(m) < rank, below[:-1].any(axis=2))
-    energies, parts = np.linalg.eigh(lower.reshape(steps * m, -1)[np.ix_(used, used)])
-    vectors = np.zeros((steps * m, len(parts)), parts.dtype)
-    vectors[used] = parts
-    return energies, vectors
 
 
 def _read(

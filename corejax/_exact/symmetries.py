@@ -71,17 +71,23 @@ def _coded(terms: Sequence[Local]) -> tuple[bytes, ...]:
     """Integers in place of the entries, which are zero, equal or opposite where those are."""
     if not terms:
         return ()
-    parts = np.concatenate([own.matrix.astype(complex).ravel() for own in terms]).view(float)
+    entries = tuple(own.matrix.astype(complex).tobytes() for own in terms)
+    return _codes_of(entries, min(own.noise for own in terms))
+
+
+@functools.lru_cache(maxsize=16)
+def _codes_of(entries: tuple[bytes, ...], noise: float) -> tuple[bytes, ...]:
+    """All clusters of one sum have the same terms."""
+    parts = np.frombuffer(b"".join(entries))
     sizes, places = np.unique(np.append(np.abs(parts), 0), return_inverse=True)
     # A run of close sizes is cut each time it has grown by the noise, or it could hide a coupling.
-    noise = min(own.noise for own in terms)
     starts = np.maximum.accumulate(sizes * (np.diff(sizes, prepend=0) > noise))
     floors = starts + (sizes - starts) // noise * noise
     numbers = np.unique(floors, return_inverse=True)[1][places[:-1]]
     # In the order in which they first come, the numbers do not change with the couplings.
     firsts = np.unique(np.append(0, numbers), return_index=True)[1]
     codes = (np.sign(parts) * np.argsort(np.argsort(firsts))[numbers]).astype(np.int32)
-    ends = np.cumsum([2 * own.matrix.size for own in terms])
+    ends = np.cumsum([len(own) // parts.itemsize for own in entries])
     return tuple(own.tobytes() for own in np.split(codes, ends[:-1]))
 
 

@@ -23,14 +23,16 @@ from .._kernel.krylov import (
     KrylovResolvent,
     in_whole_spectrum,
     read_remnants,
+    remnants_by_recursion,
     remnants_in_sector,
 )
 from .._kernel.lanczos import largest_space
+from .._kernel.recursion import WIDEST
 from .._kernel.sectors import Involution
 from .._kernel.sparse import SparseRows, norm_bound, pick
 from .._lattices.patch import Patch
 from .._operators.terms import Terms, digits, exchange_signs, fronted, sparse_rows, strides
-from .._runtime.batching import only_if
+from .._runtime.batching import only_if, select
 from .._runtime.precision import full_precision, tolerances
 from .._runtime.programs import program
 from .._runtime.rules import with_rule
@@ -176,7 +178,15 @@ def in_full_basis(box: Box, rows: SparseRows, model: Model, active: Any) -> Stat
         (rows, model), bound = operand, norm_bound(operand[0])
         kept = _products(*kept_halves(box, model)).T
         limit = 0 if len(kept) <= DENSE else largest_space(*kept.shape)
-        found = remnants_in_sector(rows, kept, None, bound, limit)
+
+        def robust(own: tuple[SparseRows, Array, Array]) -> tuple[Array, Found, Array]:
+            return remnants_in_sector(*own[:2], None, own[2], limit)
+
+        if limit and kept.shape[1] <= WIDEST:
+            found = remnants_by_recursion(rows, kept, bound, limit)
+            found = select(found[2], found, only_if(~found[2], robust, (rows, kept, bound)))
+        else:
+            found = robust((rows, kept, bound))
         return _ordered(kept, *found, jnp.full(3, jnp.inf, bound.dtype))
 
     return only_if(active, solve, (rows, model._replace(terms=())))

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._runtime.batching import only_if
+from .._runtime.batching import lazy_switch, only_if, select
 from .._runtime.precision import tolerances
 from .derivatives import Levels
 from .eigensolver import Spectrum, level_numbers, solve_dense
 from .lanczos import Reader, Ritz, in_each_sector, solve_sector
+from .recursion import LOOKS, STEPS, Walk, advanced, combined, packed, ritz_pairs
 from .remnants import Remnants
 from .sectors import Sectors
 from .sparse import SparseRows, densify, norm_bound
@@ -33,6 +34,20 @@ class Found(NamedTuple):
     """The largest overlap that was passed over in its sector."""
     converged: Array
     """1 or 0."""
+
+
+class _Passes(NamedTuple):
+    looks: Array
+    """So far."""
+    walk: Walk
+    matrices: list[Array]
+    """The α and the β of each stretch."""
+    weights: Array
+    """Of each block in the states."""
+    states: Array
+    found: Found
+    ok: Array
+    is_over: Array
 
 
 def search_remnants(
@@ -72,6 +87,62 @@ def remnants_in_sector(
         states, sound = polished(states, found)
         return states, found, ok & sound
     return in_whole_spectrum(solve_dense(densify(rows)), kept, read)
+
+
+def remnants_by_recursion(
+    rows: SparseRows, kept: Array, bound: Array, limit: int
+) -> tuple[Array, Found, Array]:
+    """The same by the plain recursion, which is many times as fast where it converges.
+
+    No block is stored. Once the Ritz pairs will do, a second pass sums the states.
+    """
+    m, started, table = kept.shape[1], kept.any(axis=0), packed(rows)
+    looks = [count for count in LOOKS if count == LOOKS[0] or count * STEPS * m <= limit]
+    first, floor = Walk(kept, 0 * kept, 0 * kept[:m]), bound * tolerances(kept.dtype).symmetry
+    blank = jnp.zeros((looks[-1], STEPS, m, m), kept.dtype)
+
+    def diagonalize(count: int, operand: tuple[list[Array], Array, Array]) -> list[Array]:
+        """Padded, so that one reader serves all looks. The last array is the `Ritz.leak`."""
+        matrices, started, ceiling = operand
+        alphas, betas = (x[:count].reshape(-1, m, m) for x in matrices)
+        energies, vectors = ritz_pairs(alphas, betas, started, ceiling)
+        more, leak = (0, (looks[-1] - count) * STEPS * m), betas[-1] @ vectors[-m:]
+        energies = jnp.pad(energies, more, constant_values=ceiling)
+        return [energies, jnp.pad(vectors, more), jnp.pad(leak, [(0, 0), more])]
+
+    def look(number: Array, matrices: list[Array]) -> tuple[Array, Found, Array]:
+        solvers = [functools.partial(diagonalize, count) for count in looks]
+        energies, vectors, leak = lazy_switch(number, solvers, (matrices, started, 2 * bound + 1))
+        amplitudes = started * vectors[:m].conj().T
+        ritz = Ritz(energies, amplitudes, leak, started.sum(dtype=jnp.int32), 0)
+        mixing, found, ok = read_remnants(None, 2 * bound, ritz)
+        return (vectors @ mixing).reshape(blank.shape), found, ok
+
+    def go_on(s: _Passes) -> _Passes:
+        def stretch(i: Array, carry: Any) -> Any:
+            walk, alphas, betas, states = carry
+            walk, own = advanced(table, floor, walk)
+            states = lax.cond(s.ok, combined, lambda x, *_: x, states, own.blocks, s.weights[i])
+            return walk, alphas.at[i].set(own.alphas), betas.at[i].set(own.betas), states
+
+        # Round-off grows in the recursion, so both passes must run the very same code.
+        begin, end = (
+            jnp.array([0, *looks], jnp.int32)[i] for i in (~s.ok * s.looks, s.looks + ~s.ok)
+        )
+        walk, *matrices, states = lax.fori_loop(
+            begin, end, stretch, (select(s.ok, first, s.walk), *s.matrices, s.states)
+        )
+        read = look(jnp.where(s.ok, -1, s.looks), matrices)
+        weights, found, ok = select(s.ok, (s.weights, s.found, s.ok), read)
+        is_over = s.ok | ~ok & (s.looks + 1 == len(looks))
+        return _Passes(s.looks + 1, walk, matrices, weights, states, found, ok, is_over)
+
+    zeros, no = jnp.zeros(m, bound.dtype), jnp.asarray(False)
+    nothing = Found(blank[0, 0], zeros, zeros, zeros, zeros)
+    start = _Passes(jnp.int32(0), first, [blank, blank], blank, 0 * kept, nothing, no, no)
+    end = lax.while_loop(lambda s: ~s.is_over, go_on, start)
+    states, sound = polished(end.states, end.found)
+    return states, end.found, end.ok & sound
 
 
 def in_whole_spectrum(spectrum: Spectrum, start: Array, read: Reader) -> tuple[Array, Any, Array]:

@@ -16,6 +16,10 @@ from .sparse import SparseRows, pick
 
 STEPS = 12
 """Of one stretch."""
+LOOKS = 3, 4, 6, 9, 13
+"""After so many stretches the Ritz pairs are looked at. A gapped band needs some 40 steps."""
+WIDEST = 32
+"""For more vectors in a block, the recursion is not tried."""
 _UNROLLED = 32
 """So many entries of a row are one sweep over the vectors. More would compile slowly."""
 _NARROW = 4
@@ -84,6 +88,19 @@ def advanced(rows: PackedRows, floor: Array, walk: Walk) -> tuple[Walk, Stretch]
         return lax.optimization_barrier(lax.scan(sweep, total, rows)[0])
 
     return lax.scan(lambda walk, _: step(add_product, floor, walk), walk, length=STEPS)
+
+
+def ritz_pairs(alphas: Any, betas: Any, started: Any, ceiling: Any) -> tuple[Any, Any]:
+    """Of the block-tridiagonal matrix. Directions that were dropped get the ``ceiling``.
+
+    ``started`` marks the columns of the first block that are not zero.
+    """
+    xp, (steps, m, _) = alphas.__array_namespace__(), alphas.shape
+    within, below = (np.eye(steps, k=k, dtype=bool)[:, None, :, None] for k in (0, -1))
+    lower = within * alphas.swapaxes(0, 1) / 2 + below * betas.swapaxes(0, 1)
+    lower = lower.reshape(steps * m, -1)
+    used = xp.append(started, betas[:-1].any(axis=2))
+    return xp.linalg.eigh(lower + lower.conj().T + xp.diag(~used * ceiling))
 
 
 def combined(total: Any, blocks: Any, weights: Any) -> Any:
