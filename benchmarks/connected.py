@@ -20,11 +20,10 @@ SCIPY = "import scipy_series; result = scipy_series.ising(9).terms(5).sum()"
 
 
 def series_coefficients() -> None:
-    """The last coefficients of three gaps, beyond those that the tests check"""
+    """The last coefficients of two gaps, beyond those that the tests check"""
     for name, known in (
         ("bilayer", -10.605133057),
         ("columnar", -0.2008568093),
-        ("shastry", -0.4450954861),
     ):
         family, order = GAPS[name][0], len(GAPS[name][1])
         seconds, r = timed(cj.solve, family(2.6), cj.Series(order))

@@ -47,7 +47,7 @@ GAPS = {
     ),
     "shastry": (
         lambda dimer: cj.models.shastry_sutherland(1, dimer),
-        [1, 0, -1, -0.5, -0.125, 0.15625, -0.0182291667],
+        [1, 0, -1, -0.5, -0.125, 0.15625, -0.0182291667, -0.4450954861, -0.7069408275],
     ),
 }
 
@@ -112,6 +112,27 @@ def dimers(x, field=0):
     h = S(0, 0) @ S(0, 1) + x * (S(0, 1) @ S(1, 0) + 0.3 * S(0, 0) @ S(1, 0))
     h += field * (S(0, 0)[2] + S(0, 1)[2])
     return cj.Hamiltonian.chain(h, observables={"o": S(0, 0)[0] + 0.5 * S(0, 1)[2]})
+
+
+def orthogonal_dimers(x):
+    """A term turns one dimer at a time, so the series takes fewer blocks than its order has."""
+    h = S(0, 0) @ S(0, 1) + x * (S(0, 0) + S(0, 1)) @ (S(1, 0) + 0.3 * S(1, 1) + 0.6 * S(-1, 1))
+    bond = S(0, 0) @ S(1, 0)
+    return cj.Hamiltonian.chain(h, observables={"o": S(0, 0)[2] + 0.2 * S(0, 1)[2], "bond": bond})
+
+
+@pytest.mark.slow
+def test_the_clusters_that_a_series_spares_add_nothing():
+    """A faint term that turns two dimers makes it take them all."""
+
+    def sums(faint):
+        h = orthogonal_dimers(0.3) + cj.Hamiltonian.chain(faint * S(0, 1) @ S(1, 0))
+        r = cj.solve(h, cj.Series(5)).partial_sums
+        of_bands = r.dispersion(K[1]), r.weights("o", K[1]), r.structure_factor("o", K[1])
+        return r.energy, r.observables["bond"], r.correlation("o", 5), r.hopping(5), *of_bands
+
+    for found, expected in zip(sums(0), sums(1e-9), strict=True):
+        assert_allclose(found, expected, atol=1e-7)
 
 
 def pairing(x):

@@ -18,7 +18,7 @@ from .._runtime.status import is_traced
 from .._runtime.threads import cpu_cores
 from .contributions import Contribution, Matrices, contributions
 from .lattice_sums import Embeddings, embeddings_of, reach_of, summed
-from .tables import Graphs, Space, Tables, graphs_of, largest_sector, most_excited_by, tables_of
+from .tables import Graphs, Space, Tables, excited_by, graphs_of, largest_sector, tables_of
 
 _AN_AMPLITUDE, _A_CUBE = 8e-8, 1.5e-10
 """Seconds for each of a wave operator's amplitudes, and for the cube of a matrix's size."""
@@ -39,6 +39,8 @@ class Work(NamedTuple):
     orders: int
     """To which each graph is solved; 1 is exactly."""
     dtype: np.dtype
+    span: int = 0
+    """Results are listed as far as so many blocks reach, even if smaller clusters give them all."""
 
     def amplitudes(self, blocks: int) -> int:
         """Of a graph's wave operator, or of its eigenstates."""
@@ -63,24 +65,42 @@ class Batch(NamedTuple):
     embeddings: Embeddings
 
 
+class _Effect(NamedTuple):
+    """The most that one term of an operator does."""
+
+    joined: int
+    """Blocks that it can join to a cluster."""
+    excited: int
+    """How many more blocks it can excite."""
+    vacua: int
+    """Blocks that it finds in their vacuum, plus those that it leaves there."""
+
+    @classmethod
+    def of(cls, patterns: tuple[bytes, ...], d: int) -> "_Effect":
+        every = (excited_by(pattern, d) for pattern in patterns if any(pattern))
+        found = [(n - 1, np.abs(a - b).max(), (2 * n - a - b).max()) for a, b, n in every]
+        return cls(*np.max([(0, 0, 0), *found], axis=0).tolist())
+
+
 def work_of_series(network: Network, space: Space, order: int, dtype: np.dtype) -> Work:
-    sizes = sorted({len(link.blocks) for link in network})
+    """A process must find each block of its cluster in the vacuum once, and leave it there once.
 
-    def joined(patterns: tuple[bytes, ...]) -> int:
-        """How many more blocks a term can join to a cluster."""
-        pairs = zip(sizes[::-1], patterns[::-1], strict=False)
-        return next((size - 1 for size, pattern in pairs if any(pattern)), 0)
-
+    Only the excitation's first and last block are spared one of those. So a model whose terms turn
+    one dimer at a time, as Shastry and Sutherland's do, gains two orders with each block.
+    """
+    term, observable = (_Effect.of(x, len(space.odd)) for x in (space.couplings, space.observables))
     # What has been excited must be brought back by the orders that are left.
-    by_coupling, by_observable = (
-        max((most_excited_by(x, len(space.odd)) for x in patterns), default=0)
-        for patterns in (space.couplings, space.observables)
-    )
-    most = max(1 + by_coupling * (order // 2), (by_coupling * order + by_observable) // 2)
-    largest = (
-        1 + k * joined(space.couplings) + joined(space.observables) for k in range(order + 1)
-    )
-    return Work(network, space._replace(most_excited=most), tuple(largest), order + 1, dtype)
+    most = max(1 + term.excited * (order // 2), (term.excited * order + observable.excited) // 2)
+    largest = [
+        min(
+            1 + k * term.joined + observable.joined,
+            (k * term.vacua + max(2, observable.vacua)) // 2,
+        )
+        for k in range(order + 1)
+    ]
+    largest[-1] = max(largest[-1], len(network[-1].blocks))
+    span = 1 + order * term.joined + observable.joined
+    return Work(network, space._replace(most_excited=most), tuple(largest), order + 1, dtype, span)
 
 
 def on_lattice(work: Work, matrices: Matrices) -> Contribution:
@@ -98,7 +118,7 @@ def on_lattice(work: Work, matrices: Matrices) -> Contribution:
 
 def _batches(work: Work) -> tuple[list[Batch], int]:
     """And the reach of their displacements."""
-    network, space, largest, orders, dtype = work
+    network, space, largest, orders, dtype, span = work
 
     def make() -> tuple[list[Batch], Any]:
         if orders == 1:
@@ -113,7 +133,7 @@ def _batches(work: Work) -> tuple[list[Batch], int]:
             )
             if saved > _WORTH_A_PROGRAM:
                 ends.insert(0, size)
-        reach, cell, found = reach_of(clusters), len(clusters[0].numbers), []
+        reach, cell, found = reach_of(clusters, span), len(clusters[0].numbers), []
         for first, last in zip([0, *ends], ends, strict=False):
             graphs, places = graphs_of(own := clusters[first:last])
             embeddings = embeddings_of(own, largest, orders, reach, cell, np.finfo(dtype).dtype)

@@ -27,12 +27,11 @@ class Embeddings(NamedTuple):
     weights: Any
 
 
-def reach_of(clusters: Sequence[Clusters]) -> int:
-    """The `displacements` of so many orders hold all within a cluster."""
-    cells = clusters[-1].blocks[..., :-1]
-    return 1 + max(
-        int(np.abs(cells - own[:, None]).sum(axis=-1).max()) for own in cells.swapaxes(0, 1)
-    )
+def reach_of(clusters: Sequence[Clusters], span: int) -> int:
+    """The `displacements` of so many orders hold all within a cluster, or one of ``span`` blocks."""
+    cells, size = clusters[-1].blocks[..., :-1], clusters[-1].size
+    longest = max(np.abs(cells - own[:, None]).sum(axis=-1).max() for own in cells.swapaxes(0, 1))
+    return 1 + int(longest) * max(1, -((1 - span) // max(1, size - 1)))
 
 
 def embeddings_of(

@@ -121,11 +121,12 @@ def largest_sector(space: Space, blocks: int) -> int:
     return max(sum(n for (total, _), n in counts.items() if total == own) for own in solved)
 
 
-def most_excited_by(pattern: bytes, d: int) -> int:
-    """How many more blocks a term can excite."""
+def excited_by(pattern: bytes, d: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """For each entry of a term, the blocks that are excited before and after; and all its blocks."""
     rows, columns = np.nonzero(own := _pattern(pattern))
-    excited = (digits(d, round(np.log(len(own)) / np.log(d))) > 0).sum(axis=1)
-    return int(np.abs(excited[rows] - excited[columns]).max(initial=0))
+    blocks = round(np.log(len(own)) / np.log(d))
+    excited = (digits(d, blocks) > 0).sum(axis=1)
+    return excited[columns], excited[rows], blocks
 
 
 def tables_of(space: Space, places: Places) -> Tables:
