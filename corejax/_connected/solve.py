@@ -27,10 +27,11 @@ from .._operators.hamiltonian import (
     states_at_cutoff,
 )
 from .._operators.terms import Terms
+from .._runtime.compiling import rehearse
 from .._runtime.phase import Phase
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .._runtime.status import Status, first_problem, flag
+from .._runtime.status import Status, first_problem, flag, is_traced
 from .._sequences.poles import bar_of, zero_of
 from .._step.cutoff import LARGEST_WEIGHT
 from .plan import on_blocks_of
@@ -60,12 +61,18 @@ def on_clusters(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Te
         on_each_site = len(geometry_of(h).lattice.basis) * (np.diag(edge).astype(h.terms[0].dtype),)
         # How often a site is at its cutoff is summed like any observable.
         h = with_observable(h, HIDDEN, on_each_site)
-    result = _finished(scheme.bands is not None, plain(h), sums_of(h, scheme, probes))
+    if not is_traced((h, probes)):
+        rehearse(_solved, (scheme,), h, probes)
+    result = _solved(scheme, h, probes)
     block = on_blocks_of(model_of(h, scheme, probes)).block
     is_several = isinstance(block, Groups) and np.prod(np.shape(block.blocks)[:2]) > 1
     return dataclasses.replace(
         result, scheme=dataclasses.replace(scheme, block=block) if is_several else scheme
     )
+
+
+def _solved(scheme: Series | Expansion, h: Hamiltonian, probes: dict[str, Terms]) -> Solution:
+    return _finished(scheme.bands is not None, plain(h), sums_of(h, scheme, probes))
 
 
 def gaps_of(found: Found) -> tuple[Array, Array]:

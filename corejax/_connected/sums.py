@@ -20,6 +20,7 @@ from .._operators.hamiltonian import (
     waves_of,
 )
 from .._operators.terms import Terms, largest_entry
+from .._runtime.compiling import is_rehearsing
 from .._runtime.jobs import spread
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
@@ -93,7 +94,7 @@ def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
         return jax.device_get((unit, on_lattice(work, unit)))
 
     sample = sample_of(model, order, bands, slots) if isinstance(scheme, Series) else None
-    if sample is None:
+    if sample is None or is_rehearsing():
         total = on_lattice(work, matrices)
     else:
         # In a thread of its own, that is run even while this one is traced.

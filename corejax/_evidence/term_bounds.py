@@ -5,8 +5,10 @@ They are cheap enough for every flow.
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -60,10 +62,43 @@ def energy_bounds(shapes: tuple[Shape, ...], terms: Terms) -> Bounds:
         own = group, strength[:, None, None, None] * shares[kinds], densities[kinds]
         found += lax.map(lambda one: _of_one_term(*one), own).sum(axis=0)
     lower, classical, product, couplings = found
+    classical = jnp.maximum(classical, _about_fields(shapes, terms, densities))
     # The even mixture of all states has no energy.
     upper = jnp.minimum(product, 0)
     slack = jnp.maximum(_ROUGHNESS * couplings, _LEAST_ROUGHNESS * sum(s.sum() for s in strengths))
     return Bounds(lower, upper, slack + tolerances(upper.dtype).resolution, classical)
+
+
+def _about_fields(shapes: tuple[Shape, ...], terms: Terms, densities: Array) -> Array:
+    """`Bounds.classical`, from the mean field in the product of these ``densities``.
+
+    It is their own energy if they are pure, self-consistent, and held by strong enough fields.
+    """
+    sites = [np.array([point[-1] for point in shape]) for shape in shapes]
+
+    def energy(own: Array) -> Array:
+        parts = zip(terms, (functools.reduce(jnp.kron, own[i]) for i in sites), strict=True)
+        return jnp.stack([jnp.sum(term * density.T).real for term, density in parts]).sum()
+
+    mean, fields = jax.value_and_grad(energy)(densities)
+    gains = jnp.zeros(len(densities), mean.dtype)
+    for term, own in zip(terms[len(gains) :], sites[len(gains) :], strict=True):
+        gains = gains.at[own].add(most_gained(term, densities.shape[1]) / len(own))
+    lowest = jnp.linalg.eigvalsh(fields.mT + gains[:, None, None] * densities)[:, 0]
+    bound = mean + jnp.sum(lowest - gains) - jnp.sum(fields * densities).real
+    return jnp.where(jnp.vdot(densities, densities).real > len(gains) - 0.25, bound, -jnp.inf)
+
+
+def most_gained(term: Array, size: int) -> Array:
+    """Blocks that leave their state with the probability p pay the mean field's gap times p.
+
+    Beyond that field, this term lowers their energy by at most p times the result: the change of a
+    density matrix has the norm √(2p), and the trace norm 2√p.
+    """
+    if len(term) > size**2:
+        return 3 ** round(math.log(len(term), size)) * jnp.abs(term).sum(axis=1).max()
+    entries = jnp.abs(term).reshape(4 * [size])
+    return 2 * jnp.sqrt(entries.sum(axis=(0, 2)).max() * entries.sum(axis=(1, 3)).max())
 
 
 def is_below_anderson_bound(energy: Array, bounds: Bounds) -> Array:

@@ -6,7 +6,6 @@ do not. If they do so along none, the two states are the same.
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._evidence.product_states import Descent, descended
+from .._evidence.term_bounds import most_gained
 from .._lattices.points import Shape
 from .._operators.terms import Terms
 from .._runtime.checks import hermitian_part
@@ -109,20 +109,8 @@ def symmetric_state(shapes: tuple[Shape, ...], terms: Terms, parity: Array | Non
     exists = jnp.abs(jnp.vdot(vectors[:, 0], reference.states[0])) > 1 - resolution
     # If the density has stayed mixed, a state picked from it breaks a symmetry.
     exists &= (gap > resolution) & (jnp.vdot(density, density).real > 0.75)
-    is_lowest = exists & (gap > _CLEARLY * sum(_most_gained(term, size) for term in terms[1:]))
+    is_lowest = exists & (gap > _CLEARLY * sum(most_gained(term, size) for term in terms[1:]))
     return Symmetric(reference, energy(densities, uniform), exists, ~is_lowest)
-
-
-def _most_gained(term: Array, size: int) -> Array:
-    """Blocks that leave their state with the probability p pay the mean field's gap times p.
-
-    Beyond that field, this term lowers their energy by at most p times the result: the change of a
-    density matrix has the norm √(2p), and the trace norm 2√p.
-    """
-    if len(term) > size**2:
-        return 3 ** round(math.log(len(term), size)) * jnp.abs(term).sum(axis=1).max()
-    entries = jnp.abs(term).reshape(4 * [size])
-    return 2 * jnp.sqrt(entries.sum(axis=(0, 2)).max() * entries.sum(axis=(1, 3)).max())
 
 
 def candidates(

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .compiling import is_rehearsing
 from .devices import all_devices
 from .memory import usable_bytes
 from .programs import program
@@ -26,6 +27,8 @@ def spread(
 
     ``longest`` is as in `safe_at_once`.
     """
+    if is_rehearsing():
+        return list(map(function, jobs))
     devices, config = all_devices(), jax.config
     x64, workers = config.jax_enable_x64, len(devices)  # type: ignore[attr-defined]
     if devices[0].platform == "cpu":
