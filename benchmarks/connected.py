@@ -86,6 +86,31 @@ def series_bars() -> None:
         h = cj.Hamiltonian.on(SQUARE, h)
         if (known := cj.solve(h, cj.Expansion(9))).phase == cj.Phase.DISORDERED:
             rows.append([_misses(cj.solve(h, scheme), known) for scheme in schemes])
+    _report_misses(schemes, rows)
+
+
+def unit_bars() -> None:
+    """The bars of corner-sharing units on 36 random paramagnets, against long series"""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    rng, p, rows = np.random.default_rng(0), cj.sites.Pauli(), []
+    for lattice, sites, order in (
+        (L.kagome(), 9, 8),
+        (L.pyrochlore(), 10, 6),
+        (L.triangular(), 9, 7),
+    ):
+        for _ in range(12):
+            x, y, z = rng.uniform(-0.5, 0.5, 3) * len(lattice.sites) / len(lattice.bonds)
+            h = sum(
+                x * p.X(*a) * p.X(*b) + y / 2 * p.Y(*a) * p.Y(*b) + z / 2 * p.Z(*a) * p.Z(*b)
+                for a, b in lattice.bonds
+            )
+            h = cj.Hamiltonian.on(lattice, h - sum(p.Z(*site) for site in lattice.sites))
+            units = cj.solve(h, cj.Expansion(sites, clusters="units"))
+            rows.append([_misses(units, cj.solve(h, cj.Series(order)))])
+    _report_misses(["units"], rows)
+
+
+def _report_misses(schemes: list, rows: list) -> None:
     for scheme, own in zip(schemes, np.transpose(rows, (1, 3, 2, 0)), strict=True):
         for name, (misses, bars) in zip(("energy", "gap"), own, strict=True):
             report(f"{scheme}, {name}: flagged or NaN", np.isnan(misses).sum())

@@ -38,6 +38,7 @@ SECTIONS = {
         *(expansions.box_limits, expansions.box_transitions, expansions.box_bars),
         *(expansions.box_speed, solving.solve_known, solving.survey, solving.survey_lattices),
         *(connected.series_coefficients, connected.series_transitions, connected.series_bars),
+        connected.unit_bars,
         *(connected.connected_limits, connected.series_speed),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),

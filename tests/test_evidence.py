@@ -9,9 +9,11 @@ from numpy.testing import assert_allclose
 import corejax as cj
 from classical_spins import Spins, random_spins
 from corejax._evidence import tori
+from corejax._evidence.bounds import evidence_from
 from corejax._expansion.phases import symmetric_of
 from corejax._expansion.problem import plan_of, problem_of
 from corejax._lattices.supercells import Supercell, supercells
+from corejax._operators.hamiltonian import geometry_of
 from corejax._solve.cross_checks import CrossChecks
 from helpers import slow_but
 
@@ -66,6 +68,18 @@ def test_scipy_finds_nothing_below_a_state_that_is_proved_lowest():
             proved += 1
             assert_allclose(energy, model.best_product_energy(1), atol=1e-9)
     assert 3 < proved < 11
+
+
+def test_no_product_state_lies_below_the_classical_bound_which_a_strong_field_makes_tight():
+    rng, tight = np.random.default_rng(1), 0
+    for field in np.linspace(1, 30, 8):
+        exchange = {step: np.diag(rng.normal(size=3)) for step in BONDS["triangular"]}
+        model = Spins(TRIANGULAR, field * np.array([0, 0, 1]), exchange)
+        h, best = model.build(), model.best_product_energy(2)
+        bound = evidence_from(geometry_of(h).first(len(h.terms)), h.terms, None, None).upper
+        assert bound <= best + 1e-9
+        tight += bound > best - 1e-9
+    assert 2 < tight < 8
 
 
 def test_product_states_of_fermions_have_a_parity():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import corejax as cj
 from corejax._lattices.connected import Link, clusters_of
 from corejax._lattices.lattice import links_of
+from corejax._lattices.units import shares_corners, shortest_loop
 from helpers import slow_but
 
 L = cj.lattices
@@ -62,6 +63,42 @@ def test_the_weights_count_each_block_and_each_bond_once(kinds, largest):
     expected = np.bincount([x for pair in colours for x in pair], minlength=9).reshape(3, 3)
     assert blocks == 1
     assert (bonds.reshape(3, 3) + bonds.reshape(3, 3).T == expected).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "corners", "graphs"),
+    [
+        ("kagome", 3, [1, 1, 1, 1, 2]),
+        ("pyrochlore", 4, [1, 1, 1, 1, 2]),
+        ("square", 2, [1, 1, 1, 2, 4]),
+    ],
+)
+def test_units_are_the_simplices_and_make_the_trees_and_loops_that_fit(name, corners, graphs):
+    found = clusters_of(network_of(getattr(L, name)()), 4, by_units=True)
+    distinct = {(own.size, *x) for own in found for x in zip(own.members, own.numbers, strict=True)}
+    assert found[1].size == corners
+    assert np.bincount([members for _, members, _ in distinct]).tolist() == graphs
+
+
+def test_the_shortest_loops_of_units_and_the_lattices_that_share_corners():
+    known = {"kagome": (6, 3), "pyrochlore": (6, 4), "triangular": (3, 0), "square": (4, 0)}
+    for name, expected in known.items():
+        shapes = tuple(link.blocks for link in network_of(getattr(L, name)()))
+        assert (shortest_loop(shapes), shares_corners(shapes)) == expected
+
+
+@pytest.mark.parametrize("name", ["kagome", "triangular", "shastry_sutherland", "fcc"])
+def test_units_count_each_block_and_each_bond_once(name):
+    lattice = getattr(L, name)()
+    count = len(lattice.bonds)
+    clusters = clusters_of(network_of(lattice, [(i, i) for i in range(count)]), 3, by_units=True)
+    for largest in 1, 2, 3:
+        blocks, bonds = np.zeros(len(lattice.basis)), np.zeros(count)
+        for own in clusters:
+            weights, listed = own.weights(largest), own.graphs[1].colours[own.numbers]
+            blocks += weights @ (own.blocks[..., -1:] == np.arange(len(blocks))).sum(axis=1)
+            bonds += weights @ (listed[..., None] == np.arange(count)).sum(axis=1)
+        assert (blocks == 1).all() and (bonds == 1).all()
 
 
 def test_each_set_has_the_bonds_of_its_graph():

@@ -123,6 +123,8 @@ def test_options_that_cannot_be_met_raise(tmp_path):
         cj.scan(cj.models.ising, GRID, QUICK, memory="4GB")
     with pytest.raises(RuntimeError, match="jax.distributed.initialize"):
         cj.scan(cj.models.ising, GRID, QUICK, distributed=True)
+    with pytest.raises(ValueError, match="is for a Series or connected clusters"):
+        cj.solve(cj.models.ising(0.1), cj.Expansion(3), distributed=True)
     with pytest.raises(ValueError, match="cannot checkpoint"):
         jax.jit(lambda grid: cj.scan(cj.models.ising, grid, QUICK, checkpoint=tmp_path))(GRID)
 
@@ -162,6 +164,10 @@ solutions = [
     cj.scan(cj.models.ising, [0, 0.05, 0.1], method, distributed=True)
     for method in (cj.Expansion(3), cj.Rings(6))
 ]
+plane = cj.models.transverse_ising(5, lattice=cj.lattices.square())
+from corejax._connected import batches
+batches._WORTH_SHARING = 0
+solutions.append(cj.solve(plane, cj.Series(5), distributed=True))
 cj.save("{index}.zip", [results, sizes, solutions])
 try:
     cj.scan(cj.models.ising, [{index}], scheme, distributed=True)
@@ -180,9 +186,13 @@ sys.exit("different grids were accepted")
             process.kill()
     expected = np.array(numbers(cj.scan(cj.models.ising, GRID, QUICK)))
     for index in range(2):
-        (first, single, resumed), meshes, (boxes, rings) = cj.load(tmp_path / f"{index}.zip")
+        (first, single, resumed), meshes, (boxes, rings, series) = cj.load(
+            tmp_path / f"{index}.zip"
+        )
         assert meshes == [3] and single.energy.tolist() == [-1]
         assert_allclose([numbers(first), numbers(resumed)], 2 * [expected], atol=1e-12)
+        terms = np.diff(series.partial_sums.gap, prepend=0) * 5.0 ** np.arange(-1, 5)
+        assert_allclose(terms, [2, -4, -2, -3, -4.5, -11])
         exact = cj.models.ising_exact([0, 0.05, 0.1]).gap
         for own in boxes, rings:
             assert (abs(own.gap - exact) <= own.gap_error).all() and own.gap_error.max() < 0.1

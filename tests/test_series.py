@@ -174,6 +174,22 @@ def test_weak_couplings_give_all_that_boxes_do(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("lattice", [L.kagome(), L.triangular()])
+def test_triangles_give_what_a_series_does_at_weak_coupling(lattice):
+    """Four triangles hold all processes of order four, and order five is about 1e-6."""
+    bonds = sum((1 + i / 5) * P.X(*a) * P.X(*b) for i, (a, b) in enumerate(lattice.bonds))
+    field, probe = (sum(x(*site) for site in lattice.sites) for x in (P.Z, P.X))
+    h = cj.Hamiltonian.on(lattice, 0.02 * bonds - field, observables={"o": probe})
+
+    def numbers(scheme):
+        r = cj.solve(h, scheme).partial_sums
+        of_bands = r.dispersion(K[1]), r.weights("o", K[1]), r.structure_factor("o", K)
+        return np.concatenate([np.ravel(x[..., -1]) for x in (r.energy, *of_bands)])
+
+    assert_allclose(numbers(cj.Expansion(9, clusters="units")), numbers(cj.Series(5)), atol=5e-6)
+
+
+@pytest.mark.slow
 def test_an_insulator_with_filled_and_empty_sites_has_its_free_bands():
     f, lattice = cj.sites.Fermion(), L.honeycomb()
     hops = sum(f.cdag(*a) * f.c(*b) for a, b in lattice.bonds)
@@ -328,7 +344,7 @@ def test_a_first_order_transition_is_flagged():
     [
         (lambda: cj.Series(1), "order=2 or more"),
         (lambda: cj.Series(4, bands=0), "bands"),
-        (lambda: cj.Expansion(clusters="all"), "'boxes' or 'connected'"),
+        (lambda: cj.Expansion(clusters="all"), "'connected' or 'units'"),
         (lambda: connected(6, reference=[1, 0]), "no reference"),
         (lambda: L.Groups([[(0, 0, 0)], [(0, 0, 1), (0, 0, 2)]]), "equally many"),
         (lambda: cj.Expansion(block=L.Groups([[(0, 0)]])), "for a Series and for connected"),

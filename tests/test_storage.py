@@ -171,6 +171,15 @@ def test_format_eight_keeps_series_groups_and_the_exponent_of_a_gap():
     assert cj.load(SAMPLES / "format3.zip")["scan"].scheme.clusters == "boxes"
 
 
+def test_format_nine_keeps_the_sums_over_units_with_their_bars():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format9.zip")
+    assert old.scheme == cj.Expansion(7, clusters="units")
+    assert_allclose(old.errors.energy, old.energy_error)
+    # The series of order 8 gives -5.11180(5), of which the hexagons hold 9e-5.
+    assert 5e-5 < abs(old.energy + 5.1118) < old.energy_error
+
+
 NUMBER_TYPES = st.one_of(
     arrays.boolean_dtypes(),
     arrays.integer_dtypes(),

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from .. import lattices
-from .._expansion.scheme import Expansion, Series
+from .._expansion.scheme import CLUSTERS, Expansion, Series
 from .._fits.critical import critical_point
 from .._paper.comparison import comparisons, disagreements, solve_ising
 from .._paper.figures import write_figures
@@ -127,7 +127,7 @@ def _add_shared_options(sub: argparse.ArgumentParser) -> None:
     text = "sum over boxes of up to this many sites, with error bars, in place of a flow"
     sub.add_argument("--sites", type=int, help=text)
     text = "with --sites, which clusters to sum over (default: %(default)s)"
-    sub.add_argument("--clusters", choices=["boxes", "connected"], default="boxes", help=text)
+    sub.add_argument("--clusters", choices=CLUSTERS, default="boxes", help=text)
     text = "sum a power series to this order, with error bars, in place of a flow"
     sub.add_argument("--order", type=int, help=text)
     sub.add_argument("--no-regroup", action="store_true", help="leave terms as the paper does")

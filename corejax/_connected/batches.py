@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from .._expansion.boxes import displacements
-from .._lattices.connected import Network, clusters_of
+from .._lattices.connected import Clusters, Network, clusters_of, gained_by_unit
 from .._runtime.devices import all_devices
+from .._runtime.hosts import gathered, own_points
 from .._runtime.jobs import spread
 from .._runtime.memory import require_room
 from .._runtime.programs import is_staged
@@ -35,12 +36,26 @@ class Work(NamedTuple):
     network: Network
     space: Space
     largest: tuple[int, ...]
-    """The most blocks that contribute to each partial sum."""
+    """The most blocks, or units, that contribute to each partial sum."""
     orders: int
     """To which each graph is solved; 1 is exactly."""
     dtype: np.dtype
     span: int = 0
     """Results are listed as far as so many blocks reach, even if smaller clusters give them all."""
+    by_units: bool = False
+
+    @property
+    def blocks(self) -> int:
+        """In the largest cluster."""
+        return (
+            1 + self.largest[-1] * gained_by_unit(self.network)
+            if self.by_units
+            else self.largest[-1]
+        )
+
+    def clusters(self) -> tuple[Clusters, ...]:
+        with doing("listing clusters"):
+            return clusters_of(self.network, self.largest[-1], self.by_units)
 
     def amplitudes(self, blocks: int) -> int:
         """Of a graph's wave operator, or of its eigenstates."""
@@ -56,7 +71,7 @@ class Work(NamedTuple):
 
     @property
     def bytes(self) -> int:
-        return _COPIES * self.amplitudes(self.largest[-1]) * self.dtype.itemsize
+        return _COPIES * self.amplitudes(self.blocks) * self.dtype.itemsize
 
 
 class Batch(NamedTuple):
@@ -103,14 +118,14 @@ def work_of_series(network: Network, space: Space, order: int, dtype: np.dtype) 
     return Work(network, space._replace(most_excited=most), tuple(largest), order + 1, dtype, span)
 
 
-def on_lattice(work: Work, matrices: Matrices) -> Contribution:
+def on_lattice(work: Work, matrices: Matrices, distributed: bool = False) -> Contribution:
     """That of a cell of the infinite lattice, as from `summed`."""
     batches, reach = _batches(work)
     cell, dimensions = (
         sum(len(x.blocks) == 1 for x in work.network),
         len(work.network[0].blocks[0]) - 1,
     )
-    found = _solved(work, batches, matrices)
+    found = (_on_all_hosts if distributed else _solved)(work, batches, matrices)
     return summed(
         len(displacements(dimensions, reach)), cell, [x.embeddings for x in batches], found
     )
@@ -118,21 +133,17 @@ def on_lattice(work: Work, matrices: Matrices) -> Contribution:
 
 def _batches(work: Work) -> tuple[list[Batch], int]:
     """And the reach of their displacements."""
-    network, space, largest, orders, dtype, span = work
+    _, space, largest, orders, dtype, span, _ = work
 
     def make() -> tuple[list[Batch], Any]:
         if orders == 1:
-            what = f"A cluster of {largest[-1]} blocks"
-            require_room(largest_sector(space, largest[-1]), dtype, what, "Lower sites.")
-        with doing("listing clusters"):
-            clusters = clusters_of(network, largest[-1])
-        ends = [len(clusters)]
-        for size in range(len(clusters) - 1, 0, -1):
-            saved = sum(own.kinds for own in clusters[:size]) * (
-                work.seconds(ends[0]) - work.seconds(size)
-            )
-            if saved > _WORTH_A_PROGRAM:
-                ends.insert(0, size)
+            what = f"A cluster of {work.blocks} blocks"
+            require_room(largest_sector(space, work.blocks), dtype, what, "Lower sites.")
+        ends = [len(clusters := work.clusters())]
+        for end in range(len(clusters) - 1, 0, -1):
+            padded, plain = (work.seconds(clusters[i - 1].size) for i in (ends[0], end))
+            if sum(own.kinds for own in clusters[:end]) * (padded - plain) > _WORTH_A_PROGRAM:
+                ends.insert(0, end)
         reach, cell, found = reach_of(clusters, span), len(clusters[0].numbers), []
         for first, last in zip([0, *ends], ends, strict=False):
             graphs, places = graphs_of(own := clusters[first:last])
@@ -144,6 +155,19 @@ def _batches(work: Work) -> tuple[list[Batch], int]:
 
     found, reach = recent(work, make)
     return found, int(reach)
+
+
+def _on_all_hosts(work: Work, batches: list[Batch], matrices: Matrices) -> list[Contribution]:
+    """Each process solves its share of the largest graphs, and all the smaller ones."""
+    *smaller, last = batches
+    count, numbers = len(last.graphs.kinds), np.concatenate(jax.tree.leaves(matrices), axis=None)
+    rows = own_points(count, repr((work, numbers.astype(np.complex64).tobytes())))
+    own = jax.tree.map(operator.itemgetter(rows if len(rows) else [0]), last.graphs)
+    *found, share = jax.device_get(_solved(work, [*smaller, last._replace(graphs=own)], matrices))
+    whole = jax.tree.map(
+        lambda x: x[np.minimum(np.arange(count) // jax.process_count(), len(x) - 1)], share
+    )
+    return [*found, gathered(whole)]
 
 
 def _solved(work: Work, batches: list[Batch], matrices: Matrices) -> list[Contribution]:

@@ -135,11 +135,11 @@ def coloured(
     colours: dict[int, list[Colour]] = collections.defaultdict(list)
     links: list[Link] = []
 
-    def colour_of(shape: Shape, turn: tuple[int, ...]) -> int:
+    def colour_of(shape: Shape, order: tuple[int, ...]) -> int:
         size, known = sites.size ** len(shape), colours[len(shape)]
         matrices: Any = [
             [
-                dense_on(Piece(tuple(range(len(turn))), x), turn, sites.block_parity)
+                dense_on(Piece(tuple(range(len(order))), x), order, sites.block_parity)
                 for x in own[shape]
             ]
             if shape in own
@@ -147,7 +147,7 @@ def coloured(
             for own, count in zip(operators, counts, strict=True)
         ]
         matrices = [*map(np.array, matrices), *(own[shape] for own in probes if shape in own)]
-        kinds = tuple(links[shape[i][-1]].colours[0] for i in turn) if turn[1:] else ()
+        kinds = tuple(links[shape[i][-1]].colours[0] for i in order) if order[1:] else ()
         for number, other in enumerate(known):
             pairs = zip(matrices, other.matrices, strict=True)
             alike = all(np.abs(a - b).max() <= sites.noise for a, b in pairs)
@@ -157,6 +157,6 @@ def coloured(
         return len(known) - 1
 
     for shape in shapes:
-        turns = itertools.permutations(range(len(shape)))
-        links.append(Link(shape, tuple(colour_of(shape, turn) for turn in turns)))
+        orders = itertools.permutations(range(len(shape)))
+        links.append(Link(shape, tuple(colour_of(shape, order) for order in orders)))
     return tuple(links), dict(colours)

@@ -18,7 +18,9 @@ from .plan import Model, on_blocks_of, parts_of
 
 
 @functools.lru_cache(maxsize=16)
-def sample_of(model: Model, order: Order, bands: tuple[int, ...], slots: int) -> Couplings | None:
+def typical_member(
+    model: Model, order: Order, bands: tuple[int, ...], slots: int
+) -> Couplings | None:
     """A member with that vacuum, if the model is such a family."""
     (parts, mixing, *_), real = parts_of(model, order, bands, slots), np.finfo(model.dtype).dtype
     count, measured = len(parts.fields), [*(x[0] for x in parts.observables), *parts.probes]

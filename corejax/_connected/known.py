@@ -10,7 +10,7 @@ from .._lattices.points import Shape
 from .._operators.hamiltonian import Hamiltonian, cell_in, with_only
 from .._operators.terms import strides
 from .matrices import known_couplings
-from .plan import on_blocks_of, parts_of, slots_of, states_at
+from .plan import on_blocks_of, parts_of, states_at
 from .sums import model_of
 
 
@@ -30,8 +30,8 @@ def known_blocks(h: Hamiltonian, scheme: Series | Expansion | None = None) -> Kn
     model = model_of(h := with_only(h), scheme or Series(), {})
     own, couplings = on_blocks_of(model), known_couplings(model, h)
     assert couplings is not None
-    order, bands = states_at(model, None, couplings)
-    parts = parts_of(model, order, bands, slots_of(model, None))[0]
+    states = states_at(model, None, couplings)
+    parts, bands = parts_of(model, *states)[0], states.bands
     by_size = zip(own.colours, [parts.fields, *parts.couplings], strict=True)
     turned = {size: np.tensordot(couplings, x, 1) for size, x in by_size}
 

@@ -28,7 +28,7 @@ class Embeddings(NamedTuple):
 
 
 def reach_of(clusters: Sequence[Clusters], span: int) -> int:
-    """The `displacements` of so many orders hold all within a cluster, or one of ``span`` blocks."""
+    """The `displacements` of so many orders hold all in a cluster, even of ``span`` blocks."""
     cells, size = clusters[-1].blocks[..., :-1], clusters[-1].size
     longest = max(np.abs(cells - own[:, None]).sum(axis=-1).max() for own in cells.swapaxes(0, 1))
     return 1 + int(longest) * max(1, -((1 - span) // max(1, size - 1)))
@@ -57,14 +57,18 @@ def embeddings_of(
         targets = (numbers[codes[:, None] - codes[..., None]] * cell + kinds[..., None]) * cell
         pairs = padded * np.arange(size)[:, None] + np.arange(size)
         keys = (own.numbers[:, None, None] * padded**2 + pairs) * places + targets + kinds[:, None]
-        distinct, alike = np.unique(keys.ravel(), return_inverse=True)
+        # Sets of one weight are counted first, since a plain sort is several times as fast.
+        labels = own.members * (own.touching.max() + 1) + own.touching
+        _, firsts, ranks = np.unique(labels, return_index=True, return_inverse=True)
+        keys, counts = np.unique(keys * len(firsts) + ranks[:, None, None], return_counts=True)
+        distinct, alike = np.unique(keys // len(firsts), return_inverse=True)
         graphs, pairs, targets = np.unravel_index(distinct, (own.kinds, padded**2, places))
         weights = [own.weights(most) for most in largest]
         totals.append(np.transpose([np.bincount(own.numbers, x) for x in weights]))
         for order, each in enumerate(weights):
             if each.any():
                 sources = ((first + graphs) * solved + order % solved) * padded**2 + pairs
-                summed = np.bincount(alike, np.repeat(each, size**2))
+                summed = np.bincount(alike, counts * each[firsts][keys % len(firsts)])
                 found.append((sources, order * places + targets, summed))
         first += own.kinds
     sources, targets, summed = map(np.concatenate, zip(*found, strict=True))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._expansion.problem import most_bands
 from .._lattices.blocking import Block
 from .._lattices.connected import Network
 from .._lattices.groups import Groups
@@ -19,8 +20,8 @@ from .choice import found_blocks, sites_of
 from .spans import Span, Spans
 from .tables import Space
 
-_SLOTS = 4
-"""Unless asked, a block has at most so many bands, or two for each of its sites."""
+_WEAK = 0.01
+"""Under ``jit``, the share of the other couplings that a field is taken to have."""
 
 
 class Model(NamedTuple):
@@ -35,7 +36,7 @@ class Model(NamedTuple):
     dtype: np.dtype
 
 
-class OnBlocks(NamedTuple):
+class BlockModel(NamedTuple):
     block: Block | Groups
     sites: Sites
     network: Network
@@ -59,7 +60,7 @@ class Parts(NamedTuple):
     creators: list[Any]
     """For each probe, with a second axis over those that it gives."""
     constants: Any
-    """(parts,), as in `OnBlocks`."""
+    """(parts,), as in `BlockModel`."""
     states: Any
     """(kinds, D, D): the states of each kind of block, over its sites, as columns."""
 
@@ -87,7 +88,7 @@ class Members(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def on_blocks_of(model: Model) -> OnBlocks:
+def on_blocks_of(model: Model) -> BlockModel:
     geometry, block, spans, waves, probes, dtype = model
     parity, noise = 1.0 - 2 * np.array(spans.odd), tolerances(dtype).symmetry
     if block is None:
@@ -114,22 +115,21 @@ def on_blocks_of(model: Model) -> OnBlocks:
     turned = levels.in_basis(basis, colours)
     orders, charges = levels.charges_of(turned, basis.classes, noise)
     fields = np.array([kind.matrices[0] for kind in turned[1]])
-    return OnBlocks(
+    return BlockModel(
         block, sites, network, colours, basis, constants, fields, charges[np.equal(orders, 0)]
     )
 
 
-def slots_of(model: Model, bands: int | None) -> int:
+class States(NamedTuple):
+    """Of the blocks, as from `chosen_states`."""
+
+    order: levels.Order
+    bands: tuple[int, ...]
+    slots: int
     """The most bands that a block can have."""
-    sites = on_blocks_of(model).sites
-    if (bands or 0) >= sites.size:
-        raise ValueError(f"A block has only {sites.size - 1} excited states. Ask for fewer bands.")
-    return bands or min(sites.size - 1, max(_SLOTS, 2 * sites.each))
 
 
-def states_at(
-    model: Model, bands: int | None, couplings: np.ndarray | None
-) -> tuple[levels.Order, tuple[int, ...]]:
+def states_at(model: Model, bands: int | None, couplings: np.ndarray | None) -> States:
     """The vacuum and the bands. Unknown ``couplings`` are taken to be positive, and fields weak."""
     own, is_complex = on_blocks_of(model), model.dtype.kind == "c"
     if couplings is None:
@@ -138,10 +138,10 @@ def states_at(
         matrices = np.tensordot(couplings, own.fields, (0, 1))
     energies = levels.energies_of(own.basis, matrices)
     bare = levels.without_fields(energies, own.charges)
-    energies = bare + (energies - bare) / 100 if couplings is None else energies
+    energies = bare + _WEAK * (energies - bare) if couplings is None else energies
     tie = tolerances(model.dtype).resolution * np.ptp(energies, axis=1).max()
-    slots = slots_of(model, bands)
-    return levels.chosen_states(energies, bare, own.basis.odd, bands, slots, tie)
+    slots = most_bands(own.sites.size, own.sites.each, bands)
+    return States(*levels.chosen_states(energies, bare, own.basis.odd, bands, slots, tie), slots)
 
 
 @functools.lru_cache(maxsize=16)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._expansion.bands import best_settled, energies, lowest_angles
 from .._expansion.phases import has_closed
 from .._expansion.problem import FEWEST_ORDERS
-from .._expansion.quantities import Part, SeriesSums, ground_numbers, momentum_of
+from .._expansion.quantities import SeriesSums, ground_limits, momentum_of
 from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import HIDDEN, NoGap, Solution, spoiled, without_hidden
 from .._expansion.verdict import LEAST_WEIGHT
@@ -55,15 +55,17 @@ def with_structure(written: Any, observables: Observables | None, real: Any) -> 
     return spanned(h, written)
 
 
-def on_clusters(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Solution:
+def on_clusters(
+    h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms], distributed: bool = False
+) -> Solution:
     """It neither raises for bad numbers nor warns."""
     if (edge := states_at_cutoff(h)).any():
         on_each_site = len(geometry_of(h).lattice.basis) * (np.diag(edge).astype(h.terms[0].dtype),)
         # How often a site is at its cutoff is summed like any observable.
         h = with_observable(h, HIDDEN, on_each_site)
-    if not is_traced((h, probes)):
-        rehearse(_solved, (scheme,), h, probes)
-    result = _solved(scheme, h, probes)
+    if not (distributed or is_traced((h, probes))):
+        rehearse(_solved, (scheme, False), h, probes)
+    result = _solved(scheme, distributed, h, probes)
     block = on_blocks_of(model_of(h, scheme, probes)).block
     is_several = isinstance(block, Groups) and np.prod(np.shape(block.blocks)[:2]) > 1
     return dataclasses.replace(
@@ -71,11 +73,13 @@ def on_clusters(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Te
     )
 
 
-def _solved(scheme: Series | Expansion, h: Hamiltonian, probes: dict[str, Terms]) -> Solution:
-    return _finished(scheme.bands is not None, plain(h), sums_of(h, scheme, probes))
+def _solved(
+    scheme: Series | Expansion, distributed: bool, h: Hamiltonian, probes: dict[str, Terms]
+) -> Solution:
+    return _finished(scheme.bands is not None, plain(h), sums_of(h, scheme, probes, distributed))
 
 
-def gaps_of(found: Found) -> tuple[Array, Array]:
+def lowest_band(found: Found) -> tuple[Array, Array]:
     """(orders,): the partial sums at the band's minimum; and the angles of that.
 
     In a series, the hopping may rest for several orders, so only the last can tell.
@@ -88,11 +92,11 @@ def gaps_of(found: Found) -> tuple[Array, Array]:
 @program(static=1)
 def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
     """The number of bands was ``asked`` for, or not."""
-    (gaps, angles), unperturbed = gaps_of(found), found.unperturbed
+    (gaps, angles), unperturbed = lowest_band(found), found.unperturbed
     lost = found.sums.bands.orders < FEWEST_ORDERS
     reason = NoGap.DECAYS if isinstance(found.sums, SeriesSums) else NoGap.LOST
     sums = dataclasses.replace(found.sums, gap=spoiled(gaps, h, lost))
-    (energy, gap, values), errors = (ground_numbers(x, sums) for x in (Part.VALUE, Part.ERROR))
+    (energy, gap, values), errors = ground_limits(sums)
     at_cutoff = values.get(HIDDEN, 0) * sites_in_cell(h)
     sums, values, errors = without_hidden((sums, values, errors))
     (other, is_lowest), error = found.other_level, errors[1]

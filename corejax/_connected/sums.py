@@ -1,34 +1,35 @@
 """The partial sums over connected clusters, for a Hamiltonian whose couplings may be traced."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._expansion.bands import Bands
 from .._expansion.blocks import Layout
 from .._expansion.problem import FEWEST_ORDERS
-from .._expansion.quantities import ConnectedSums, PartialSums, SeriesSums, modulus
+from .._expansion.quantities import ConnectedSums, PartialSums, SeriesSums, UnitSums, in_users_units
 from .._expansion.scheme import Expansion, Series
+from .._lattices.connected import gained_by_unit
+from .._lattices.units import shortest_loop
 from .._operators.hamiltonian import (
     Hamiltonian,
     cell_in,
     geometry_of,
     sites_and_waves,
-    waves_of,
 )
-from .._operators.terms import Terms, largest_entry
+from .._operators.terms import Terms
 from .._runtime.compiling import is_rehearsing
 from .._runtime.jobs import spread
-from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.recent import recent
 from .batches import Work, on_lattice, work_of_series
 from .bound_states import other_level
 from .contributions import Contribution, Matrices
-from .homogeneous import rescaled, sample_of
+from .homogeneous import rescaled, typical_member
 from .matrices import (
     Cell,
     Couplings,
@@ -41,9 +42,9 @@ from .matrices import (
 from .plan import (
     Members,
     Model,
+    States,
     on_blocks_of,
     parts_of,
-    slots_of,
     states_at,
 )
 from .spans import plain, span_of, spans_of
@@ -78,14 +79,13 @@ def model_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms
     )
 
 
-def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]) -> Found:
-    model, h = model_of(h, scheme, probes), plain(h)
-    blocks, slots = on_blocks_of(model), slots_of(model, scheme.bands)
-    order, bands = states_at(model, scheme.bands, known_couplings(model, h))
-    parts, mixing, members, space = parts_of(model, order, bands, slots)
-    work = _work(model, space, scheme, len(cell_in(h)))
+def sums_of(
+    h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms], distributed: bool = False
+) -> Found:
+    model, states, work, sample = _planned(h, scheme, probes)
+    h, blocks, (parts, mixing, members, _) = plain(h), on_blocks_of(model), parts_of(model, *states)
     kinds = tuple(link.colours[0] for link in blocks.network[: blocks.sites.blocks])
-    cell = Cell(kinds, bands, blocks.sites.each)
+    cell = Cell(kinds, states.bands, blocks.sites.each)
     couplings = couplings_in(h, [own for _, own in sorted(probes.items())], duals_of(model))
     matrices, unperturbed = matrices_of(cell, model.dtype, couplings, parts, mixing)
 
@@ -93,33 +93,43 @@ def sums_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
         unit = matrices_of(cell, model.dtype, sample, parts, None)[0]
         return jax.device_get((unit, on_lattice(work, unit)))
 
-    sample = sample_of(model, order, bands, slots) if isinstance(scheme, Series) else None
     if sample is None or is_rehearsing():
-        total = on_lattice(work, matrices)
+        total = on_lattice(work, matrices, distributed)
     else:
         # In a thread of its own, that is run even while this one is traced.
-        known = recent((model, order, work), lambda: spread(at_sample, [sample], 1)[0])
+        known = recent((model, states, work), lambda: spread(at_sample, [sample], 1)[0])
         total = rescaled(*known, matrices, couplings, members.creation)
-    static = isinstance(scheme, Series), cell, blocks.block, tuple(sorted(probes))
+    loop = work.by_units and shortest_loop(tuple(link.blocks for link in work.network))
+    static = isinstance(scheme, Series), loop, cell, blocks.block, tuple(sorted(probes))
     found = _in_cell(*static, h, unperturbed, members, total)
-    return found._replace(other_level=other_level(blocks.network, bands, matrices))
+    return found._replace(other_level=other_level(blocks.network, states.bands, matrices))
 
 
 def size_of_sums(h: Hamiltonian, scheme: Series | Expansion) -> tuple[int, int]:
     """About the bytes that each further point of a scan needs, and its largest sector."""
-    model = model_of(h, scheme, {})
-    states = states_at(model, scheme.bands, known_couplings(model, h))
-    if isinstance(scheme, Series) and sample_of(model, *states, slots_of(model, scheme.bands)):
-        return _RESCALING, 1
-    work = work_of(h, scheme)
-    return work.bytes, largest_sector(work.space, work.largest[-1])
+    *_, work, sample = _planned(h, scheme, {})
+    return (
+        (work.bytes, largest_sector(work.space, work.blocks)) if sample is None else (_RESCALING, 1)
+    )
 
 
 def work_of(h: Hamiltonian, scheme: Series | Expansion) -> Work:
-    model = model_of(h, scheme, {})
+    return _planned(h, scheme, {})[2]
+
+
+def _planned(
+    h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
+) -> tuple[Model, States, Work, Couplings | None]:
+    """The last is the member of a family whose series serves all others, if there is one."""
+    model = model_of(h, scheme, probes)
     states = states_at(model, scheme.bands, known_couplings(model, h))
-    space = parts_of(model, *states, slots_of(model, scheme.bands))[-1]
-    return _work(model, space, scheme, len(cell_in(h)))
+    work = _work(model, parts_of(model, *states)[-1], scheme, len(cell_in(h)))
+    return (
+        model,
+        states,
+        work,
+        typical_member(model, *states) if isinstance(scheme, Series) else None,
+    )
 
 
 def _work(model: Model, space: Space, scheme: Series | Expansion, merged: int) -> Work:
@@ -127,17 +137,22 @@ def _work(model: Model, space: Space, scheme: Series | Expansion, merged: int) -
     network, each = on_blocks_of(model).network, on_blocks_of(model).sites.each * merged
     if isinstance(scheme, Series):
         return work_of_series(network, space, scheme.order, model.dtype)
-    if scheme.sites < (least := each * max(FEWEST_ORDERS, 1 + len(network[-1].blocks))):
+    by_units = scheme.clusters == "units"
+    step = gained_by_unit(network) if by_units else 1
+    least = each * (1 + step * max(FEWEST_ORDERS - 1, 0 if by_units else len(network[-1].blocks)))
+    if scheme.sites < least:
         raise ValueError(
             f"With sites={scheme.sites}, the clusters are too few to hold these terms and to give "
             f"an error bar. Use sites={least} or more."
         )
-    return Work(network, space, tuple(range(1, scheme.sites // each + 1)), 1, model.dtype)
+    largest = np.arange((scheme.sites // each - 1) // step + 1) + (not by_units)
+    return Work(network, space, tuple(largest.tolist()), 1, model.dtype, by_units=by_units)
 
 
-@program(static=4)
+@program(static=5)
 def _in_cell(
     is_series: bool,
+    loop: int,
     cell: Cell,
     block: Any,
     probes: tuple[str, ...],
@@ -146,6 +161,7 @@ def _in_cell(
     members: Members,
     every: Contribution,
 ) -> Found:
+    """Only a sum over units has a ``loop``."""
     geometry, count, scale = geometry_of(h), len(cell.kinds), unperturbed.scale
     points, steps = len(Layout(geometry, block).blocking.tile), every.hopping.shape[1]
     axes, sites = len(geometry.lattice.vectors), points * len(cell_in(h))
@@ -162,7 +178,7 @@ def _in_cell(
         return values.astype(jnp.result_type(scale, 1j))
 
     # The bands go by slot and then by block, so that those which are used come first.
-    slots, tolerance = count * len(members.hopping), tolerances(scale.dtype)
+    slots = count * len(members.hopping)
     whole = jnp.cumprod(~every.lost) * (unperturbed.status == 0)
     bands = Bands(
         scale * in_cell(hopping, "orijab->oraibj", slots, slots),
@@ -170,13 +186,12 @@ def _in_cell(
         jnp.int32(count * len(cell.bands)),
         (whole[-1] * len(whole) if is_series else whole.sum()).astype(jnp.int32),
     )
-    values = dict(zip(sorted(h.observables), totals[:, 1:].T / sites, strict=True))
-    noise = {name: largest_entry(lax.stop_gradient(h.observables[name])) for name in values}
-    energy = (scale * totals[:, 0].real + unperturbed.energy) / sites
-    sums = (SeriesSums if is_series else ConnectedSums)(
-        energy=energy,
-        gap=jnp.full_like(energy, jnp.nan),
-        observables={n: modulus(x) if n in waves_of(h) else x.real for n, x in values.items()},
+    exact = functools.partial(UnitSums, loop=loop) if loop else ConnectedSums
+    sums = in_users_units(
+        SeriesSums if is_series else exact,
+        h,
+        (scale, unperturbed.energy),
+        totals,
         bands=bands,
         creation={
             name: in_cell(creation[:, :, :, :, i], "orijat->oraijt", slots, points)
@@ -186,12 +201,7 @@ def _in_cell(
             name: in_cell(correlations[:, :, :, :, i], "orijst->orisjt", points, points)
             for i, name in enumerate(probes)
         },
-        noise=(
-            tolerance.input * scale,
-            {n: tolerance.input * jnp.where(x > 0, x, 1) for n, x in noise.items()},
-        ),
         is_real=jnp.asarray(not jnp.iscomplexobj(creation) and not jnp.iscomplexobj(hopping)),
-        geometry=geometry,
         block=block,
         sites=sites,
     )

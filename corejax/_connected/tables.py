@@ -122,7 +122,7 @@ def largest_sector(space: Space, blocks: int) -> int:
 
 
 def excited_by(pattern: bytes, d: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """For each entry of a term, the blocks that are excited before and after; and all its blocks."""
+    """For each entry of a term, the excited blocks before and after; and all its blocks."""
     rows, columns = np.nonzero(own := _pattern(pattern))
     blocks = round(np.log(len(own)) / np.log(d))
     excited = (digits(d, blocks) > 0).sum(axis=1)

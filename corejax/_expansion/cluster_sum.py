@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._exact.charges import odd_states, require_countable
+from .._exact.charges import require_countable
 from .._exact.ground import Site, ground_states, traced_ground_state
 from .._exact.operations import State
 from .._free_fields import fermion_modes, normal_modes
@@ -32,7 +32,7 @@ from .._operators.hamiltonian import (
     generic_terms,
     geometry_of,
     input_status,
-    parity_of,
+    known_odd_states,
     prepared,
     sites_in_cell,
     states_at_cutoff,
@@ -129,12 +129,7 @@ def _checked_sides(h: Hamiltonian, block: Any, reach: int) -> tuple[Sides, int]:
 
 def _odd_states(h: Hamiltonian) -> State:
     """On a chain no term passes a site, so fermions need no signs."""
-    parity: Any = None if geometry_of(h).is_chain else parity_of(h)
-    if is_traced(parity):
-        parity = functools.reduce(np.kron, (kind.parity for kind in cell_in(h)))
-        if parity.min() > 0:
-            raise ValueError("The fermions of a step's result cannot be traced here. Use solve.")
-    return odd_states(len(h.terms[0]), None if parity is None else np.asarray(parity))
+    return len(h.terms[0]) * (0,) if geometry_of(h).is_chain else known_odd_states(h)
 
 
 def _of_sites(

@@ -73,11 +73,7 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
     parts, d = sites_in_block(layout.geometry.lattice, layout.block), len(h.terms[0])
     require_room(count_states(d, 2 * parts), dtype, "A pair of blocks", "Use a smaller block.")
     cell, size = parts * tuple(kind.size for kind in cell_in(h)), d**parts
-    if size == 1 or (scheme.bands or 0) >= size:
-        raise ValueError(
-            f"A block has {size - 1} excited states, and a band needs one. Ask for fewer."
-        )
-    slots = min(size - 1, max(_SLOTS, 2 * len(cell))) if not scheme.bands else scheme.bands
+    slots = most_bands(size, len(cell), scheme.bands)
 
     shapes = [shapes_on_blocks(layout, len(terms)) for terms in (h.terms, *_sorted(h.observables))]
     waves = tuple(_on_blocks(layout, waves_of(h).get(name)) for name in sorted(h.observables))
@@ -101,6 +97,15 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
         )
     _require_room(plan, h, "Lower sites.")
     return plan
+
+
+def most_bands(size: int, sites: int, asked: int | None) -> int:
+    """Of a block of that ``size``, with so many sites."""
+    if (asked or 0) >= size or size == 1:
+        raise ValueError(
+            f"A block has only {size - 1} excited states, and a band needs one. Ask for fewer."
+        )
+    return asked or min(size - 1, max(_SLOTS, 2 * sites))
 
 
 def fewest_sites(h: Hamiltonian, block: Any) -> int:

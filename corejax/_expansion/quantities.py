@@ -14,6 +14,8 @@ from jax import Array, lax
 from .._kernel.derivatives import distrust
 from .._lattices.lattice import Geometry, places
 from .._lattices.points import moved
+from .._operators.hamiltonian import Hamiltonian, geometry_of, waves_of
+from .._operators.terms import largest_entry
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import is_traced
@@ -26,6 +28,9 @@ _STATIC = {"static": True}
 _UNTIL_A_LOOP_CLOSES = 3
 """Connected sums can all but rest for a size, so their bars are so many times those of boxes.
 It was set on the energies of 60 random paramagnets, whose gaps needed none."""
+_OF_LONGEST_HOP = 8
+"""Hexagons add two such amplitudes to the kagome Ising model's energy, and the pyrochlore lattice
+has three times as many."""
 
 
 class Part(enum.IntEnum):
@@ -61,6 +66,10 @@ class PartialSums:
     def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
         return limit_of(sums, noise, usable, ragged=ragged)
 
+    def unseen(self, noise: Any) -> Any:
+        """What no partial sum shows, of a quantity with that round-off."""
+        return 0
+
     def part(
         self, part: Part, sums: Array, noise: Array, usable: Any = None, ragged: bool = False
     ) -> Array:
@@ -86,11 +95,60 @@ class ConnectedSums(PartialSums):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class UnitSums(ConnectedSums):
+    """Those of units that share corners, from none."""
+
+    loop: int = dataclasses.field(metadata=_STATIC)
+    """The units in the shortest."""
+
+    def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
+        value, error = super().limit(sums, noise, usable, ragged)
+        return Limit(value, error + self.unseen(noise).reshape(-1 if np.ndim(noise) else ()))
+
+    def unseen(self, noise: Any) -> Any:
+        """The clusters are trees until a loop of units closes, and their sums settle elsewhere.
+
+        A loop adds about as much as a hop over as many units, which is extrapolated.
+        """
+        hopping, own = lax.stop_gradient((self.bands.hopping, self.noise[0]))
+        changes = jnp.abs(jnp.diff(hopping, axis=0)).max(axis=(1, 2, 3, 4))
+        # Later changes are larger only where the band has met other states.
+        usable = np.arange(1, len(changes)) < self.bands.orders - 1
+        last = 1 + jnp.where(usable, changes[1:], jnp.inf).argmin()
+        ratio = changes[last] / jnp.maximum(changes[last - 1], changes[last] + own)
+        hop = changes[last] * ratio ** jnp.maximum(self.loop - last - 1, 1).astype(ratio.dtype)
+        return _OF_LONGEST_HOP * hop * noise / own
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class SeriesSums(PartialSums):
     """Likewise, those of a power series from order 0."""
 
     def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
         return (resummed_band if ragged else resummed)(sums, noise, usable is None or usable > 0)
+
+
+def in_users_units(
+    kind: Callable[..., PartialSums],
+    h: Hamiltonian,
+    units: tuple[Array, Array],
+    totals: Array,
+    **rest: Any,
+) -> PartialSums:
+    """From a block's ``totals``, whose energy has a scale and a constant. The gap stays NaN."""
+    (scale, constant), sites = units, rest["sites"]
+    values = dict(zip(sorted(h.observables), totals[:, 1:].T / sites, strict=True))
+    sizes = {name: largest_entry(lax.stop_gradient(h.observables[name])) for name in values}
+    energy, noise = (scale * totals[:, 0].real + constant) / sites, tolerances(scale.dtype).input
+    return kind(
+        energy=energy,
+        gap=jnp.full_like(energy, jnp.nan),
+        observables={n: _modulus(x) if n in waves_of(h) else x.real for n, x in values.items()},
+        noise=(noise * scale, {n: noise * jnp.where(x > 0, x, 1) for n, x in sizes.items()}),
+        geometry=geometry_of(h),
+        **rest,
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -199,7 +257,7 @@ def momenta(k: Any, dimensions: int, real: np.dtype) -> tuple[Array, tuple[int, 
     return k.reshape(-1, dimensions).astype(real), k.shape if dimensions == 1 else k.shape[:-1]
 
 
-def modulus(values: Array) -> Array:
+def _modulus(values: Array) -> Array:
     squares = (values * values.conj()).real
     return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
@@ -209,20 +267,37 @@ def _where_present(present: Array, values: Array) -> Array:
     return jnp.where(present, values, jnp.nan)
 
 
-@program(static=1)
-def ground_numbers(part: Part, sums: PartialSums) -> tuple[Array, Array, dict[str, Array]]:
-    """The energy, the gap and the observables."""
+Numbers = tuple[Array, Array, dict[str, Array]]
+"""The energy, the gap and the observables."""
+
+
+def ground_limits(sums: PartialSums) -> tuple[Numbers, Numbers]:
+    """And their bars."""
     noise, own = sums.noise
     # The energy's round-off is the square of a state's.
     rows = jnp.stack([sums.energy, *sums.observables.values()])
     floor = noise / 100 + 4 * jnp.finfo(noise.dtype).eps * jnp.abs(
         lax.stop_gradient(sums.energy[0])
     )
-    found = sums.part(part, rows, jnp.stack([floor, *own.values()])[:, None])
+    found = sums.limit(rows, jnp.stack([floor, *own.values()])[:, None], None, False)
     missing = jnp.isnan(sums.gap[0])
-    gap = sums.part(part, jnp.where(missing, 0, sums.gap), noise, sums.bands.orders, True)
+    gaps = sums.limit(jnp.where(missing, 0, sums.gap), noise, sums.bands.orders, True)
+    values, errors = (_named(sums, *pair) for pair in zip(found, gaps, strict=True))
+    return values, (errors[0] + sums.unseen(noise), *errors[1:])
+
+
+@program(static=1)
+def ground_numbers(part: Part, sums: PartialSums) -> Numbers:
+    if part != Part.SUMS:
+        return ground_limits(sums)[part]
+    gaps = sums.part(part, sums.gap, sums.noise[0], sums.bands.orders)
+    return _named(sums, jnp.stack([sums.energy, *sums.observables.values()]), gaps)
+
+
+def _named(sums: PartialSums, rows: Array, gap: Array) -> Numbers:
+    missing = jnp.isnan(sums.gap[0])
     gap = distrust(jnp.where(missing, jnp.nan, gap), sums.energy, missing)
-    return found[0], gap, dict(zip(sums.observables, found[1:], strict=True))
+    return rows[0], gap, dict(zip(sums.observables, rows[1:], strict=True))
 
 
 def _angles(layout: Layout, k: Array) -> Array:

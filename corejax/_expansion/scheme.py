@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .._operators.waves import as_fractions
 from .._runtime.checks import positive_integer
 from .._runtime.status import is_traced
 
+CLUSTERS = "boxes", "connected", "units"
 _LOWEST_ORDER = 2
 """An error bar needs three partial sums, and those of a series begin with order 0."""
 
@@ -38,7 +39,8 @@ class Expansion(_Settings):
         reference: the state of a block, in the order of ``kron``; or two, which alternate. By
             default it is found.
         wavevector: for two states, π or 0 for each direction: whether they alternate along it.
-        clusters: "boxes"; or "connected" for all connected clusters of up to ``sites`` sites. Those
+        clusters: "boxes"; "connected" for all connected clusters of up to ``sites`` sites; or
+            "units" for those made of whole triangles or tetrahedra that share corners. The last two
             start from the blocks' own ground states, take ``block`` and ``bands`` as a `Series`
             does, and take no ``reference``.
     """
@@ -53,8 +55,10 @@ class Expansion(_Settings):
 
     def __post_init__(self) -> None:
         settings: dict[str, Any] = {"sites": positive_integer(self.sites, "sites")}
-        if self.clusters not in ("boxes", "connected"):
-            raise ValueError(f"clusters must be 'boxes' or 'connected', not {self.clusters!r}.")
+        if self.clusters not in CLUSTERS:
+            raise ValueError(
+                f"clusters must be 'boxes', 'connected' or 'units', not {self.clusters!r}."
+            )
         if is_connected(self) and (self.reference is not None or self.bands == 0):
             raise ValueError("Connected clusters take no reference, and no bands=0. Boxes do.")
         if self.block is not None and not (is_connected(self) and isinstance(self.block, Groups)):
@@ -100,9 +104,9 @@ class Series(_Settings):
             object.__setattr__(self, "bands", positive_integer(self.bands, "bands"))
 
 
-def is_connected(scheme: Any) -> bool:
-    """Whether it sums over all connected clusters."""
-    return isinstance(scheme, Series) or getattr(scheme, "clusters", None) == "connected"
+def is_connected(scheme: Any) -> TypeGuard[Series | Expansion]:
+    """Whether it sums over all connected clusters, of blocks or of units."""
+    return isinstance(scheme, Series) or getattr(scheme, "clusters", "boxes") != "boxes"
 
 
 def _checked_states(given: Any) -> tuple[tuple[complex, ...], ...]:

@@ -227,6 +227,20 @@ def with_account(result: Solution, account: str) -> Solution:
     return result
 
 
+def with_bars(rule: Callable[[Any, Any, Any], Any], result: Solution, other: Solution) -> Solution:
+    """Each bar becomes ``rule`` of itself, the other's, and how far their numbers lie apart."""
+
+    def new(value: Any, bar: Any, other_value: Any, other_bar: Any) -> Any:
+        return rule(bar, other_bar, abs(jax.lax.stop_gradient(value - other_value)))
+
+    names = {"energy_error": "energy", "gap_error": "gap", "observable_errors": "observables"}
+    bars = {
+        bar: jax.tree.map(new, *(getattr(x, n) for x in (result, other) for n in (name, bar)))
+        for bar, name in names.items()
+    }
+    return dataclasses.replace(result, **bars)
+
+
 def without_hidden(tree: Any) -> Any:
     def shown(node: Any) -> Any:
         if not isinstance(node, dict):

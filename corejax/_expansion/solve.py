@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -12,13 +11,11 @@ from .._operators.hamiltonian import (
     Hamiltonian,
     Observables,
     prepared,
-    waves_of,
     with_only,
 )
-from .._operators.terms import Terms, largest_entry
+from .._operators.terms import Terms
 from .._runtime.batching import possibly
 from .._runtime.compiling import rehearse
-from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .._step.cutoff import cutoff_status
@@ -35,7 +32,7 @@ from .phases import (
     symmetric_of,
 )
 from .problem import Problem, given_reference, plan_of, problem_of
-from .quantities import Part, PartialSums, ground_numbers, modulus, momentum_of
+from .quantities import PartialSums, ground_limits, in_users_units, momentum_of
 from .scheme import Expansion
 from .solution import Solution, spoiled
 from .verdict import Checks, verdict_of
@@ -111,31 +108,23 @@ def _finished(
     checks: Checks,
 ) -> Solution:
     sums, sites, scale = found.sums, len(plan.cell), lax.stop_gradient(problem.scale)
-    bands, tolerance = bands_of(found), tolerances(scale.dtype)
+    bands = bands_of(found)
     bands = bands._replace(hopping=scale * bands.hopping)
     gaps, angles = gaps_of(bands)
 
-    values = dict(zip(sorted(h.observables), sums.totals[:, 1:].T / sites, strict=True))
-    noise = {name: largest_entry(lax.stop_gradient(h.observables[name])) for name in values}
-    every = PartialSums(
-        energy=(scale * sums.totals[:, 0].real + problem.constant) / sites,
-        gap=gaps,
-        observables={n: modulus(x) if n in waves_of(h) else x.real for n, x in values.items()},
+    every = in_users_units(
+        PartialSums,
+        h,
+        (scale, problem.constant),
+        sums.totals,
         bands=bands,
         creation={name: sums.creation[:, :, :, i] for i, name in enumerate(probes)},
         correlations={name: sums.correlations[:, :, :, i] for i, name in enumerate(probes)},
-        noise=(
-            tolerance.input * scale,
-            {n: tolerance.input * jnp.where(x > 0, x, 1) for n, x in noise.items()},
-        ),
         is_real=found.is_real,
-        geometry=plan.layout.geometry,
         block=plan.layout.block,
         sites=sites,
     )
-    (energy, gap, values), errors = (
-        ground_numbers(part, every) for part in (Part.VALUE, Part.ERROR)
-    )
+    (energy, gap, values), errors = ground_limits(dataclasses.replace(every, gap=gaps))
 
     own = (energy * sites - problem.constant, errors[0] * sites, gap, errors[1], gaps)
     verdict = verdict_of(plan, found, checks, wanted, *(x / scale for x in own))

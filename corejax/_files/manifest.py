@@ -10,7 +10,7 @@ import numpy as np
 
 from .._expansion.bands import Bands
 from .._expansion.cluster_sum import ClusterSum
-from .._expansion.quantities import ConnectedSums, PartialSums, SeriesSums
+from .._expansion.quantities import ConnectedSums, PartialSums, SeriesSums, UnitSums
 from .._expansion.ring_band import RingBand
 from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import Solution
@@ -43,7 +43,7 @@ from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 
-FORMAT = 8
+FORMAT = 9
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -55,7 +55,7 @@ TYPES: dict[str, Any] = {
         *(BlockLevels, FermionChain, FermionRenormalization),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
         *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
-        *(ConnectedSums, Groups, Series, SeriesSums),
+        *(ConnectedSums, Groups, Series, SeriesSums, UnitSums),
     )
 }
 _LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",), Solution: ("_account",)}

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._connected import solve as connected
+from .._connected.solve import lowest_band
 from .._connected.sums import Found, sums_of
 from .._expansion.partial_sums import Plan
 from .._expansion.phases import Expanded, bands_of, candidates_of, expanded, gaps_of, is_beaten
@@ -86,13 +86,13 @@ class _Secant(NamedTuple):
 
 
 def gap_of(
-    h: Hamiltonian, scheme: Method, symmetric: Any, exponent: float | None, plan: Plan | None = None
+    h: Hamiltonian, scheme: Any, symmetric: Any, exponent: float | None, plan: Plan | None = None
 ) -> Gap:
     """With the symmetric reference, the lowest, or for None the first of those that there is."""
     if isinstance(scheme, Rings):
         limits, near, status = growth_of(h, scheme)
         return Gap(limits, near, jnp.asarray(False), status)
-    if isinstance(scheme, Series) or is_connected(scheme):
+    if is_connected(scheme):
         return _of_clusters(exponent, sums_of(h, scheme, {}))
     plan, bands = plan or plan_of(h, scheme), np.int32(scheme.bands or -1)
     problem = problem_of(plan.layout, h, {})
@@ -167,7 +167,7 @@ def closing_point(
 
 @program(static=1)
 def _of_clusters(exponent: float | None, found: Found) -> Gap:
-    (gaps, _), bands, status = connected.gaps_of(found), found.sums.bands, found.unperturbed.status
+    (gaps, _), bands, status = lowest_band(found), found.sums.bands, found.unperturbed.status
     own, positive = None, (gaps > 0).all()
     if isinstance(found.sums, SeriesSums):
         # Far beyond the transition, the lowest sum lies at a momentum where there may be no pole.

@@ -5,19 +5,21 @@ t(s) other blocks touch s. The sum of all connected parts of up to N blocks is
 
     Σ_s (-1)^(N - |s|) C(t(s) - 1, N - |s|) P(s),
 
-over one s for each translation. So nothing is subtracted cluster by cluster.
+over one s for each translation. So nothing is subtracted cluster by cluster. The same holds for
+sets of units that share corners. A single block is then a set of no units, touched by its own.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._runtime.memory import format_count
+from .graphs import Sets, Terms, classes_of, sorted_graphs
 from .points import Shape
+from .units import Unit, units_of
 
 _MOST_SETS = 3 * 10**6
 """Of one size, before those that are listed twice are dropped. It bounds the memory."""
@@ -35,17 +37,8 @@ Network = tuple[Link, ...]
 """By rising size, from one on each block of a cell."""
 
 
-class Terms(NamedTuple):
-    """Of one size, on each of several graphs. Those that a graph lacks have the colour -1."""
-
-    places: np.ndarray
-    """(graphs, terms, size), rising."""
-    colours: np.ndarray
-    """(graphs, terms)"""
-
-
 class Clusters(NamedTuple):
-    """The connected sets of one size."""
+    """The connected sets of one number of blocks."""
 
     graphs: list[Terms]
     """For each size of link."""
@@ -53,8 +46,9 @@ class Clusters(NamedTuple):
     """(sets,): which graph each is."""
     blocks: np.ndarray
     """(sets, size, dimensions + 1), in the order of the graph's vertices."""
+    members: np.ndarray
     touching: np.ndarray
-    """(sets,)"""
+    """(sets,) both: how many blocks or units each has, and how many others touch it."""
 
     @property
     def size(self) -> int:
@@ -66,32 +60,67 @@ class Clusters(NamedTuple):
         return len(self.graphs[0].colours)
 
     def weights(self, largest: int) -> np.ndarray:
-        """(sets,): in the sum over up to that many blocks."""
-        if (more := largest - self.size) < 0:
-            return np.zeros(len(self.touching))
-        others = range(self.touching.max())
-        return np.array([1.0, *((-1) ** more * math.comb(t, more) for t in others)])[self.touching]
+        """(sets,): in the sum over up to that many blocks or units."""
+
+        def weight(members: int, touching: int) -> int:
+            if (more := largest - members) < 0:
+                return 0
+            return (-1) ** more * math.comb(touching - 1, more) if touching else 1
+
+        table = np.ndindex(shape := (self.members.max() + 1, self.touching.max() + 1))
+        return np.reshape([float(weight(*x)) for x in table], shape)[self.members, self.touching]
+
+
+def gained_by_unit(network: Network) -> int:
+    """The most blocks that one more unit adds to a cluster."""
+    units = units_of(tuple(link.blocks for link in network))
+    return max((len(unit.blocks) - 1 for unit in units), default=1)
 
 
 @functools.lru_cache(maxsize=4)
-def clusters_of(network: Network, largest: int) -> tuple[Clusters, ...]:
-    """By size, as far as there are any. It raises a MemoryError if there are too many."""
+def clusters_of(network: Network, largest: int, by_units: bool = False) -> tuple[Clusters, ...]:
+    """Of up to so many blocks or units, by their size. Too many raise a MemoryError."""
     cell, dimensions = sum(len(x.blocks) == 1 for x in network), len(network[0].blocks[0]) - 1
-    reach = max(np.abs(np.array(link.blocks)[:, :-1]).max() for link in network)
-    # A block's code is linear in its position, so a translation adds a number.
-    side = 4 * int(reach) * largest + 1
-    strides = np.append(cell * side ** np.arange(dimensions)[::-1], 1)
+    units = units_of(tuple(link.blocks for link in network)) if by_units else []
+    reach = max(np.abs(np.array(blocks)[:, :-1]).max() for blocks, _ in (*network, *units))
+    # The code of a block or a unit is linear in its position, so a translation adds a number.
+    side, period = 4 * int(reach) * (largest + 1) + 1, max(cell, len(units))
+    strides = np.append(period * side ** np.arange(dimensions)[::-1], 1)
     links = [(np.array(link.blocks) @ strides, link.colours) for link in network]
-    steps = [
-        sorted({int(b - a) for codes, _ in links for a in codes if a % cell == own for b in codes})
-        for own in range(cell)
-    ]
-    width = max(map(len, steps))
-    neighbours = np.array([own + (width - len(own)) * [0] for own in steps])
 
-    levels, sets = [], np.arange(cell)[:, None]
+    def decoded(codes: np.ndarray) -> np.ndarray:
+        centre = side // 2 * strides[:-1].sum()
+        cells = (codes[..., None] + centre) // strides[:-1] % side - side // 2
+        return np.concatenate([cells, codes[..., None] % period], axis=-1).astype(np.int16)
+
+    if by_units:
+        listed = _sets_of_units(units, strides, cell, period, largest)
+    else:
+        steps = [
+            {int(b - a) for codes, _ in links for a in codes if a % cell == own for b in codes}
+            for own in range(cell)
+        ]
+        listed = (
+            Sets(sets, np.full(len(sets), sets.shape[1]), touching, lambda *_: slice(None))
+            for sets, touching in _connected_sets(steps, period, largest)
+        )
+    found = []
+    for sets in listed:
+        graphs, numbers, order = sorted_graphs(sets, links, period)
+        blocks = decoded(np.take_along_axis(sets.blocks, order, axis=1))
+        found.append(Clusters(graphs, numbers, blocks, sets.members, sets.touching))
+    return tuple(found)
+
+
+def _connected_sets(
+    steps: list[set[int]], period: int, largest: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each size: the sets' codes, and how many touch each. ``steps`` lead to the neighbours."""
+    width = max(map(len, steps))
+    neighbours = np.array([[*own, *(width - len(own)) * [0]] for own in steps])
+    levels, sets = [], np.arange(len(steps))[:, None]
     while len(sets):
-        around = np.sort((sets[..., None] + neighbours[sets % cell]).reshape(len(sets), -1))
+        around = np.sort((sets[..., None] + neighbours[sets % period]).reshape(len(sets), -1))
         is_new = np.diff(around, prepend=around[:, :1] - 1) > 0
         for member in sets.T:
             is_new &= around != member[:, None]
@@ -100,117 +129,51 @@ def clusters_of(network: Network, largest: int) -> tuple[Clusters, ...]:
             break
         if (count := int(is_new.sum())) > _MOST_SETS:
             raise MemoryError(
-                f"Clusters of {largest} blocks are too many: those of {len(levels) + 1} would be "
-                f"sifted from {format_count(count)}. Lower the order."
+                f"Clusters of {largest} blocks or units are too many: those of {len(levels) + 1} "
+                f"would be sifted from {format_count(count)}. Lower the order."
             )
         grown = np.sort(np.c_[sets[np.nonzero(is_new)[0]], around[is_new]])
-        grown -= grown[:, :1] // cell * cell
-        sets = grown[_classes(grown)[0]]
-
-    def decoded(codes: np.ndarray) -> np.ndarray:
-        centre = side // 2 * strides[:-1].sum()
-        cells = (codes[..., None] + centre) // strides[:-1] % side - side // 2
-        return np.concatenate([cells, codes[..., None] % cell], axis=-1).astype(np.int16)
-
-    found = []
-    for sets, touching in levels:
-        graphs, numbers, order = _graphs(sets, links, cell)
-        blocks = decoded(np.take_along_axis(sets, order, axis=1))
-        found.append(Clusters(graphs, numbers, blocks, touching))
-    return tuple(found)
+        grown -= grown[:, :1] // period * period
+        sets = grown[classes_of(grown)[0]]
+    return levels
 
 
-_Coded = Sequence[tuple[np.ndarray, tuple[int, ...]]]
-"""Links, with the code of each block."""
+def _sets_of_units(
+    units: list[Unit], strides: np.ndarray, cell: int, period: int, largest: int
+) -> Iterator[Sets]:
+    width = max((len(unit.blocks) for unit in units), default=1)
+    # From a unit's code to those of its blocks, and from a link's first block to its unit.
+    corners = [np.array(unit.blocks) @ strides - i for i, unit in enumerate(units)]
+    owners = {n: i - x @ strides for i, unit in enumerate(units) for n, x in unit.links.items()}
+    around = [
+        [-step for i, own in enumerate(corners) for step in own if (i + step) % period == block]
+        for block in range(cell)
+    ]
+    singles = np.arange(cell)[:, None]
+    yield Sets(
+        singles, np.zeros(cell, int), np.array(list(map(len, around))), lambda *_: slice(None)
+    )
+    if not units:
+        return
 
+    steps = [
+        {a + b for a in own for b in around[(i + a) % period]} for i, own in enumerate(corners)
+    ]
+    levels = _connected_sets(steps, period, largest)
+    # A set repeats its units and their blocks, so that all are equally long.
+    sets = np.vstack([x[:, np.arange(len(levels)) % x.shape[1]] for x, _ in levels])
+    members = np.concatenate([np.full(len(x), x.shape[1]) for x, _ in levels])
+    touching = np.concatenate([x for _, x in levels])
+    table = np.array([np.resize(own, width) for own in corners])
+    blocks = np.sort((sets[..., None] + table[sets % period]).reshape(len(sets), -1))
+    is_new = np.diff(blocks, prepend=blocks[:, :1] - 1) > 0
+    for size in np.unique(sizes := is_new.sum(axis=1)):
+        same = sizes == size
 
-def _graphs(
-    sets: np.ndarray, links: _Coded, cell: int
-) -> tuple[list[Terms], np.ndarray, np.ndarray]:
-    """The graphs; which each set is; and the order of its blocks in that."""
-    size = sets.shape[1]
-    copies = [_copies(sets, codes, cell) for codes, _ in links]
-    adjacency = np.zeros((len(sets), size, size), np.uint64)
-    for (rows, places), (_, colours) in zip(copies, links, strict=True):
-        count = places.shape[1]
-        marks = _mixed(np.add(colours, len(links) * count))
-        for permuted, mark in zip(itertools.permutations(range(count)), marks, strict=True):
-            adjacency[rows, places[:, permuted[0]], places[:, permuted[1 % count]]] += mark
-    firsts, alike = _classes(adjacency.reshape(len(sets), -1))
-    order = _canonical_order(adjacency[firsts])[alike]
-    landing = np.argsort(order, axis=1)
+        def owns(link: int, rows: Any, firsts: np.ndarray, own: Any = sets[same]) -> Any:
+            if link < cell:
+                return slice(None)
+            return (own[rows] == (firsts + owners[link])[:, None]).any(axis=1)
 
-    # Sets are one graph only if all their terms then agree, whatever the labelling has achieved.
-    lists = []
-    for _, same in itertools.groupby(range(len(links)), lambda i: len(links[i][0])):
-        parts = [_listed(landing, *copies[i], links[i][1]) for i in same]
-        listed = np.sort(np.hstack(parts))[:, ::-1]
-        lists.append(listed[:, : max(1, (listed >= 0).sum(axis=1).max())])
-    firsts, numbers = _classes(np.hstack(lists))
-    graphs = []
-    for listed, count in zip(lists, sorted({len(codes) for codes, _ in links}), strict=True):
-        colours, places = np.divmod(listed[firsts], size**count)
-        places = np.stack(np.unravel_index(places, count * [size]), axis=-1)
-        graphs.append(Terms(places, colours))
-    return graphs, numbers, order
-
-
-def _copies(sets: np.ndarray, codes: np.ndarray, cell: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of one link: the set that each lies in, and its places there."""
-    rows, first = np.nonzero(sets % cell == codes[0] % cell)
-    places = [first]
-    for step in codes[1:] - codes[0]:
-        inside, place = np.nonzero(sets[rows] == (sets[rows, places[0]] + step)[:, None])
-        rows, places = rows[inside], [*(x[inside] for x in places), place]
-    return rows, np.stack(places, axis=1)
-
-
-def _listed(
-    landing: np.ndarray, rows: np.ndarray, places: np.ndarray, colours: tuple[int, ...]
-) -> np.ndarray:
-    """(sets, size): for the copy that starts on each block, its colour and places as one number."""
-    size, count = landing.shape[1], places.shape[1]
-    landed = landing[rows[:, None], places]
-    by_permutation = np.zeros(count * [count], int)
-    by_permutation[*np.transpose(list(itertools.permutations(range(count))))] = colours
-    codes = np.ravel_multi_index(np.sort(landed).T, count * [size])
-    found = np.full(landing.shape, -(size**count))
-    found[rows, places[:, 0]] = by_permutation[*np.argsort(landed).T] * size**count + codes
-    return found
-
-
-def _canonical_order(adjacency: np.ndarray) -> np.ndarray:
-    """Of each graph's vertices, by Weisfeiler and Leman's refinement of their colours.
-
-    Where vertices tie, the first is singled out. Any of them would do if they are equivalent, and
-    in the rare other case a graph is merely solved twice.
-    """
-    count, size, _ = adjacency.shape
-    marks, rows = np.ones((count, size), np.uint64), np.arange(count)
-    while len(rows):
-        own, links = marks[rows], adjacency[rows]
-        for _ in range(size // 2 + 1):
-            own = _mixed(own + np.einsum("gij,gj->gi", links, own))
-        tied = (own[:, :, None] == own[:, None]).sum(axis=2) > 1
-        own[np.arange(len(rows)), (own * tied).argmax(axis=1)] += tied.any(axis=1)
-        marks[rows], rows = own, rows[tied.any(axis=1)]
-    return np.argsort(marks, axis=1)
-
-
-def _mixed(numbers: np.ndarray) -> np.ndarray:
-    """A hash of each integer, which is not linear in it."""
-    bits = numbers.astype(np.uint64) + np.uint64(1)
-    for _ in range(2):
-        bits *= np.uint64(0x9E3779B97F4A7C15)
-        bits ^= bits >> np.uint64(29)
-    return bits
-
-
-def _classes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each kind of row, and the kind of each.
-
-    Rows are compared by a hash of 64 bits. If that is as good as random, two of `_MOST_SETS`
-    collide with a chance of 2e-7.
-    """
-    keys = _mixed(rows) @ (_mixed(np.arange(rows.shape[1])) | np.uint64(1))
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+        listed = blocks[same][is_new[same]].reshape(-1, size)
+        yield Sets(listed, members[same], touching[same], owns)

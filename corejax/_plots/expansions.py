@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._expansion.scheme import Series, is_connected
 from .._expansion.solution import Solution
 from .._flow.result import by_name
 from .._runtime.checks import positive_integer
@@ -14,6 +13,13 @@ from .results import current_axes, quantity_label
 
 _LARGEST_DOT = 90
 """In square points."""
+
+_ORDERS = {
+    "boxes": "order of the boxes",
+    "connected": "blocks in a cluster",
+    "units": "units in a cluster",
+    "series": "order of the series",
+}
 
 
 def bands(
@@ -73,15 +79,14 @@ def partial_sums(result: Solution, quantity: str = "energy", *, ax: Any = None) 
     # The first orders are so far off that they would hide the rest.
     orders = np.arange(1, len(sums) + 1)[min(len(sums) // 3, len(sums) - 3) :]
     ax = current_axes() if ax is None else ax
-    is_series = isinstance(result.scheme, Series)
-    ax.plot(orders - is_series, sums[orders - 1], "o-", label="partial sums")
+    kind = getattr(result.scheme, "clusters", "series")
+    ax.plot(orders - (kind in ("series", "units")), sums[orders - 1], "o-", label="partial sums")
     if np.isfinite(limit):
         ax.axhspan(limit - error, limit + error, color="C1", alpha=0.25, linewidth=0)
         ax.axhline(limit, color="C1", label="limit " + with_bar(limit, error).replace("+-", "±"))
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.ticklabel_format(axis="y", useOffset=False)
-    label = "blocks in a cluster" if is_connected(result.scheme) else "order of the boxes"
-    ax.set(xlabel="order of the series" if is_series else label, ylabel=quantity_label(quantity))
+    ax.set(xlabel=_ORDERS[kind], ylabel=quantity_label(quantity))
     ax.legend()
     return ax
 

@@ -17,6 +17,7 @@ from .._flow.rings import cross_checked
 from .._operators.hamiltonian import Hamiltonian, Observables, sites_and_waves
 from .._runtime.checks import positive_integer
 from .._runtime.devices import all_devices, choose_device, placed
+from .._runtime.hosts import gathered, own_points
 from .._runtime.precision import real_dtype
 from .._runtime.programs import driver
 from .._runtime.progress import doing
@@ -28,7 +29,6 @@ from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
 from .checkpoint import named_leaves
 from .chunks import plan, repays_fusing
 from .grid import Family, Grid, as_grid
-from .hosts import gathered, own_points
 from .results import Scan, on_grid
 from .solved_points import solved_point
 from .sweep import Sweep, run_sweep

@@ -4,8 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from .._expansion.scheme import is_connected
-from .._expansion.solution import Solution, with_account
+from .._expansion.solution import Solution, with_account, with_bars
 from .._kernel.derivatives import distrust
 from .._operators.flux import physical_part
 from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, input_status
@@ -49,9 +48,7 @@ def chosen_solution(
         result = dataclasses.replace(known, energy=distrust(known.energy, h.terms, True))
     else:
         result = again(known.scheme)
-    if is_connected(known.scheme):
-        bars = "energy_error", "gap_error", "observable_errors"
-        result = dataclasses.replace(result, **{name: getattr(known, name) for name in bars})
+    result = with_bars(lambda _, checked, __: checked, result, known)
     return dataclasses.replace(result, status=known.status, phase=known.phase)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._expansion.scheme import Expansion, Series, is_connected
+from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import Solution
 
 
@@ -41,8 +41,9 @@ def in_words(result: Solution) -> str:
     scheme = result.scheme
     if isinstance(scheme, Series):
         return f"from a series to order {scheme.order}"
-    if isinstance(scheme, Expansion) and is_connected(scheme):
-        return f"from connected clusters of up to {scheme.sites} sites"
+    if isinstance(scheme, Expansion) and scheme.clusters != "boxes":
+        made_of = " of corner-sharing units," * (scheme.clusters == "units")
+        return f"from connected clusters{made_of} of up to {scheme.sites} sites"
     if not isinstance(scheme, Expansion):
         step = f", after a step that keeps {scheme.step.keep} states a cell" if scheme.step else ""
         return f"from rings of up to {scheme.sites} sites{step}"

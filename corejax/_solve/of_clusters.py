@@ -1,23 +1,24 @@
-"""A series and exact connected clusters, as large as a budget allows. Each checks the other."""
+"""A series and exact clusters, as large as a budget allows. Each checks the other, or boxes."""
 
-import dataclasses
 import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
-from .._connected.known import known_blocks
+from .._connected.known import KnownBlocks, known_blocks
 from .._connected.solve import on_clusters
 from .._connected.sums import work_of
 from .._expansion.scheme import Expansion, Series
-from .._expansion.solution import NoGap, Solution
-from .._lattices.connected import clusters_of
+from .._expansion.solution import NoGap, Solution, with_bars
+from .._lattices.units import shares_corners
 from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, sites_in_cell
 from .._operators.terms import Terms
+from .._runtime.phase import Phase
 from .._runtime.progress import doing
 from .checks import within_bounds
-from .goal import Budget, in_words
+from .goal import Budget, Goal, in_words
 
 _SHARE = 0.4
 """Of the budget, for each of the two. The rest is for the tori, and for boxes if both fail."""
@@ -25,89 +26,141 @@ _COMPILING, _A_SET = 8, 4e-5
 """Seconds for the programs, and to list and sort a connected set."""
 _MOST_BLOCKS = 11
 """A precaution: the weights of the sum grow with the clusters, and its round-off with them."""
+_HIGHEST_ORDER = 12
+"""The bars of a series were set on orders up to about this."""
 _GAPS = 0.15, 2
 """The shares of the blocks' gap between which first order must leave it, or it is no perturbation.
 At a transition it leaves a fifth to a half."""
+_LOOSE = 1e-3
+"""From this share of the couplings on, the smallest clusters may meet a tolerance."""
 _CLEARLY = 2
 """A series is preferred if its gap's bar is so many times narrower. A few small terms can make it
 look surer than it is."""
 
 
-def of_clusters(
-    h: Hamiltonian, probes: dict[str, Terms], budget: Budget
-) -> tuple[Solution, list[str]] | None:
-    """None unless boxes would reach few orders, and these find a gap."""
-    is_plain = sites_in_cell(h) == 1 and len(geometry_of(h).lattice.vectors) < 3
-    if is_plain or geometry_of(h).is_chain or flux_of(h):
-        return None
-    try:
-        blocks = known_blocks(h)
-    except MemoryError:
-        return None
-    if not _GAPS[0] < blocks.first_order_gap < _GAPS[1]:
-        return None
+Account = tuple[Solution, list[str]]
 
-    found, seconds = [], _SHARE * budget.whole
-    for schemes in (
-        (Series(order) for order in itertools.count(3)),
-        (Expansion(blocks.each * n, clusters="connected") for n in itertools.count(4)),
-    ):
-        if (scheme := _largest(h, schemes, seconds, budget)) is not None:
-            with doing(repr(scheme)):
-                found.append(own := within_bounds(h, on_clusters(h, scheme, probes)))
-            # Exact clusters would start from the same state, so the time is better left to boxes.
-            if not own.ok or own._no_gap == NoGap.OTHER_LEVEL:
+
+def of_clusters(
+    h: Hamiltonian, probes: dict[str, Terms], goal: Goal, budget: Budget
+) -> Account | None:
+    """None unless boxes would reach few orders, and these find a gap."""
+    if _is_plain_plane(h) or (blocks := _blocks(h)) is None:
+        return None
+    is_weak, corners = _is_weak(blocks), shares_corners(blocks.shapes)
+    families: list[Iterable[Any]] = [_series()] * is_weak
+    if corners and blocks.first_order_gap < _GAPS[1]:
+        # A unit holds its own frustration exactly, so its couplings need not be weak.
+        sizes = itertools.count(3 * corners - 2, corners - 1)
+        families.append(Expansion(blocks.each * n, clusters="units") for n in sizes)
+    elif is_weak:
+        families.append(
+            Expansion(blocks.each * n, clusters="connected") for n in itertools.count(4)
+        )
+
+    found, small_first = [], not is_weak or goal.energy >= _LOOSE * goal.size
+    for schemes in families:
+        costs = list(_costs(h, schemes, _SHARE * budget.whole))
+        for scheme, seconds in dict(costs[:small_first] + costs[-1:]).items():
+            budget.spend(seconds)
+            own = _solved(h, scheme, probes)
+            if not _has_a_gap(own) or goal.missed_by(own) <= 1:
                 break
-    sound = [own for own in found if own.ok and own.gap > own.gap_error]
-    if not sound:
+        found += [own] if costs else []
+        # Other clusters would start from the same state, so the time is better left to boxes.
+        if costs and (not own.ok or own._no_gap == NoGap.OTHER_LEVEL):
+            break
+    if not (sound := list(filter(_has_a_gap, found))):
         return None
     result, *others = sorted(
         sound, key=lambda own: own.gap_error * (_CLEARLY if isinstance(own.scheme, Series) else 1)
     )
     if not others:
         return result, [in_words(result), "no second sum could check it"]
-    checked = _checked(result, others[0])
-    verb = "checked" if checked.gap_error == result.gap_error else "the bar widened"
-    return checked, [in_words(result), f"{verb} by the sum {in_words(others[0])}"]
+    checked, note = _held_against(result, others[0])
+    return checked, [in_words(result), note]
 
 
-def _largest(h: Hamiltonian, schemes: Any, seconds: float, budget: Budget) -> Any:
-    """The last that takes no longer, if any. Its time is spent."""
-    best, cost, sets = None, 0.0, [1.0, 1.0]
+def checked_by_series(h: Hamiltonian, boxes: Solution, goal: Goal, budget: Budget) -> Account:
+    """Boxes break the symmetry of a plane with more bonds than the square lattice has."""
+    is_needed = boxes.phase == Phase.DISORDERED and goal.missed_by(boxes) > 1
+    blocks = _blocks(h) if is_needed and _is_plain_plane(h) else None
+    if blocks is None or not _is_weak(blocks) or len(blocks.shapes) <= 3:
+        return boxes, []
+    for scheme, seconds in list(_costs(h, _series(), max(budget.left, _SHARE * budget.whole / 2)))[
+        -1:
+    ]:
+        budget.spend(seconds)
+        if _has_a_gap(series := _solved(h, scheme, {})):
+            checked, note = _held_against(boxes, series)
+            return checked, [note]
+    return boxes, []
+
+
+def _is_plain_plane(h: Hamiltonian) -> bool:
+    return sites_in_cell(h) == 1 and len(geometry_of(h).lattice.vectors) == 2
+
+
+def _blocks(h: Hamiltonian) -> KnownBlocks | None:
+    try:
+        return None if geometry_of(h).is_chain or flux_of(h) else known_blocks(h)
+    except MemoryError:
+        return None
+
+
+def _is_weak(blocks: KnownBlocks) -> bool:
+    return bool(_GAPS[0] < blocks.first_order_gap < _GAPS[1])
+
+
+def _has_a_gap(result: Solution) -> bool:
+    return bool(result.ok and result.gap > result.gap_error)
+
+
+def _series() -> Iterator[Series]:
+    return map(Series, range(3, _HIGHEST_ORDER + 1))
+
+
+def _solved(h: Hamiltonian, scheme: Any, probes: dict[str, Terms]) -> Solution:
+    with doing(repr(scheme)):
+        return within_bounds(h, on_clusters(h, scheme, probes))
+
+
+def _costs(h: Hamiltonian, schemes: Iterable[Any], seconds: float) -> Iterator[tuple[Any, float]]:
+    """The schemes with their seconds, for as long as they take no longer."""
+    listed, sets, growth = None, 0, 1.0
     for scheme in schemes:
         try:
             work = work_of(h, scheme)
             # The next sets are not listed if that alone would take too long.
-            too_many = _A_SET * sets[-1] ** 2 / sets[-2] > seconds / 3 and best is not None
+            too_many = work.blocks != listed and _A_SET * sets * growth > seconds / 3
             if (
                 too_many
-                or work.largest[-1] > _MOST_BLOCKS
-                or _COMPILING + work.seconds(work.largest[-1]) > seconds
+                or work.blocks > _MOST_BLOCKS
+                or _COMPILING + work.seconds(work.blocks) > seconds
             ):
-                break
-            clusters = clusters_of(work.network, work.largest[-1])
+                return
+            clusters = work.clusters()
         except MemoryError:
-            break
-        sets = [1.0, *(len(own.numbers) for own in clusters)]
+            return
+        counts = [1, *(len(own.numbers) for own in clusters)]
+        listed, sets, growth = work.blocks, counts[-1], counts[-1] / counts[-2]
         graphs = sum(x.kinds for x in clusters[-2:])
-        own = _COMPILING + graphs * work.seconds(work.largest[-1]) + _A_SET * sum(sets)
-        if own > seconds:
-            break
-        best, cost = scheme, own
-    budget.spend(cost)
-    return best
+        if (
+            cost := _COMPILING + graphs * work.seconds(work.blocks) + _A_SET * sum(counts)
+        ) > seconds:
+            return
+        yield scheme, cost
 
 
-def _checked(result: Solution, other: Solution) -> Solution:
-    """Where two bars do not meet, one is wrong, and the new one covers both."""
+def _held_against(result: Solution, other: Solution) -> tuple[Solution, str]:
+    checked = with_bars(_checked, result, other)
+    verb = "checked" if checked.gap_error <= result.gap_error else "the bar widened"
+    return checked, f"{verb} by the sum {in_words(other)}"
 
-    def widened(value: Any, bar: Any, other_value: Any, other_bar: Any) -> Any:
-        apart = abs(value - other_value)
-        return np.where(apart > bar + other_bar, apart + other_bar, bar)
 
-    names = {"energy_error": "energy", "gap_error": "gap", "observable_errors": "observables"}
-    bars = {
-        bar: jax.tree.map(widened, *(getattr(x, n) for x in (result, other) for n in (name, bar)))
-        for bar, name in names.items()
-    }
-    return dataclasses.replace(result, **jax.device_put(bars))
+def _checked(bar: Array, other: Array, apart: Array) -> Array:
+    """Where two bars do not meet, one is wrong, and the new one covers both.
+
+    Otherwise the other's may be the narrower, even when the distance is added.
+    """
+    return jnp.where((apart > bar + other) | (apart + other < bar), apart + other, bar)

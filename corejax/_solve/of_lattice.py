@@ -14,7 +14,7 @@ from .._runtime.status import Status
 from .cross_checks import CrossChecks
 from .goal import Budget, Goal, in_words
 from .growing_boxes import growing_boxes, smallest_boxes
-from .of_clusters import of_clusters
+from .of_clusters import checked_by_series, of_clusters
 
 _TORI = ((30, 2**16, 3), (0, 2**12, 0.3))
 """From what budget on, the states of the largest torus, and the seconds that the tori take."""
@@ -27,8 +27,10 @@ def of_lattice(
 ) -> tuple[Solution, list[str]]:
     torus, seconds = next(own[1:] for own in _TORI if budget.left >= own[0])
     budget.spend(seconds)
-    if (connected := of_clusters(h, probes, budget)) is None:
-        return _on_boxes(h, probes, goal, budget, torus)
+    if (connected := of_clusters(h, probes, goal, budget)) is None:
+        result, notes = _on_boxes(h, probes, goal, budget, torus)
+        result, more = checked_by_series(h, result, goal, budget)
+        return result, notes + more
     if (objection := CrossChecks.of(h, connected[0].scheme).objection(connected[0], torus)) is None:
         return connected
     result, notes = _on_boxes(h, probes, goal, budget, torus)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._expansion.solution import Solution, with_account
+from .._expansion.solution import Solution, with_account, with_bars
 from .._operators.hamiltonian import Hamiltonian, ends_of, require_one
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
@@ -58,16 +58,10 @@ def per_original_site(step: Renormalization, result: Solution, rough: Solution |
 
 @program()
 def _widened(result: Solution, rough: Solution) -> Solution:
-    def widened(bar: Array, value: Array, other: Array) -> Array:
-        change = _OF_CHANGE * jnp.abs(lax.stop_gradient(value - other))
-        return bar + jnp.where(jnp.isnan(change), jnp.inf, change)
+    def widened(bar: Array, _: Array, apart: Array) -> Array:
+        return bar + jnp.where(jnp.isnan(apart), jnp.inf, _OF_CHANGE * apart)
 
-    bars = {"energy_error": "energy", "gap_error": "gap", "observable_errors": "observables"}
-    new = {
-        bar: jax.tree.map(widened, getattr(result, bar), getattr(result, x), getattr(rough, x))
-        for bar, x in bars.items()
-    }
-    return dataclasses.replace(result, **new)
+    return with_bars(widened, result, rough)
 
 
 @program(static=1)

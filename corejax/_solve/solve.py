@@ -18,8 +18,9 @@ from .._operators.hamiltonian import Hamiltonian, Observables, prepared
 from .._rings.scheme import Rings, longest_of, unit_of
 from .._runtime.checks import positive_number, raise_if_bad_input
 from .._runtime.precision import real_dtype
+from .._runtime.programs import is_staged
 from .._runtime.progress import doing
-from .._runtime.status import warn_unless_ok
+from .._runtime.status import is_traced, warn_unless_ok
 from .._step.result import Renormalization, model_of
 from .checks import explained, is_from_bounds, within_bounds
 from .choose import DEFAULT_BUDGET, chosen_solution
@@ -39,6 +40,7 @@ def solve(
     observables: Observables | None = None,
     operators: Mapping[str, Operator] | None = None,
     precision: str | None = None,
+    distributed: bool = False,
 ) -> Solution:
     """The phase, energy, gap and observables of the infinite lattice, with error bars.
 
@@ -58,13 +60,21 @@ def solve(
         operators: by name, more single-site operators to get weights and correlations for. Unlike
             an observable, one need not be Hermitian, and may create a fermion.
         precision: "float32" or "float64"; by default the widest that JAX allows.
+        distributed: share the largest clusters of a `Series`, or of connected ones, among the
+            processes of ``jax.distributed``. All must make the same call, and get the same result.
     """
     real, (model, sites) = real_dtype(precision), model_of(hamiltonian)
     step = hamiltonian if isinstance(hamiltonian, Renormalization) else None
 
     def solved(h: Any, scheme: Method) -> Solution:
         h = solvable(h, scheme, observables, real)
-        return explained(h, solution_of(h, scheme, operators))
+        return explained(h, solution_of(h, scheme, operators, distributed))
+
+    if distributed and (not is_connected(scheme) or is_staged() or is_traced((model, observables))):
+        raise ValueError(
+            "distributed=True is for a Series or connected clusters, outside jit, grad and vmap. "
+            "A scan shares its points with any scheme."
+        )
 
     with doing("solve"):
         shorter = None if step is None else shorter_model(step)
@@ -97,9 +107,9 @@ def solve(
     return result
 
 
-def solvable(h: Any, scheme: Method, observables: Observables | None, real: Any) -> Hamiltonian:
+def solvable(h: Any, scheme: Any, observables: Observables | None, real: Any) -> Hamiltonian:
     """``h`` as `solution_of` takes it; an error unless ``scheme`` suits it."""
-    if isinstance(scheme, Series) or is_connected(scheme):
+    if is_connected(scheme):
         return with_structure(h, observables, real)
     if not isinstance(scheme, Rings):
         return expandable(h, scheme, observables, real)
@@ -107,14 +117,16 @@ def solvable(h: Any, scheme: Method, observables: Observables | None, real: Any)
     return h
 
 
-def solution_of(h: Hamiltonian, scheme: Method, operators: Any = None) -> Solution:
+def solution_of(
+    h: Hamiltonian, scheme: Any, operators: Any = None, distributed: bool = False
+) -> Solution:
     """`solve` with a scheme, which neither raises nor warns."""
     if isinstance(scheme, Rings):
         return within_bounds(h, on_rings(h, scheme))
-    if isinstance(scheme, Series) or is_connected(scheme):
+    if is_connected(scheme):
         with jax.ensure_compile_time_eval():
             probes = probes_of(h, operators)
-        return within_bounds(plain(h), on_clusters(h, scheme, probes))
+        return within_bounds(plain(h), on_clusters(h, scheme, probes, distributed))
     return on_boxes(h, scheme, probes_of(h, operators))
 
 
@@ -123,6 +135,6 @@ def size_of(h: Hamiltonian, scheme: Method) -> tuple[int, int]:
     if isinstance(scheme, Rings):
         unit, longest = unit_of(h, scheme.step), longest_of(h, scheme)
         return unit.bytes_for(longest), unit.count(longest)
-    if isinstance(scheme, Series) or is_connected(scheme):
+    if is_connected(scheme):
         return size_of_sums(h, scheme)
     return largest_box_of(plan_of(h, scheme), h.terms[0].dtype)

@@ -1,4 +1,4 @@
-"""A grid shared among the processes of ``jax.distributed``: each takes every n-th point."""
+"""Points or graphs, shared among the processes of ``jax.distributed``: each takes every n-th."""
 
 import zlib
 from typing import Any
@@ -18,7 +18,7 @@ def own_points(size: int, identity: str) -> np.ndarray:
     checksums = process_allgather(np.uint32(zlib.crc32(identity.encode())))
     if len(np.unique(checksums)) > 1:
         raise ValueError(
-            "The processes differ in their grid, scheme or options. Give all the same."
+            "The processes differ in their model, grid, scheme or options. Give all the same."
         )
     return np.arange(jax.process_index(), size, jax.process_count())
 
