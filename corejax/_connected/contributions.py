@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernel.power_series import adjoint, overlaps, power, product, toeplitz
+from .._kernel.power_series import adjoint, gram, overlaps, power, product, toeplitz
 from .._kernel.sparse import SparseRows, multiply, pick
 from .._runtime.devices import is_on_cpu
 from .._runtime.programs import program
@@ -66,7 +66,7 @@ def contributions(orders: int, tables: Tables, graphs: Graphs, matrices: Matrice
 def _of_graph(orders: int, tables: Tables, matrices: Matrices, graph: Graphs) -> Contribution:
     blocks, sites = len(graph.kinds), matrices.probes.shape[2]
     vacuum, energy, no_vacuum = _wave_operator(orders, tables.vacuum, matrices, graph)
-    norm = power(overlaps(vacuum, vacuum), -0.5)
+    norm = power(gram(vacuum), -0.5)
     state = vacuum[..., 0] @ toeplitz(norm[:, 0, 0]).T
 
     def expected(own: list[Array]) -> Array:
@@ -78,8 +78,14 @@ def _of_graph(orders: int, tables: Tables, matrices: Matrices, graph: Graphs) ->
         values = jax.vmap(lambda own, entries: pick(_listed(own).T, entries))(
             probe[graph.kinds], table.entries
         )
-        found = jnp.sum(values[..., None, :] * pick(state, table.columns)[..., None], axis=1)
-        return found.transpose(1, 2, 0, 3).reshape(found.shape[1], orders, -1)
+        # Written out, the sum is one sweep. As a reduction, XLA would store its terms.
+        found: Any = sum(
+            own[:, None] * pick(state, columns).swapaxes(1, 2)[..., None]
+            for own, columns in zip(
+                values.transpose(1, 2, 0, 3), table.columns.transpose(1, 2, 0), strict=True
+            )
+        )
+        return found.reshape(len(found), orders, -1)
 
     def of_band(band: Band) -> tuple[Array, Array, Array]:
         omega, h, lost = _wave_operator(orders, band, matrices, graph)
@@ -87,9 +93,9 @@ def _of_graph(orders: int, tables: Tables, matrices: Matrices, graph: Graphs) ->
         # Without the part that runs through the vacuum, uncoupled pieces would get a hop.
         through = (band.has_vacuum & (band.singles >= 0))[:, None] * vacuum[band.singles, :, 0]
         change = power(one - product(through.T[..., None], omega[0][:, None]), -1)
-        gram = overlaps(omega, omega) + one * (band.singles < 0)
-        change = product(change, power(product(adjoint(change), product(gram, change)), -0.5))
-        above = product(gram, product(h - energy * one[0], change))
+        metric = gram(omega) + one * (band.singles < 0)
+        change = product(change, power(product(adjoint(change), product(metric, change)), -0.5))
+        above = product(metric, product(h - energy * one[0], change))
         created = lax.map(
             lambda probe: product(adjoint(change), overlaps(omega, images(band.probes, probe))),
             matrices.creators,
@@ -104,7 +110,7 @@ def _of_graph(orders: int, tables: Tables, matrices: Matrices, graph: Graphs) ->
         )
 
     def correlated(probe: Array) -> Array:
-        pairs = lax.map(lambda table: overlaps(*2 * [images(table, probe)]), tables.probes)
+        pairs = lax.map(lambda table: gram(images(table, probe)), tables.probes)
         means = overlaps(state[..., None], images(tables.vacuum.probes, probe))
         return pairs.sum(axis=0) - product(adjoint(means), means)
 

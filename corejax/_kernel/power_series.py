@@ -40,7 +40,19 @@ def power(a: Array, exponent: float) -> Array:
 
 def overlaps(bras: Array, kets: Array) -> Array:
     """The series of <bra|ket>, from columns with the axes (states, orders, count)."""
-    orders = np.arange(bras.shape[1])
-    pairs = jnp.tensordot(bras.conj(), kets, (0, 0))
-    adds_up = np.equal.outer(orders, np.add.outer(orders, orders)).astype(pairs.dtype)
-    return jnp.einsum("kab,aibj->kij", adds_up, pairs)
+    return _by_order(jnp.tensordot(bras.conj(), kets, (0, 0)), 1)
+
+
+def gram(columns: Array) -> Array:
+    """Their `overlaps` with each other. Those with a bra of the higher order are the adjoints."""
+    orders = columns.shape[1]
+    pairs = jnp.tensordot(columns[:, : (orders + 1) // 2].conj(), columns, (0, 0))
+    half = _by_order(pairs, (1 - np.sign(np.subtract(*np.indices((len(pairs), orders))))) / 2)
+    return half + adjoint(half)
+
+
+def _by_order(pairs: Array, weights: Any) -> Array:
+    """From the products of each order of the bras with each of the kets."""
+    bras, kets = np.indices(pairs.shape[::2])
+    adds_up = np.equal.outer(np.arange(pairs.shape[2]), bras + kets) * weights
+    return jnp.einsum("kab,aibj->kij", adds_up.astype(pairs.dtype), pairs)
