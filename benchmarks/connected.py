@@ -37,8 +37,10 @@ def series_transitions() -> None:
     """Critical couplings from the poles of series"""
     for name, family, bracket, order, known, share in (
         ("square", ising(SQUARE), (2, 5), 9, 3.04438, 0.003),
+        ("square", ising(SQUARE), (2, 5), 11, 3.04438, 0.003),
         ("triangular", ising(L.triangular()), (4, 7), 7, 4.76811, 0.003),
         ("kagome", ising(L.kagome()), (2, 4), 9, 2.953, 0.003),
+        ("kagome", ising(L.kagome()), (2, 4), 11, 2.953, 0.003),
         ("cubic", ising(L.cubic()), (4, 7), 6, 5.158, 0.005),
         ("honeycomb", ising(L.honeycomb()), (1.5, 3.5), 9, 2.1325, None),
         ("bilayer", cj.models.bilayer, (2, 4), 8, 2.522, 0.025),
@@ -142,3 +144,6 @@ def series_speed() -> None:
     report("  SciPy with its graphs and matrices / that", baseline / runs[1][0], least=3)
     difference = np.abs(runs[1][1].partial_sums.gap[:, -1] - np.array(theirs)).max()
     report("  difference of the last sums", difference, most=1e-9)
+    solved = [timed(cj.solve, cj.models.bilayer(x), cj.Series(6))[0] for x in grid[:6]]
+    report("a warm point that is solved anew, s", seconds := np.median(solved))
+    report("  SciPy / that", baseline / len(grid) / seconds)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._cli.commands import main
-from corejax._sequences.poles import zero_of
+from corejax._sequences.poles import bar_of, zero_of
 from corejax._sequences.series import resummed, resummed_band
 from test_series import SQUARE, THREE, connected, ising
 
@@ -40,6 +40,12 @@ def test_a_root_is_summed_through_its_square():
 def test_a_power_law_gives_its_zero_and_its_exponent(x, exponent):
     found = jax.jit(zero_of)(binomial_sums(x, exponent, 6))
     assert_allclose([found.distances[0], found.exponent[0]], [-np.log(x), exponent], atol=1e-6)
+
+
+def test_the_bar_of_a_zero_covers_a_correction_to_scaling():
+    sums = binomial_sums(1, 0.63, 11) + 0.2 * binomial_sums(1, 1.15, 11)
+    distances = jax.jit(zero_of)(sums).distances
+    assert 1e-5 < abs(distances[0]) < bar_of(distances) < 0.01
 
 
 def test_a_scan_takes_either_sign_of_the_field_and_comes_back_from_a_file(tmp_path):
@@ -156,3 +162,32 @@ def test_solve_differentiates_the_sum_that_it_chose():
     ends = [cj.solve(cj.models.bilayer(5 + x), result.scheme).energy for x in (-1e-4, 1e-4)]
     assert result.scheme.block == L.Groups([[(0, 0, 0), (0, 0, 1)]])
     assert_allclose(slope, (ends[1] - ends[0]) / 2e-4, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_solve_finds_the_flat_band_of_the_kagome_ising_antiferromagnet():
+    """The series diverges from a field of 1 down. At 2 it gives 2.50(9), and checks the units."""
+    p, lattice = cj.sites.Pauli(), L.kagome()
+    bonds = sum(p.X(*a) * p.X(*b) for a, b in lattice.bonds)
+    h = cj.Hamiltonian.on(lattice, bonds - 2 * sum(p.Z(*site) for site in lattice.sites))
+    result = cj.solve(h, budget=25)
+    assert (
+        result.scheme.clusters == "units" and "checked by the sum from a series" in result.message
+    )
+    assert abs(result.gap - 2.5) < 0.09 and result.gap_error < 0.02
+    assert np.ptp(result.dispersion([(0, 0), (1, 2), (3, 0.5)])[:, 0]) < result.gap_error
+
+
+@pytest.mark.slow
+def test_solve_stops_at_a_loose_tolerance():
+    result = cj.solve(cj.models.bilayer(6), tolerance=0.05)
+    assert "series to order 3" in result.message and "budget" not in result.message
+    assert abs(result.gap - cj.solve(cj.models.bilayer(6), cj.Series(6)).gap) < result.gap_error
+
+
+@pytest.mark.slow
+def test_a_series_checks_the_boxes_of_the_triangular_lattice():
+    result = cj.solve(h := ising(L.triangular())(8), budget=25)
+    boxes, series = cj.solve(h, result.scheme), cj.solve(h, cj.Series(7))
+    assert "from boxes" in result.message and result.gap == boxes.gap
+    assert abs(result.gap - series.gap) < result.gap_error < boxes.gap_error

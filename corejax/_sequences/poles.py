@@ -17,6 +17,9 @@ _SCALES = np.geomspace(1e-2, 1e2, 500)
 """The multiples of the variable at which a zero is sought."""
 _EXPONENTS = 0.2, 2.5
 """A pole of the logarithmic derivative with any other residue is an artefact."""
+_CORRECTION = 0.1
+"""Corrections to scaling leave a pole off by up to this share over the order to the power 3/2, even
+where the approximants rest. It was set on the kagome Ising model, whose orders 9 to 11 do."""
 RIVALS = 2, 0.5, 1
 """A bar is these multiples of how far three rivals lie. They were set on four Ising lattices, the
 bilayer and the columnar dimers."""
@@ -43,14 +46,13 @@ def zero_of(sums: Array, exponent: float | None = None) -> Zero:
     A known ``exponent`` adds what it changes.
     """
 
-    def with_rivals(found: Array, more: Any = 0) -> Array:
+    def with_rivals(found: Array, least: Any = 0, more: Any = 0) -> Array:
         medians = jnp.nanmedian(found, axis=1)
-        return jnp.append(
-            medians, medians[0] + (jnp.nanmax(found[0]) - jnp.nanmin(found[0])) / 2 + more
-        )
+        scatter = (jnp.nanmax(found[0]) - jnp.nanmin(found[0])) / 2 + more
+        return jnp.append(medians, medians[0] + jnp.maximum(scatter, least))
 
     scales, residues = _poles(sums, None)
-    distances = with_rivals(jnp.log(scales))
+    distances = with_rivals(jnp.log(scales), least := _CORRECTION / (len(sums) - 1) ** 1.5)
     if exponent is None:
         exponents = with_rivals(residues)
         # An error in a pole's place moves its residue by about the order times as much.
@@ -58,7 +60,7 @@ def zero_of(sums: Array, exponent: float | None = None) -> Zero:
     else:
         biased, own = jnp.log(_poles(sums, exponent)[0]), jnp.array([exponent, 0], sums.dtype)
         change = jnp.nanmean(jnp.abs(jnp.log(scales[0]) - jnp.nanmedian(biased[0])))
-        distances = with_rivals(biased, jnp.nan_to_num(change))
+        distances = with_rivals(biased, least, jnp.nan_to_num(change))
     far = np.log(_SCALES[-1]).astype(sums.dtype)
     return Zero(distances.at[0].set(jnp.where(jnp.isnan(distances[0]), far, distances[0])), own)
 
