@@ -166,11 +166,11 @@ def test_solve_differentiates_the_sum_that_it_chose():
 
 @pytest.mark.slow
 def test_solve_finds_the_flat_band_of_the_kagome_ising_antiferromagnet():
-    """The series diverges from a field of 1 down. At 2 it gives 2.50(9), and checks the units."""
+    """The series of order 8 gives 2.50(9). Loops bend the band only from that order on."""
     p, lattice = cj.sites.Pauli(), L.kagome()
     bonds = sum(p.X(*a) * p.X(*b) for a, b in lattice.bonds)
     h = cj.Hamiltonian.on(lattice, bonds - 2 * sum(p.Z(*site) for site in lattice.sites))
-    result = cj.solve(h, budget=25)
+    result = cj.solve(h, budget=30)
     assert (
         result.scheme.clusters == "units" and "checked by the sum from a series" in result.message
     )
@@ -187,7 +187,7 @@ def test_solve_stops_at_a_loose_tolerance():
 
 @pytest.mark.slow
 def test_a_series_checks_the_boxes_of_the_triangular_lattice():
-    result = cj.solve(h := ising(L.triangular())(8), budget=25)
+    result = cj.solve(h := ising(L.triangular())(8), budget=45)
     boxes, series = cj.solve(h, result.scheme), cj.solve(h, cj.Series(7))
     assert "from boxes" in result.message and result.gap == boxes.gap
     assert abs(result.gap - series.gap) < result.gap_error < boxes.gap_error

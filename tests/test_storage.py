@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 9)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 10)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -174,7 +174,7 @@ def test_format_eight_keeps_series_groups_and_the_exponent_of_a_gap():
 def test_format_nine_keeps_the_sums_over_units_with_their_bars():
     """The sample must never be replaced."""
     old = cj.load(SAMPLES / "format9.zip")
-    assert old.scheme == cj.Expansion(7, clusters="units")
+    assert (old.scheme.sites, old.scheme.clusters) == (7, "units")
     assert_allclose(old.errors.energy, old.energy_error)
     # The series of order 8 gives -5.11180(5), of which the hexagons hold 9e-5.
     assert 5e-5 < abs(old.energy + 5.1118) < old.energy_error

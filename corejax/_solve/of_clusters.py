@@ -48,27 +48,28 @@ def of_clusters(
     if _is_plain_plane(h) or (blocks := _blocks(h)) is None:
         return None
     is_weak, corners = _is_weak(blocks), shares_corners(blocks.shapes)
-    families: list[Iterable[Any]] = [_series()] * is_weak
     if corners and blocks.first_order_gap < _GAPS[1]:
         # A unit holds its own frustration exactly, so its couplings need not be weak.
-        sizes = itertools.count(3 * corners - 2, corners - 1)
-        families.append(Expansion(blocks.each * n, clusters="units") for n in sizes)
+        kind, sizes = "units", itertools.count(3 * corners - 2, corners - 1)
     elif is_weak:
-        families.append(
-            Expansion(blocks.each * n, clusters="connected") for n in itertools.count(4)
-        )
+        kind, sizes = "connected", itertools.count(4)
+    else:
+        return None
+    exact = (Expansion(blocks.each * n, clusters=kind) for n in sizes)
 
-    found, small_first = [], not is_weak or goal.energy >= _LOOSE * goal.size
-    for schemes in families:
-        costs = list(_costs(h, schemes, _SHARE * budget.whole))
+    found: list[Solution] = []
+    for schemes in (_series(), exact) if is_weak else (exact, _series()):
+        # Small clusters come first where they may be enough, or may show that there is no gap.
+        small_first = goal.energy >= _LOOSE * goal.size or not (is_weak or found)
+        if not (costs := list(_costs(h, schemes, _SHARE * budget.whole))):
+            continue
         for scheme, seconds in dict(costs[:small_first] + costs[-1:]).items():
             budget.spend(seconds)
-            own = _solved(h, scheme, probes)
-            if not _has_a_gap(own) or goal.missed_by(own) <= 1:
+            if not _has_a_gap(own := _solved(h, scheme, probes)) or goal.missed_by(own) <= 1:
                 break
-        found += [own] if costs else []
+        found.append(own)
         # Other clusters would start from the same state, so the time is better left to boxes.
-        if costs and (not own.ok or own._no_gap == NoGap.OTHER_LEVEL):
+        if not own.ok or own._no_gap == NoGap.OTHER_LEVEL or not (is_weak or _has_a_gap(own)):
             break
     if not (sound := list(filter(_has_a_gap, found))):
         return None
