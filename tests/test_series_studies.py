@@ -191,3 +191,13 @@ def test_a_series_checks_the_boxes_of_the_triangular_lattice():
     boxes, series = cj.solve(h, result.scheme), cj.solve(h, cj.Series(7))
     assert "from boxes" in result.message and result.gap == boxes.gap
     assert abs(result.gap - series.gap) < result.gap_error < boxes.gap_error
+
+
+@pytest.mark.slow
+def test_solve_passes_over_clusters_that_are_too_small_for_a_term():
+    p, cells = cj.sites.Pauli(), [(0, 0, 0), (1, 0, 0), (0, 1, 0), (1, 1, 0)]
+    ring = p.X(*cells[0]) * p.X(*cells[1]) * p.X(*cells[2]) * p.X(*cells[3])
+    with warnings.catch_warnings(action="ignore"):
+        result = cj.solve(cj.Hamiltonian.on(L.cubic(), 0.02 * ring - p.Z(0, 0, 0)), budget=1)
+    # At second order a plaquette gains 0.02² / 8.
+    assert abs(result.energy + 1.00005) <= result.energy_error + 1e-8

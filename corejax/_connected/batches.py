@@ -47,11 +47,8 @@ class Work(NamedTuple):
     @property
     def blocks(self) -> int:
         """In the largest cluster."""
-        return (
-            1 + self.largest[-1] * gained_by_unit(self.network)
-            if self.by_units
-            else self.largest[-1]
-        )
+        most = self.largest[-1]
+        return 1 + most * gained_by_unit(self.network) if self.by_units else most
 
     def clusters(self) -> tuple[Clusters, ...]:
         with doing("listing clusters"):
@@ -164,10 +161,8 @@ def _on_all_hosts(work: Work, batches: list[Batch], matrices: Matrices) -> list[
     rows = own_points(count, repr((work, numbers.astype(np.complex64).tobytes())))
     own = jax.tree.map(operator.itemgetter(rows if len(rows) else [0]), last.graphs)
     *found, share = jax.device_get(_solved(work, [*smaller, last._replace(graphs=own)], matrices))
-    whole = jax.tree.map(
-        lambda x: x[np.minimum(np.arange(count) // jax.process_count(), len(x) - 1)], share
-    )
-    return [*found, gathered(whole)]
+    places = np.minimum(np.arange(count) // jax.process_count(), len(share.lost) - 1)
+    return [*found, gathered(jax.tree.map(operator.itemgetter(places), share))]
 
 
 def _solved(work: Work, batches: list[Batch], matrices: Matrices) -> list[Contribution]:

@@ -47,6 +47,7 @@ class _Passes(NamedTuple):
     states: Array
     found: Found
     ok: Array
+    """Whether the Ritz pairs will do, so that the next pass sums the states."""
     is_over: Array
 
 
@@ -126,9 +127,8 @@ def remnants_by_recursion(
             return walk, alphas.at[i].set(own.alphas), betas.at[i].set(own.betas), states
 
         # Round-off grows in the recursion, so both passes must run the very same code.
-        begin, end = (
-            jnp.array([0, *looks], jnp.int32)[i] for i in (~s.ok * s.looks, s.looks + ~s.ok)
-        )
+        ends = jnp.array([0, *looks], jnp.int32)
+        begin, end = select(s.ok, (ends[0], ends[s.looks]), (ends[s.looks], ends[s.looks + 1]))
         walk, *matrices, states = lax.fori_loop(
             begin, end, stretch, (select(s.ok, first, s.walk), *s.matrices, s.states)
         )

@@ -1,6 +1,5 @@
 """A series and exact clusters, as large as a budget allows. Each checks the other, or boxes."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -50,14 +49,14 @@ def of_clusters(
     is_weak, corners = _is_weak(blocks), shares_corners(blocks.shapes)
     if corners and blocks.first_order_gap < _GAPS[1]:
         # A unit holds its own frustration exactly, so its couplings need not be weak.
-        kind, sizes = "units", itertools.count(3 * corners - 2, corners - 1)
+        kind, sizes = "units", range(3 * corners - 2, _MOST_BLOCKS + 1, corners - 1)
     elif is_weak:
-        kind, sizes = "connected", itertools.count(4)
+        kind, sizes = "connected", range(4, _MOST_BLOCKS + 1)
     else:
         return None
     exact = (Expansion(blocks.each * n, clusters=kind) for n in sizes)
 
-    found: list[Solution] = []
+    found, before = list[Solution](), budget.spent
     for schemes in (_series(), exact) if is_weak else (exact, _series()):
         # Small clusters come first where they may be enough, or may show that there is no gap.
         small_first = goal.energy >= _LOOSE * goal.size or not (is_weak or found)
@@ -72,6 +71,8 @@ def of_clusters(
         if not own.ok or own._no_gap == NoGap.OTHER_LEVEL or not (is_weak or _has_a_gap(own)):
             break
     if not (sound := list(filter(_has_a_gap, found))):
+        # A mere try must not put the smallest boxes out of reach.
+        budget.spent = budget.spent if is_weak else before
         return None
     result, *others = sorted(
         sound, key=lambda own: own.gap_error * (_CLEARLY if isinstance(own.scheme, Series) else 1)
@@ -88,9 +89,8 @@ def checked_by_series(h: Hamiltonian, boxes: Solution, goal: Goal, budget: Budge
     blocks = _blocks(h) if is_needed and _is_plain_plane(h) else None
     if blocks is None or not _is_weak(blocks) or len(blocks.shapes) <= 3:
         return boxes, []
-    for scheme, seconds in list(_costs(h, _series(), max(budget.left, _SHARE * budget.whole / 2)))[
-        -1:
-    ]:
+    costs = list(_costs(h, _series(), max(budget.left, _SHARE * budget.whole / 2)))
+    for scheme, seconds in costs[-1:]:
         budget.spend(seconds)
         if _has_a_gap(series := _solved(h, scheme, {})):
             checked, note = _held_against(boxes, series)
@@ -105,7 +105,7 @@ def _is_plain_plane(h: Hamiltonian) -> bool:
 def _blocks(h: Hamiltonian) -> KnownBlocks | None:
     try:
         return None if geometry_of(h).is_chain or flux_of(h) else known_blocks(h)
-    except MemoryError:
+    except (MemoryError, ValueError):
         return None
 
 
@@ -134,21 +134,20 @@ def _costs(h: Hamiltonian, schemes: Iterable[Any], seconds: float) -> Iterator[t
             work = work_of(h, scheme)
             # The next sets are not listed if that alone would take too long.
             too_many = work.blocks != listed and _A_SET * sets * growth > seconds / 3
-            if (
-                too_many
-                or work.blocks > _MOST_BLOCKS
-                or _COMPILING + work.seconds(work.blocks) > seconds
-            ):
+            too_slow = _COMPILING + work.seconds(work.blocks) > seconds
+            if too_many or too_slow or work.blocks > _MOST_BLOCKS:
                 return
             clusters = work.clusters()
         except MemoryError:
             return
+        except ValueError:
+            # These clusters are too small for the terms.
+            continue
         counts = [1, *(len(own.numbers) for own in clusters)]
         listed, sets, growth = work.blocks, counts[-1], counts[-1] / counts[-2]
         graphs = sum(x.kinds for x in clusters[-2:])
-        if (
-            cost := _COMPILING + graphs * work.seconds(work.blocks) + _A_SET * sum(counts)
-        ) > seconds:
+        cost = _COMPILING + graphs * work.seconds(work.blocks) + _A_SET * sum(counts)
+        if cost > seconds:
             return
         yield scheme, cost
 
