@@ -138,11 +138,12 @@ def series_speed() -> None:
     report("  SciPy from scratch / that", baseline / seconds, least=1)
     report("  difference of the last sums", abs(ours - theirs), most=1e-9)
     grid, program = np.linspace(3, 5, 20), scipy_series.bilayer(6)
-    runs = [timed(cj.scan, cj.models.bilayer, grid, cj.Series(6)) for _ in range(2)]
-    baseline, theirs = timed(lambda: [program.terms(x).sum() for x in grid])
-    report("a warm point of the bilayer at order 6, s", runs[1][0] / len(grid))
-    report("  SciPy with its graphs and matrices / that", baseline / runs[1][0], least=3)
-    difference = np.abs(runs[1][1].partial_sums.gap[:, -1] - np.array(theirs)).max()
+    runs = [timed(cj.scan, cj.models.bilayer, grid, cj.Series(6)) for _ in range(4)]
+    others = [timed(lambda: [program.terms(x).sum() for x in grid]) for _ in range(3)]
+    ours, baseline = (np.median([run[0] for run in own]) for own in (runs[1:], others))
+    report("a warm point of the bilayer at order 6, s", ours / len(grid))
+    report("  SciPy with its graphs and matrices / that", baseline / ours, least=3)
+    difference = np.abs(runs[1][1].partial_sums.gap[:, -1] - np.array(others[0][1])).max()
     report("  difference of the last sums", difference, most=1e-9)
     solved = [timed(cj.solve, cj.models.bilayer(x), cj.Series(6))[0] for x in grid[:6]]
     report("a warm point that is solved anew, s", seconds := np.median(solved))

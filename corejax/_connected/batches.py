@@ -23,7 +23,7 @@ from .tables import Graphs, Space, Tables, excited_by, graphs_of, largest_sector
 
 _AN_AMPLITUDE, _A_CUBE = 8e-8, 1.5e-10
 """Seconds for each of a wave operator's amplitudes, and for the cube of a matrix's size."""
-_WORTH_A_PROGRAM, _WORTH_SHARING = 1.0, 0.3
+_WORTH_A_PROGRAM, _WORTH_SHARING = 1.0, 0.05
 """The seconds that smaller graphs must save to get a program of their own, and those that the
 largest must take to be shared among the cores or devices."""
 _COPIES = 8

@@ -105,10 +105,10 @@ def energies_of(basis: Basis, matrices: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(matrices + offsets[..., None] * np.eye(offsets.shape[1])) - offsets
 
 
-def without_fields(energies: np.ndarray, charges: np.ndarray) -> np.ndarray:
-    """Less the part that goes as the U(1) ``charges``, such as Zeeman's."""
+def without_fields(charges: np.ndarray) -> np.ndarray:
+    """It removes the part of a block's energies that goes as the U(1) ``charges``, as Zeeman's."""
     fields = (charges - charges.mean(axis=1, keepdims=True)).T
-    return energies - energies @ np.linalg.pinv(fields).T @ fields.T
+    return np.eye(len(fields)) - fields @ np.linalg.pinv(fields)
 
 
 def chosen_states(

@@ -46,8 +46,8 @@ class BlockModel(NamedTuple):
     """(parts,): what each adds to the energy of all states of a cell's blocks."""
     fields: np.ndarray
     """(kinds, parts, D, D): the rest of a block's own Hamiltonian, in the ``basis``."""
-    charges: np.ndarray
-    """Those of U(1) symmetries, in the ``basis``."""
+    without_fields: np.ndarray
+    """(D, D): that projector, in the ``basis``."""
 
 
 class Parts(NamedTuple):
@@ -115,9 +115,8 @@ def on_blocks_of(model: Model) -> BlockModel:
     turned = levels.in_basis(basis, colours)
     orders, charges = levels.charges_of(turned, basis.classes, noise)
     fields = np.array([kind.matrices[0] for kind in turned[1]])
-    return BlockModel(
-        block, sites, network, colours, basis, constants, fields, charges[np.equal(orders, 0)]
-    )
+    projector = levels.without_fields(charges[np.equal(orders, 0)])
+    return BlockModel(block, sites, network, colours, basis, constants, fields, projector)
 
 
 class States(NamedTuple):
@@ -137,7 +136,7 @@ def states_at(model: Model, bands: int | None, couplings: np.ndarray | None) -> 
     else:
         matrices = np.tensordot(couplings, own.fields, (0, 1))
     energies = levels.energies_of(own.basis, matrices)
-    bare = levels.without_fields(energies, own.charges)
+    bare = energies @ own.without_fields
     energies = bare + _WEAK * (energies - bare) if couplings is None else energies
     tie = tolerances(model.dtype).resolution * np.ptp(energies, axis=1).max()
     slots = most_bands(own.sites.size, own.sites.each, bands)

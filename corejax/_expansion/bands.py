@@ -96,9 +96,10 @@ def lowest_angles(bands: Bands, order: Any) -> Array:
     )
     grid = np.array(list(itertools.product(line, repeat=dimensions)), real)
     matrices = jax.vmap(lambda angles: _matrix(fixed, order, angles))(grid)
+    # One band, or the members of a multiplet, need no eigensolver.
     values = lax.cond(
-        fixed.present.sum() == 1,
-        lambda: matrices[:, 0, 0].real,
+        ~jnp.tril(matrices, -1).any(),
+        lambda: matrices.diagonal(0, 1, 2).real.min(axis=1),
         lambda: lax.map(lambda matrix: jnp.linalg.eigvalsh(matrix)[0], matrices),
     )
     noise = tolerances(real).input * _ceiling(fixed.hopping[order])

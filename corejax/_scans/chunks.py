@@ -120,6 +120,7 @@ def result_types(
     function: Callable[..., Any], static: tuple[Any, ...], shared: Any, sample: Any, plan: Plan
 ) -> Any:
     """Of one point. It runs a chunk of NaN, on which a flow spends nothing but its compiling."""
+    plan = plan if plan.fused or batches(plan) else plan._replace(chunk=1)
     blank = jax.tree.map(lambda x: np.full((plan.width, *x.shape[1:]), np.nan, x.dtype), sample)
     found = _runner(function, static, shared, plan)(blank)
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), found)
