@@ -61,4 +61,6 @@ def test_a_kept_state_that_is_all_but_an_eigenstate_beside_one_that_is_not(noise
 def test_it_gives_up_within_a_continuum_and_without_room(where):
     levels = np.linspace(-1, 1, N)
     assert solved(where, levels, near([N // 2], 0.02)) is None
-    assert where == "jit" or solved(where, levels, near([0], 0), limit=12) is None
+    # Under jit the first look is always taken, whatever the limit.
+    if where != "jit":
+        assert solved(where, levels, near([0], 0), limit=12) is None

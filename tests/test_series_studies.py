@@ -166,7 +166,7 @@ def test_solve_differentiates_the_sum_that_it_chose():
 
 @pytest.mark.slow
 def test_solve_finds_the_flat_band_of_the_kagome_ising_antiferromagnet():
-    """The series of order 8 gives 2.50(9). Loops bend the band only from that order on."""
+    """The series of order 8 gives 2.50(9)."""
     p, lattice = cj.sites.Pauli(), L.kagome()
     bonds = sum(p.X(*a) * p.X(*b) for a, b in lattice.bonds)
     h = cj.Hamiltonian.on(lattice, bonds - 2 * sum(p.Z(*site) for site in lattice.sites))

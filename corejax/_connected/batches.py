@@ -97,8 +97,8 @@ class _Effect(NamedTuple):
 def work_of_series(network: Network, space: Space, order: int, dtype: np.dtype) -> Work:
     """A process must find each block of its cluster in the vacuum once, and leave it there once.
 
-    Only the excitation's first and last block are spared one of those. So a model whose terms turn
-    one dimer at a time, as Shastry and Sutherland's do, gains two orders with each block.
+    Only the excitation's first and last block are spared one of those. If each term takes only one
+    dimer between singlet and triplet, as in the Shastry-Sutherland model, a block gains two orders.
     """
     term, observable = (_Effect.of(x, len(space.odd)) for x in (space.couplings, space.observables))
     # What has been excited must be brought back by the orders that are left.

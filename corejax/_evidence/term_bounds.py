@@ -86,6 +86,7 @@ def _about_fields(shapes: tuple[Shape, ...], terms: Terms, densities: Array) -> 
         gains = gains.at[own].add(most_gained(term, densities.shape[1]) / len(own))
     lowest = jnp.linalg.eigvalsh(fields.mT + gains[:, None, None] * densities)[:, 0]
     bound = mean + jnp.sum(lowest - gains) - jnp.sum(fields * densities).real
+    # It holds for pure states. An even mixture lacks at least 1/2 of their Tr ρ² = 1.
     return jnp.where(jnp.vdot(densities, densities).real > len(gains) - 0.25, bound, -jnp.inf)
 
 

@@ -30,7 +30,7 @@ _UNTIL_A_LOOP_CLOSES = 3
 It was set on the energies of 60 random paramagnets, whose gaps needed none."""
 _OF_LONGEST_HOP = 8
 """Hexagons add two such amplitudes to the kagome Ising model's energy, and the pyrochlore lattice
-has three times as many."""
+has three times as many hexagons a site. The rest is a margin."""
 
 
 class Part(enum.IntEnum):

@@ -47,6 +47,7 @@ def gram(columns: Array) -> Array:
     """Their `overlaps` with each other. Those with a bra of the higher order are the adjoints."""
     orders = columns.shape[1]
     pairs = jnp.tensordot(columns[:, : (orders + 1) // 2].conj(), columns, (0, 0))
+    # Equal orders count half, since the adjoint brings them again.
     half = _by_order(pairs, (1 - np.sign(np.subtract(*np.indices((len(pairs), orders))))) / 2)
     return half + adjoint(half)
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.memory import format_count
-from .graphs import Sets, Terms, classes_of, sorted_graphs
+from .graphs import Sets, Terms, distinct_rows, sorted_graphs
 from .points import Shape
 from .units import Unit, units_of
 
@@ -134,7 +134,7 @@ def _connected_sets(
             )
         grown = np.sort(np.c_[sets[np.nonzero(is_new)[0]], around[is_new]])
         grown -= grown[:, :1] // period * period
-        sets = grown[classes_of(grown)[0]]
+        sets = grown[distinct_rows(grown)[0]]
     return levels
 
 

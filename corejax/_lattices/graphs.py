@@ -43,7 +43,7 @@ def sorted_graphs(
         marks = _mixed(np.add(colours, len(links) * count))
         for permuted, mark in zip(itertools.permutations(range(count)), marks, strict=True):
             adjacency[rows, places[:, permuted[0]], places[:, permuted[1 % count]]] += mark
-    firsts, alike = classes_of(adjacency.reshape(total, -1))
+    firsts, alike = distinct_rows(adjacency.reshape(total, -1))
     order = _canonical_order(adjacency[firsts])[alike]
     landing = np.argsort(order, axis=1)
 
@@ -53,7 +53,7 @@ def sorted_graphs(
         parts = [_listed(landing, *copies[i], links[i][1]) for i in same]
         listed = np.sort(np.hstack(parts))[:, ::-1]
         lists.append(listed[:, : max(1, (listed >= 0).sum(axis=1).max())])
-    firsts, numbers = classes_of(np.hstack(lists))
+    firsts, numbers = distinct_rows(np.hstack(lists))
     graphs = []
     for listed, count in zip(lists, sorted({len(codes) for codes, _ in links}), strict=True):
         colours, places = np.divmod(listed[firsts], size**count)
@@ -115,7 +115,7 @@ def _mixed(numbers: np.ndarray) -> np.ndarray:
     return bits
 
 
-def classes_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first of each kind of row, and the kind of each.
 
     Rows are compared by a hash of 64 bits. If that is as good as random, two of three million

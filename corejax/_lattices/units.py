@@ -12,7 +12,7 @@ import numpy as np
 from .points import Point, Shape, moved
 
 _LONGEST_LOOP = 8
-"""In units. None is sought beyond."""
+"""In units; hexagons have six. A longer one is taken as this, on the safe side."""
 
 
 class Unit(NamedTuple):

@@ -19,7 +19,7 @@ _EXPONENTS = 0.2, 2.5
 """A pole of the logarithmic derivative with any other residue is an artefact."""
 _CORRECTION = 0.1
 """Corrections to scaling leave a pole off by up to this share over the order to the power 3/2, even
-where the approximants rest. It was set on the kagome Ising model, whose orders 9 to 11 do."""
+where the approximants rest. It was set on the kagome Ising model, whose orders 9 and 11 do."""
 RIVALS = 2, 0.5, 1
 """A bar is these multiples of how far three rivals lie. They were set on four Ising lattices, the
 bilayer and the columnar dimers."""

@@ -26,10 +26,12 @@ _COMPILING, _A_SET = 8, 4e-5
 _MOST_BLOCKS = 11
 """A precaution: the weights of the sum grow with the clusters, and its round-off with them."""
 _HIGHEST_ORDER = 12
-"""The bars of a series were set on orders up to about this."""
+"""It ends the search where higher orders need no larger clusters. No higher one has been tried."""
 _GAPS = 0.15, 2
 """The shares of the blocks' gap between which first order must leave it, or it is no perturbation.
 At a transition it leaves a fifth to a half."""
+_SQUARE_SHAPES = 3
+"""A site and its two bonds."""
 _LOOSE = 1e-3
 """From this share of the couplings on, the smallest clusters may meet a tolerance."""
 _CLEARLY = 2
@@ -87,7 +89,7 @@ def checked_by_series(h: Hamiltonian, boxes: Solution, goal: Goal, budget: Budge
     """Boxes break the symmetry of a plane with more bonds than the square lattice has."""
     is_needed = boxes.phase == Phase.DISORDERED and goal.missed_by(boxes) > 1
     blocks = _blocks(h) if is_needed and _is_plain_plane(h) else None
-    if blocks is None or not _is_weak(blocks) or len(blocks.shapes) <= 3:
+    if blocks is None or not _is_weak(blocks) or len(blocks.shapes) <= _SQUARE_SHAPES:
         return boxes, []
     costs = list(_costs(h, _series(), max(budget.left, _SHARE * budget.whole / 2)))
     for scheme, seconds in costs[-1:]:
