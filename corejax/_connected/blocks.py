@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._expansion.blocks import matrices_on
 from .._lattices.blocking import Blocking
 from .._lattices.connected import Link, Network
 from .._lattices.lattice import Geometry, neighbours
@@ -97,18 +98,16 @@ def on_blocks(
 
 def on_each_site(sites: Sites, parts: Sequence[Sequence[np.ndarray]]) -> OnBlocks:
     """(parts, sites, D, D) for each block, from a matrix for each site of the cell."""
-    tile, each = sites.blocking.tile, range(sites.each)
+    lattice, each = sites.geometry.lattice, range(sites.each)
+
+    def on_block(points: Sequence[Point], matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
+        placed = matrices_on(lattice, points, matrices)
+        return [dense_on(Piece((i,), own), each, sites.parity) for i, own in placed]
+
+    blocks = (sites.blocking.tile[sites.each * i :][: sites.each] for i in range(sites.blocks))
     return {
-        single(sites, block): np.array(
-            [
-                [
-                    dense_on(Piece((i,), own[tile[sites.each * block + i][-1]]), each, sites.parity)
-                    for i in each
-                ]
-                for own in parts
-            ]
-        )
-        for block in range(sites.blocks)
+        single(sites, i): np.array([on_block(x, own) for own in parts])
+        for i, x in enumerate(blocks)
     }
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._expansion.bands import best_settled, energies, lowest_angles
+from .._expansion.limits import SeriesSums, ground_limits
 from .._expansion.phases import has_closed
 from .._expansion.problem import FEWEST_ORDERS
-from .._expansion.quantities import SeriesSums, ground_limits, momentum_of
 from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import HIDDEN, NoGap, Solution, spoiled, without_hidden
+from .._expansion.spectra import momentum_of
 from .._expansion.verdict import LEAST_WEIGHT
 from .._lattices.groups import Groups
 from .._operators.hamiltonian import (
@@ -124,7 +125,7 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
         errors[0],
         jnp.where(negative | (no_gap != 0), gap, jnp.maximum(gap, 0)),
         error,
-        spoiled(momentum_of(sums.layout, angles), h, lost),
+        momentum := spoiled(momentum_of(sums.layout, angles), h, lost),
         values,
         errors[2],
         _reference(unperturbed.vacua),
@@ -133,6 +134,7 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
         sums,
         Series(),
         phase=((status == 0) & (gap > error)) * np.int32(Phase.DISORDERED),
+        wavevector=jnp.zeros_like(momentum),
     )
     return spoiled(result, h, unperturbed.status != 0)
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from .._expansion.bands import Bands
 from .._expansion.blocks import Layout
+from .._expansion.limits import ConnectedSums, PartialSums, SeriesSums, UnitSums, in_users_units
 from .._expansion.problem import FEWEST_ORDERS
-from .._expansion.quantities import ConnectedSums, PartialSums, SeriesSums, UnitSums, in_users_units
 from .._expansion.scheme import Expansion, Series
 from .._lattices.connected import gained_by_unit
 from .._lattices.units import shortest_loop
@@ -85,7 +85,8 @@ def sums_of(
     model, states, work, sample = _planned(h, scheme, probes)
     h, blocks, (parts, mixing, members, _) = plain(h), on_blocks_of(model), parts_of(model, *states)
     kinds = tuple(link.colours[0] for link in blocks.network[: blocks.sites.blocks])
-    cell = Cell(kinds, states.bands, blocks.sites.each)
+    sites = len(Layout(model.geometry, blocks.block).places) // len(kinds)
+    cell = Cell(kinds, states.bands, sites)
     couplings = couplings_in(h, [own for _, own in sorted(probes.items())], duals_of(model))
     matrices, unperturbed = matrices_of(cell, model.dtype, couplings, parts, mixing)
 
@@ -163,8 +164,9 @@ def _in_cell(
 ) -> Found:
     """Only a sum over units has a ``loop``."""
     geometry, count, scale = geometry_of(h), len(cell.kinds), unperturbed.scale
-    points, steps = len(Layout(geometry, block).blocking.tile), every.hopping.shape[1]
-    axes, sites = len(geometry.lattice.vectors), points * len(cell_in(h))
+    layout, steps = Layout(geometry, block), every.hopping.shape[1]
+    axes, points = layout.dimensions, len(layout.places)
+    sites = len(layout.blocking.tile) * len(cell_in(h))
     totals, hopping, creation, correlations = (
         x.cumsum(axis=0) if is_series else x
         for x in (every.totals, every.hopping, every.creation, every.correlations)
@@ -182,9 +184,10 @@ def _in_cell(
     whole = jnp.cumprod(~every.lost) * (unperturbed.status == 0)
     bands = Bands(
         scale * in_cell(hopping, "orijab->oraibj", slots, slots),
-        jnp.zeros(axes, jnp.int32),
+        jnp.eye(axes, dtype=jnp.int32),
         jnp.int32(count * len(cell.bands)),
         (whole[-1] * len(whole) if is_series else whole.sum()).astype(jnp.int32),
+        jnp.zeros(axes, scale.dtype),
     )
     exact = functools.partial(UnitSums, loop=loop) if loop else ConnectedSums
     sums = in_users_units(

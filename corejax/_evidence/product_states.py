@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._lattices.points import Shape
-from .._lattices.supercells import Supercell, supercells
+from .._lattices.supercells import Supercell, alternating, supercells
 from .._operators.terms import Terms, digits
 from .._runtime.precision import tolerances
 
@@ -213,7 +213,8 @@ def _tables(shapes: tuple[Shape, ...], largest: int) -> _Tables:
         return np.pad(array, [(0, largest - len(array)), *(array.ndim - 1) * [(0, 0)]])
 
     def twins(own: Supercell, pattern: tuple[int, ...]) -> np.ndarray:
-        sublattices = own.cells @ pattern % 2 * own.holds(pattern)
+        simple = Supercell(alternating(pattern))
+        sublattices = simple.number(own.cells) * own.holds(simple)
         first = np.equal.outer(sublattices, sublattices).argmax(axis=1)
         cells = np.append(first, np.arange(len(first), largest))
         return (basis * cells[:, None] + np.arange(basis)).ravel()

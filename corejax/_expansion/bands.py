@@ -1,6 +1,7 @@
 """From sums over displacements to momentum space: bands, their weights and their minimum.
 
 An *angle* is the phase from one block to the next, along each axis.
+All is in the frame of the reference.
 """
 
 import itertools
@@ -13,33 +14,72 @@ from jax import Array, lax
 
 from .._kernel.derivatives import eigenbasis
 from .._kernel.eigensolver import level_numbers
+from .._lattices.supercells import Supercell
 from .._runtime.checks import hermitian_part
 from .._runtime.precision import tolerances
 from .boxes import displacements_of
+from .reference import BRANCHES
 
 _GRID = {1: 96, 2: 24, 3: 12}
 """Momenta along each axis, by the dimension. The symmetric points of any zone are among them."""
 _NEWTON = 4
 
 
+class Magnons(NamedTuple):
+    """What boxes know of their bands beside the hopping."""
+
+    squares: Array
+    """As the hopping, for the square of each box's matrix."""
+    zeros: Array
+    counts: Array
+    """Both as from `zero_modes`."""
+    splits: Array
+    """Whether one excitation can turn into two."""
+    likeness: Array
+    """Between the rows' slots: the overlaps of the operators that create them."""
+
+
 class Bands(NamedTuple):
     hopping: Array
-    """(orders, sublattices, displacements, slots, slots), as in `Sums`."""
-    alternates: Array
+    """(orders, rows, displacements, slots, slots), as in `Sums`."""
+    cell: Array
+    """As in a `Reference`."""
     used: Array
     """How many of the slots."""
     orders: Array
     """Up to which they can be trusted."""
+    pitch: Array
+    """Of a spiral; else zeros."""
+    magnons: Magnons | None = None
+
+    @property
+    def dimensions(self) -> int:
+        return self.cell.shape[-1]
+
+    @property
+    def rows(self) -> int:
+        return self.hopping.shape[-4]
+
+    @property
+    def sublattices(self) -> Supercell:
+        return Supercell(self.cell)
 
     @property
     def steps(self) -> np.ndarray:
-        return displacements_of(self.alternates.shape[-1], self.hopping.shape[-3]).astype(np.int32)
+        return displacements_of(self.dimensions, self.hopping.shape[-3]).astype(np.int32)
 
     @property
     def present(self) -> Array:
-        """(sublattices × slots,)"""
-        slots = np.arange(self.hopping.shape[-1]) < self.used
-        return jnp.concatenate([slots, slots & self.alternates.any()][: self.hopping.shape[-4]])
+        """(rows × slots,): of the `levels`."""
+        return np.arange(self.rows * self.hopping.shape[-1]) < self.sublattices.size * self.used
+
+    @property
+    def waves(self) -> Array:
+        """(rows, dimensions): the angles of those that make up the order."""
+        changes = np.append(BRANCHES, np.zeros(self.rows))[: self.rows, None].astype(
+            self.pitch.dtype
+        )
+        return self.sublattices.angles(self.rows, self.pitch.dtype) + changes * self.pitch
 
     def phases(self, angles: Array) -> Array:
         return jnp.exp(1j * (self.steps.astype(angles.dtype) @ angles))
@@ -53,12 +93,12 @@ def levels(bands: Bands, order: Array, angles: Array) -> tuple[Array, Array]:
 
 
 def energies(bands: Bands, angles: Array) -> Array:
-    """(sublattices × slots, orders)"""
+    """(rows × slots, orders)"""
     return lax.map(lambda order: levels(bands, order, angles)[0], np.arange(len(bands.hopping))).T
 
 
 def weights(bands: Bands, creation: Array, offsets: Array, angles: Array) -> Array:
-    """(sublattices × slots, orders), for a block. ``offsets`` has the phase at each of its sites.
+    """(rows × slots, orders), for a block. ``offsets`` has the phase at each of its sites.
 
     The bands of one level share its weight equally, since a basis within it means nothing.
     """
@@ -72,7 +112,7 @@ def weights(bands: Bands, creation: Array, offsets: Array, angles: Array) -> Arr
         together = level[:, None] == level
         return together @ (parts * parts.conj()).real / together.sum(axis=1).astype(own.dtype)
 
-    return lax.map(at, np.arange(len(creation))).T / jnp.where(bands.alternates.any(), 2, 1)
+    return lax.map(at, np.arange(len(creation))).T / bands.sublattices.size.astype(angles.dtype)
 
 
 def best_settled(bands: Bands) -> Array:
@@ -83,18 +123,22 @@ def best_settled(bands: Bands) -> Array:
     return len(drift) + 1 - jnp.argmin(drift[::-1])
 
 
+def grid_of(dimensions: int) -> np.ndarray:
+    """(..., dimensions): angles over the whole zone, from zero on along each axis."""
+    count = _GRID[dimensions]
+    line = np.roll(np.linspace(-np.pi, np.pi, count + 1)[1:], 1 + count // 2)
+    return np.stack(np.meshgrid(*dimensions * [line], indexing="ij"), axis=-1)
+
+
 def lowest_angles(bands: Bands, order: Any) -> Array:
     """Where the lowest band has its minimum, at that order."""
-    real, dimensions = bands.hopping.real.dtype, len(bands.alternates)
+    real, dimensions = bands.hopping.real.dtype, bands.dimensions
     fixed = lax.stop_gradient(bands)
 
     def value(angles: Array) -> Array:
         return jnp.linalg.eigvalsh(_matrix(fixed, order, angles))[0]
 
-    line = np.roll(
-        np.linspace(-np.pi, np.pi, _GRID[dimensions] + 1)[1:], 1 + _GRID[dimensions] // 2
-    )
-    grid = np.array(list(itertools.product(line, repeat=dimensions)), real)
+    grid = grid_of(dimensions).reshape(-1, dimensions).astype(real)
     matrices = jax.vmap(lambda angles: _matrix(fixed, order, angles))(grid)
     # One band, or the members of a multiplet, need no eigensolver.
     values = lax.cond(
@@ -129,10 +173,13 @@ def lowest_angles(bands: Bands, order: Any) -> Array:
 
 
 def _matrix(bands: Bands, order: Array, angles: Array) -> Array:
-    """The Bloch matrix over both sublattices, with one more level that fixes its width."""
-    hopping, present = bands.hopping[order], jnp.append(bands.present, False)
-    sublattices = np.arange(len(hopping))
-    reached = (sublattices[:, None] + bands.steps @ bands.alternates) % 2
+    """The Bloch matrix over all sublattices, with one more level that fixes its width."""
+    hopping, sublattices = bands.hopping[order], np.arange(bands.rows)
+    present = (sublattices < bands.sublattices.size)[:, None] & (
+        np.arange(hopping.shape[-1]) < bands.used
+    )
+    present = jnp.append(present.ravel(), False)
+    reached = bands.sublattices.reached(bands.rows, bands.steps).T
     between = hopping[:, :, :, None] * (reached[..., None] == sublattices)[:, :, None, :, None]
     matrix = jnp.tensordot(bands.phases(angles), between, (0, 1)).reshape(2 * [len(present) - 1])
     matrix = jnp.where(present[:, None] & present, jnp.pad(hermitian_part(matrix), (0, 1)), 0)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._lattices.blocking import Blocking, blocking_of
-from .._lattices.lattice import Geometry
+from .._lattices.lattice import Geometry, Lattice, places
 from .._lattices.patch import Patch
-from .._lattices.points import Shape, moved, shape_of
+from .._lattices.points import Point, Shape, moved, shape_of
 from .._operators.terms import Terms, matrix, product_over_sites
 from .._operators.waves import Wave
 from .boxes import axis_permutations, order_of, sides_of
@@ -37,6 +37,20 @@ class Layout(NamedTuple):
     def vectors(self) -> np.ndarray:
         """From block to block, Cartesian."""
         return np.array(self.blocking.vectors) @ self.geometry.lattice.vectors
+
+    @property
+    def places(self) -> np.ndarray:
+        """(sites, dimensions): where the user's sites of a block lie. A chain's cell has one."""
+        lattice = self.geometry.lattice
+        within = np.array(lattice._unmerged.basis if lattice._unmerged else [self.dimensions * [0]])
+        return (places(lattice, self.blocking.tile)[:, None] + within).reshape(-1, self.dimensions)
+
+    def locate(self, point: Point) -> tuple[tuple[int, ...], int]:
+        """The block that holds a site of the user's lattice, and its number among the `places`."""
+        merged = len(self.places) // len(self.blocking.tile)
+        own, part = (*point[:-1], point[-1] // merged), point[-1] % merged
+        owner = self.blocking.owner(own)
+        return owner[:-1], merged * self.blocking.points([owner]).index(own) + part
 
     @property
     def single(self) -> Shape:
@@ -76,6 +90,25 @@ def faces_of(shape: Shape) -> Iterator[Shape]:
             yield tuple(itertools.compress(shape, (x == end for x in values)))
 
 
+def by_size(
+    shapes: tuple[Shape, ...], terms: Sequence[Array]
+) -> Iterator[tuple[np.ndarray, Array]]:
+    """The places of the blocks, (blocks, shapes, dimensions), and the terms as one array.
+
+    A program that takes all shapes of a size at once compiles several times as fast.
+    """
+    for _, same in itertools.groupby(zip(shapes, terms, strict=True), lambda pair: len(pair[0])):
+        points, own = zip(*same, strict=True)
+        yield np.array(points, np.int32)[..., :-1].swapaxes(0, 1), jnp.stack(own)
+
+
+def product_of(factors: Array) -> Array:
+    """``kron`` of the vectors along the first axis, (blocks, ..., D)."""
+    return functools.reduce(
+        lambda a, b: (a[..., None] * b[..., None, :]).reshape(*a.shape[:-1], -1), factors
+    )
+
+
 def on_blocks(
     layout: Layout, terms: Terms, parity: Array | None, wave: Wave | None = None
 ) -> Terms:
@@ -97,14 +130,22 @@ def parity_of_blocks(layout: Layout, parity: Array | None) -> Array | None:
     return None if parity is None else product_over_sites(parity, len(layout.blocking.tile))
 
 
+def matrices_on(
+    lattice: Lattice, points: Sequence[Point], matrices: Sequence[Any]
+) -> Iterator[tuple[int, Any]]:
+    """The number of each point, with its matrix; or with all of them, if it is a whole cell."""
+    for i, point in enumerate(points):
+        yield from ((i, own) for own in matrices[point[-1] :: len(lattice.basis)])
+
+
 def on_each_site(layout: Layout, matrices: Terms, parity: Array | None) -> Array:
     """(sites, D, D): on each site of a block, the matrix for that site of the cell.
 
     The part that is odd in fermions passes the earlier sites.
     """
     tile, d, found = layout.blocking.tile, len(matrices[0]), []
-    for i, point in enumerate(tile):
-        own, (before, after) = matrices[point[-1]], (d**i, d ** (len(tile) - i - 1))
+    for i, own in matrices_on(layout.geometry.lattice, tile, matrices):
+        before, after = d**i, d ** (len(tile) - i - 1)
         whole = jnp.kron(
             jnp.kron(np.eye(before, dtype=own.dtype), own), np.eye(after, dtype=own.dtype)
         )

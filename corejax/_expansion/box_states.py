@@ -36,7 +36,8 @@ from .._runtime.batching import only_if, select
 from .._runtime.precision import full_precision, tolerances
 from .._runtime.programs import program
 from .._runtime.rules import with_rule
-from .box_tables import Box
+from .box_tables import Box, Model
+from .real_frames import Frames, in_real_frames
 
 DENSE = 1024
 """Up to this many states, a box's matrix may be diagonalized whole."""
@@ -44,25 +45,6 @@ TINY = 96
 """A box of up to so many states gains nothing from sectors."""
 _WHOLE_SPECTRUM = 256
 """A box of up to so many states is searched for excitations that the bands lack."""
-
-
-class Model(NamedTuple):
-    """The Hamiltonian about its reference, as one box sees it.
-
-    First axes run over the sublattices, from that of the box's first block.
-    """
-
-    terms: Terms
-    reference: Any
-    """(sublattices, D)"""
-    excitations: Any
-    """(sublattices, slots, D)"""
-    alternates: Any
-    parity: Any
-
-    def is_finite(self) -> bool:
-        """Only for NumPy's arrays. Symmetries cannot be read from terms with a NaN."""
-        return all(np.isfinite(x).all() for x in jax.tree.leaves(self))
 
 
 class Contracted(NamedTuple):
@@ -85,7 +67,7 @@ def kept_halves(box: Box, model: Model) -> tuple[Any, Any]:
 
     Each is given by its factors on the two halves of the box. It takes NumPy's arrays or JAX's.
     """
-    xp, sublattices = model.reference.__array_namespace__(), box.sublattices(model.alternates)
+    xp, sublattices = model.reference.__array_namespace__(), model.sublattices
     excited = model.excitations[sublattices] * box.present[:, None, None]
     blocks, slots, size = excited.shape
     states = xp.where(box.present[:, None], model.reference[sublattices], np.arange(size) == 0)
@@ -112,7 +94,7 @@ def rows_at(box: Box, model: Model, codes: Array) -> SparseRows:
     """The rows of those product states, in a box that is small enough to list them all."""
     d, blocks, parts = model.reference.shape[1], len(box.present), []
     states = pick(digits(d, blocks), codes).T
-    for orders, terms in box.matrices(0, model.terms, model.alternates):
+    for orders, terms in box.matrices(0, model.terms, model.sublattices):
         count, size, _ = terms.shape
         sites = orders[:, : round(math.log(size, d))]
         local = jnp.sum(pick(states, sites) * strides(d, sites.shape[1])[:, None], 1, np.int32)
@@ -130,10 +112,12 @@ def rows_at(box: Box, model: Model, codes: Array) -> SparseRows:
 
 
 def sparse_rows_of(patch: Patch, model: Model) -> SparseRows:
-    sublattices, phases = np.array(patch.cells, np.int32) @ model.alternates % 2, None
+    sublattices, phases = model.sublattices, None
     if len(model.reference) > 1:
         firsts = [np.array([copy[0] for copy in where], int) for where in patch.placements]
-        phases = [sublattices[first] == own for own in range(2) for first in firsts]
+        phases = [
+            sublattices[first] == own for own in range(len(model.reference)) for first in firsts
+        ]
     return sparse_rows(*by_sublattice(patch, model.terms), model.parity, phases)
 
 
@@ -216,6 +200,7 @@ class InSectors:
         self._size = model.reference.shape[1] ** len(box.present)
         count, real = 1 + len(box.present) * model.excitations.shape[1], np.finfo(self._dtype).dtype
         self._states: Reached | None = None
+        self._frames: Frames | None = None
         self.overlaps = np.zeros((count, count), self._dtype)
         """<kept|state>"""
         energies, used = np.zeros(count, real), np.zeros(count, bool)
@@ -223,8 +208,12 @@ class InSectors:
         self.contracted = Contracted(energies, used, np.False_, np.False_, ends)
         if not (active and model.is_finite()):
             return
-        own = Box(box.cells[box.present], box.present[box.present], None, ())
-        cluster, halves = cluster_of(patch, cell, model), kept_halves(own, model)
+        own = Box(box.present[box.present], None, ())
+        model = model._replace(sublattices=model.sublattices[box.present])
+        plain = model
+        if (found := in_real_frames(patch, model)) is not None:
+            self._frames, plain, model = found
+        cluster, halves = cluster_of(patch, cell, plain), kept_halves(own, plain)
         (rows,) = np.nonzero(halves[0].any(axis=1) & halves[1].any(axis=1))
         kept = halves[0][rows], halves[1][rows]
         states = reached_states(cluster, kept, None)
@@ -233,7 +222,8 @@ class InSectors:
         self._states = states = states or reached_states(cluster, (kept[0][:1], kept[1][:1]), None)
         if states is None:
             return
-        overlaps = states.overlaps_with(kept)
+        first, second = kept_halves(own, model)
+        overlaps = states.overlaps_with((first[rows], second[rows]))
         self._order = order = _vacuum_first(np.abs(overlaps[0]))
         rows[1:] += count - len(halves[0])
         self.overlaps[rows, : len(order)] = overlaps[:, order]
@@ -243,18 +233,22 @@ class InSectors:
     def embedded(self, count: int) -> np.ndarray:
         """(count, N): the first states, over all product states."""
         zeros = np.zeros((count, self._size), self._dtype)
-        return zeros if self._states is None else self._states.embed(self._order[:count], zeros)
+        if self._states is None:
+            return zeros
+        states = self._states.embed(self._order[:count], zeros)
+        return states if self._frames is None else self._frames.applied(states)
 
     def projected(self, rows: Any) -> np.ndarray:
         """(rows, kept): <state|row>."""
         found = np.zeros((len(rows), len(self.overlaps)), np.result_type(rows.dtype, self._dtype))
         if self._states is not None:
+            rows = rows if self._frames is None else self._frames.inverse.applied(np.asarray(rows))
             found[:, : len(self._order)] = self._states.overlaps_with(rows).conj()[:, self._order]
         return found
 
 
 def cluster_of(patch: Patch, cell: tuple[int, ...], model: Model) -> Cluster:
-    sublattices = (np.array(patch.cells) @ model.alternates % 2).tolist()
+    sublattices = model.sublattices[-patch.sites :].tolist()
     placements = tuple(
         tuple(copy for copy in where if sublattices[copy[0]] == own)
         for own in range(len(model.reference))

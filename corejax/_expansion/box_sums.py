@@ -18,8 +18,8 @@ from .._runtime.devices import resident
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import is_traced
-from .box_states import Contracted, Model
-from .box_tables import Box
+from .box_states import Contracted
+from .box_tables import Box, Model
 
 
 class Measured(NamedTuple):
@@ -32,14 +32,16 @@ class Measured(NamedTuple):
 
 
 class BoxSums(NamedTuple):
-    """The last three have first axes over two blocks, which begin with those of any padding."""
+    """The last four have first axes over two blocks, which begin with those of any padding."""
 
     totals: Array
     """The energy and each observable, less their values in the reference."""
     density: Array
-    """(2, D, D): the sum of the density matrices on each sublattice, likewise. It is a constant."""
+    """(sublattices, D, D): the sum of the density matrices on each, likewise. It is a constant."""
     hopping: Array
     """(blocks, blocks, slots, slots)"""
+    squares: Array
+    """The square of that matrix."""
     creation: Array
     """(blocks, blocks, operators, slots, sites): of an excitation of the first, from the second."""
     correlations: Array
@@ -108,18 +110,18 @@ def _in_vacuum(
     values = [
         sum(
             jnp.vdot(densities(vacuum, orders, terms.shape[1], model.parity), terms)
-            for orders, terms in box.matrices(number, own, model.alternates)
+            for orders, terms in box.matrices(number, own, model.sublattices)
         )
         for number, own in enumerate(observables, 1)
     ]
     # The first copies are those of the term on one block.
     vacuum, model = lax.stop_gradient((vacuum, model))
     orders, terms = box.copies[0][0]
-    sublattices = jnp.asarray(box.sublattices(model.alternates))[orders[:, 0]]
+    sublattices = jnp.asarray(model.sublattices)[orders[:, 0]]
     each = densities(vacuum, orders, model.reference.shape[1], None) * (terms >= 0)[:, None, None]
     states = model.reference[sublattices]
     excess = each - states[:, :, None] * states[:, None].conj()
-    shares = (np.arange(2)[:, None] == sublattices) & (terms >= 0)
+    shares = (np.arange(len(model.reference))[:, None] == sublattices) & (terms >= 0)
     return (
         values,
         jnp.tensordot(shares.astype(each.dtype), excess, 1),
@@ -152,7 +154,10 @@ def _of_band(
     gram = jnp.where(usable, gram, np.eye(len(gram), dtype=dtype))
     unitary = overlaps @ jnp.linalg.inv(square_root(gram))
     above = within[1:, 1:] - within[0, 0] * np.eye(len(gram), dtype=dtype)
-    hopping = (unitary @ above @ unitary.conj().T).reshape(blocks, slots, blocks, slots)
+    hopping = unitary @ above @ unitary.conj().T
+    hopping, squares = (
+        x.reshape(blocks, slots, blocks, slots).swapaxes(1, 2) for x in (hopping, hopping @ hopping)
+    )
 
     # The vacuum gets the phase that makes its overlap with the reference positive.
     creation = parts[..., 1:] @ unitary.T * (jnp.sqrt((pivot * pivot.conj()).real) / pivot)
@@ -161,7 +166,8 @@ def _of_band(
     sums = BoxSums(
         totals=jnp.stack([within[0, 0], *values]),
         density=density,
-        hopping=hopping.swapaxes(1, 2),
+        hopping=hopping,
+        squares=squares,
         creation=creation.reshape(*probes, blocks, slots).transpose(3, 1, 0, 4, 2),
         correlations=pairs.reshape(*probes, *probes[1:]).transpose(1, 3, 0, 2, 4),
     )

@@ -8,6 +8,7 @@ import functools
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,26 @@ from .._lattices.patch import Patch
 from .._lattices.points import Shape
 from .._operators.terms import Terms, front_orders
 from .boxes import Sides, patch_of
+
+
+class Model(NamedTuple):
+    """The Hamiltonian about its reference, as one box sees it.
+
+    First axes run over the sublattices.
+    """
+
+    terms: tuple[Any, ...]
+    reference: Any
+    """(sublattices, D)"""
+    excitations: Any
+    """(sublattices, slots, D)"""
+    sublattices: Any
+    """(blocks,): that of each, after those of any padding."""
+    parity: Any
+
+    def is_finite(self) -> bool:
+        """Only for NumPy's arrays. Symmetries cannot be read from terms with a NaN."""
+        return all(np.isfinite(x).all() for x in jax.tree.leaves(self))
 
 
 class Copies(NamedTuple):
@@ -28,8 +49,6 @@ class Copies(NamedTuple):
 
 
 class Box(NamedTuple):
-    cells: Any
-    """(blocks, dimensions)"""
     present: Any
     """(blocks,): false for the padding."""
     mirror: Any
@@ -37,20 +56,16 @@ class Box(NamedTuple):
     copies: tuple[tuple[Copies, ...], ...]
     """For the Hamiltonian and for each observable, by rising size as far as any could fit."""
 
-    def sublattices(self, alternates: Any) -> Any:
-        """(blocks,)"""
-        return (self.cells * alternates).sum(axis=1) % 2
-
-    def matrices(self, number: int, terms: Terms, alternates: Array) -> list[tuple[Any, Array]]:
+    def matrices(self, number: int, terms: Terms, sublattices: Any) -> list[tuple[Any, Array]]:
         """For that operator's terms of each size: the ``orders``, and the matrix of each copy.
 
-        The terms have a first axis over the sublattices.
+        The terms have a first axis over the sublattices, of which each block has one.
         """
-        found, sublattices = [], jnp.asarray(self.sublattices(alternates))
+        found, sublattices = [], jnp.asarray(sublattices)
         sizes = itertools.groupby(terms, lambda term: term.shape)
         for (orders, which), (_, alike) in zip(self.copies[number], sizes, strict=False):
             stack = jnp.stack(list(alike))
-            chosen = stack[which, sublattices[orders[:, 0]] % stack.shape[1]]
+            chosen = stack[which, sublattices[orders[:, 0]]]
             found.append((orders, jnp.where((which >= 0)[:, None, None], chosen, 0)))
         return found
 
@@ -73,6 +88,5 @@ def box_of(sides: Sides, shapes: tuple[tuple[Shape, ...], ...], blocks: int) -> 
             found.append(Copies(front_orders(blocks, places), np.array(terms, np.int32)))
         return tuple(found)
 
-    cells = np.pad(np.array(patches[0].cells, np.int32), ((padding, 0), (0, 0)))
     mirror = np.r_[:padding, np.add(patches[0].mirror, padding)].astype(np.int32)
-    return Box(cells, np.arange(blocks) >= padding, mirror, tuple(map(copies_of, patches, shapes)))
+    return Box(np.arange(blocks) >= padding, mirror, tuple(map(copies_of, patches, shapes)))

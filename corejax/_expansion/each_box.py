@@ -6,6 +6,7 @@ them. Inside ``jit`` the couplings and the reference are unknown. A small box th
 and its mirror as it runs, and a large one is one sector.
 """
 
+import functools
 import itertools
 import math
 import operator
@@ -23,7 +24,7 @@ from .._kernel.sectors import one_sector
 from .._kernel.sparse import densify
 from .._lattices.points import Shape
 from .._operators.terms import applying
-from .._runtime.batching import select
+from .._runtime.batching import possibly, select
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
@@ -34,7 +35,6 @@ from .box_states import (
     TINY,
     Contracted,
     InSectors,
-    Model,
     States,
     by_sublattice,
     cluster_of,
@@ -46,11 +46,16 @@ from .box_states import (
     sparse_rows_of,
 )
 from .box_sums import BoxResult, Measured, box_sums
-from .box_tables import Box, box_of
-from .boxes import Sides, patch_of
+from .box_tables import Box, Model, box_of
+from .boxes import Sides, order_of, patch_of
 
 SMALL = 512
 """A box of up to so many states is diagonalized whole."""
+_FADED = 0.5
+"""An overlap of a band with its kept states. Past it, the sums of magnons that decay turn wild, and
+their states take ten times as long to find."""
+_ALWAYS_WITH_BANDS = 4
+"""Fewer orders would leave their bars too wide to say anything."""
 _PADDED_TO = TINY, SMALL, 2**12, 2**16
 """Boxes of up to so many states share their programs. Padding costs less than compiling would."""
 
@@ -60,10 +65,27 @@ Shapes = tuple[tuple[Shape, ...], ...]
 
 
 class View(NamedTuple):
-    """The operators as a box sees them, after a permutation of the axes and from one sublattice."""
+    """The operators as a box sees them, after a permutation of the axes."""
 
     model: Model
     measured: Measured
+
+    def on(self, box: Box) -> "View":
+        """With sublattices for the padding of that box."""
+        own = self.model.sublattices
+        padded = own.__array_namespace__().pad(own, (len(box.present) - len(own), 0))
+        return self._replace(model=self.model._replace(sublattices=padded))
+
+    def without_bands(self, where: Any) -> "View":
+        return self._replace(model=self.model._replace(excitations=self.model.excitations * ~where))
+
+
+class Job(NamedTuple):
+    sides: Sides
+    view: int
+    """Its number."""
+    sublattices: Any
+    """Of each block."""
 
 
 class BoxPlan(NamedTuple):
@@ -86,26 +108,45 @@ class BoxPlan(NamedTuple):
 
 
 def results_of(
-    plan: BoxPlan, views: Sequence[View], jobs: Sequence[tuple[Sides, int]], active: Any
+    plan: BoxPlan, views: Sequence[View], jobs: Sequence[Job], active: Any, may_decay: Any
 ) -> list[BoxResult]:
-    """For each box with the number of its view."""
+    """For each job. The ``views`` lack the sublattices of the blocks.
+
+    Bands that ``may_decay`` are not sought in larger boxes, once a box has all but lost them.
+    """
     staged = is_staged()
-    known = not staged and not is_traced((views, active))
+    known = not staged and not is_traced((views, active, jobs))
     views, active = jax.device_get((views, active)) if known else (views, active)
-    # Views that are alike may have different derivatives.
-    same = _first_alike(views) if known else range(len(views))
-    distinct = dict.fromkeys((sides, same[number]) for sides, number in jobs)
+    # Jobs that are alike may have different derivatives.
+    same = _first_alike_jobs(views, jobs) if known else range(len(jobs))
 
-    def program_of(job: tuple[Sides, int]) -> tuple[int, ...]:
+    def program_of(number: int) -> tuple[int, ...]:
         """Small boxes go by their padded size, and come first."""
-        if plan.states(job[0]) <= SMALL:
-            return 0, len(plan.box(job[0]).present)
-        return 1, math.prod(job[0]), *job[0]
+        if plan.states(sides := jobs[number].sides) <= SMALL:
+            return 0, len(plan.box(sides).present)
+        return 1, math.prod(sides), *sides
 
-    found: dict[tuple[Sides, int], BoxResult] = {}
-    for (is_large, *_), alike in itertools.groupby(sorted(distinct, key=program_of), program_of):
+    def view_of(job: Job) -> View:
+        model, measured = views[job.view]
+        return View(model._replace(sublattices=job.sublattices), measured)
+
+    found: dict[int, BoxResult] = {}
+    distinct = sorted(dict.fromkeys(same), key=program_of)
+    for (is_large, *_), alike in itertools.groupby(distinct, program_of):
         own = list(alike)
-        boxes, seen = [sides for sides, _ in own], [views[number] for _, number in own]
+        boxes, seen = [jobs[i].sides for i in own], [view_of(jobs[i]) for i in own]
+        alive: Any = None
+        if is_large and order_of(boxes[0]) > _ALWAYS_WITH_BANDS and possibly(may_decay):
+            alive = (
+                functools.reduce(
+                    operator.and_,
+                    (x.quality.band_overlap > _FADED for x in found.values()),
+                    np.True_,
+                )
+                | ~may_decay
+            )
+            alive = np.asarray(alive) if known else alive
+            seen = [view.without_bands(~alive) for view in seen]
         with doing("box " + " × ".join(map(str, boxes[-1]))):
             if staged:
                 results = _in_one_loop(plan, boxes, seen, active)
@@ -115,8 +156,25 @@ def results_of(
                 results = [_in_sectors(plan, boxes[0], view, active) for view in seen]
             else:
                 results = _with_derivatives(plan, boxes[0], seen, active)
+        if alive is not None:
+            results = [_unless(alive, result) for result in results]
         found |= dict(zip(own, results, strict=True))
-    return [found[sides, same[number]] for sides, number in jobs]
+    return [found[number] for number in same]
+
+
+def _unless(alive: Any, result: BoxResult) -> BoxResult:
+    quality = result.quality
+    return result._replace(quality=quality._replace(band_overlap=alive * quality.band_overlap))
+
+
+def _first_alike_jobs(views: Sequence[View], jobs: Sequence[Job]) -> list[int]:
+    """For each, the first with the same box, and the same operators on each block."""
+    rows = len(views[0].model.reference)
+    parts = [(view.model.terms, view.model[1:3], view.measured.observables) for view in views]
+    every = [jax.tree.map(operator.itemgetter(i), own) for own in parts for i in range(rows)]
+    kinds = np.reshape(_first_alike(every), (len(views), rows))
+    keys = [(job.sides, kinds[job.view, job.sublattices].tobytes()) for job in jobs]
+    return list(map(keys.index, keys))
 
 
 def _first_alike(items: Sequence[Any]) -> list[int]:
@@ -131,7 +189,7 @@ def _first_alike(items: Sequence[Any]) -> list[int]:
 
 def _small(plan: BoxPlan, sides: Sides, view: View, active: Any) -> BoxResult:
     box, real = plan.box(sides), np.finfo(view.model.reference.dtype).dtype
-    padded = math.prod(plan.cell) ** len(box.present)
+    padded, view = math.prod(plan.cell) ** len(box.present), view.on(box)
 
     def basis_of(model: Model, active: Any) -> AdaptedBasis:
         if not (active and model.is_finite()):
@@ -166,10 +224,8 @@ def _in_one_loop(
 ) -> list[BoxResult]:
     """Inside ``jit``, where only a loop shares a program."""
     sides, is_large = boxes[0], plan.states(boxes[0]) > SMALL
-    items = [
-        (plan.box(own, ()) if is_large else plan.box(own), view)
-        for own, view in zip(boxes, views, strict=True)
-    ]
+    padded = (plan.box(own, ()) if is_large else plan.box(own) for own in boxes)
+    items = [(box, view.on(box)) for box, view in zip(padded, views, strict=True)]
 
     def solve(box: Box, view: View, active: Array) -> Any:
         if not is_large:
@@ -206,7 +262,7 @@ def _of_states(box: Box, view: View, found: Contracted, states: Array, within: A
 
 
 def _in_sectors(plan: BoxPlan, sides: Sides, view: View, active: Any) -> BoxResult:
-    box = plan.box(sides)
+    view = view.on(box := plan.box(sides))
     states = InSectors(patch_of(sides, plan.shapes[0]), box, plan.cell, view.model, active)
     (vacuum,), found = states.embedded(1), states.contracted
     within = np.diag(found.energies).astype(vacuum.dtype)

@@ -6,18 +6,23 @@ signs. A flat direction of the mean-field energy is not enough, as fluctuations 
 
 import functools
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._operators.cells import Cell
 from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, with_exact_parity
 from .._operators.regrouping import regroup
-from .._operators.terms import spread, without_constant
+from .._operators.terms import Terms, spread, without_constant
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .blocks import Layout, on_each_site
+from .limits import Powers
+from .moments import spin_of
+from .reference import BRANCHES, Reference, Spiral, has_period
 
 _LARGEST = 10**7
 """Entries in the commutators of one term. With more, no symmetry is sought."""
@@ -29,17 +34,18 @@ def unseen_breaking(dtype: np.dtype) -> float:
 
 
 @program(static=1, derivative=False)
-def breaks_continuous_symmetry(layout: Layout, h: Hamiltonian, states: Array) -> Array:
-    """``states`` has that of a block on each sublattice."""
-    d, basis = len(h.terms[0]), len(layout.geometry.lattice.basis)
+def generators_of(layout: Layout, h: Hamiltonian) -> Array:
+    """(patterns, count, D, D): on a block, for each pattern of signs from none on; and zeros."""
+    d, basis, patterns = len(h.terms[0]), len(layout.geometry.lattice.basis), _patterns(layout)
     if d**2 * h.terms[-1].size > _LARGEST:
-        return jnp.asarray(False)
+        return jnp.zeros(
+            (len(patterns), 1, *2 * [d ** len(layout.blocking.tile)]), h.terms[0].dtype
+        )
     parity, units = parity_of(with_exact_parity(h)), np.eye(d * d).reshape(-1, d, d)
     shapes = layout.geometry.first(len(h.terms))
     # Once regrouped, no two terms have a part in common, so each must commute on its own.
     terms = without_constant(regroup(geometry_of(h), h.terms, parity))[1]
     size = spread(terms)
-    patterns = np.array(list(itertools.product((0, 1), repeat=layout.dimensions)))
 
     def coefficients(points: np.ndarray) -> np.ndarray:
         """(patterns, ..., basis): with what sign each point takes the generator of each site."""
@@ -59,14 +65,115 @@ def breaks_continuous_symmetry(layout: Layout, h: Hamiltonian, states: Array) ->
     generators *= (norms <= unseen_breaking(size.dtype) ** 2 * (1 + norms[:, -1:]))[:, None]
 
     def on_block(unit: Array) -> Array:
-        return on_each_site(layout, basis * (unit,), None) @ states.T
+        return on_each_site(layout, basis * (unit,), None)
 
-    images = lax.map(on_block, units.astype(size.dtype))
-    images = jnp.einsum("ptx,atns->pxasn", coefficients(np.array(layout.blocking.tile)), images)
-    images = jnp.einsum("pxg,pxsn->pgsn", generators, images.reshape(*gram.shape[:2], 2, -1))
-    # What is left is the variance of the generators, which vanishes in a symmetric state.
+    parts = lax.map(on_block, units.astype(size.dtype))
+    parts = jnp.einsum("ptx,atmn->pxamn", coefficients(np.array(layout.blocking.tile)), parts)
+    return jnp.einsum(
+        "pxg,pxmn->pgmn", generators, parts.reshape(*gram.shape[:2], *parts.shape[-2:])
+    )
+
+
+@program(static=1, derivative=False)
+def zero_modes(layout: Layout, generators: Array, reference: Reference) -> tuple[Array, Array]:
+    """The angles at which bands may vanish in the frame of the reference, and how many do.
+
+    A generator takes the reference to its own wave of excitations, unless it is a symmetry of it.
+    """
+    states, spiral, real = reference.states, reference.spiral, reference.states.real.dtype
+    angles = (np.pi * _patterns(layout) @ np.transpose(layout.blocking.vectors)).astype(real)
+    angles = jnp.vstack([angles, BRANCHES[1:, None].astype(real) * reference.pitch])
+    turned = [
+        0 * generators[0] if spiral is None else spiral.part(generators[0], -x)
+        for x in BRANCHES[1:]
+    ]
+    generators = jnp.concatenate(
+        [generators if spiral is None else spiral.part(generators, 0), jnp.stack(turned)]
+    )
+
+    images = jnp.einsum("pgmn,sn->pgsm", generators, states)
     images -= states * jnp.sum(states.conj() * images, axis=-1, keepdims=True)
-    return jnp.sum(jnp.abs(images) ** 2) > tolerances(size.dtype).resolution
+    cell = reference.sublattices
+    phases = jnp.exp(1j * angles @ cell.first(len(states)).T.astype(real))
+    images *= (phases * cell.shares(len(states), real) ** 0.5)[:, None, :, None]
+    images = images.reshape(*images.shape[:2], -1)
+    # Waves that the cell folds on each other are counted together, at the first.
+    together = has_period(reference.cell, angles[:, None] - angles)
+    grams = jnp.einsum("pq,qga,qgb->pab", together.astype(real), images, images.conj())
+    counts = jnp.sum(
+        lax.map(jnp.linalg.eigvalsh, grams) > tolerances(real).resolution, 1, jnp.int32
+    )
+    return angles, counts * (together.argmax(axis=1) == np.arange(len(angles)))
+
+
+@program(static=2, derivative=False)
+def powers_of(
+    layout: Layout,
+    cell: Cell,
+    generators: Array,
+    counts: Array,
+    observables: dict[str, Terms | None],
+) -> Powers:
+    """With those ``counts`` of `zero_modes`, for observables on blocks; None if on several sites.
+
+    Modes of the energy c k change that of a box of side L by 1 / L^(d + 1) a site, and so they do
+    any symmetric observable. They lower an order parameter by 1 / L^(d - 1).
+    """
+
+    def power(matrix: Array) -> Array:
+        size = jnp.abs(generators @ matrix - matrix @ generators).max()
+        turns = size > tolerances(size.dtype).resolution * jnp.abs(matrix).max()
+        return counts.any() * (layout.dimensions + 1 - 2 * turns.astype(jnp.int32))
+
+    sizes = [kind.size for kind in len(layout.blocking.tile) * cell]
+    spins = [
+        np.kron(
+            np.kron(np.eye(math.prod(sizes[:i])), spin_of(cell[i % len(cell)])),
+            np.eye(math.prod(sizes[i + 1 :])),
+        )
+        for i in range(len(sizes))
+    ]
+    return Powers(
+        counts.any() * jnp.int32(layout.dimensions + 1),
+        {name: jnp.int32(0) if x is None else power(x[0]) for name, x in observables.items()},
+        lax.map(jax.vmap(power), np.array(spins, jnp.result_type(generators, 1j))),
+    )
+
+
+def hermitian_basis(generators: np.ndarray) -> np.ndarray:
+    """(count, D, D), traceless and orthonormal: of one pattern of `generators_of`, in NumPy."""
+    size, kind = generators.shape[-1], np.result_type(generators.dtype, np.complex64)
+    generators = generators[generators.any(axis=(1, 2))].astype(kind)
+    generators -= generators.trace(0, 1, 2)[:, None, None] / size * np.eye(size, dtype=kind)
+    parts = np.concatenate([generators, 1j * generators])
+    rows = (parts + parts.conj().mT).reshape(len(parts), size**2).view(parts.real.dtype)
+    _, lengths, basis = np.linalg.svd(rows, full_matrices=False)
+    return basis[lengths > tolerances(kind).resolution ** 0.5].view(kind).reshape(-1, size, size)
+
+
+def axis_of(basis: np.ndarray, dimensions: int) -> Spiral | None:
+    """The most diagonal generator as a spiral of no pitch, if its charges are whole numbers."""
+    if not len(basis):
+        return None
+    weights = np.linalg.svd(basis.diagonal(0, 1, 2).real)[0][:, 0]
+    generator = np.tensordot(weights, basis, 1)
+    # As in a spin, whose first state is the highest.
+    levels, axes = np.linalg.eigh(-generator if generator[0, 0].real < 0 else generator)
+    noise, steps = tolerances(levels.dtype).resolution, np.diff(levels)
+    charges = (levels - levels[0]) / steps[steps > noise].min()
+    if np.abs(charges - charges.round()).max() > 10 * noise:
+        return None
+    return Spiral(
+        axes,
+        charges.round(),
+        np.zeros(dimensions, levels.dtype),
+        np.eye(dimensions, dtype=np.int32),
+    )
+
+
+def _patterns(layout: Layout) -> np.ndarray:
+    """(patterns, dimensions): 1 for the axes along which the signs alternate from cell to cell."""
+    return np.array(list(itertools.product((0, 1), repeat=layout.dimensions)))
 
 
 def _squares(units: np.ndarray, sites: int, term: Array) -> Array:

@@ -1,5 +1,6 @@
 """From the boxes about one reference to the partial sums of the infinite lattice."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,14 +11,18 @@ from jax import Array, lax
 
 from .._lattices.point_group import action_of
 from .._lattices.points import Shape
+from .._lattices.supercells import Supercell
 from .._operators.mirror import plain_mirror
 from .._operators.terms import Terms
+from .._runtime.precision import tolerances
 from .._runtime.programs import program
+from .._runtime.status import is_traced
 from .._runtime.threads import blas_threads
 from .blocks import Layout
-from .box_states import Model
 from .box_sums import BoxSums, Measured, Quality
+from .box_tables import Model
 from .boxes import (
+    Sides,
     axis_permutations,
     boxes_up_to,
     displacements,
@@ -26,9 +31,9 @@ from .boxes import (
     permuted_boxes,
     subtraction,
 )
-from .each_box import BoxPlan, View, results_of
-from .mean_field import about, excitations
-from .reference import Reference, energy_function, following
+from .each_box import BoxPlan, Job, View, results_of
+from .mean_field import about, can_split, excitations, pinned
+from .reference import BRANCHES, Reference, energy_function, following, in_frame
 
 
 class Plan(NamedTuple):
@@ -42,9 +47,11 @@ class Plan(NamedTuple):
     """The size of each site of a block."""
     shapes: tuple[Shape, ...]
     observable_shapes: tuple[tuple[Shape, ...], ...]
-    waves: tuple[tuple[int, ...] | None, ...]
-    """For each observable: as `Reference.alternates`; or None if no reference has its period."""
+    waves: tuple[tuple[float, ...], ...]
+    """The angles of each observable."""
     self_consistent: bool
+    magnetic_cell: Supercell | None
+    """If the scheme gives one."""
 
     @property
     def of_any_size(self) -> "Plan":
@@ -62,20 +69,25 @@ class Operators(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """For a block. Axes of two run over sublattices, and the next over the `displacements`."""
+    """For a block, in the frame of the reference, with its *rows* for the sublattices."""
 
     totals: Array
     """(orders, 1 + observables)"""
     density: Array
-    """(orders, 2, D, D), less that of the reference."""
+    """(orders, rows, D, D), less that of the reference."""
     hopping: Array
-    """(orders, 2, displacements, ...), like the next two; the rest is as in `BoxSums`."""
+    """(orders, rows, displacements, ...), like the next three; the rest is as in `BoxSums`."""
+    squares: Array
     creation: Array
+    """For a spiral, its rows and those of the correlations are the probes' `BRANCHES`."""
     correlations: Array
     bands: Array
     """How many slots are used."""
     whole: Array
     """Whether those cut no level."""
+    splits: Array
+    likeness: Array
+    """Both as in `Magnons`."""
     quality: Quality
     """(orders,) each: the worst so far. The vacuum's overlap is the weight that one block has."""
 
@@ -87,144 +99,170 @@ def partial_sums(
     bands: Array,
     sublattices: int,
     active: Array,
-) -> tuple[Sums, Array]:
-    """The sums about that reference; and the `BoxResult.occupations` of the last box.
+) -> tuple[Sums, Reference, Array]:
+    """The sums; the reference with its derivatives; the `BoxResult.occupations` of the last box.
 
-    ``bands`` is as in `excitations`. Unless ``active``, nothing is solved.
+    There are at most so many ``sublattices``. ``bands`` is as in `excitations`. Unless ``active``,
+    nothing is solved.
     """
-    means, views, count, whole = _views(plan.of_any_size, sublattices, operators, reference, bands)
+    seen = _views(plan.of_any_size, sublattices, operators, reference, bands)
     dimensions, shapes = plan.layout.dimensions, (plan.shapes, *plan.observable_shapes)
+    cell = reference.cell if is_traced(reference.cell) else np.asarray(reference.cell)
     jobs = [
-        (sides, sublattices * permutation + origin)
-        for sides in _classes(dimensions, plan.orders)
-        for permutation in permuted_boxes(sides).values()
-        for origin in range(sublattices)
+        Job(sides, view, own)
+        for sides, _, view in _oriented(dimensions, plan.orders)
+        for own in Supercell(cell).reached(sublattices, _blocks(sides, view)).T
     ]
     boxes = BoxPlan(shapes, plan.cell, math.prod(largest_box(dimensions, plan.orders)))
     # The matrices are small, and idle BLAS threads would take cores from the sectors.
     with blas_threads(1):
-        results = results_of(boxes, views, jobs, active)
+        results = results_of(boxes, seen.views, jobs, active, seen.may_decay)
     found = [(result.sums, result.quality) for result in results]
-    sums, quality = _summed(dimensions, plan.orders, means, found, reference.alternates)
-    return Sums(*sums, count, whole, quality), results[-1].occupations
+    sums = _summed(plan.orders, seen._replace(views=[]), found)
+    return sums, seen.reference, results[-1].occupations
 
 
-def _classes(dimensions: int, orders: int) -> list[tuple[int, ...]]:
-    """One of the boxes that differ only in the order of their sides."""
-    return [box for box in boxes_up_to(dimensions, orders) if list(box) == sorted(box)[::-1]]
+class _Seen(NamedTuple):
+    means: Array
+    views: list[View]
+    """One for each permutation of the axes."""
+    reference: Reference
+    bands: tuple[Array, Array, Array, Array]
+    """As in `Sums`: their count, and the next three."""
+    may_decay: Array
+    """Whether they are magnons that can split."""
+    lost: Array | None
+    """For each probe, whether a spiral's `BRANCHES` leave out a part of it."""
+
+
+@functools.cache
+def _oriented(dimensions: int, orders: int) -> list[tuple[Sides, Sides, int]]:
+    """Each box: with falling sides, as it lies, and the permutation that takes it there."""
+    classes = (box for box in boxes_up_to(dimensions, orders) if list(box) == sorted(box)[::-1])
+    return [(sides, *pair) for sides in classes for pair in permuted_boxes(sides).items()]
+
+
+def _blocks(sides: Sides, permutation: int) -> np.ndarray:
+    """(blocks, dimensions): where they lie."""
+    matrix = axis_permutations(len(sides))[permutation].matrix
+    return (np.array(list(np.ndindex(sides))) @ matrix).astype(np.int32)
 
 
 @program(static=2)
 def _views(
-    plan: Plan, sublattices: int, operators: Operators, reference: Reference, bands: Array
-) -> tuple[Array, list[View], Array, Array]:
-    """The means; a view for each permutation of the axes and sublattice; and the bands' count."""
+    plan: Plan, sublattices: int, operators: Operators, given: Reference, bands: Array
+) -> _Seen:
     terms, observables, probes, parity = operators
-    parity = lax.stop_gradient(parity)
+    parity, lost = lax.stop_gradient(parity), None
     if plan.self_consistent:
-        reference = following(energy_function(plan.shapes, terms), reference, parity)
-    states, alternates = reference
-    states = states if jnp.iscomplexobj(terms[0]) else states.real
+        given = following(energy_function(plan.shapes, terms), given, parity)
+    states = given.states if jnp.iscomplexobj(terms[0]) else given.states.real
+    reference = given._replace(states=states[:sublattices])
+    if (spiral := reference.spiral) is not None:
+        parts = jnp.stack([spiral.part(probes, change) for change in BRANCHES], axis=1)
+        missed = jnp.abs(parts.sum(axis=1) - probes).max(axis=(1, 2, 3))
+        lost = missed > tolerances(missed.dtype).resolution * jnp.abs(probes).max(axis=(1, 2, 3))
+        probes = parts.reshape(-1, *probes.shape[1:])
 
-    def signs(wave: tuple[int, ...] | None) -> Array:
-        staggered = wave is not None and (np.array(wave) == alternates).all()
-        uniform = wave is not None and not any(wave)
-        return jnp.where(uniform, 1, staggered * np.array([1, -1], np.int8))[:, None, None]
-
+    every = plan.shapes, *plan.observable_shapes
+    means, (cut, *others) = zip(
+        *(
+            about(shapes, in_frame(shapes, own, reference, angles), reference, parity)
+            for shapes, own, angles in zip(
+                every, (terms, *observables), (None, *plan.waves), strict=True
+            )
+        ),
+        strict=True,
+    )
+    found = excitations(plan.shapes, cut, reference, plan.slots, bands)
+    splits = can_split(plan.shapes, *lax.stop_gradient((cut, reference, found)))
+    if plan.layout.dimensions > 1:
+        cut = pinned(plan.shapes, cut, reference, reference.ordered)
     site = plain_mirror(terms[0], parity)
-    every = [
-        (shapes, tuple(signs(wave).astype(term.dtype) * term for term in own))
-        for shapes, own, wave in zip(
-            (plan.shapes, *plan.observable_shapes),
-            (terms, *observables),
-            ((0,), *plan.waves),
-            strict=True,
-        )
-    ]
-    permutations = axis_permutations(plan.layout.dimensions)
-    cut = [about(shapes, own, Reference(states, alternates), parity) for shapes, own in every]
-    found = excitations(plan.shapes, cut[0][1], Reference(states, alternates), plan.slots, bands)
 
-    def view(permutation: Any, origin: int) -> View:
+    def view(permutation: Any) -> View:
         def permuted(shapes: tuple[Shape, ...], own: Terms) -> Terms:
             action = action_of(shapes, permutation)
             pulled = jax.vmap(lambda one: site.pulled(one, action))(own)
             # A permutation changes which block of a shape is its first.
-            firsts = (np.array(min(map(permutation, shape))[:-1], np.int32) for shape in shapes)
-            return tuple(
-                x[(order + first @ alternates) % 2] for x, first in zip(pulled, firsts, strict=True)
-            )
+            firsts = [min(map(permutation, shape))[:-1] for shape in shapes]
+            rows = reference.sublattices.reached(sublattices, firsts)
+            return tuple(x[first] for x, first in zip(pulled, rows, strict=True))
 
-        order = (origin + np.arange(sublattices)) % 2
-        own, *others = (
-            permuted(shapes, parts) for (shapes, _), (_, parts) in zip(every, cut, strict=True)
-        )
-        seen: Any = np.array(permutation.matrix, np.int32) @ alternates
-        model = Model(own, states[order], found.states[order], seen, parity)
-        return View(model, Measured(tuple(others), probes))
+        own, *rest = map(permuted, every, (cut, *others))
+        model = Model(own, reference.states, found.states, None, parity)
+        return View(model, Measured(tuple(rest), probes))
 
-    views = [
-        view(permutation, origin) for permutation in permutations for origin in range(sublattices)
-    ]
-    return jnp.stack([mean for mean, _ in cut]), views, found.used, found.whole
+    views = list(map(view, axis_permutations(plan.layout.dimensions)))
+    creators = found.states[..., None] * reference.states[:, None, None].conj()
+    creators = lax.stop_gradient(creators.astype(given.states.dtype))
+    creators = jnp.pad(creators, [(0, len(states) - sublattices), *3 * [(0, 0)]]).reshape(
+        len(states) * plan.slots, -1
+    )
+    likeness = creators.conj() @ creators.T
+    return _Seen(
+        jnp.stack(means),
+        views,
+        given,
+        (found.used, found.whole, splits, likeness),
+        splits & given.ordered,
+        lost,
+    )
 
 
-@program(static=2)
-def _summed(
-    dimensions: int,
-    orders: int,
-    means: Array,
-    found: list[tuple[BoxSums, Quality]],
-    alternates: Array,
-) -> tuple[BoxSums, Quality]:
-    """``found`` runs over the classes of boxes, their orientations and the sublattices."""
-    permuted = [
-        (sides, *pair)
-        for sides in _classes(dimensions, orders)
-        for pair in permuted_boxes(sides).items()
-    ]
-    sublattices = len(found) // len(permuted)
+@program(static=1)
+def _summed(orders: int, seen: _Seen, found: list[tuple[BoxSums, Quality]]) -> Sums:
+    """``found`` runs over the boxes and the sublattices on which they start."""
+    reference, means = seen.reference, seen.means
+    (dimensions, _), rows, cell = reference.cell.shape, len(reference.states), reference.sublattices
+    oriented = _oriented(dimensions, orders)
+    origins, real = len(found) // len(oriented), means.real.dtype
     number = {tuple(step): i for i, step in enumerate(displacements(dimensions, orders).tolist())}
-    boxes: list[tuple[int, ...]] = []
-    starts, steps, origins, owners = [], [], [], []
-    for sides, box, permutation in permuted:
-        cells = (
-            np.array(list(np.ndindex(sides))) @ axis_permutations(dimensions)[permutation].matrix
-        )
-        for origin in range(sublattices):
-            starts += np.repeat(cells, len(cells), axis=0).tolist()
-            steps += [
-                number[tuple(step)]
-                for step in (cells - cells[:, None]).reshape(-1, dimensions).tolist()
-            ]
-            origins += len(cells) ** 2 * [origin]
-            owners += len(cells) ** 2 * [len(boxes)]
-            boxes.append(box)
+    boxes = [box for _, box, _ in oriented for _ in range(origins)]
+    starts, steps, firsts, owners = [], [], [], []
+    for i, (sides, _, permutation) in enumerate(oriented):
+        blocks = _blocks(sides, permutation)
+        apart = (blocks - blocks[:, None]).reshape(-1, dimensions).tolist()
+        for origin in range(origins):
+            starts += np.repeat(blocks, len(blocks), axis=0).tolist()
+            steps += [number[tuple(step)] for step in apart]
+            firsts += len(apart) * [origin]
+            owners += len(apart) * [i * origins + origin]
     sums, qualities = zip(*found, strict=True)
     columns = list(map(boxes_up_to(dimensions, orders).index, boxes))
-    weights = subtraction(dimensions, orders).cumsum(axis=0)[:, columns].astype(means.real.dtype)
-    own = (np.array(starts, np.int32) @ alternates + np.array(origins, np.int32)) % 2
-    places = own * len(number) + np.array(steps, np.int32)
+    weights = subtraction(dimensions, orders).cumsum(axis=0)[:, columns].astype(real)
+    weights *= np.arange(len(boxes)) % origins < cell.size
+    own = cell.number(np.array(starts, np.int32) + cell.first(origins)[np.array(firsts)])
+    places = (own * len(number) + np.array(steps, np.int32)) * len(boxes) + np.array(
+        owners, np.int32
+    )
 
     def by_displacement(*parts: Array) -> Array:
         unpadded = (x[-n:, -n:] for x, n in zip(parts, map(math.prod, boxes), strict=True))
         pairs = jnp.concatenate([x.reshape(len(x) ** 2, *x.shape[2:]) for x in unpadded])
-        every = jax.ops.segment_sum(
-            pairs, places * len(boxes) + np.array(owners, np.int32), 2 * len(number) * len(boxes)
-        )
-        every = every.reshape(2, len(number), len(boxes), *pairs.shape[1:])
+        every = jax.ops.segment_sum(pairs, places, rows * len(number) * len(boxes))
+        every = every.reshape(rows, len(number), len(boxes), *pairs.shape[1:])
         return jnp.tensordot(weights, every, (1, 2)).astype(jnp.result_type(pairs, 1j))
 
-    totals = means + weights @ jnp.stack([own.totals for own in sums]) / sublattices
-    rest = jax.tree.map(by_displacement, *(own[2:] for own in sums))
-    # A box counts the sublattices from its first block. If there is one, it stands for both.
-    parts = [own.density[:: -1 if i % sublattices else 1] for i, own in enumerate(sums)]
-    density = jnp.tensordot(weights, jnp.stack(parts), 1)
-    density = density if sublattices > 1 else density + density[:, ::-1]
+    def by_branch(values: Array) -> Array:
+        if seen.lost is None:
+            return values
+        values = values.reshape(*values.shape[:3], len(seen.lost), len(BRANCHES), *values.shape[4:])
+        turned = jnp.moveaxis(values[:, 0], 3, 1)
+        turned = jnp.pad(turned, [(0, 0), (0, rows - len(BRANCHES)), *4 * [(0, 0)]])
+        values = jnp.where(reference.pitch.any(), turned, values[:, :, :, :, 0])
+        return jnp.where(seen.lost[:, None, None], jnp.nan, values)
+
+    totals = means + weights @ jnp.stack([own.totals for own in sums]) / cell.size.astype(real)
+    hopping, squares, *probed = jax.tree.map(by_displacement, *(own[2:] for own in sums))
+    density = jnp.tensordot(weights, jnp.stack([own.density for own in sums]), 1)
+    density = density[:, np.arange(rows, dtype=np.int32) % cell.size]
     quality = jax.tree.map(lambda *parts: jnp.stack(parts), *qualities)
-    roots = (2 / np.prod(boxes, axis=1)).astype(weights.dtype)
+    roots = (2 / np.prod(boxes, axis=1)).astype(real)
     quality = lax.stop_gradient(quality._replace(vacuum_overlap=quality.vacuum_overlap**roots))
     so_far = np.arange(1, orders + 1)[:, None] >= list(map(order_of, boxes))
     worst = jax.tree.map(lambda x: jnp.where(so_far, x, x[0]).min(axis=1), quality)
     kind = jnp.result_type(totals, 1j)
-    return BoxSums(totals.astype(kind), density.astype(kind), *rest), worst
+    creation, correlations = map(by_branch, probed)
+    own = totals.astype(kind), density.astype(kind), hopping, squares, creation, correlations
+    return Sums(*own, *seen.bands, worst)

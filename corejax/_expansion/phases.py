@@ -4,6 +4,7 @@ Mean-field theory orders too soon. So a symmetric reference is kept for as long 
 has a gap, unless the lowest one, expanded too, has a lower energy.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._lattices.supercells import Supercell, alternating, within
 from .._runtime.batching import constant, only_if, possibly, select
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
@@ -19,9 +21,10 @@ from .._runtime.status import is_traced
 from .._sequences.orders import critical_gap, limit_of
 from .._step.equivalent_clusters import each, stacked
 from .bands import Bands, best_settled, energies, lowest_angles
+from .candidates import Candidates, Hint, Symmetric, candidates, symmetric_state
 from .partial_sums import Operators, Plan, Sums, partial_sums
 from .problem import of_small_boxes
-from .reference import Candidates, Hint, Reference, Symmetric, candidates, symmetric_state
+from .reference import BRANCHES, Reference
 
 
 class Expanded(NamedTuple):
@@ -38,10 +41,20 @@ class Order(NamedTuple):
     """What mean-field theory says of the reference that was used."""
 
     is_symmetric: Any
+    """Whether it is `Candidates.symmetric`."""
     is_broken: Any
     """Whether it is one of several that are equally low."""
-    partner: Array
-    """(2, D): another of those."""
+    partner: Any
+    energy: Any
+    doubt: Any
+    compared: Any
+    undecided: Any
+    """These five are as in `Candidates`."""
+
+    @classmethod
+    def of_given(cls, reference: Reference) -> "Order":
+        no, zero = np.False_, np.zeros((), reference.states.real.dtype)
+        return cls(no, no, reference.states[0], zero, zero, no, no)
 
 
 class _Verdict(NamedTuple):
@@ -61,32 +74,81 @@ def candidates_of(plan: Plan, operators: Operators, own: Symmetric | None = None
     own = own or symmetric_of(plan.of_any_size, operators)
     if possibly(own.has_rivals):
         return _searched(plan.of_any_size, operators, own)
-    no: Any = np.False_
-    return Candidates(own.reference, own.reference, own.exists, no, no, own.reference.states, [])
+    return _alone(own)
+
+
+@program(derivative=False)
+def _alone(own: Symmetric) -> Candidates:
+    reference, no = own.reference, jnp.asarray(False)
+    return Candidates(
+        reference,
+        own.energy,
+        reference,
+        own.exists,
+        no,
+        no,
+        reference.states[0],
+        [],
+        0 * own.energy,
+    )
+
+
+def hints_of(plan: Plan, operators: Operators) -> list[Hint]:
+    return [Hint(x[0], wave) for x, wave in zip(operators.observables, plan.waves, strict=True)]
 
 
 @program(static=1, derivative=False, optimize=1)
 def _searched(plan: Plan, operators: Operators, symmetric: Symmetric) -> Candidates:
-    pairs = zip(operators.observables, plan.waves, strict=True)
-    hints = [Hint(terms[0], wave) for terms, wave in pairs]
-    return candidates(plan.shapes, operators.terms, operators.parity, hints, symmetric)
+    patterns = list(itertools.product((0, 1), repeat=plan.layout.dimensions))
+    cells = (
+        within(plan.magnetic_cell) if plan.magnetic_cell else map(Supercell, alternating(patterns))
+    )
+    own = operators.terms, operators.parity, hints_of(plan, operators), symmetric
+    return candidates(plan.shapes, tuple(cells), *own)
 
 
 def expanded(
     plan: Plan, operators: Operators, reference: Reference, bands: Any, active: Any
 ) -> Expanded:
     """``bands`` is as in `excitations`."""
-    alternating, is_complex = _traits(reference)
+    sublattices, reference = _without_padding(reference)
+    is_complex = _is_complex(reference)
     real = not jnp.iscomplexobj(operators.terms[0])
     if real and not is_staged() and possibly(is_complex):
         operators, real = _complex(operators), False
-    sums, occupations = partial_sums(
-        plan, operators, reference, bands, 1 + possibly(alternating), active
+    sums, reference, occupations = partial_sums(
+        plan, operators, reference, bands, sublattices, active
     )
     is_real = not any(map(jnp.iscomplexobj, (operators.terms[0], operators.probes)))
     return Expanded(
         sums, reference, occupations, np.bool_(is_real), is_complex if real else np.False_
     )
+
+
+def _without_padding(reference: Reference) -> tuple[int, Reference]:
+    """The most sublattices in any batch; and only the rows, and the spiral, that it needs."""
+    if is_staged():
+        return len(reference.states), reference
+    sizes, counts, turns = _needs(reference)
+    sublattices, rows = (1 + sum(map(possibly, own)) for own in (sizes, counts))
+    spiral = reference.spiral if possibly(turns) else None
+    states = reference.states if rows == len(reference.states) else reference.states[:rows]
+    return sublattices, reference._replace(states=states, spiral=spiral)
+
+
+@program(derivative=False)
+def _needs(reference: Reference) -> tuple[list[Array], list[Array], Array]:
+    """Whether the sublattices, and the rows, are more than one, two, and so on."""
+    size, turns = reference.sublattices.size, reference.pitch.any()
+    period = size if reference.spiral is None else Supercell(reference.spiral.cell).size
+    rows = jnp.maximum(period, jnp.where(turns, len(BRANCHES), 2))
+    counts = range(1, len(reference.states))
+    return [size > n for n in counts], [rows > n for n in counts], turns
+
+
+def keeps_its_gap(plan: Plan, operators: Operators, reference: Reference) -> bool:
+    """Whether the partial sums of the gap stay above zero, outside any trace."""
+    return bool(_verdict(expanded(plan, operators, reference, np.int32(-1), np.True_)).not_closed)
 
 
 def in_its_phase(
@@ -118,9 +180,11 @@ def in_its_phase(
     if is_traced((operators, symmetric)) or not (tried is not None and bands and symmetric):
         reference = select(symmetric, found.symmetric, found.lowest)
         tried = expanded(plan, operators, reference, bands, active)
-    broken = _breaks_symmetry(found, symmetric)
-    tried = _with_domains(plan, operators, tried, found, broken)
-    return tried, Order(symmetric, broken, found.partner)
+    is_one_of_several, broken = _breaks_symmetry(found, symmetric)
+    tried = _with_domains(plan, operators, tried, found, is_one_of_several)
+    return tried, Order(
+        symmetric, broken, found.partner, found.energy, found.doubt, found.compared, found.undecided
+    )
 
 
 def _with_domains(
@@ -174,10 +238,19 @@ def is_beaten(plan: Plan, operators: Operators, symmetric: Array) -> Array:
     return _beaten(contest, own, rival)
 
 
+@program(derivative=False)
+def if_ordered(given: Reference, symmetric: Symmetric) -> Reference:
+    """A user's reference counts as ordered, unless it is the symmetric one."""
+    fidelity = jnp.abs(given.states.conj() @ symmetric.reference.states[0]).min()
+    return given._replace(
+        ordered=~symmetric.exists | (fidelity < 1 - tolerances(fidelity.dtype).resolution)
+    )
+
+
 def bands_of(own: Expanded) -> Bands:
     sums = own.sums
     orders = jnp.sum((sums.quality.band_overlap > 0) & (sums.bands > 0), dtype=jnp.int32)
-    return Bands(sums.hopping, own.reference.alternates, sums.bands, orders)
+    return Bands(sums.hopping, own.reference.cell, sums.bands, orders, own.reference.pitch)
 
 
 def gaps_of(bands: Bands) -> tuple[Array, Array]:
@@ -204,7 +277,7 @@ def _verdict(own: Expanded) -> _Verdict:
     bands, totals = bands_of(own), own.sums.totals[:, 0].real
     gaps, noise = gaps_of(bands)[0], tolerances(totals.dtype).input
     closed = has_closed(gaps, bands, 0)
-    closing = (critical_gap(gaps, noise, len(bands.alternates))[:2] < 0).all()
+    closing = (critical_gap(gaps, noise, bands.dimensions)[:2] < 0).all()
     gapped = ~closed & ~(closing & (bands.orders == len(gaps))) & own.sums.quality.converged.all()
     return _Verdict(gapped, ~closed, *limit_of(totals, noise))
 
@@ -221,8 +294,10 @@ def _stays_symmetric(found: Candidates, contest: Array, first: _Verdict, second:
 
 
 @program(derivative=False)
-def _breaks_symmetry(found: Candidates, symmetric: Array) -> Array:
-    return ~symmetric & found.degenerate
+def _breaks_symmetry(found: Candidates, symmetric: Array) -> tuple[Array, Array]:
+    """Whether the reference is the lowest and has domains; and whether that or a plateau."""
+    lowest = ~symmetric & found.degenerate
+    return lowest, lowest | (symmetric & found.symmetric.ordered)
 
 
 @program(derivative=False)
@@ -231,10 +306,9 @@ def _contest(found: Candidates, active: Array) -> Array:
 
 
 @program(derivative=False)
-def _traits(reference: Reference) -> tuple[Array, Array]:
-    """Whether it alternates, and whether it is complex."""
+def _is_complex(reference: Reference) -> Array:
     imaginary = jnp.abs(reference.states.imag).max()
-    return reference.alternates.any(), imaginary > tolerances(imaginary.dtype).resolution
+    return (imaginary > tolerances(imaginary.dtype).resolution) | reference.pitch.any()
 
 
 @program()

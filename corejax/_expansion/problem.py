@@ -11,7 +11,9 @@ from jax import Array, lax
 
 from .._exact.charges import require_countable
 from .._lattices.blocking import sites_in_block
-from .._operators.cells import cell_of, species_of, summed
+from .._lattices.lattice import as_written
+from .._lattices.supercells import Supercell, alternating
+from .._operators.cells import Cell, cell_of, species_of, summed
 from .._operators.expression import Operator
 from .._operators.hamiltonian import (
     Hamiltonian,
@@ -81,7 +83,10 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
         scheme.reference is None,
         orders_within(layout.dimensions, scheme.sites // len(cell)),
     )
-    plan = Plan(layout, orders, slots, cell, shapes[0], tuple(shapes[1:]), waves, found)
+    if scheme.cell is not None and len(scheme.cell) != layout.dimensions:
+        raise ValueError(f"On this lattice, cell must have {layout.dimensions} translation(s).")
+    magnetic = scheme.cell and Supercell(scheme.cell)
+    plan = Plan(layout, orders, slots, cell, shapes[0], tuple(shapes[1:]), waves, found, magnetic)
     least = fewest_sites(h, scheme.block)
     remedy = (
         f"No smaller boxes than those of {least} sites hold these terms and give an error bar. "
@@ -140,9 +145,12 @@ def largest_box_of(plan: Plan, dtype: np.dtype) -> tuple[int, int]:
 
 def probes_of(h: Hamiltonian, operators: Any) -> dict[str, Terms]:
     """The observables on single sites, and ``operators``: a matrix for each site of a cell."""
-    lattice, real = geometry_of(h).lattice, h.terms[0].real.dtype
+    geometry, real = geometry_of(h), h.terms[0].real.dtype
+    lattice, sites = geometry.lattice, len(as_written(geometry.lattice).basis)
     found = {
-        name: terms for name, terms in h.observables.items() if len(terms) == len(lattice.basis)
+        name: terms if sites == len(terms) else _site_by_site(cell_in(h), terms[0])
+        for name, terms in h.observables.items()
+        if len(terms) == len(lattice.basis)
     }
     operators = {} if operators is None else operators
     if not isinstance(operators, Mapping) or not all(
@@ -150,23 +158,36 @@ def probes_of(h: Hamiltonian, operators: Any) -> dict[str, Terms]:
     ):
         raise TypeError("operators must map names to operators, as in {'c': fermion.c(0)}.")
     for name, operator in operators.items():
-        geometry, products = geometry_of(h), operator._products
+        products = operator._products
         cell = cell_of(products, geometry, cell_in(h))
         species_of(products, geometry)
-        own: list[list[Any]] = [[] for _ in lattice.basis]
+        own: list[list[Any]] = [[] for _ in range(sites)]
         for factors, coefficient in products.items():
+            parts = [geometry.split(f.position) for f in factors]
             points = {
-                lattice.point(f.position[: 1 if geometry.is_chain else None]) for f in factors
+                as_written(lattice).point(x if geometry.is_chain else x + y) for x, y in parts
             }
             if len(points) > 1 or any(any(point[:-1]) for point in points):
                 raise ValueError(
                     f"Each product in operators[{name!r}] must act on one site of cell 0."
                 )
-            local = (f if geometry.is_chain else f._replace(position=(0,)) for f in factors)
+            local = (f._replace(position=(0, *y)) for f, (_, y) in zip(factors, parts, strict=True))
             own[max(points, default=(0,))[-1]].append((tuple(local), coefficient))
         zero = np.zeros(h.terms[0].shape)
         found[name] = tuple(cast(zero + summed(part, cell, 1), real) for part in own)
     return found
+
+
+def _site_by_site(cell: Cell, matrix: Array) -> Terms:
+    """The parts of a matrix on a cell. Whatever acts on several sites counts at the first."""
+    sizes, parts = [kind.size for kind in cell], []
+    for i in range(1, len(sizes)):
+        before, after = (
+            np.eye(math.prod(x), dtype=matrix.dtype) for x in (sizes[:i], sizes[i + 1 :])
+        )
+        own = jnp.einsum("aibajb->ij", matrix.reshape(2 * (len(before), sizes[i], len(after))))
+        parts.append(jnp.kron(jnp.kron(before, own), after) / (len(before) * len(after)))
+    return matrix - sum(parts), *parts
 
 
 def given_reference(plan: Plan, scheme: Expansion, h: Hamiltonian) -> Reference:
@@ -180,13 +201,11 @@ def given_reference(plan: Plan, scheme: Expansion, h: Hamiltonian) -> Reference:
         raise ValueError(
             "The reference mixes even and odd numbers of fermions. Give it one of them."
         )
-    states = states[[0, -1]] / np.linalg.norm(states, axis=1, keepdims=True)
-    turns = np.array(as_fractions(scheme.wavevector, plan.layout.dimensions)[0], np.int32)
-    own: Any = (
-        states.astype(np.result_type(h.terms[0].dtype, np.complex64)),
-        turns * (len(scheme.reference) > 1),
-    )
-    return Reference(*own)
+    states /= np.linalg.norm(states, axis=1, keepdims=True)
+    turns = np.array(as_fractions(scheme.wavevector, plan.layout.dimensions)[0])
+    cell: Any = np.array(scheme.cell or alternating(turns * (len(states) > 1)), np.int32)
+    own: Any = states.astype(np.result_type(h.terms[0].dtype, np.complex64))
+    return Reference(own, cell, np.True_).with_rows(max(2, len(states)))
 
 
 @program(static=1)
@@ -206,7 +225,7 @@ def problem_of(layout: Layout, h: Hamiltonian, probes: dict[str, Terms]) -> Prob
     scale = largest_entry(lax.stop_gradient(terms))
     scale = jnp.where(scale > 0, scale, 1)
     sites = [on_each_site(layout, own, parity) for own in _sorted(probes)]
-    none = jnp.zeros((0, len(layout.blocking.tile), *terms[0].shape), scale.dtype)
+    none = jnp.zeros((0, len(layout.places), *terms[0].shape), scale.dtype)
     operators = Operators(
         tuple(term / scale for term in terms),
         tuple(blocked(h.observables[name], waves.get(name)) for name in sorted(h.observables)),
@@ -220,8 +239,8 @@ def _sorted(named: Mapping[str, Terms]) -> list[Terms]:
     return [named[name] for name in sorted(named)]
 
 
-def _on_blocks(layout: Layout, wave: Any) -> tuple[int, ...] | None:
+def _on_blocks(layout: Layout, wave: Any) -> tuple[float, ...]:
+    """Its angles."""
     if wave is None:
-        return layout.dimensions * (0,)
-    halves, rest = np.divmod(2 * wave.on_blocks(layout.blocking.vectors).turns, wave.period)
-    return None if rest.any() else tuple(halves.tolist())
+        return layout.dimensions * (0.0,)
+    return tuple((2 * np.pi * wave.on_blocks(layout.blocking.vectors).turns / wave.period).tolist())

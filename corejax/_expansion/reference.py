@@ -1,11 +1,12 @@
-"""The product state about which boxes are summed, by mean-field theory.
+"""The product state about which boxes are summed, and its energy in mean-field theory.
 
-It has a state for each of two *sublattices*. Along each axis, the blocks alternate between them or
-do not. If they do so along none, the two states are the same.
+It has a state for each sublattice of a magnetic cell. A spiral has one, which turns from block to
+block about an axis of symmetry of the Hamiltonian; in the frame that turns with it, it is uniform.
+
+An *angle* is the phase of a wave from one block to the next, along each axis.
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,183 +15,192 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._evidence.product_states import Descent, descended
-from .._evidence.term_bounds import most_gained
 from .._lattices.points import Shape
-from .._operators.terms import Terms
-from .._runtime.checks import hermitian_part
+from .._lattices.supercells import Supercell, supercells
+from .._operators.terms import Terms, digits
 from .._runtime.precision import tolerances
+from .blocks import by_size
 
-_DESCENT, _NEWTON, _MIXING = 200, 8, 12
-"""Steps of each kind."""
-_RANDOM = 4
-"""So many starts are random and real, and half as many complex."""
+MOST_SUBLATTICES = 6
+"""In a cell that is found."""
+BRANCHES = np.array([0, 1, -1], np.int32)
+"""By how much a spin operator can change the charge about a spiral's axis."""
+_NEWTON = 8
+"""Steps."""
 _ORDERS = 2
 """Of the derivatives. Each is worth one step of Newton's method."""
-_SAME = 0.999
-"""Two results of the descent are one state if they overlap by more. Order just below saturation
-tilts a spin by little."""
-_CLEARLY = 1.01
-"""Closer to the mean-field transition, other states are all but as low."""
-_ALIKE = 0.02
-"""Two ground states give an observable the same value, to this share of its spectrum's width."""
+_SAME_ANGLE = 1e-4
+"""Closer ones count as equal. A `Modulated` observable rounds its own by a tenth of this."""
+
+
+class Spiral(NamedTuple):
+    """The block at x is turned by exp(-i ``pitch``·x G)."""
+
+    axes: Any
+    """(D, D): the eigenvectors of G."""
+    charges: Any
+    """(D,): its eigenvalues, which differ by whole numbers."""
+    pitch: Any
+    """(dimensions,): angles."""
+    cell: Any
+    """Over which it repeats; one block if that would be too many."""
+
+    def part(self, matrices: Array, change: Any) -> Array:
+        """Of matrices on a block, (..., D, D): what adds that to the charge."""
+        inside = jnp.abs(self.charges[:, None] - self.charges - change) < 0.5
+        return (
+            self.axes @ (inside * (self.axes.conj().T @ matrices @ self.axes)) @ self.axes.conj().T
+        )
 
 
 class Reference(NamedTuple):
-    states: Array
-    """(2, D), complex."""
-    alternates: Array
-    """(dimensions,): 1 or 0."""
+    states: Any
+    """(rows, D), complex. Past the last sublattice they repeat, and there are two at least."""
+    cell: Any
+    """The vectors of a `Supercell` of blocks."""
+    ordered: Any
+    """Whether it lacks a symmetry of the Hamiltonian."""
+    spiral: Spiral | None = None
+
+    @property
+    def sublattices(self) -> Supercell:
+        return Supercell(self.cell)
+
+    @property
+    def densities(self) -> Array:
+        return self.states[:, :, None] * self.states[:, None].conj()
+
+    @property
+    def pitch(self) -> Array:
+        if self.spiral is None:
+            return jnp.zeros(len(self.cell), self.states.real.dtype)
+        return self.spiral.pitch
+
+    def at(self, blocks: Any) -> Array:
+        """(..., D): the states of the blocks at those places, in the laboratory's frame."""
+        states = self.states[self.sublattices.number(blocks)]
+        if self.spiral is None:
+            return states
+        axes, charges, pitch, _ = self.spiral
+        phases = states.__array_namespace__().exp(
+            -1j * (blocks.astype(pitch.dtype) @ pitch)[..., None] * charges
+        )
+        return (states @ axes.conj() * phases) @ axes.T
+
+    def with_rows(self, rows: int) -> "Reference":
+        return self._replace(
+            states=self.states[np.arange(rows, dtype=np.int32) % self.sublattices.size]
+        )
 
 
-class Symmetric(NamedTuple):
-    """The self-consistent state with every symmetry of the Hamiltonian."""
-
-    reference: Reference
-    energy: Array
-    exists: Array
-    """Whether it is the one ground state in its own mean field."""
-    has_rivals: Array
-    """False if it is proved to lie below every other product state, so that none need be sought."""
+def uniform(state: Array, dimensions: int) -> Reference:
+    return Reference(jnp.stack([state, state]), jnp.eye(dimensions, dtype=jnp.int32), np.False_)
 
 
-class Candidates(NamedTuple):
-    lowest: Reference
-    symmetric: Reference
-    """Mean-field theory often breaks a symmetry too soon."""
-    has_symmetric: Array
-    differ: Array
-    degenerate: Array
-    """Whether another state is as low as the lowest."""
-    partner: Array
-    """(2, D): the one of those that is least like it."""
-    domains: list[tuple[Reference, Array]]
-    """For each observable: the one that makes it largest, and whether that beats the lowest."""
+def has_period(cell: Any, angles: Array) -> Array:
+    """Whether the waves of these angles, (..., dimensions), repeat over that cell."""
+    turns = jnp.asarray(angles) @ cell.T.astype(angles.dtype)
+    return (
+        jnp.abs(jnp.sin(turns / 2)) < _SAME_ANGLE / 2 * cell.sum(axis=1).astype(angles.dtype)
+    ).all(axis=-1)
 
 
-class Hint(NamedTuple):
-    """An observable's part on one block."""
+def period_of(pitch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `Spiral.cell` of a pitch in NumPy, and the pitch that fits it exactly."""
+    for size in range(1, MOST_SUBLATTICES + 1):
+        cells = np.array([own.vectors for own in supercells(len(pitch), size)], np.int32)
+        turns = cells @ pitch / (2 * np.pi)
+        misses = 2 * np.pi * np.abs(turns - turns.round()).max(axis=1)
+        if misses[best := misses.argmin()] < _SAME_ANGLE:
+            exact = 2 * np.pi * np.linalg.solve(cells[best], turns[best].round())
+            return cells[best], exact.astype(pitch.dtype)
+    return np.eye(len(pitch), dtype=np.int32), pitch
 
-    matrix: Array
-    alternates: tuple[int, ...] | None
-    """Where its sign does; None if no reference has its period."""
+
+def period_in(cell: np.ndarray, pitch: np.ndarray) -> Supercell:
+    """In the laboratory's frame, as `Spiral.cell`."""
+    return Supercell(period_of(pitch)[0] if pitch.any() else cell)
 
 
-Energy = Callable[[Array, Array], Array]
-"""Of a block, from a density matrix for each sublattice and from ``alternates``."""
+def in_frame(
+    shapes: tuple[Shape, ...], terms: Terms, reference: Reference, angles: Any = None
+) -> Terms:
+    """With a first axis over the sublattices of the first block, for a wave of those ``angles``.
+
+    The parts that average out over the lattice are dropped.
+    """
+    (rows, size), spiral = reference.states.shape, reference.spiral
+    real, dimensions = reference.states.real.dtype, len(reference.cell)
+    if spiral is None and (angles is None or not any(angles)):
+        return tuple(jnp.broadcast_to(term, (rows, *term.shape)) for term in terms)
+    wave, first = np.array(angles or dimensions * [0], real), reference.sublattices.first(rows)
+
+    def of_sublattices(own: Any) -> Array:
+        phases = jnp.exp(1j * (own @ first.T.astype(real)))
+        return jnp.moveaxis(phases * has_period(reference.cell, own)[..., None], -1, 0)
+
+    def seen(shape: Shape, term: Array) -> Array:
+        if spiral is None:
+            phases = of_sublattices(wave)[:, None, None]
+            return term * (phases if jnp.iscomplexobj(term) else phases.real)
+        charges = spiral.charges[digits(size, len(shape))]
+        turns = jnp.exp(-1j * charges @ (np.array(shape, real)[:, :-1] @ spiral.pitch))
+        changes = jnp.round(charges.sum(axis=1)[:, None] - charges.sum(axis=1))
+        axes = functools.reduce(jnp.kron, len(shape) * [spiral.axes])
+        inner = (axes * turns).conj().T @ term @ (axes * turns)
+        return (
+            axes
+            @ (of_sublattices(wave + changes[..., None] * spiral.pitch) * inner)
+            @ axes.conj().T
+        )
+
+    return tuple(map(seen, shapes, terms))
+
+
+Energy = Callable[[Array, Reference], Array]
+"""Of a block, from a density matrix for each sublattice of that reference, in its frame."""
 
 
 def energy_function(shapes: tuple[Shape, ...], terms: Terms) -> Energy:
-    def energy(densities: Array, alternates: Array) -> Array:
-        total: Any = 0
-        for shape, term in zip(shapes, terms, strict=True):
-            others = np.array(shape, np.int32)[:, :-1] @ alternates % 2
-            first, *rest = (jnp.where(other, densities[::-1], densities) for other in others)
-            # One block at a time, so that no matrix of the term's size is made for each start.
-            size = densities.shape[-1]
-            part = jnp.einsum("aibj,sba->sij", term.reshape(2 * (size, len(term) // size)), first)
-            for density in rest:
-                part = part.reshape(2, *2 * (size, part.shape[-1] // size))
-                part = jnp.sum(part * density.mT[:, :, None, :, None], axis=(1, 3))
-            total += part.sum().real / 2
-        return jnp.asarray(total)
+    def energy(densities: Array, reference: Reference) -> Array:
+        (rows, size, _), total = densities.shape, jnp.zeros(len(densities), densities.real.dtype)
+        seen = (
+            terms
+            if reference.spiral is None
+            else [x[0] for x in in_frame(shapes, terms, reference)]
+        )
+        for places, stack in by_size(shapes, seen):
+            # One block at a time, so that no matrix of a term's size is made for each start.
+            halves = stack.reshape(len(stack), *2 * (size, stack.shape[-1] // size))
+            part = jnp.einsum("taibj,sba->tsij", halves, densities)
+            for density in densities[reference.sublattices.reached(rows, places[1:])]:
+                part = part.reshape(len(stack), rows, *2 * (size, part.shape[-1] // size))
+                part = jnp.sum(part * density.mT[..., None, :, None], axis=(2, 4))
+            total += part.sum(axis=0).ravel().real
+        return total @ reference.sublattices.shares(rows, total.dtype)
 
     return energy
-
-
-def symmetric_state(shapes: tuple[Shape, ...], terms: Terms, parity: Array | None) -> Symmetric:
-    energy, size, real = energy_function(shapes, terms), len(terms[0]), terms[0].real.dtype
-    uniform, resolution = jnp.zeros(len(shapes[0][0]) - 1, jnp.int32), tolerances(real).resolution
-    density, state = _from_disorder(energy, size, jnp.result_type(real, 1j), uniform)
-    reference = _stationary(energy, Reference(jnp.stack([state, state]), uniform), parity)
-    densities = _densities(reference.states)
-    levels, vectors = jnp.linalg.eigh(_field(energy, densities, uniform))
-    gap = jnp.append(levels, jnp.inf)[1] - levels[0]
-    exists = jnp.abs(jnp.vdot(vectors[:, 0], reference.states[0])) > 1 - resolution
-    # If the density has stayed mixed, a state picked from it breaks a symmetry.
-    exists &= (gap > resolution) & (jnp.vdot(density, density).real > 0.75)
-    is_lowest = exists & (gap > _CLEARLY * sum(most_gained(term, size) for term in terms[1:]))
-    return Symmetric(reference, energy(densities, uniform), exists, ~is_lowest)
-
-
-def candidates(
-    shapes: tuple[Shape, ...],
-    terms: Terms,
-    parity: Array | None,
-    hints: list[Hint],
-    symmetric: Symmetric,
-) -> Candidates:
-    """Of states with one energy, the lowest is that which the first of the ``hints`` prefers."""
-    energy, onsite, dimensions = energy_function(shapes, terms), terms[0], len(shapes[0][0]) - 1
-    real = onsite.real.dtype
-    kind, resolution = jnp.result_type(real, 1j), tolerances(real).resolution
-    patterns = np.array(list(itertools.product((0, 1), repeat=dimensions)), np.int32)
-    pairs = _starts(len(onsite), [hint.matrix for hint in hints]).astype(kind)
-    alternates = np.repeat(patterns, len(pairs), axis=0)
-    starts = _tidy(jnp.tile(pairs, (len(patterns), 1, 1)), parity)
-    descend = functools.partial(_descended, energy, jnp.linalg.eigh(onsite))
-    ends = jax.vmap(descend)(starts, alternates)
-    found = Reference(ends.states, jnp.asarray(alternates))
-    # Only round-off makes a tie, so that the weakest field selects its state.
-    tied = ends.energy - ends.doubt <= ends.energy.min() + tolerances(real).input
-
-    def picked(number: Array) -> Reference:
-        return jax.tree.map(lambda x: x[number], found)
-
-    largest = [_largest(hint, found, tied) for hint in hints]
-    preferred = tied
-    for own in largest:
-        preferred = jnp.where((preferred & own).any(), preferred & own, preferred)
-    first = jnp.argmax(preferred)
-    lowest = picked(first)
-    domains = [(picked(jnp.argmax(own)), ~own[first]) for own in largest]
-    fidelities = jnp.abs(jnp.sum(found.states.conj() * lowest.states, axis=-1)).min(axis=1)
-    partner = found.states[jnp.where(tied, fidelities, 2).argmin()]
-    partner = jnp.where(lowest.alternates.any(), lowest.states[::-1], partner)
-
-    lowest = _stationary(energy, lowest, parity)
-    low = energy(_densities(lowest.states), lowest.alternates)
-    degenerate = jnp.any(tied & (fidelities < _SAME)) | lowest.alternates.any()
-    differ = ~symmetric.exists | (low < symmetric.energy - resolution)
-    return Candidates(
-        lowest, symmetric.reference, symmetric.exists, differ, degenerate, partner, domains
-    )
 
 
 def following(energy: Energy, reference: Reference, parity: Array | None) -> Reference:
     """A self-consistent reference, with the derivatives that keep it so."""
     reference = lax.stop_gradient(reference)
-    moved = _newton(energy, reference, parity, _ORDERS).states
-    return reference._replace(states=reference.states + (moved - lax.stop_gradient(moved)))
+    moved = _newton(energy, reference, parity, _ORDERS, True)
+    states, pitch = (x - lax.stop_gradient(x) for x in (moved.states, moved.pitch))
+    spiral = reference.spiral and reference.spiral._replace(pitch=reference.pitch + pitch)
+    return reference._replace(states=reference.states + states, spiral=spiral)
 
 
-def _largest(hint: Hint, found: Reference, tied: Array) -> Array:
-    """Which of the ``tied`` states make the observable largest."""
-    if hint.alternates is None:
-        return tied
-    matrix = hermitian_part(hint.matrix)
-    first, second = jnp.sum(found.states.conj() * (found.states @ matrix.T), axis=-1).real.T
-    values = first + second
-    if any(hint.alternates):
-        values = jnp.abs(first - second) * (found.alternates == np.array(hint.alternates)).all(1)
-    margin = 2 * _ALIKE * jnp.ptp(jnp.linalg.eigvalsh(matrix))
-    margin += 8 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
-    return tied & (values >= jnp.where(tied, values, -jnp.inf).max() - margin)
+def stationary(
+    energy: Energy, reference: Reference, parity: Array | None, any_pitch: bool = True
+) -> Reference:
+    def advance(_: Any, own: Reference) -> Reference:
+        return _newton(energy, own, parity, 1, any_pitch)
+
+    return lax.fori_loop(0, _NEWTON, advance, reference)
 
 
-def _starts(size: int, hints: list[Array]) -> Array:
-    """(starts, 2, D). Of equal results the earliest is taken, so the simplest come first."""
-    pairs: list[Any] = []
-    for hint in hints:
-        low, high = jnp.linalg.eigh(hermitian_part(hint))[1].T[np.array([0, -1])]
-        pairs += [jnp.stack([high, low]), jnp.stack([low, high])]
-    ends, waves = np.eye(size)[[0, -1]], np.power.outer([1.0, -1.0], np.arange(size))
-    random = np.random.default_rng(0).normal(size=(2 * _RANDOM, 2, size))
-    pairs += [ends, ends[::-1], waves, waves[::-1], *random[:_RANDOM]]
-    return jnp.stack([*pairs, *(random[_RANDOM::2] + 1j * random[_RANDOM + 1 :: 2])])
-
-
-def _tidy(states: Array, parity: Array | None) -> Array:
+def tidy(states: Array, parity: Array | None) -> Array:
     """Normalized, with the phase and the fermion parity of the largest entry."""
     largest = jnp.argmax(jnp.abs(lax.stop_gradient(states)), axis=-1, keepdims=True)
     if parity is not None:
@@ -199,63 +209,25 @@ def _tidy(states: Array, parity: Array | None) -> Array:
     return states / jnp.sqrt(jnp.sum((states * states.conj()).real, axis=-1, keepdims=True))
 
 
-def _densities(states: Array) -> Array:
-    return states[:, :, None] * states[:, None].conj()
-
-
-def _tied(states: Array, alternates: Array) -> Array:
-    return jnp.where(alternates.any(), states, states[0])
-
-
-def _field(energy: Energy, densities: Array, alternates: Array) -> Array:
-    """The mean-field Hamiltonian of the first sublattice."""
-    return 2 * jax.grad(energy)(densities, alternates)[0].T
-
-
-def _descended(energy: Energy, onsite: Any, states: Array, alternates: Any) -> Descent:
-    def of_states(states: Array) -> Array:
-        return energy(_densities(_tied(states, alternates)), alternates)
-
-    end = descended(of_states, onsite, states, _DESCENT)
-    return end._replace(states=_tied(end.states, alternates))
-
-
-def _from_disorder(energy: Energy, size: int, kind: Any, alternates: Array) -> tuple[Array, Array]:
-    """Self-consistency from infinite temperature, which can break no symmetry.
-
-    It gives a density matrix, and the ground state in its field.
-    """
-
-    def advance(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        levels, vectors = jnp.linalg.eigh(_field(energy, jnp.stack(2 * [carry[0]]), alternates))
-        ground = levels <= levels[0] + tolerances(kind).resolution
-        density = (vectors * ground) @ vectors.conj().T / ground.sum().astype(kind)
-        return (carry[0] + density) / 2, vectors[:, 0]
-
-    start = jnp.eye(size, dtype=kind) / size, jnp.zeros(size, kind)
-    return lax.fori_loop(0, _MIXING, advance, start)
-
-
-def _stationary(energy: Energy, reference: Reference, parity: Array | None) -> Reference:
-    return lax.fori_loop(0, _NEWTON, lambda _, own: _newton(energy, own, parity, 1), reference)
-
-
-def _newton(energy: Energy, reference: Reference, parity: Array | None, steps: int) -> Reference:
+def _newton(
+    energy: Energy, reference: Reference, parity: Array | None, steps: int, any_pitch: Any
+) -> Reference:
     """Towards the nearest stationary state, and not along a direction in which it is flat."""
-    origin, alternates = _tidy(reference.states, parity), reference.alternates
+    origin, spiral = tidy(reference.states, parity), reference.spiral
 
-    def states(x: Array) -> Array:
-        step = lax.complex(*x.reshape(2, *origin.shape))
+    def moved(x: Array) -> Reference:
+        step = lax.complex(*x[: 2 * origin.size].reshape(2, *origin.shape))
         step -= origin * jnp.sum(origin.conj() * step, axis=1, keepdims=True)
         if parity is not None:
             step *= parity == parity[jnp.abs(origin).argmax(1), None]
-        moved = _tied(origin + step, alternates)
-        return moved / jnp.sqrt(jnp.sum((moved * moved.conj()).real, axis=1, keepdims=True))
+        states = origin + step
+        states /= jnp.sqrt(jnp.sum((states * states.conj()).real, axis=1, keepdims=True))
+        turned = spiral and spiral._replace(pitch=spiral.pitch + any_pitch * x[2 * origin.size :])
+        return reference._replace(states=states, spiral=turned).with_rows(len(origin))
 
-    slope = jax.grad(lambda x: energy(_densities(states(x)), alternates))
-    x = jnp.zeros(2 * origin.size, origin.real.dtype)
+    slope = jax.grad(lambda x: energy((own := moved(x)).densities, own))
+    x = jnp.zeros(2 * origin.size + (len(spiral.pitch) if spiral else 0), origin.real.dtype)
     curvatures, axes = jnp.linalg.eigh(lax.stop_gradient(jax.jacfwd(slope)(x)))
     steep = jnp.abs(curvatures) > tolerances(x.dtype).resolution
     inverse = (axes * jnp.where(steep, 1 / curvatures, 0)) @ axes.T
-    x = lax.fori_loop(0, steps, lambda _, x: x - inverse @ slope(x), x)
-    return Reference(states(x), alternates)
+    return moved(lax.fori_loop(0, steps, lambda _, x: x - inverse @ slope(x), x))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import re
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -17,9 +18,13 @@ from .._rings.verdict import KINDS
 from .._runtime.phase import Phase
 from .._runtime.status import Reported, Status, names_of
 from .._runtime.tables import Columns, with_bar
-from .quantities import Part, PartialSums, Quantities, every_band
+from .limits import Part, PartialSums
+from .moments import name_of
+from .quantities import Quantities
+from .reference import period_in
 from .ring_band import BandErrors, RingBand
 from .scheme import Expansion, Series, is_connected
+from .spectra import every_band
 
 HIDDEN = chr(0x10FFFF)
 """It begins the name of an observable that is not the user's, and sorts after all of those."""
@@ -55,11 +60,11 @@ _OWN_MESSAGES = {
     ),
     (Status.WRONG_GROUND_STATE, Expansion): (
         "a product state, a lower bound or a torus contradicts the state that the boxes found; try "
-        "a block that holds the period of the order"
+        "a cell or a block that holds the period of the order"
     ),
     (Status.NOT_DETERMINED, Expansion): (
-        "product states of different periods are equally low, and boxes cannot choose among them; "
-        "the ground state may be macroscopically degenerate, or entangled"
+        "product states of different orders are equally low, and the sums cannot choose among "
+        "them; the ground state may be macroscopically degenerate, or entangled"
     ),
     (Status.NOT_CONVERGED, Expansion): (
         "the sums do not settle, and the energy's bar is too wide to support anything; raise "
@@ -113,11 +118,14 @@ class Solution(Reported):
         gap_momentum: where it lies. From `Rings`, that is only the nearest momentum of the longest
             one, and NaN unless there is one ground state below a gap.
         observables, observable_errors: by name. A `Modulated` one is a modulus.
-        reference: (2, D), the state of a block on each sublattice; the same twice if it is uniform.
+        reference: (sublattices, D), the state of a block on each; the same twice if it is uniform.
+            A spiral that does not repeat gives that of block 0, three times.
             Connected clusters give a cell's blocks, up to 2¹⁶ states. `Rings` have none.
         status: a `Status` value.
         scheme: the scheme that was used, or chosen.
         phase: a `Phase` value.
+        wavevector: of the order, Cartesian; zero if it has the lattice's period, and NaN if that is
+            not known. Of several, it is that of the strongest Bragg peak; from `Rings`, the least.
     """
 
     energy: Array
@@ -134,6 +142,7 @@ class Solution(Reported):
     _sums: PartialSums | None = dataclasses.field(repr=False)
     scheme: Expansion | Series | Rings = dataclasses.field(metadata={"static": True})
     phase: Array = dataclasses.field(default=np.int32(0), kw_only=True)  # type: ignore[assignment]
+    wavevector: Array = dataclasses.field(kw_only=True)
     _band: RingBand | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _account: ClassVar[str | None] = None
     """Of a scheme that `solve` chose. It is no field, so that results are one kind of pytree."""
@@ -145,6 +154,7 @@ class Solution(Reported):
             raise ValueError("A summary is that of one point. For a scan, use message or save_csv.")
         rows = [
             ("phase", Phase(int(self.phase)).name.lower()),
+            *([("order", order)] if (order := self._order(np.asarray)) else []),
             ("energy", with_bar(self.energy, self.energy_error)),
             ("gap", with_bar(self.gap, self.gap_error)),
             *((n, with_bar(x, self.observable_errors[n])) for n, x in self.observables.items()),
@@ -167,7 +177,7 @@ class Solution(Reported):
         return self._quantities(Part.SUMS)
 
     def dispersion(self, k: Any) -> Array:
-        """ω(k), rising. Two sublattices fold the zone, and double the bands."""
+        """ω(k), rising. Sublattices fold the zone and multiply the bands; a spiral triples them."""
         return (self._band or self._quantities(Part.VALUE)).dispersion(k)
 
     def weights(self, name: str, k: Any) -> Array:
@@ -181,6 +191,20 @@ class Solution(Reported):
     def correlation(self, name: str, position: Any, origin: Any = None) -> Array:
         """<O†(origin) O(position)> - <O†><O>. The origin is by default site 0 of cell 0."""
         return self._quantities(Part.VALUE).correlation(name, position, origin)
+
+    def decays(self, k: Any) -> Array:
+        """Whether each band of the `dispersion` can decay into two excitations there.
+
+        It then has a width, which its bar does not show.
+        """
+        return self._quantities(Part.VALUE).decays(k)
+
+    def moment(self, position: Any) -> Array:
+        """(3,): the ordered moment <S> of that site, from boxes. It has no derivative.
+
+        A site of d states counts as a spin (d - 1) / 2, and one with fermions by its odd states.
+        """
+        return self._quantities(Part.VALUE).moment(position)
 
     def hopping(self, blocks: Any) -> Array:
         """(bands, bands): the amplitude to an excitation of block 0 from one that far away."""
@@ -199,6 +223,23 @@ class Solution(Reported):
     def _columns(self) -> Columns:
         return super()._columns() | {"phase": names_of(Phase, self.phase)}
 
+    def _order(self, pick: Callable[[Array], Any]) -> str:
+        """Its name, unless it has the lattice's period. A batch leaves out any pitch."""
+        wavevector, sums = np.array(pick(self.wavevector)), self._sums
+        if not np.nan_to_num(wavevector).any():
+            return ""
+        name, period = "order", 2
+        if sums is not None and sums.moments is not None and self.reference is not None:
+            period = period_in(
+                *(np.array(pick(x)) for x in (sums.bands.cell, sums.bands.pitch))
+            ).size
+            name = name_of(np.array(pick(sums.moments))[0], np.array(pick(self.reference)), period)
+        if np.ndim(self.status) and name.endswith("spiral"):
+            return name
+        parts = ", ".join(f"{x:.4g}π" if x else "0" for x in np.ravel(wavevector / np.pi).round(4))
+        parts = re.sub(r"(?<![.\d])1π", "π", parts)
+        return f"{name}, at the wavevector {f'({parts})' if wavevector.ndim else parts}"
+
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         status, reason, notes = pick(self.status), pick(self._no_gap), []
         kind = Series if is_connected(self.scheme) else type(self.scheme)
@@ -210,7 +251,7 @@ class Solution(Reported):
             notes = [f"the gap is NaN, as {_REASONS[reason]}"]
         elif self._account and not status:
             notes = [phase]
-        notes += [self._account] if self._account else []
+        notes += filter(None, [self._order(pick), self._account])
         return f"{text} ({'; '.join(notes)})" if notes else text
 
 

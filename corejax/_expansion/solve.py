@@ -1,25 +1,35 @@
 """A `Solution` from sums over boxes."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._evidence.bounds import evidence_from, evidence_of
+from .._evidence.bounds import evidence_from, product_states_of
+from .._kernel.derivatives import distrust
+from .._lattices.supercells import Supercell
 from .._operators.hamiltonian import (
     Hamiltonian,
     Observables,
+    cell_in,
     prepared,
     with_only,
 )
 from .._operators.terms import Terms
 from .._runtime.batching import possibly
 from .._runtime.compiling import rehearse
-from .._runtime.programs import program
+from .._runtime.precision import tolerances
+from .._runtime.programs import is_staged, program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .._step.cutoff import cutoff_status
-from .goldstone import breaks_continuous_symmetry
+from .bands import Magnons
+from .choice_of_order import among_all_orders
+from .goldstone import generators_of, powers_of, zero_modes
+from .limits import PartialSums, Powers, ground_limits, in_users_units
+from .moments import moments_of, site_waves, wavevector_of
 from .partial_sums import Plan, partial_sums
 from .phases import (
     Expanded,
@@ -28,13 +38,15 @@ from .phases import (
     candidates_of,
     expanded,
     gaps_of,
+    if_ordered,
     in_its_phase,
     symmetric_of,
 )
 from .problem import Problem, given_reference, plan_of, problem_of
-from .quantities import PartialSums, ground_limits, in_users_units, momentum_of
+from .reference import BRANCHES, Reference, in_frame
 from .scheme import Expansion
 from .solution import Solution, spoiled
+from .spectra import momentum_of
 from .verdict import Checks, verdict_of
 
 
@@ -56,8 +68,12 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
     operators = problem.operators
     names, known = tuple(sorted(probes)), not is_traced(problem)
     symmetric = symmetric_of(plan.of_any_size, operators)
-    if possibly(symmetric.has_rivals):
-        evidence = evidence_of(plan.shapes, operators.terms, operators.parity)
+    generators = functools.cache(lambda: generators_of(plan.layout, with_only(h)))
+    if has_rivals := possibly(symmetric.has_rivals):
+        products = product_states_of(plan.shapes, operators.terms, operators.parity)
+        evidence = evidence_from(
+            plan.shapes, operators.terms, products.energies, products.is_simple
+        )
     else:
         evidence = evidence_from(plan.shapes, operators.terms, symmetric.energy, np.True_)
     if scheme.reference is None:
@@ -65,17 +81,39 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
         if known and candidates.has_symmetric:
             own = h, problem, candidates.symmetric, bands, evidence
             rehearse(_about_symmetric, (plan, names), *own)
+        if has_rivals and not is_staged() and possibly(problem.sound):
+            candidates = among_all_orders(
+                plan, operators, candidates, (evidence, products), generators
+            )
         found, order = in_its_phase(plan, operators, candidates, bands, problem.sound)
     else:
-        reference = given_reference(plan, scheme, h)
-        found = expanded(plan, operators, reference, bands, problem.sound)
-        order = Order(np.False_, np.False_, reference.states)
-    goldstone: Any = np.False_
-    if plan.layout.dimensions > 1 and possibly(~order.is_symmetric):
-        goldstone = breaks_continuous_symmetry(plan.layout, with_only(h), found.reference.states)
-    checks = Checks(order, goldstone, evidence)
+        reference = if_ordered(given_reference(plan, scheme, h), symmetric)
+        found, order = (
+            expanded(plan, operators, reference, bands, problem.sound),
+            Order.of_given(reference),
+        )
+    checks = _without_goldstone_modes(plan, h, order, evidence)
+    if plan.layout.dimensions > 1 and possibly(found.reference.ordered):
+        modes = zero_modes(plan.layout, generators(), found.reference)
+        pairs = zip(sorted(h.observables), operators.observables, strict=True)
+        single = {name: terms if name in probes else None for name, terms in pairs}
+        powers = powers_of(plan.layout, cell_in(h), generators(), modes[1], single)
+        checks = Checks(order, modes, evidence, powers)
     result = _finished(plan, names, h, problem, found, bands, checks)
     return dataclasses.replace(result, scheme=scheme)
+
+
+def _without_goldstone_modes(plan: Plan, h: Hamiltonian, order: Order, evidence: Any) -> Checks:
+    dimensions, zero = plan.layout.dimensions, np.int32(0)
+    count = 2**dimensions + len(BRANCHES) - 1
+    modes = (
+        np.zeros((count, dimensions), np.finfo(h.terms[0].dtype).dtype),
+        np.zeros(count, np.int32),
+    )
+    powers = Powers(
+        zero, dict.fromkeys(h.observables, zero), np.zeros((len(plan.cell), 3), np.int32)
+    )
+    return Checks(order, modes, evidence, powers)
 
 
 def _about_symmetric(
@@ -89,9 +127,8 @@ def _about_symmetric(
 ) -> None:
     """The programs of `on_boxes`, as it needs them where there is a symmetric reference."""
     no: Any = np.False_
-    operators, order = problem.operators, Order(no, no, reference.states)
-    sums, occupations = partial_sums(plan, operators, reference, bands, 1, no)
-    checks = Checks(order, no, evidence)
+    sums, reference, occupations = partial_sums(plan, problem.operators, reference, bands, 1, no)
+    checks = _without_goldstone_modes(plan, h, Order.of_given(reference), evidence)
     _finished(
         plan, names, h, problem, Expanded(sums, reference, occupations, no, no), bands, checks
     )
@@ -108,9 +145,12 @@ def _finished(
     checks: Checks,
 ) -> Solution:
     sums, sites, scale = found.sums, len(plan.cell), lax.stop_gradient(problem.scale)
-    bands = bands_of(found)
-    bands = bands._replace(hopping=scale * bands.hopping)
+    bands, reference = bands_of(found), found.reference
+    magnons = Magnons(scale**2 * sums.squares, *checks.zero_modes, sums.splits, sums.likeness)
+    bands = bands._replace(hopping=scale * bands.hopping, magnons=magnons)
     gaps, angles = gaps_of(bands)
+    densities = lax.stop_gradient(reference.densities + sums.density)
+    waves = site_waves(plan.cell, *lax.stop_gradient((bands, reference)), densities)
 
     every = in_users_units(
         PartialSums,
@@ -123,6 +163,8 @@ def _finished(
         is_real=found.is_real,
         block=plan.layout.block,
         sites=sites,
+        moments=distrust(moments_of(cell_in(h), waves), h.terms, True),
+        powers=checks.powers,
     )
     (energy, gap, values), errors = ground_limits(dataclasses.replace(every, gap=gaps))
 
@@ -139,10 +181,14 @@ def _finished(
     gap, gap_error = spoiled((scale * verdict.gap, scale * verdict.error), h, verdict.no_gap != 0)
     momentum, gaps = spoiled((momentum, gaps), h, ~verdict.has_band)
     every = dataclasses.replace(every, gap=gaps)
-    states = lax.stop_gradient(found.reference.states)
+    period = Supercell(reference.cell if reference.spiral is None else reference.spiral.cell)
+    states = lax.stop_gradient(reference.at(period.first(len(reference.states))))
+    plain = site_waves(plan.cell, bands, reference, reference.densities)
+    wavevector = lax.stop_gradient(wavevector_of(plan.layout, bands, plain))
+    wavevector = distrust(wavevector, h.terms, reference.pitch.any())
     result = Solution(
         energy,
-        errors[0],
+        errors[0] + scale * checks.order.doubt * ~checks.order.is_symmetric / sites,
         gap,
         gap_error,
         momentum,
@@ -154,5 +200,33 @@ def _finished(
         every,
         Expansion(),
         phase=verdict.phase * (status == 0),
+        wavevector=wavevector,
     )
+    if reference.spiral is not None:
+        result = _without_lost_derivatives(plan, h, problem, reference, result)
     return spoiled(result, h, ~problem.sound)
+
+
+def _without_lost_derivatives(
+    plan: Plan, h: Hamiltonian, problem: Problem, reference: Reference, result: Solution
+) -> Solution:
+    """A coupling that breaks the symmetry about a spiral's axis averages out in its frame.
+
+    That is right at first order, except in an observable that breaks the symmetry too.
+    """
+    turns, observables = reference.pitch.any(), dict(result.observables)
+    for name, shapes, terms in zip(
+        sorted(observables), plan.observable_shapes, problem.operators.observables, strict=True
+    ):
+        pairs = zip(terms, in_frame(shapes, terms, reference), strict=True)
+        kept = jnp.stack(
+            [
+                jnp.linalg.norm(x[0]) - (1 - tolerances(x.dtype).input) * jnp.linalg.norm(term)
+                for term, x in pairs
+            ]
+        )
+        observables[name] = distrust(observables[name], h.terms, turns & (kept < 0).any())
+    numbers = distrust((result.energy, result.gap, observables), h.terms, turns, order=2)
+    return dataclasses.replace(
+        result, **dict(zip(("energy", "gap", "observables"), numbers, strict=True))
+    )

@@ -15,6 +15,7 @@ from .._runtime.status import Status, first_problem, flag
 from .._sequences.orders import limit_of
 from .boxes import order_of, sides_of
 from .goldstone import unseen_breaking
+from .limits import Powers
 from .partial_sums import Plan
 from .phases import Expanded, Order, bands_of, has_closed
 from .problem import FEWEST_ORDERS
@@ -34,9 +35,10 @@ class Checks(NamedTuple):
     """What is known apart from the sums."""
 
     order: Order
-    goldstone: Any
-    """Whether the reference breaks a continuous symmetry."""
+    zero_modes: tuple[Any, Any]
+    """As from `zero_modes`."""
     evidence: Evidence
+    powers: Powers
 
 
 class Verdict(NamedTuple):
@@ -61,8 +63,8 @@ def verdict_of(
     gaps: Array,
 ) -> Verdict:
     """``gap`` and ``error`` are the limit of the ``gaps``, the sums at the bands' bottom."""
-    (order, goldstone, evidence), bands, quality = checks, bands_of(found), found.sums.quality
-    resolution = tolerances(gap.dtype).resolution
+    (order, zero_modes, evidence, _), bands, quality = checks, bands_of(found), found.sums.quality
+    resolution, goldstone = tolerances(gap.dtype).resolution, zero_modes[1].any()
     is_broken = order.is_broken | (goldstone & plan.self_consistent)
     negative = gap < -error
     complete = max(order_of(sides_of(shape)) for shape in plan.shapes)
@@ -72,13 +74,15 @@ def verdict_of(
 
     # Mean-field theory orders too soon, so a symmetric state stands for as long as it has a gap.
     by_mean_field = plan.self_consistent & (~order.is_symmetric | (gap <= error))
-    beaten, tied = (by_mean_field & own for own in evidence.larger_cell())
+    beaten, tied = evidence.larger_cell()
+    beaten &= by_mean_field & (evidence.upper < order.energy - evidence.tie)
+    # Among states that all break a continuous symmetry, fluctuations favour collinear ones.
+    tied = by_mean_field & jnp.where(order.compared, order.undecided, tied & ~goldstone)
     status = first_problem(
         flag(beaten, Status.WRONG_GROUND_STATE),
         flag(negative | far, Status.POOR_REFERENCE),
         flag(evidence.rules_out(energy, energy_error), Status.WRONG_GROUND_STATE),
-        # Among states that all break a continuous symmetry, fluctuations favour collinear ones.
-        flag(tied & ~goldstone, Status.NOT_DETERMINED),
+        flag(tied, Status.NOT_DETERMINED),
         flag(evidence.is_vague(energy, energy_error), Status.NOT_CONVERGED),
     )
 
@@ -112,7 +116,17 @@ def _order_survives(found: Expanded, partner: Array) -> Array:
     That is the projector on the reference less that on its partner, which vanishes in any state
     with the symmetry that relates them.
     """
-    own, other = (x[:, :, None] * x[:, None].conj() for x in (found.reference.states, partner))
-    sums = jnp.sum((own - other).conj() * (own + found.sums.density), axis=(1, 2, 3)).real
+    reference, cell = found.reference, found.reference.sublattices
+    own, rows = reference.densities, len(reference.states)
+    # A translation gives a partner, if it changes the state.
+    other = jnp.where(
+        cell.size > 1,
+        own[cell.number(cell.first(rows) + cell.first(2)[1])],
+        jnp.outer(partner, partner.conj()),
+    )
+    if (spiral := reference.spiral) is not None:
+        other = jnp.where(spiral.pitch.any(), 2 * spiral.part(own, 0) - own, other)
+    sums = jnp.sum((own - other).conj() * (own + found.sums.density), axis=(2, 3)).real
+    sums @= 2 * cell.shares(rows, sums.dtype)
     value, error = limit_of(lax.stop_gradient(sums), tolerances(sums.dtype).input)
     return value > _SURVIVES * error

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._expansion.bands import Bands
+from .._expansion.bands import Bands, Magnons
 from .._expansion.cluster_sum import ClusterSum
-from .._expansion.quantities import ConnectedSums, PartialSums, SeriesSums, UnitSums
+from .._expansion.limits import ConnectedSums, PartialSums, Powers, SeriesSums, UnitSums
 from .._expansion.ring_band import RingBand
 from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import Solution
@@ -29,6 +29,7 @@ from .._free_fields.normal_modes import BosonRenormalization
 from .._lattices.blocking import Tile
 from .._lattices.groups import Groups
 from .._lattices.lattice import Geometry, Lattice
+from .._lattices.supercells import alternating
 from .._operators.cells import Kind
 from .._operators.ends import Ends, HadEnds
 from .._operators.hamiltonian import LABELS, Hamiltonian
@@ -43,7 +44,7 @@ from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 
-FORMAT = 9
+FORMAT = 10
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -55,7 +56,7 @@ TYPES: dict[str, Any] = {
         *(BlockLevels, FermionChain, FermionRenormalization),
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
         *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
-        *(ConnectedSums, Groups, Series, SeriesSums, UnitSums),
+        *(ConnectedSums, Groups, Magnons, Powers, Series, SeriesSums, UnitSums),
     )
 }
 _LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",), Solution: ("_account",)}
@@ -131,7 +132,23 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
     Up to format 5, no symmetry is an SU(2), and a step lacks what `solve` needs of it.
     Up to format 6, the derivatives of a scan have no bars.
     Up to format 7, all clusters are boxes, and no critical point comes from a series.
+    Up to format 9, two sublattices alternate or do not, no wavevector or moment is known, and the
+    sites of a plane are of one kind.
     """
+    if version < 10 and kind is Lattice:
+        return fields | {"_unmerged": None}
+    if version < 10 and kind is Bands:
+        axes, real = np.asarray(fields.pop("alternates")), fields["hopping"].real.dtype
+        return fields | {
+            "cell": for_jax(alternating(axes)),
+            "pitch": for_jax(np.zeros(axes.shape, real)),
+        }
+    if version < 10 and issubclass(kind, PartialSums):
+        return fields | {"moments": None, "powers": None}
+    if version < 10 and issubclass(kind, Solution):
+        fields = fields | {"wavevector": for_jax(np.full_like(fields["gap_momentum"], np.nan))}
+    if version < 10 and kind is Expansion:
+        fields = fields | {"cell": None}
     if version < 8 and kind is Expansion:
         return fields | {"clusters": "boxes"}
     if version < 8 and kind is CriticalPoint:

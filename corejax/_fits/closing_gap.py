@@ -16,10 +16,19 @@ from jax import Array, lax
 
 from .._connected.solve import lowest_band
 from .._connected.sums import Found, sums_of
+from .._expansion.limits import SeriesSums
 from .._expansion.partial_sums import Plan
-from .._expansion.phases import Expanded, bands_of, candidates_of, expanded, gaps_of, is_beaten
+from .._expansion.phases import (
+    Expanded,
+    bands_of,
+    candidates_of,
+    expanded,
+    gaps_of,
+    if_ordered,
+    is_beaten,
+    symmetric_of,
+)
 from .._expansion.problem import Problem, given_reference, of_small_boxes, plan_of, problem_of
-from .._expansion.quantities import SeriesSums
 from .._expansion.scheme import Expansion, Series, is_connected
 from .._operators.hamiltonian import Hamiltonian
 from .._rings.scheme import Rings
@@ -97,15 +106,16 @@ def gap_of(
     plan, bands = plan or plan_of(h, scheme), np.int32(scheme.bands or -1)
     problem = problem_of(plan.layout, h, {})
     if scheme.reference is not None:
-        reference = given_reference(plan, scheme, h)
+        own = symmetric_of(plan.of_any_size, problem.operators)
+        reference = if_ordered(given_reference(plan, scheme, h), own)
         symmetric = has_symmetric = jnp.zeros((), bool)
     else:
         found = candidates_of(plan, problem.operators)
         has_symmetric = found.has_symmetric
         symmetric = has_symmetric if symmetric is None else symmetric
         reference = select(symmetric, found.symmetric, found.lowest)
-    own = expanded(plan, problem.operators, reference, bands, problem.sound)
-    return _gap(problem, own, symmetric, has_symmetric)
+    about = expanded(plan, problem.operators, reference, bands, problem.sound)
+    return _gap(problem, about, symmetric, has_symmetric)
 
 
 def closing_point(
@@ -173,7 +183,7 @@ def _of_clusters(exponent: float | None, found: Found) -> Gap:
         # Far beyond the transition, the lowest sum lies at a momentum where there may be no pole.
         (limits, own), positive = zero_of(gaps, exponent), gaps[-1] > 0
     else:
-        limits = critical_gap(gaps, found.sums.noise[0], len(bands.alternates))
+        limits = critical_gap(gaps, found.sums.noise[0], bands.dimensions)
     limits = jnp.where(bands.orders == len(gaps), limits, jnp.nan)
     return Gap(limits, positive, jnp.asarray(True), status * is_bad_input(status), own)
 
@@ -182,7 +192,7 @@ def _of_clusters(exponent: float | None, found: Found) -> Gap:
 def _gap(problem: Problem, own: Expanded, symmetric: Any, has_symmetric: Any) -> Gap:
     bands = bands_of(own)
     gaps = gaps_of(bands)[0]
-    limits = critical_gap(gaps, tolerances(gaps.dtype).input, len(bands.alternates))
+    limits = critical_gap(gaps, tolerances(gaps.dtype).input, bands.dimensions)
     known = (bands.orders == len(gaps)) & (has_symmetric | ~symmetric) & ~own.needs_complex
     limits = jnp.where(known, lax.stop_gradient(problem.scale) * limits, jnp.nan)
     return Gap(limits, (gaps > 0).all(), symmetric, problem.status)

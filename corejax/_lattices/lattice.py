@@ -36,6 +36,8 @@ class Lattice:
     vectors: tuple[tuple[float, ...], ...]
     bonds: tuple[tuple[tuple[int, ...], ...], ...]
     basis: tuple[tuple[float, ...], ...]
+    _unmerged: "Lattice | None" = dataclasses.field(default=None, repr=False)
+    """The user's, if each of its cells has become one site of this one."""
 
     def __init__(self, vectors: Any, bonds: Any, basis: Any = None) -> None:
         vectors = _coordinates(vectors, "vectors", (2, 3))
@@ -109,6 +111,21 @@ def unchecked_lattice(vectors: Any, links: Iterable[Iterable[Point]]) -> Lattice
     return lattice
 
 
+def of_whole_cells(lattice: Lattice) -> Lattice:
+    """With each cell as one site. The terms need that if the sites are of different kinds."""
+    links = {shape_of({(*point[:-1], 0) for point in link}) for link in links_of(lattice)}
+    axes = np.eye(len(lattice.vectors) + 1, dtype=int)
+    along_one_axis = [(tuple(0 * axes[0]), tuple(axes[0]))]
+    merged = unchecked_lattice(lattice.vectors, [x for x in links if len(x) > 1] or along_one_axis)
+    object.__setattr__(merged, "_unmerged", lattice)
+    return merged
+
+
+def as_written(lattice: Lattice) -> Lattice:
+    """The inverse of `of_whole_cells`."""
+    return lattice._unmerged or lattice
+
+
 def cell_points(lattice: Lattice, cells: Iterable[Sequence[int]]) -> list[Point]:
     return [(*cell, site) for cell in cells for site in range(len(lattice.basis))]
 
@@ -155,6 +172,18 @@ class Geometry(NamedTuple):
     @property
     def is_chain(self) -> bool:
         return len(self.lattice.vectors) == 1
+
+    @property
+    def has_whole_cells(self) -> bool:
+        """Whether a site of the terms is a cell, which may hold several of the user's."""
+        return self.is_chain or self.lattice._unmerged is not None
+
+    def split(self, position: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The position of a site of the terms; and of the user's site within that, if any."""
+        if self.lattice._unmerged is not None and len(position) != len(self.lattice.vectors):
+            self.lattice._unmerged.point(position)
+        cut = len(self.lattice.vectors) if self.has_whole_cells else len(position)
+        return tuple(position[:cut]), tuple(position[cut:])
 
     def shapes(self, size: int) -> tuple[Shape, ...]:
         # Within a diameter, the shapes end at some size.

@@ -55,7 +55,7 @@ def matrices_of(
             require_length(d, points[-1][0] - points[0][0] + 1)
         hulls = hulls_of(geometry, tuple(sorted(set(points))))
         for shape, numbers in hulls:
-            within = (f.position[1:] if geometry.is_chain else () for f in factors)
+            within = (geometry.split(f.position)[1] for f in factors)
             local = tuple(
                 factor._replace(position=(numbers[point], *rest))
                 for factor, point, rest in zip(factors, points, within, strict=True)
@@ -146,7 +146,7 @@ def _tidied(real: np.dtype, matrices: list[Array]) -> tuple[list[Array], list[Ar
 
 
 def _point(factor: Factor, geometry: Geometry) -> Point:
-    return geometry.lattice.point(factor.position[:1] if geometry.is_chain else factor.position)
+    return geometry.lattice.point(geometry.split(factor.position)[0])
 
 
 @functools.lru_cache(maxsize=1024)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._lattices.lattice import Geometry
+from .._lattices.lattice import Geometry, as_written
 from .._runtime.status import is_traced
 from .factors import Factor, Product
 from .flux import Flux
@@ -32,16 +32,21 @@ class Kind(NamedTuple):
 
 
 Cell = tuple[Kind, ...]
-"""The sites that make up one site of the terms. On a chain, that is a whole unit cell."""
+"""The sites that make up one site of the terms. That is a whole unit cell on a chain, and
+wherever they are of different kinds."""
 
 
 Species = Mapping[int, str]
 """For each site of the cell, what it is known to be: "spin", "fermion", ..."""
 
 _TWO_SITES = (
-    "On a chain, put them in a cell of two sites, with positions (cell, site): "
-    "a.Sz(0, 0) * b.n(0, 1). All sites of a plane are of one kind."
+    "Give each a site of the cell. On a chain, a position is then (cell, site): a.Sz(0, 0) * "
+    "b.n(0, 1). Elsewhere the Lattice needs a basis."
 )
+
+
+class MixedKinds(ValueError):
+    """One site would be two things."""
 
 
 def cell_of(products: Collection[Product], geometry: Geometry, known: Cell | None = None) -> Cell:
@@ -52,17 +57,18 @@ def cell_of(products: Collection[Product], geometry: Geometry, known: Cell | Non
         raise ValueError(
             "A position on a chain is a cell, or (cell, site). Use Hamiltonian.on for a plane."
         )
-    if geometry.is_chain and (len(lengths) > 1 or (known and len(known) > 1 and lengths == {1})):
+    whole = known and len(known) > 1 and lengths == {len(geometry.lattice.vectors)}
+    if geometry.has_whole_cells and (len(lengths) > 1 or whole):
         raise ValueError("In a cell of several sites, every position must be (cell, site).")
     kinds = dict(enumerate(known or ()))
     for factor in factors:
-        site, kind = _site(factor) if geometry.is_chain else 0, factor.site._kind
+        site, kind = sum(geometry.split(factor.position)[1]), factor.site._kind
         if site < 0 or (known and site not in kinds):
             raise ValueError(f"{factor} is outside the cell, whose sites count from 0.")
         old = kinds.setdefault(site, kind)
         marks = (old.odd, kind.odd), (old.flux, kind.flux)
         if old.size != kind.size or any(a and b and a != b for a, b in marks):
-            raise ValueError(
+            raise MixedKinds(
                 f"{factor} acts on {kind.size} states, but that site is another kind, of "
                 f"{old.size}. {_TWO_SITES}"
             )
@@ -71,17 +77,20 @@ def cell_of(products: Collection[Product], geometry: Geometry, known: Cell | Non
         )
     if not kinds:
         raise ValueError("The expression is a bare number. Add a site operator; it may be times 0.")
-    if (missing := min(set(range(len(kinds) + 1)) - set(kinds))) < len(kinds):
+    count = len(as_written(geometry.lattice).basis) if geometry.has_whole_cells and not known else 1
+    if (missing := min(set(range(len(kinds) + 1)) - set(kinds))) < max(len(kinds), count):
         raise ValueError(f"No operator acts on site {missing} of the cell. Count from 0.")
     species_of(products, geometry)
     return tuple(kinds[site] for site in range(len(kinds)))
 
 
-def as_seen_by(products: Collection[Product], cell: Cell) -> Cell:
+def as_seen_by(products: Collection[Product], geometry: Geometry, cell: Cell) -> Cell:
     """The cell as one site, if the products take it so, as those of a formula do."""
     parity = functools.reduce(np.kron, (kind.parity for kind in cell))
     whole = (
-        len(factor.position) == 1 and not factor.site._species and len(factor.matrix) == len(parity)
+        not geometry.split(factor.position)[1]
+        and not factor.site._species
+        and len(factor.matrix) == len(parity)
         for product in products
         for factor in product
     )
@@ -95,9 +104,9 @@ def species_of(
     """Raises if one site would be two things. A user's own `Site` may stand for any."""
     found = dict(known or {})
     for factor in (factor for product in products for factor in product):
-        site, species = _site(factor) if geometry.is_chain else 0, factor.site._species
+        site, species = sum(geometry.split(factor.position)[1]), factor.site._species
         if species and found.setdefault(site, species) != species:
-            raise ValueError(
+            raise MixedKinds(
                 f"{factor} acts on a site of kind {species!r}, but that site is of kind "
                 f"{found[site]!r}. {_TWO_SITES}"
             )

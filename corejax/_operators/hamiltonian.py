@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._lattices.boxes import Periodic, Size, box_of, closed_directions, states_in, unwrapped
-from .._lattices.lattice import CHAIN, Geometry, Lattice
+from .._lattices.lattice import CHAIN, Geometry, Lattice, as_written, of_whole_cells
 from .._lattices.patch import Patch
 from .._runtime.checks import as_matrix, hermitian_statuses
 from .._runtime.memory import require_bytes, require_room
@@ -21,7 +21,7 @@ from .._runtime.precision import cast
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .assembly import checked_terms, matrices_of
-from .cells import Cell, Kind, Species, as_seen_by, cell_of, species_of
+from .cells import Cell, Kind, MixedKinds, Species, as_seen_by, cell_of, species_of
 from .coupling_names import named_couplings
 from .ends import Ends, HadEnds, summed_ends, with_ends
 from .expression import NUMBERS, Operator, fixed_parts, formula
@@ -116,18 +116,27 @@ class Hamiltonian:
     def on(
         cls, lattice: Lattice, operator: Operator, *, observables: Observables | None = None
     ) -> "Hamiltonian":
-        """The sum of an operator over all cells of a lattice, as in `chain`."""
+        """The sum of an operator over all cells of a lattice, as in `chain`.
+
+        If the sites of a cell are of different kinds, the terms act on whole cells, as on a chain.
+        """
         if not isinstance(lattice, Lattice) or not isinstance(operator, Operator):
             raise TypeError(
                 "Hamiltonian.on takes a Lattice and an Operator, as in "
                 "on(lattices.square(), sum(p.X(*a) * p.X(*b) for a, b in lattice.bonds))."
             )
+        try:
+            cell_of(operator._products, Geometry(lattice))
+        except MixedKinds:
+            if len(lattice.basis) == 1:
+                raise
+            lattice = of_whole_cells(lattice)
         return _from_operator(operator, Geometry(lattice), observables)
 
     @property
     def lattice(self) -> Lattice | None:
         """None for a chain."""
-        return None if self._geometry.is_chain else self._geometry.lattice
+        return None if self._geometry.is_chain else as_written(self._geometry.lattice)
 
     @property
     def shapes(self) -> tuple[tuple[tuple[int, ...], ...], ...]:
@@ -520,7 +529,7 @@ def _as_hamiltonian(other: Any, h: Hamiltonian) -> Hamiltonian:
         return other
     other = other if other._products else Operator([((), 0.0)])
     products, geometry, cell = other._products, Geometry(h._geometry.lattice), cell_in(h)
-    seen = cell_of(products, geometry, as_seen_by(products, cell))
+    seen = cell_of(products, geometry, as_seen_by(products, geometry, cell))
     matrices = matrices_of(other, geometry, seen)
     parts = functools.partial(_parts_in, other, geometry, seen)
     by_shape = {
@@ -609,7 +618,9 @@ def _with_observables(
             waves.append((name, turns, period))
             terms, wave = terms.terms, Wave(turns, period)
         if isinstance(terms, Operator):
-            cell = cell_of(terms._products, h._geometry, as_seen_by(terms._products, cell_in(h)))
+            cell = cell_of(
+                terms._products, h._geometry, as_seen_by(terms._products, h._geometry, cell_in(h))
+            )
             species_of(terms._products, h._geometry, h._species)
             terms = matrices_of(terms, h._geometry, cell, wave)
         what = f"{title}[{name!r}]"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._lattices.lattice import Geometry, Lattice
+from .._lattices.lattice import Geometry, Lattice, as_written
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import is_traced
@@ -39,6 +39,11 @@ def real_number(value: Any) -> Any:
 def common_geometry(parts: Sequence[tuple[Geometry, int]]) -> Geometry:
     """One with the shapes of all parts, each with so many terms. It keeps a diameter if it can."""
     first, second = (geometry.lattice for geometry, _ in parts)
+    if first != second and as_written(first) == as_written(second):
+        raise ValueError(
+            "The sites of one Hamiltonian are of several kinds, and those of the other of one. "
+            "Add an Operator."
+        )
     if first != second:
         raise ValueError(
             f"Only Hamiltonians on the same lattice can be added, not on {_named(first)} and on "

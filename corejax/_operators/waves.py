@@ -13,7 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._runtime.status import is_traced
+
 _LONGEST_PERIOD = 1000
+_FINEST = 720720
+"""A wavevector of no shorter period is rounded to this one, which all up to 16 divide."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,8 +26,9 @@ class Modulated:
 
     Attributes:
         terms: the observable O_0, as in `Hamiltonian.chain`. O_j is the same, moved by j cells.
-        wavevector: 2π times a fraction; in two dimensions, one for each coordinate or one for
-            both. The default, π, makes it staggered.
+        wavevector: the phase from cell to cell; in a plane or in space, one for each coordinate or
+            one for all. The default, π, makes it staggered. For a Cartesian vector q, such as a
+            solution's ``wavevector``, pass ``numpy.dot(lattice.vectors, q)``.
     """
 
     terms: Any
@@ -35,7 +40,7 @@ class Modulated:
 
 def as_fractions(wavevector: Any, dimensions: int | None) -> tuple[tuple[int, ...], int]:
     """(turns, period), with ``wavevector`` = 2π turns / period. None takes any dimension."""
-    if isinstance(wavevector, np.ndarray):
+    if isinstance(wavevector, np.ndarray | Array) and not is_traced(wavevector):
         wavevector = wavevector.tolist()
     parts = wavevector if isinstance(wavevector, tuple | list) else (dimensions or 1) * [wavevector]
     plain = all(isinstance(part, numbers.Real) and math.isfinite(part) for part in parts)
@@ -47,12 +52,22 @@ def as_fractions(wavevector: Any, dimensions: int | None) -> tuple[tuple[int, ..
     exact = [float(part) / (2 * math.pi) for part in parts]
     found = [fractions.Fraction(x).limit_denominator(_LONGEST_PERIOD) for x in exact]
     period = math.lcm(*(fraction.denominator for fraction in found))
-    if period > _LONGEST_PERIOD or not np.allclose(exact, np.array(found, float), 0, 1e-10):
-        raise ValueError(
-            f"wavevector={wavevector} does not repeat within {_LONGEST_PERIOD} sites. "
-            "Write it as 2 * np.pi * turns / period."
+    if period <= _LONGEST_PERIOD and np.allclose(exact, np.array(found, float), 0, 1e-10):
+        return tuple(int(fraction * period) % period for fraction in found), period
+    for part, share in zip(parts, exact, strict=True):
+        # As with 3.14 for π: an order at the wavevector that was meant would go unseen.
+        near, places = (
+            fractions.Fraction(share).limit_denominator(12),
+            len(f"{part:.12g}".partition(".")[2]),
         )
-    return tuple(int(fraction * period) % period for fraction in found), period
+        if 1 < places < 6 and abs(2 * math.pi * near - part) < 10.0**-places:
+            raise ValueError(
+                f"wavevector={wavevector} looks like a rounded 2π × {near}. Write it as "
+                "2 * np.pi * turns / period."
+            )
+    turns = [round(x * _FINEST) % _FINEST for x in exact]
+    common = math.gcd(_FINEST, *turns)
+    return tuple(x // common for x in turns), _FINEST // common
 
 
 @jax.tree_util.register_dataclass
@@ -79,6 +94,10 @@ class Wave:
 
     def phase(self, cells: Any, like: Array) -> Array:
         """In the precision of ``like``; real if it is a sign."""
+        if self.period > _LONGEST_PERIOD:
+            return jnp.exp(
+                2j * np.pi / self.period * jnp.asarray(self.along(cells), like.real.dtype)
+            )
         roots = np.exp(2j * np.pi * np.arange(self.period) / self.period)
         if self.period <= 2:
             return jnp.asarray(roots.real, like.real.dtype)[self.along(cells)]

@@ -1,5 +1,6 @@
 """Plots that draw on the matplotlib axes they are given, or else on the current ones."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ _PHASE_COLOURS = {
     "UNKNOWN": "#ffffff",
     "DIMERIZED": "#b2df8a",
 }
+_ORDER_COLOURS = "#fb9a99", "#ffed6f", "#8dd3c7", "#cab2d6", "#fccde5", "#d8b365", "#ccebc5"
 _FLAGGED = {"marker": "x", "linestyle": "none", "color": "tab:red", "label": "flagged"}
 
 
@@ -114,33 +116,65 @@ def _require_names(names: Sequence[str], known: list[str]) -> None:
 def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) -> Any:
     """Colour the plane of two couplings by fixed point or phase, or by a quantity; return the axes.
 
-    Flagged points are crossed.
+    Each magnetic order has a colour of its own. Along one coupling the phases are stripes, with
+    any quantity as a curve on top. Flagged points are crossed.
     """
-    (x_name, x), (y_name, y) = _axes_of(result, (2,))
-    kinds: Any = Phase if isinstance(result, Solution) else FixedPoint
-    found = result.phase if isinstance(result, Solution) else result.fixed_point
-    values = np.asarray(found) if quantity is None else _quantity(result, quantity)
-    ax = current_axes() if ax is None else ax
+    (x_name, x), *others = _axes_of(result, (1, 2))
+    (y_name, y), ax = (
+        others[0] if others else ("", np.zeros(1)),
+        current_axes() if ax is None else ax,
+    )
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    rising = np.ix_(np.argsort(x), np.argsort(y))
-    mesh, handles = (np.sort(x), np.sort(y), values[rising].T), []
-    if quantity is None:
-        colours = ListedColormap([_PHASE_COLOURS[kind.name] for kind in kinds])
-        ax.pcolormesh(*mesh, shading="nearest", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5)
-        for kind in map(kinds, np.unique(values)):
-            handles.append(Patch(color=_PHASE_COLOURS[kind.name], label=kind.name.lower()))
+    def mesh(values: np.ndarray, **style: Any) -> Any:
+        values = values.reshape(len(x), len(y))[np.ix_(np.argsort(x), np.argsort(y))].T
+        if others:
+            return ax.pcolormesh(np.sort(x), np.sort(y), values, shading="nearest", **style)
+        style |= {"shading": "nearest", "transform": ax.get_xaxis_transform()}
+        return ax.pcolormesh(np.sort(x), [0, 1], np.vstack([values, values]), **style)
+
+    handles = []
+    if quantity is None or not others:
+        names, colours = _phases_of(result)
+        numbers = np.array(list(map(list(colours).index, names)))
+        mesh(
+            numbers, cmap=ListedColormap(list(colours.values())), vmin=-0.5, vmax=len(colours) - 0.5
+        )
+        handles = [Patch(color=colour, label=name) for name, colour in colours.items()]
     else:
-        image = ax.pcolormesh(*mesh, shading="nearest")
-        ax.figure.colorbar(image, ax=ax, label=quantity_label(quantity))
-    rows, columns = np.nonzero(~np.asarray(result.ok))
+        ax.figure.colorbar(mesh(_quantity(result, quantity)), ax=ax, label=quantity_label(quantity))
+    if quantity is not None and not others:
+        scan(result, quantity, ax=ax, color="k")
+        ax.legend(handles=handles + ax.get_legend_handles_labels()[0], fontsize="small")
+        return ax
+    if not others:
+        ax.set(yticks=[], ylim=(-1, 1))
+    rows, columns = np.nonzero(~np.asarray(result.ok).reshape(len(x), len(y)))
     if rows.size:
         handles += ax.plot(x[rows], y[columns], **_FLAGGED)
     if handles:
         ax.legend(handles=handles, loc="best", fontsize="small")
     ax.set(xlabel=x_name, ylabel=y_name)
     return ax
+
+
+def _phases_of(result: Any) -> tuple[list[str], dict[str, str]]:
+    """The name at each point, and the colour of each name."""
+    kinds: Any = Phase if isinstance(result, Solution) else FixedPoint
+    found = np.asarray(result.phase if kinds is Phase else result.fixed_point)
+    names = [kinds(kind).name.lower() for kind in found.ravel()]
+    colours = {
+        kinds(kind).name.lower(): _PHASE_COLOURS[kinds(kind).name] for kind in np.unique(found)
+    }
+    spare = itertools.cycle(_ORDER_COLOURS)
+    for i, index in enumerate(np.ndindex(found.shape) if kinds is Phase else ()):
+        if found[index] == Phase.ORDERED and (
+            name := result._order(lambda x, at=index: np.asarray(x)[at])
+        ):
+            names[i] = name.replace(", at the wavevector", ", q =")
+            colours[names[i]] = colours.get(names[i]) or next(spare)
+    return names, {name: colour for name, colour in colours.items() if name in names}
 
 
 def quantities(result: Any) -> dict[str, np.ndarray]:

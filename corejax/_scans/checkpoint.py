@@ -1,9 +1,11 @@
 """The finished points of a scan, on disk.
 
 A checkpoint is a folder. ``scan.json`` says what is scanned, and how a record is laid out. Each
-run appends records to a file of its own, so no crash can touch what was written before.
+run appends records to a file of its own, so no crash can touch what was written before. If an
+earlier release laid its records out otherwise, the scan goes on in a checkpoint within the folder.
 """
 
+import functools
 import json
 import os
 import threading
@@ -17,14 +19,23 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
+from .._lattices.supercells import alternating
 from .._runtime.drafts import replacing
 from .._version import __version__
 
 FORMAT = 1
 _SYNC_SECONDS = 2
 _RESULTS = "set of results"
-_ADDED = {"phase": 0, "_errors": np.nan}
-"""Results that the records of an early release lack. Those go on without them, and read as this."""
+_LATER = "continued"
+_UNKNOWN = {
+    "_errors": np.nan,
+    "wavevector": np.nan,
+    "_sums/moments": np.nan,
+    "_sums/bands/magnons/splits": True,
+}
+"""Results that the records of an earlier release lack read as this, or else as zero."""
+_ALTERNATES = "_sums/bands/alternates"
+"""Those records have it in place of a magnetic cell."""
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -61,6 +72,8 @@ class Checkpoint:
         self._record = None if self._is_new() else self._stored_record(identity)
         self._file: BinaryIO | None = None
         self._lock, self._synced = threading.Lock(), time.monotonic()
+        self._continue = functools.partial(Checkpoint, self.folder / _LATER, identity, inputs)
+        self._later = self._continue() if (self.folder / _LATER).is_dir() else None
 
     def __enter__(self) -> "Checkpoint":
         return self
@@ -69,11 +82,13 @@ class Checkpoint:
         if self._file is not None:
             os.fsync(self._file.fileno())
             self._file.close()
+        if self._later is not None:
+            self._later.__exit__()
 
-    def records(self) -> np.ndarray:
-        """Every whole record. One that a kill cut short is left out."""
+    def records(self) -> list[np.ndarray]:
+        """Every whole record, by its layout. One that a kill cut short is left out."""
         if self._record is None:
-            return np.zeros(0, _as_dtype(self._head))
+            return []
         found = [np.zeros(0, self._record)]
         for path in sorted(self.folder.glob("*.points")):
             data = path.read_bytes()
@@ -85,7 +100,7 @@ class Checkpoint:
                 )
                 warnings.warn(text, RuntimeWarning, stacklevel=4)
             found.append(records[sound])
-        return np.concatenate(found)
+        return [np.concatenate(found), *(self._later.records() if self._later else [])]
 
     def require_same_model(self, records: np.ndarray, inputs: Any) -> None:
         old, new = records["fingerprint"], fingerprints(inputs)[: len(records)]
@@ -93,20 +108,25 @@ class Checkpoint:
         if not (close | ~(np.isfinite(old) | np.isfinite(new))).all():
             self._refuse("model")
 
-    def prepare_for(self, results: Any) -> None:
-        """Call it before `append`. The results' layout is known only once the scan is compiled."""
-        leaves = self._stored(named_leaves(results)).items()
+    def prepare_for(self, results: Any) -> "Checkpoint":
+        """The one to `append` to. The results' layout is known only once the scan is compiled."""
+        leaves = named_leaves(results).items()
         fields = [(name, x.dtype.newbyteorder("<").str, list(x.shape[1:])) for name, x in leaves]
         identity = self._identity | {_RESULTS: [*self._head, *fields, ("checksum", "<u4", [])]}
+        names = {name for name, *_ in identity[_RESULTS]}
+        if self._record is not None and set(self._record.names or ()) - {_ALTERNATES} < names:
+            self._later = self._later or self._continue()
+            return self._later.prepare_for(results)
         if self._is_new():
             with replacing(self.folder / "scan.json") as draft:
                 draft.write_text(json.dumps({"format": FORMAT, "corejax": __version__, **identity}))
         self._record = self._stored_record(identity)
+        return self
 
     def append(self, numbers: np.ndarray, inputs: Any, results: Any) -> None:
         records = np.zeros(len(numbers), self._record)
         records["number"], records["fingerprint"] = numbers, fingerprints(inputs)[: len(numbers)]
-        for name, leaf in self._stored(named_leaves(results)).items():
+        for name, leaf in named_leaves(results).items():
             records[name] = leaf[: len(numbers)]
         records["checksum"] = _checksums(records)
         with self._lock:
@@ -116,16 +136,6 @@ class Checkpoint:
             if time.monotonic() - self._synced > _SYNC_SECONDS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
-
-    def restore(self, results: Any, records: np.ndarray) -> None:
-        """Into the rows of the ``results`` that the records name."""
-        stored = self._stored(leaves := named_leaves(results))
-        for name, whole in leaves.items() if len(records) else ():
-            whole[records["number"]] = records[name] if name in stored else _ADDED[_field(name)]
-
-    def _stored(self, leaves: dict[str, Any]) -> dict[str, Any]:
-        names = leaves if self._record is None else self._record.names or ()
-        return {x: leaf for x, leaf in leaves.items() if x in names or _field(x) not in _ADDED}
 
     def _is_new(self) -> bool:
         return not any(self.folder.glob("*.points")) and not (self.folder / "scan.json").exists()
@@ -156,8 +166,19 @@ class Checkpoint:
         )
 
 
-def _field(name: str) -> str:
-    return name.partition("/")[0]
+def restore(results: Any, records: np.ndarray) -> None:
+    """Into the rows of the ``results`` that the records name, from any layout so far."""
+    stored, numbers = records.dtype.names or (), records["number"]
+    for name, whole in named_leaves(results).items():
+        if name == "reference":
+            whole[numbers] = records[name][:, np.arange(whole.shape[1]) % records[name].shape[1]]
+        elif name in stored:
+            # Two sublattices once were the most.
+            whole[(numbers, *map(slice, records[name].shape[1:]))] = records[name]
+        elif name == "_sums/bands/cell":
+            whole[numbers] = alternating(records[_ALTERNATES])
+        else:
+            whole[numbers] = next((x for start, x in _UNKNOWN.items() if name.startswith(start)), 0)
 
 
 def _as_dtype(fields: Any) -> np.dtype:

@@ -29,6 +29,7 @@ from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
 from .checkpoint import named_leaves
 from .chunks import plan, repays_fusing
 from .grid import Family, Grid, as_grid
+from .padding import trimmed
 from .results import Scan, on_grid
 from .solved_points import solved_point
 from .sweep import Sweep, run_sweep
@@ -128,7 +129,7 @@ def scan(
             sweep = sweep._replace(shared=for_values_alone(sweep.shared))
         with doing("scan", shown=progress is None):
             result = run_sweep(sweep, wanted, layout, checkpoint, identity, progress)
-    result = gathered(result) if distributed else result
+    result = trimmed(gathered(result) if distributed else result)
 
     if is_bad_input(result.status).all():
         raise ValueError(f"At every point of the grid, {MESSAGES[Status(result.status[0])]}.")

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._expansion.quantities import PartialSums
+from .._expansion.limits import PartialSums
 from .._expansion.scheme import is_connected
 from .._expansion.solution import HIDDEN, Solution, without_hidden
 from .._flow.jets import Jet, along_jet
@@ -18,8 +18,10 @@ from .._operators.hamiltonian import Hamiltonian
 from .._operators.terms import Terms, spread
 from .._rings.scheme import Rings, unit_of
 from .._runtime.precision import tolerances
-from .._runtime.programs import program
+from .._runtime.programs import is_staged, program
+from .._runtime.status import is_traced
 from .._solve.solve import Method, solution_of
+from .padding import padded
 from .results import Derivatives, SolutionScan, on_grid
 
 _STEEPNESS = 3
@@ -29,6 +31,9 @@ by the length and by the relative change of H. This further factor was set on th
 
 def solved_point(scheme: Method, single: bool, _: None, jet: Jet) -> SolutionScan:
     result, pairs = (_on_rings if isinstance(scheme, Rings) else _on_clusters)(scheme, jet)
+    result = (
+        result if is_staged() else padded(result if is_traced(result) else jax.device_get(result))
+    )
     return on_grid(SolutionScan, result, single, *([x[i] for x in pairs] for i in range(2)))
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._runtime.progress import counting
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, restore
 from .chunks import Plan, map_chunks, result_types
 
 _BUILD_BYTES = 2**20
@@ -45,15 +45,16 @@ def run_sweep(
         if folder is not None:
             store = stack.enter_context(Checkpoint(folder, identity, sweep.sample))
             records = _records_of(store, sweep, plan.width)
-            missing = np.setdiff1d(wanted, records["number"])
+            missing = functools.reduce(np.setdiff1d, (own["number"] for own in records), wanted)
         report = stack.enter_context(counting(len(wanted), len(wanted) - len(missing), progress))
 
         # This compiles, so all that can be refused or shown comes before it.
         shapes = result_types(sweep.function, sweep.static, sweep.shared, sweep.sample, plan)
         results = jax.tree.map(lambda s: np.zeros((sweep.size, *s.shape), s.dtype), shapes)
         if store is not None:
-            store.prepare_for(results)
-            store.restore(results, records)
+            store = store.prepare_for(results)
+            for own in records:
+                restore(results, own)
 
         def deliver(label: tuple[np.ndarray, Any], part: Any) -> None:
             numbers, inputs = label
@@ -69,11 +70,12 @@ def run_sweep(
     return results
 
 
-def _records_of(store: Checkpoint, sweep: Sweep, width: int) -> np.ndarray:
+def _records_of(store: Checkpoint, sweep: Sweep, width: int) -> list[np.ndarray]:
     """The checkpoint's points, or an error if they are those of another model."""
     records = store.records()
-    for i, (numbers, inputs) in enumerate(_chunks(sweep, records["number"], width)):
-        store.require_same_model(records[i * width : i * width + len(numbers)], inputs)
+    for own in records:
+        for i, (numbers, inputs) in enumerate(_chunks(sweep, own["number"], width)):
+            store.require_same_model(own[i * width : i * width + len(numbers)], inputs)
     return records
 
 

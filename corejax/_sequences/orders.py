@@ -7,6 +7,7 @@ that falls as the power -p of the order has α = 1 / (p + 1). This is Lubkin's t
 The shares and margins were set on the boxes of docs/performance.md, and tested on the survey.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -36,6 +37,8 @@ _SHARE_OF_TAIL = 0.15
 """this share of the tail that was added,"""
 _SHARE_OF_CHANGE = 0.2
 """and this share of d."""
+_SHARE_OF_POWER_TAIL = 0.4
+"""Of a tail whose power is known. It was set on the square and triangular Heisenberg models."""
 _EARLY_STOP_MARGIN = 3
 """To stop before the last order widens the bar by this factor."""
 _WEIGHT_POWER = 4
@@ -90,6 +93,29 @@ def limit_of(sums: Array, noise: Any, usable: Any = None, *, ragged: bool = Fals
     bar = jnp.sum(weights * (error + jnp.abs(value - mean[..., None, None])), axis=(-2, -1))
     found = jnp.where(known.any(), jnp.stack([mean, lax.stop_gradient(bar)]), jnp.nan)
     return Limit(distrust(found[0], sums, ~known.any()), lax.stop_gradient(found[1]))
+
+
+def power_tail(sums: Array, noise: Any, power: Any, dimensions: int) -> Limit:
+    """For four or more sums over boxes that approach their limit as that ``power`` of the side.
+
+    This is Richardson's extrapolation, from every other order: once to the last, and once to the
+    one before. Boxes of even and of odd orders differ in shape, and the two tend to bracket it.
+    """
+    sides = np.arange(sums.shape[-1] - 4, sums.shape[-1], dtype=sums.dtype) + dimensions
+    tails = (sums[..., -2:] - sums[..., -4:-2]) / ((sides[2:] / sides[:2]) ** power[..., None] - 1)
+    before, last = jnp.moveaxis(sums[..., -2:] + tails, -1, 0)
+    error = jnp.abs(last - before) + _SHARE_OF_POWER_TAIL * jnp.abs(tails).mean(axis=-1) + noise
+    return Limit((before + last) / 2, lax.stop_gradient(error))
+
+
+def weighted_mean(limits: Sequence[Limit]) -> Limit:
+    """Of estimates of one number, as in `limit_of`."""
+    value, error = (jnp.stack(parts) for parts in zip(*limits, strict=True))
+    error = lax.stop_gradient(error)
+    weights = (error.min(axis=0) / error) ** _WEIGHT_POWER
+    mean = jnp.sum(weights * value, axis=0) / weights.sum(axis=0)
+    bar = jnp.sum(weights * (error + jnp.abs(value - mean)), axis=0) / weights.sum(axis=0)
+    return Limit(mean, lax.stop_gradient(bar))
 
 
 def critical_gap(gaps: Array, noise: Any, dimensions: int) -> Array:

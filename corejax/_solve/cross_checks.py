@@ -17,9 +17,11 @@ from .._evidence.bounds import Evidence, evidence_from, product_states_of
 from .._evidence.product_states import ProductStates, magnetic_cells
 from .._evidence.spirals import best_spiral
 from .._expansion.problem import plan_of, problem_of
+from .._expansion.reference import period_in
 from .._expansion.scheme import Expansion, is_connected
 from .._expansion.solution import Solution
 from .._expansion.verdict import LEAST_WEIGHT
+from .._lattices.supercells import Supercell
 from .._operators.hamiltonian import Hamiltonian, geometry_of, parity_of, sites_in_cell
 from .._runtime.phase import Phase
 from .._runtime.progress import doing
@@ -92,7 +94,10 @@ class CrossChecks:
         """As with a larger magnetic cell, only a gap lets a reference stand against a lower one."""
         energy, phases = self.spiral
         rival = self.sites * (result.energy - result.energy_error)
-        rival = rival if result.phase == Phase.DISORDERED else max(rival, self.evidence.upper)
+        assert result._sums is not None
+        is_plateau = result.gap > result.gap_error and result._sums.bands.sublattices.size > 2
+        if not (result.phase == Phase.DISORDERED or is_plateau or result._sums.bands.pitch.any()):
+            rival = max(rival, self.evidence.upper)
         if not energy < rival - self.evidence.tie:
             return None
         wavevector = tuple((np.linalg.solve(self.model.vectors, phases).round(3) + 0).tolist())
@@ -100,19 +105,21 @@ class CrossChecks:
 
     def _of_tori(self, result: Solution, most_states: int) -> str | None:
         assert result._sums is not None
-        alternates, states = map(np.asarray, (result._sums.bands.alternates, result.reference))
+        bands, states = result._sums.bands, np.asarray(result.reference)
+        cell = period_in(*map(np.asarray, (bands.cell, bands.pitch)))
+        repeats = cell.size > 1 or not bands.pitch.any()
         energy, error, mean_field = (
             self.sites * float(x)
             for x in (result.energy, result.energy_error, result._sums.energy[0])
         )
         if connected := is_connected(result.scheme):
             mean_field = float(self.evidence.upper)
-        for torus in self._tori(alternates, most_states):
-            fits, sites = torus.holds(alternates), self.sites * len(torus.cells)
+        for torus in self._tori(cell, most_states):
+            fits, sites = repeats and torus.holds(cell), self.sites * len(torus.cells)
             share = _FINITE_SIZE * max(1, _SMALL_TORUS / sites) ** 2
             slack = share * abs(energy - mean_field) + _SURE * error + self.evidence.tie
             with doing(f"torus of {sites} sites"):
-                product = states[torus.cells @ alternates % 2] if fits else ()
+                product = states[cell.number(torus.cells)] if fits else ()
                 found = tori.ground_state(self.model, torus, product, connected)
             name = f"a torus of {sites} sites"
             if found.energy < energy - slack or (fits and found.energy > energy + slack):
@@ -140,7 +147,7 @@ class CrossChecks:
         energy, source = upper, "the upper one"
         cell = magnetic_cells(len(self.model.vectors))[self.products.best(self.evidence.tie)]
         roundest = functools.partial(tori.roundest_torus, self.model, most_states)
-        torus = roundest(lambda own: not cell.number(own.vectors).any()) or roundest(lambda _: True)
+        torus = roundest(lambda own: own.holds(cell)) or roundest(lambda _: True)
         own = np.nan if torus is None else tori.ground_state(self.model, torus).energy
         if torus is not None and lower <= own <= upper + self.evidence.tie:
             energy, source = own, f"that of a torus of {self.sites * len(torus.cells)} sites"
@@ -156,10 +163,10 @@ class CrossChecks:
             *(np.full((axes,) * (axes > 1), nan), unknown, unknown, None),
             *(np.int32(status), np.int32(0), None, scheme),
         )
-        return jax.device_put(Solution(*fields)), text
+        return jax.device_put(Solution(*fields, wavevector=fields[4])), text
 
-    def _tori(self, alternates: np.ndarray, most_states: int) -> Iterator[Any]:
-        first = tori.roundest_torus(self.model, most_states, lambda x: x.holds(alternates))
+    def _tori(self, cell: Supercell, most_states: int) -> Iterator[Any]:
+        first = tori.roundest_torus(self.model, most_states, lambda x: x.holds(cell))
         most_states = min(most_states, _SECOND_TORUS)
         second = tori.roundest_torus(self.model, most_states, lambda x: len(x.cells) % 3 == 0)
         return filter(None, dict.fromkeys((first, second)))

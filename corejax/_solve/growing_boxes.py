@@ -14,6 +14,7 @@ from .._expansion.solution import Solution
 from .._expansion.solve import on_boxes
 from .._operators.hamiltonian import Hamiltonian, geometry_of, sites_in_cell
 from .._operators.terms import Terms
+from .._runtime.phase import Phase
 from .._runtime.progress import doing
 from .cross_checks import CrossChecks
 from .goal import Budget
@@ -49,13 +50,15 @@ class _Size(NamedTuple):
     def states(self) -> int:
         return math.prod(self.plan.cell) ** self.blocks
 
-    def seconds(self, solved: int = 0, ragged: bool = False) -> float:
+    def seconds(self, solved: int = 0, ragged: bool = False, sublattices: int = 1) -> float:
         """If so many orders have been ``solved`` before, whose boxes are compiled."""
         plan, axes, size = self.plan, self.plan.layout.dimensions, math.prod(self.plan.cell)
         boxes = set(boxes_up_to(axes, plan.orders)) - set(boxes_up_to(axes, solved))
         new = {tuple(sorted(box)) for box in boxes}
         compiling = _A_SUM + _A_BOX * len(new)
         work = _AN_AMPLITUDE * self.states * (1 + self.blocks * plan.slots)
+        # Two sublattices are mostly alike, and the constants allow for them.
+        work *= sublattices if sublattices > 2 else 1
         if ragged:
             work *= _RAGGED
         elif axes > 1 and len(plan.cell) > 1:
@@ -74,9 +77,9 @@ def growing_boxes(
     h: Hamiltonian, probes: dict[str, Terms], block: Any, budget: Budget, required: bool = False
 ) -> Iterator[Solution]:
     """Ever larger sums. If one is ``required``, the smallest may overdraw the budget."""
-    sizes, solved, reached, ragged = list(_sizes(h, block)), 0, 0, False
+    sizes, solved, reached, kind = list(_sizes(h, block)), 0, 0, (False, 1)
     while sizes:
-        within = [own for own in sizes if own.seconds(solved, ragged) <= budget.left]
+        within = [own for own in sizes if own.seconds(solved, *kind) <= budget.left]
         if required and not within and sizes[0].seconds() <= max(_ALWAYS, 1.5 * budget.left):
             within = sizes[:1]
         if not within:
@@ -86,11 +89,15 @@ def growing_boxes(
         if required and any(CrossChecks.of(h, within[0].scheme, probes).evidence.larger_cell()):
             wanted = 0
         size = next((own for own in within if own.states >= wanted), within[-1])
-        budget.spend(size.seconds(solved, ragged))
+        budget.spend(size.seconds(solved, *kind))
         with doing(f"boxes of {size.scheme.sites}"):
             result = on_boxes(h, size.scheme, probes)
         yield result
-        ragged = not result.gap_error < abs(result.partial_sums.gap[0])
+        assert result._sums is not None
+        # Magnons that decay are given up before they get slow.
+        is_ordered = result.phase == Phase.ORDERED or result.wavevector.any()
+        ragged = not (result.gap_error < abs(result.partial_sums.gap[0]) or is_ordered)
+        kind = ragged, int(result._sums.bands.sublattices.size)
         solved, reached, required = size.plan.orders, size.states, False
         sizes = sizes[sizes.index(size) + 1 :]
 

@@ -85,9 +85,14 @@ def _until_settled(results: Iterator[Solution], goal: Goal) -> Iterator[Solution
 
 def _may_have_a_gap(result: Solution) -> bool:
     """Product states overrule a symmetric reference only for as long as its gap is unresolved."""
-    first, second = np.asarray(result.reference)
+    first, second = np.asarray(result.reference)[:2]
     open_so_far = (np.asarray(result.partial_sums.gap) > 0).all()
-    return bool(np.allclose(first, second) and open_so_far and result.gap <= result.gap_error)
+    return bool(
+        np.allclose(first, second)
+        and not result.wavevector.any()
+        and open_so_far
+        and result.gap <= result.gap_error
+    )
 
 
 def _wider_bars(tried: list[Any]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,10 +15,11 @@ from .._operators.hamiltonian import Hamiltonian, waves_of
 from .._rings.bridge import Found, Problem, from_rings, problem_of, series_of
 from .._rings.charged import charged, harmonics
 from .._rings.observables import Observable, Reading, observable_limit
-from .._rings.ring import Series
+from .._rings.ring import Ring, Series
 from .._rings.scheme import Named, Rings, Unit, checked_charges, longest_of, unit_of
-from .._rings.verdict import Kind, verdict_of
+from .._rings.verdict import Kind, Verdict, verdict_of
 from .._runtime.batching import constant
+from .._runtime.phase import Phase
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
@@ -36,6 +38,7 @@ class _Facts(NamedTuple):
     phase: Any
     kind: Any
     momentum: Any
+    wavevector: Any
     weights: Any
     """Of the states of one cell, in the longest ring's ground state."""
 
@@ -66,7 +69,9 @@ def on_rings(
     unit, real = unit_of(h, scheme.step), h.terms[0].real.dtype
     longest, wanted = longest_of(h, scheme), checked_charges(scheme.excitation, "excitation")
     own, series = known or (on_units(h, scheme.step, wanted), None)
-    failure = _Facts(np.int32(0), np.int32(0), real.type(np.nan), np.zeros(unit.states, real))
+    failure = _Facts(
+        np.int32(0), np.int32(0), real.type(np.nan), real.type(np.nan), np.zeros(unit.states, real)
+    )
     count = len(own.doubts) + (0 if wanted is None else 2 * harmonics(longest) + 1)
     read = functools.partial(_read, longest)
     build = series_of if series is None else lambda _: series
@@ -118,8 +123,22 @@ def _read(longest: int, series: Series, given: list[Observable]) -> tuple[list[E
     )
     ring = series[verdict.lengths[-1]]
     weights = ring.ground.density(1).diagonal().real / ring.length
-    facts = _Facts(verdict.phase.value, verdict.kind.value, verdict.momentum, weights)
+    wavevector = _wavevector(ring, verdict)
+    facts = _Facts(verdict.phase.value, verdict.kind.value, verdict.momentum, wavevector, weights)
     return [verdict.energy, verdict.gap, *observables, *band], facts
+
+
+def _wavevector(ring: Ring, verdict: Verdict) -> float:
+    """The smallest step between the momenta of the ground states: 2π over their period."""
+    if verdict.phase not in (Phase.ORDERED, Phase.DIMERIZED) or verdict.pinning is not None:
+        return 0.0 if verdict.phase == Phase.DISORDERED else np.nan
+    momenta = np.array([level.momentum for level in ring.lowest(verdict.grounds)])
+    steps = np.rint((momenta - momenta[:1]) * ring.length / (2 * np.pi)).astype(int)
+    return (
+        2 * np.pi * (math.gcd(ring.length, *steps) % ring.length) / ring.length
+        if steps.size
+        else np.nan
+    )
 
 
 @program(static=1)
@@ -163,6 +182,7 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
         None,
         Rings(),
         phase=facts.phase,
+        wavevector=facts.wavevector * (1 if unit.cells == 1 else np.nan),
         _band=band,
     )
     return spoiled(result, h, ~found.converged)
