@@ -135,6 +135,7 @@ def _finished(asked: bool, h: Hamiltonian, found: Found) -> Solution:
         Series(),
         phase=((status == 0) & (gap > error)) * np.int32(Phase.DISORDERED),
         wavevector=jnp.zeros_like(momentum),
+        wavevector_error=jnp.zeros_like(gap),
     )
     return spoiled(result, h, unperturbed.status != 0)
 

@@ -62,7 +62,7 @@ class Candidates(NamedTuple):
     domains: list[tuple[Reference, Any]]
     """For each observable: the one that makes it largest, and whether that beats the lowest."""
     doubt: Any
-    """How far the energy about the lowest may lie above that of a better pitch."""
+    """(2,): of a spiral, how far its energy and its pitch may be off."""
     compared: Any = np.False_
     """Whether larger cells than those of two sublattices had their turn."""
     undecided: Any = np.False_
@@ -214,7 +214,7 @@ def candidates(
         degenerate,
         partner,
         domains,
-        jnp.zeros_like(low),
+        jnp.zeros(2, real),
         np.bool_(rows > 2),
         undecided,
     )

@@ -33,8 +33,9 @@ _RIVALS = 3
 """So many states are summed, of those that second order favours."""
 _STENCIL, _LONGEST_STEP = 0.05, 0.3
 """Angles, in the search for a spiral's pitch."""
-_OF_GAIN = 0.5
-"""This share of what the pitch gains over the mean-field one is added to the energy's bar."""
+_OF_SHIFT = 0.5
+"""The bars hold this share of how far the pitch has moved, and of the energy that it gained. The
+small boxes give those roughly."""
 
 
 def among_all_orders(
@@ -185,7 +186,7 @@ def _with_lowest(
 def _with_best_pitch(
     plan: Plan, operators: Operators, landscape: Landscape, given: Reference
 ) -> tuple[Reference, Any]:
-    """Fluctuations change it. With what the energy may still be too high by."""
+    """Fluctuations change it. With the `Candidates.doubt`."""
     given = landscape.exact(given, any_pitch=True)
     spiral, dimensions = given.spiral, len(given.cell)
     assert spiral is not None
@@ -208,7 +209,10 @@ def _with_best_pitch(
     curvatures = np.maximum(curvatures, least)
     step = -slopes.mean(axis=1) / curvatures
     gain = (slopes**2 / curvatures[:, None]).sum(axis=0).max() / 2
-    return moved(_STENCIL * axes @ step), spiral.pitch.dtype.type(_OF_GAIN * gain)
+    drift = _STENCIL * (
+        np.linalg.norm(np.diff(slopes).ravel() / curvatures) + _OF_SHIFT * np.linalg.norm(step)
+    )
+    return moved(_STENCIL * axes @ step), np.array([_OF_SHIFT * gain, drift], spiral.pitch.dtype)
 
 
 def _padded(found: Candidates, rows: int) -> Candidates:

@@ -26,6 +26,10 @@ from .partial_sums import Operators, Plan, Sums, partial_sums
 from .problem import of_small_boxes
 from .reference import BRANCHES, Reference
 
+_SMOOTH_ORDERS, _DEEP = 5, 0.1
+"""Frustration makes the sums of a gap swing. If one of the first lies so far below zero, as a share
+of the very first, the gap has closed. Later ones may have met other states."""
+
 
 class Expanded(NamedTuple):
     sums: Sums
@@ -54,7 +58,7 @@ class Order(NamedTuple):
     @classmethod
     def of_given(cls, reference: Reference) -> "Order":
         no, zero = np.False_, np.zeros((), reference.states.real.dtype)
-        return cls(no, no, reference.states[0], zero, zero, no, no)
+        return cls(no, no, reference.states[0], zero, np.zeros(2, zero.dtype), no, no)
 
 
 class _Verdict(NamedTuple):
@@ -89,7 +93,7 @@ def _alone(own: Symmetric) -> Candidates:
         no,
         reference.states[0],
         [],
-        0 * own.energy,
+        jnp.zeros(2, own.energy.dtype),
     )
 
 
@@ -276,7 +280,8 @@ def has_closed(gaps: Array, bands: Bands, depth: Any, complete: int = 2) -> Arra
 def _verdict(own: Expanded) -> _Verdict:
     bands, totals = bands_of(own), own.sums.totals[:, 0].real
     gaps, noise = gaps_of(bands)[0], tolerances(totals.dtype).input
-    closed = has_closed(gaps, bands, 0)
+    early = np.arange(len(gaps)) < jnp.minimum(bands.orders, _SMOOTH_ORDERS)
+    closed = has_closed(gaps, bands, 0) | jnp.any(early & (gaps < -_DEEP * gaps[0]))
     closing = (critical_gap(gaps, noise, bands.dimensions)[:2] < 0).all()
     gapped = ~closed & ~(closing & (bands.orders == len(gaps))) & own.sums.quality.converged.all()
     return _Verdict(gapped, ~closed, *limit_of(totals, noise))

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._lattices.lattice import as_written
 from .._lattices.points import moved
+from .._runtime.batching import constant
 from .._runtime.status import is_traced
 from .limits import Part, PartialSums, ground_numbers
 from .reference import BRANCHES
@@ -129,7 +130,7 @@ class Quantities:
         """Without the bands that no member has; under ``jit`` or ``vmap``, a block's slots."""
         bands = self._sums.bands
         count = bands.hopping.shape[-1]
-        if not is_traced(own := (bands.used, bands.cell, bands.pitch)):
+        if not is_traced(own := (bands.used, bands.cell, constant(bands.pitch))):
             used, cell, pitch = map(np.asarray, own)
             copies = np.where(
                 pitch.any(axis=-1), len(BRANCHES), cell.diagonal(0, -2, -1).prod(axis=-1)

@@ -126,6 +126,7 @@ class Solution(Reported):
         phase: a `Phase` value.
         wavevector: of the order, Cartesian; zero if it has the lattice's period, and NaN if that is
             not known. Of several, it is that of the strongest Bragg peak; from `Rings`, the least.
+        wavevector_error: a length. It is zero unless the order is a spiral that does not repeat.
     """
 
     energy: Array
@@ -143,6 +144,7 @@ class Solution(Reported):
     scheme: Expansion | Series | Rings = dataclasses.field(metadata={"static": True})
     phase: Array = dataclasses.field(default=np.int32(0), kw_only=True)  # type: ignore[assignment]
     wavevector: Array = dataclasses.field(kw_only=True)
+    wavevector_error: Array = dataclasses.field(kw_only=True)
     _band: RingBand | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _account: ClassVar[str | None] = None
     """Of a scheme that `solve` chose. It is no field, so that results are one kind of pytree."""
@@ -238,7 +240,8 @@ class Solution(Reported):
             return name
         parts = ", ".join(f"{x:.4g}π" if x else "0" for x in np.ravel(wavevector / np.pi).round(4))
         parts = re.sub(r"(?<![.\d])1π", "π", parts)
-        return f"{name}, at the wavevector {f'({parts})' if wavevector.ndim else parts}"
+        bar = f" +- {x:.1g}π" if (x := pick(self.wavevector_error) / np.pi) > 1e-4 else ""
+        return f"{name}, at the wavevector {f'({parts})' if wavevector.ndim else parts}{bar}"
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         status, reason, notes = pick(self.status), pick(self._no_gap), []

@@ -49,6 +49,10 @@ from .solution import Solution, spoiled
 from .spectra import momentum_of
 from .verdict import Checks, verdict_of
 
+_NOT_THIS_ORDER = np.array(
+    [Status.WRONG_GROUND_STATE, Status.NOT_DETERMINED, Status.POOR_REFERENCE], np.int32
+)
+
 
 def expandable(
     h: Any, scheme: Expansion, observables: Observables | None, real: Any
@@ -184,11 +188,14 @@ def _finished(
     period = Supercell(reference.cell if reference.spiral is None else reference.spiral.cell)
     states = lax.stop_gradient(reference.at(period.first(len(reference.states))))
     plain = site_waves(plan.cell, bands, reference, reference.densities)
+    doubt = checks.order.doubt * ~checks.order.is_symmetric
     wavevector = lax.stop_gradient(wavevector_of(plan.layout, bands, plain))
     wavevector = distrust(wavevector, h.terms, reference.pitch.any())
+    spread = doubt[1] * float(np.linalg.norm(np.linalg.inv(plan.layout.vectors), 2))
+    wavevector, spread = spoiled((wavevector, spread), h, jnp.isin(status, _NOT_THIS_ORDER))
     result = Solution(
         energy,
-        errors[0] + scale * checks.order.doubt * ~checks.order.is_symmetric / sites,
+        errors[0] + scale * doubt[0] / sites,
         gap,
         gap_error,
         momentum,
@@ -201,6 +208,7 @@ def _finished(
         Expansion(),
         phase=verdict.phase * (status == 0),
         wavevector=wavevector,
+        wavevector_error=spread,
     )
     if reference.spiral is not None:
         result = _without_lost_derivatives(plan, h, problem, reference, result)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .._sequences.orders import Limit, limit_of, weighted_mean
+from .._sequences.orders import Limit, estimate_of, weighted_mean
 from .bands import Bands, best_settled, energies, grid_of, levels, weights
 from .blocks import Layout
 from .limits import Part, PartialSums, root_of
@@ -48,9 +48,9 @@ def _in_frame(sums: PartialSums, angles: Any) -> Limit:
     def at(own: Bands, angles: Array) -> Array:
         return lax.map(functools.partial(energies, own), angles)
 
-    plain = sums.limit(at(bands, angles), noise, bands.orders, True)
     if (magnons := bands.magnons) is None:
-        return plain
+        return sums.limit(at(bands, angles), noise, bands.orders, True)
+    plain = estimate_of(at(bands, angles), noise, bands.orders, ragged=True)
 
     def with_squares(plain: Limit) -> Limit:
         """ω² has no cusp at a Goldstone mode, so its sums settle far sooner than those of ω."""
@@ -59,11 +59,12 @@ def _in_frame(sums: PartialSums, angles: Any) -> Limit:
         misses *= (np.arange(misses.shape[1]) < magnons.counts[:, None])[..., None]
         squares = at(squared, angles) - jnp.tensordot(_nearness(sums, angles), misses, 1)
         size = jnp.abs(lax.stop_gradient(bands.hopping[0])).max()
-        value, error = sums.limit(squares, noise * size / 1e3, bands.orders, True)
+        value, error = estimate_of(squares, noise * size / 1e3, bands.orders, ragged=True)
         low, root, high = (root_of(value + x) for x in (-error, 0, error))
         return weighted_mean([plain, Limit(root, jnp.maximum(root - low, high - root))])
 
-    return lax.cond(magnons.counts.any(), with_squares, lambda own: own, plain)
+    value, error = lax.cond(magnons.counts.any(), with_squares, lambda own: own, plain)
+    return Limit(value, lax.stop_gradient(error))
 
 
 def _nearness(sums: PartialSums, angles: Array) -> Array:
@@ -197,7 +198,7 @@ def moment_at(part: Part, sums: PartialSums, block: Array, site: Array) -> Array
     if part == Part.SUMS:
         return found
     assert sums.powers is not None
-    return sums.with_tails(limit_of(found, noise), found, noise, sums.powers.moments[site])[part]
+    return sums.with_tails(found, jnp.full(3, noise, found.dtype), sums.powers.moments[site])[part]
 
 
 @program(static=1)

@@ -146,7 +146,8 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
     if version < 10 and issubclass(kind, PartialSums):
         return fields | {"moments": None, "powers": None}
     if version < 10 and issubclass(kind, Solution):
-        fields = fields | {"wavevector": for_jax(np.full_like(fields["gap_momentum"], np.nan))}
+        like = {"wavevector": fields["gap_momentum"], "wavevector_error": fields["gap"]}
+        fields = fields | {name: for_jax(np.full_like(x, np.nan)) for name, x in like.items()}
     if version < 10 and kind is Expansion:
         fields = fields | {"cell": None}
     if version < 8 and kind is Expansion:

@@ -68,6 +68,12 @@ class _Tail(NamedTuple):
 
 
 def limit_of(sums: Array, noise: Any, usable: Any = None, *, ragged: bool = False) -> Limit:
+    """The `estimate_of` the limit, whose bar has no derivative."""
+    value, error = estimate_of(sums, noise, usable, ragged=ragged)
+    return Limit(value, lax.stop_gradient(error))
+
+
+def estimate_of(sums: Array, noise: Any, usable: Any = None, *, ragged: bool = False) -> Limit:
     """Along the last axis, of real ``sums`` with that round-off; NaN with fewer than three.
 
     Only the first ``usable`` orders count. Those of a band may be ``ragged``, and stop earlier.
@@ -91,8 +97,8 @@ def limit_of(sums: Array, noise: Any, usable: Any = None, *, ragged: bool = Fals
     weights /= jnp.where(known.any(), weights.sum(axis=(-2, -1), keepdims=True), 1)
     mean = jnp.sum(weights * value, axis=(-2, -1))
     bar = jnp.sum(weights * (error + jnp.abs(value - mean[..., None, None])), axis=(-2, -1))
-    found = jnp.where(known.any(), jnp.stack([mean, lax.stop_gradient(bar)]), jnp.nan)
-    return Limit(distrust(found[0], sums, ~known.any()), lax.stop_gradient(found[1]))
+    found = jnp.where(known.any(), jnp.stack([mean, bar]), jnp.nan)
+    return Limit(distrust(found[0], sums, ~known.any()), found[1])
 
 
 def power_tail(sums: Array, noise: Any, power: Any, dimensions: int) -> Limit:
@@ -105,14 +111,13 @@ def power_tail(sums: Array, noise: Any, power: Any, dimensions: int) -> Limit:
     tails = (sums[..., -2:] - sums[..., -4:-2]) / ((sides[2:] / sides[:2]) ** power[..., None] - 1)
     before, last = jnp.moveaxis(sums[..., -2:] + tails, -1, 0)
     error = jnp.abs(last - before) + _SHARE_OF_POWER_TAIL * jnp.abs(tails).mean(axis=-1) + noise
-    return Limit((before + last) / 2, lax.stop_gradient(error))
+    return Limit((before + last) / 2, error)
 
 
 def weighted_mean(limits: Sequence[Limit]) -> Limit:
-    """Of estimates of one number, as in `limit_of`."""
+    """Of estimates of one number, as in `estimate_of`. Their bars' derivatives enter its own."""
     value, error = (jnp.stack(parts) for parts in zip(*limits, strict=True))
-    error = lax.stop_gradient(error)
-    weights = (error.min(axis=0) / error) ** _WEIGHT_POWER
+    weights = (lax.stop_gradient(error.min(axis=0)) / error) ** _WEIGHT_POWER
     mean = jnp.sum(weights * value, axis=0) / weights.sum(axis=0)
     bar = jnp.sum(weights * (error + jnp.abs(value - mean)), axis=0) / weights.sum(axis=0)
     return Limit(mean, lax.stop_gradient(bar))

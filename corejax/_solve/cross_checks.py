@@ -163,7 +163,9 @@ class CrossChecks:
             *(np.full((axes,) * (axes > 1), nan), unknown, unknown, None),
             *(np.int32(status), np.int32(0), None, scheme),
         )
-        return jax.device_put(Solution(*fields, wavevector=fields[4])), text
+        return jax.device_put(
+            Solution(*fields, wavevector=fields[4], wavevector_error=fields[3])
+        ), text
 
     def _tori(self, cell: Supercell, most_states: int) -> Iterator[Any]:
         first = tori.roundest_torus(self.model, most_states, lambda x: x.holds(cell))

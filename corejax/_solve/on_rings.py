@@ -182,7 +182,8 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
         None,
         Rings(),
         phase=facts.phase,
-        wavevector=facts.wavevector * (1 if unit.cells == 1 else np.nan),
+        wavevector=(wavevector := facts.wavevector * (1 if unit.cells == 1 else np.nan)),
+        wavevector_error=0 * wavevector,
         _band=band,
     )
     return spoiled(result, h, ~found.converged)
