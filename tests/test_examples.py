@@ -50,6 +50,15 @@ def test_the_series_example_finds_the_critical_field(example):
 
 
 @pytest.mark.slow
+def test_the_magnetization_curve_has_its_plateau(example):
+    curve = example("magnetization_curve")["curve"]
+    fields, moments = curve.grid["field"], curve.observables["Sz"]
+    assert curve.ok.all() and (np.diff(moments) > -1e-9).all()
+    assert_allclose(fields[abs(moments - 1 / 6) < 1e-9], [1.5, 1.8, 2.1])
+    assert_allclose(moments[np.array([0, -2, -1])], [0, 0.5, 0.5], atol=1e-9)
+
+
+@pytest.mark.slow
 def test_the_critical_coupling_example_gives_the_papers_fit(example):
     fit = example("critical_coupling")["fit"]
     assert fit.ok and Path("critical_coupling.png").exists()

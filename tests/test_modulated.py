@@ -95,8 +95,8 @@ def test_a_flow_continues_from_a_renormalized_wave():
     assert_allclose(later.observables["o"] / 2, whole.observables["o"], atol=1e-9)
 
 
-@pytest.mark.parametrize(("wavevector", "error"), [(1.0, ValueError), ("pi", TypeError)])
-def test_a_wavevector_must_be_a_fraction_of_a_turn(wavevector, error):
+@pytest.mark.parametrize(("wavevector", "error"), [(3.14, ValueError), ("pi", TypeError)])
+def test_a_wavevector_must_be_a_number_and_no_rounded_fraction_of_a_turn(wavevector, error):
     with pytest.raises(error, match="wavevector"):
         cj.Modulated([Z], wavevector)
 

@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 10)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 11)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -366,7 +366,7 @@ def test_plots_say_what_they_need(plane):
         cj.plot.scan(plane, "entropy")
     with pytest.raises(ValueError, match="lost its grid"):
         cj.plot.scan(jax.tree.map(lambda x: x[0], plane))
-    with pytest.raises(ValueError, match="over 2 coupling"):
-        cj.plot.phase_diagram(cj.scan(cj.models.ising, [0.3], QUICK))
+    with pytest.raises(ValueError, match="over 1 or 2 coupling"):
+        cj.plot.phase_diagram(cj.scan(cj.models.ising, [[0.3]], QUICK))
     with pytest.raises(ValueError, match="one flow"):
         cj.plot.couplings(plane)

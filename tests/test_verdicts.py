@@ -44,40 +44,38 @@ def flagged(status, words, *arguments, **options):
     return result
 
 
-def test_three_sublattices_are_flagged_with_their_state_and_so_is_a_degeneracy():
-    words = r"energy -1\.11, and repeats over 3 cells"
-    flagged(cj.Status.WRONG_GROUND_STATE, words, triangular_ising(0.3), SIX)
+def test_a_degeneracy_is_flagged_and_so_is_order_that_the_sums_cannot_hold():
     flagged(cj.Status.NOT_DETERMINED, "macroscopically degenerate", triangular_ising(0), SIX)
-    result = flagged(cj.Status.WRONG_GROUND_STATE, words, triangular_ising(0.3), budget=1)
-    # A torus of 3 × 6 has -1.1269.
-    assert result.energy <= -1.11 and abs(result.energy + 1.1269) < 0.02 and np.isnan(result.gap)
+    flagged(cj.Status.POOR_REFERENCE, "lowers its energy", triangular_ising(0.3), SIX)
+
+
+@slow
+def test_a_spiral_without_an_axis_of_symmetry_overrules_the_boxes():
+    twist = 0.05 * (s.Sz(0, 0) * s.Sx(1, 0) - s.Sx(0, 0) * s.Sz(1, 0))
+    spiral = square_xyz(-1.0001, -1, -1, twist)
+    result = flagged(cj.Status.WRONG_GROUND_STATE, r"wavevector \(-?0\.05, 0", spiral, budget=1)
+    assert_allclose(result.energy, -(1 + np.hypot(1, 0.05)) / 4, atol=3e-5)
+    assert np.isnan(result.gap)
     with pytest.raises(ValueError, match="no sums over boxes"):
         result.dispersion([0, 0])
+    with pytest.warns(RuntimeWarning, match="contradicts"):
+        slope = jax.grad(lambda x: cj.solve(x * spiral, budget=1).energy)(1.0)
+    assert np.isnan(slope)
 
 
 @slow
-def test_the_flags_are_the_same_in_scans_and_under_jit_and_grad():
+def test_the_flags_in_scans_and_under_jit():
     fields = np.array([0, 0.3, 12])
-    expected = [cj.Status.NOT_DETERMINED, cj.Status.WRONG_GROUND_STATE, cj.Status.OK]
-    with pytest.warns(RuntimeWarning, match="contradicts"):
+    expected = [cj.Status.NOT_DETERMINED, cj.Status.POOR_REFERENCE, cj.Status.OK]
+    with pytest.warns(RuntimeWarning, match="equally low"):
         assert cj.scan(triangular_ising, fields, SIX).status.tolist() == expected
+    # There it tries two sublattices alone.
     status = jax.jit(lambda field: cj.solve(triangular_ising(field), SIX).status)
-    assert list(map(status, fields)) == expected
-
-    def energy(field):
-        result = cj.solve(triangular_ising(field), budget=1)
-        return result.energy, result.status
-
-    with pytest.warns(RuntimeWarning, match="contradicts"):
-        slope, status = jax.grad(energy, has_aux=True)(0.3)
-    assert status == cj.Status.WRONG_GROUND_STATE and np.isnan(slope)
+    assert list(map(status, fields)) == [expected[0], cj.Status.WRONG_GROUND_STATE, expected[2]]
 
 
 @slow
-def test_the_triangular_xy_model_and_the_saturated_magnet():
-    xy = cj.models.xxz(0, lattice=TRIANGULAR)
-    result = flagged(cj.Status.WRONG_GROUND_STATE, r"-0\.375, and repeats over 3", xy, budget=5)
-    assert abs(result.energy + 0.408) <= result.energy_error and result.energy <= -0.375
+def test_the_saturated_magnet():
     saturated = cj.models.heisenberg(lattice=TRIANGULAR) - 4.6 * s.Sz(0, 0)
     rough, fine = cj.solve(saturated, SIX), cj.solve(saturated, budget=20)
     assert rough.phase == cj.Phase.UNKNOWN and abs(rough.gap - 0.1) <= rough.gap_error
@@ -172,11 +170,13 @@ def test_a_bound_pair_below_the_band_is_no_gap_of_the_bands():
 
 
 @slow
-def test_a_long_spiral_overrules_the_boxes():
+def test_a_long_spiral_is_found():
     twist = 0.05 * (s.Sz(0, 0) * s.Sx(1, 0) - s.Sx(0, 0) * s.Sz(1, 0))
     spiral = square_xyz(-1, -1, -1, twist)
-    result = flagged(cj.Status.WRONG_GROUND_STATE, r"wavevector \(-?0\.05, 0", spiral, budget=1)
+    result = cj.solve(spiral, NINE)
+    assert result.ok and "spiral" in result.message
     assert_allclose(result.energy, -(1 + np.hypot(1, 0.05)) / 4, atol=1e-5)
+    assert_allclose(abs(result.wavevector), [np.arctan(0.05), 0], atol=1e-4)
 
 
 @slow

@@ -16,12 +16,11 @@ from .._operators.hamiltonian import Hamiltonian, geometry_of, sites_in_cell
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.progress import doing
-from .cross_checks import CrossChecks
 from .goal import Budget
 
 _A_SUM, _A_BOX = 6, 1.0
 """Seconds to compile the sum of each size, and each shape of box."""
-_A_TERM, _IN_SECTORS = 0.2, 1.5
+_A_TERM, _IN_SECTORS = 0.055, 1.5
 """In a plane or in space, a box also takes so long for each shape of term beyond the square
 lattice's three, and a large one for its sectors."""
 _AN_AMPLITUDE, _AN_ENTRY = 1.5e-6, 1e-5
@@ -85,9 +84,6 @@ def growing_boxes(
         if not within:
             return
         wanted = max(_SMALL_BOX, _WORTH_A_STEP * reached)
-        # Boxes about the wrong state are slow, and the smallest can often tell.
-        if required and any(CrossChecks.of(h, within[0].scheme, probes).evidence.larger_cell()):
-            wanted = 0
         size = next((own for own in within if own.states >= wanted), within[-1])
         budget.spend(size.seconds(solved, *kind))
         with doing(f"boxes of {size.scheme.sites}"):
