@@ -231,7 +231,8 @@ def test_a_turned_model_has_the_energy_and_the_shifted_bands_of_the_uniform_one(
     assert_allclose(spiral.dispersion([(0, 0), q, -q])[:, 0], 0, atol=1e-7)
 
     lines = [x for x in cj.plot.bands(spiral, [k, 2 * k], unfolded=True).lines if x.get_alpha()]
-    assert_allclose([lines[0].get_ydata()[0]], shifted[0], atol=1e-8)
+    starts = [x.get_ydata()[0] for x in lines if x.get_xdata()[0] == 0]
+    assert_allclose(starts, shifted[:1], atol=1e-8)
 
 
 @slow

@@ -64,7 +64,7 @@ class Candidates(NamedTuple):
     doubt: Any
     """(2,): of a spiral, how far its energy and its pitch may be off."""
     compared: Any = np.False_
-    """Whether larger cells than those of two sublattices had their turn."""
+    """Whether cells of more than two sublattices were ranked with it."""
     undecided: Any = np.False_
     """Whether one of those is as low as the lowest, though no symmetry relates them."""
 

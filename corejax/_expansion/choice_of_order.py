@@ -78,10 +78,10 @@ def _chosen(
     references, is_new = [found.lowest, *(own for own, _ in found.domains)], False
     with doing("magnetic order"):
         if states := _low_states(plan, landscape, found, evidence, products, axis):
-            best, decided = _ranked(
+            best, compared, undecided = _ranked(
                 plan, operators, landscape, landscape.favoured(states)[:_RIVALS]
             )
-            found = found._replace(compared=np.True_, undecided=np.bool_(not decided))
+            found = found._replace(compared=np.bool_(compared), undecided=np.bool_(undecided))
             if is_new := not best[0].is_like(states[0]):
                 found, references = _with_lowest(plan, operators, landscape, found, best, traced)
         if is_new or (found.differ and len(rotations)):
@@ -125,27 +125,21 @@ def _low_states(
 
 def _ranked(
     plan: Plan, operators: Operators, landscape: Landscape, classes: list[list[State]]
-) -> tuple[list[State], bool]:
-    """The class whose sums lie lowest, and whether they do so at both of the last two orders."""
-    if len(classes) == 1 or classes[0][0].marks.fluctuations <= landscape.tie:
-        return classes[0], len(classes) == 1
+) -> tuple[list[State], bool, bool]:
+    """The class whose sums lie lowest at the last two orders; ``compared``; ``undecided``.
+
+    Where the sums are equal, as for classical spins or uncoupled layers, they compare nothing.
+    """
+    if len(classes) == 1 or all(x[0].marks.fluctuations <= landscape.tie for x in classes):
+        return classes[0], len(classes) == 1, False
     references = [landscape.exact(_simplest(own)[0].reference) for own in classes]
     for size in dict.fromkeys((of_small_boxes(plan), plan)):
         sums = np.array([_last_sums(size, operators, own) for own in references])
-        best = int(sums.sum(axis=1).argmin())
-        import os
-
-        if os.environ.get("V"):
-            print(
-                [
-                    (x[0].period, x[0].reference.spiral is not None, np.round(x[0].marks, 4))
-                    for x in classes
-                ],
-                sums,
-            )
-        if (np.delete(sums, best, axis=0) > sums[best] + landscape.tie).all():
-            return classes[best], True
-    return classes[best], False
+        excess = sums - sums[sums.sum(axis=1).argmin()]
+        equal = (np.abs(excess) <= landscape.tie).all(axis=1)
+        if decided := (excess[~equal] > 0).all():
+            break
+    return classes[equal.argmax()], not decided or equal.sum() == 1, not decided
 
 
 def _last_sums(plan: Plan, operators: Operators, reference: Reference) -> np.ndarray:

@@ -16,7 +16,7 @@ from .._operators.hamiltonian import Hamiltonian, geometry_of, waves_of
 from .._operators.terms import largest_entry
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .._sequences.orders import Limit, estimate_of, limit_of, power_tail, weighted_mean
+from .._sequences.orders import Limit, limit_of, power_tail, unsettled
 from .._sequences.series import resummed, resummed_band
 from .bands import Bands
 from .blocks import Layout
@@ -75,19 +75,19 @@ class PartialSums:
     def limit(self, sums: Array, noise: Any, usable: Any, ragged: bool) -> Limit:
         return limit_of(sums, noise, usable, ragged=ragged)
 
-    def with_tails(self, sums: Array, noise: Array, powers: Array) -> Limit:
-        """The limits of rows of sums over boxes, each with its round-off and one of the `Powers`.
-
-        The slow tail of an order parameter hides from the plain limit, and from its bar.
-        """
-        found, dimensions = estimate_of(sums, noise[:, None]), self.bands.dimensions
-        if sums.shape[-1] >= 4 and dimensions > 1:
-            known = power_tail(sums, noise, jnp.maximum(powers, 1).astype(sums.dtype), dimensions)
-            choices = zip(found, known, weighted_mean([found, known]), strict=True)
-            found = Limit(
-                *(jnp.select([powers == 0, powers < dimensions], x[:2], x[2]) for x in choices)
-            )
-        return Limit(found.value, lax.stop_gradient(found.error))
+    def with_tails(self, sums: Array, noise: Array, powers: Array, is_energy: Any = False) -> Limit:
+        """Of rows of sums over boxes, each with its round-off and one of the `Powers`."""
+        plain, dimensions = limit_of(sums, noise[:, None]), self.bands.dimensions
+        if sums.shape[-1] < 4 or dimensions == 1:
+            return plain
+        value, error = power_tail(
+            sums, noise, jnp.maximum(powers, 1).astype(sums.dtype), dimensions
+        )
+        # A symmetric observable is a derivative of the energy, and swings more than that.
+        swings = (powers > dimensions) & ~np.asarray(is_energy)
+        error += swings * (error + jnp.abs(sums[:, -1] - sums[:, -2]))
+        error = lax.stop_gradient(jnp.maximum(error, unsettled(sums, noise)))
+        return Limit(*jnp.where(powers > 0, jnp.stack([value, error]), jnp.stack(plain)))
 
     def unseen(self, noise: Any) -> Any:
         """What no partial sum shows, of a quantity with that round-off."""
@@ -199,9 +199,8 @@ def ground_limits(sums: PartialSums) -> tuple[Numbers, Numbers]:
     if sums.powers is None:
         found = sums.limit(rows, floors[:, None], None, False)
     else:
-        found = sums.with_tails(
-            rows, floors, jnp.stack([sums.powers.energy, *sums.powers.observables.values()])
-        )
+        powers = jnp.stack([sums.powers.energy, *sums.powers.observables.values()])
+        found = sums.with_tails(rows, floors, powers, np.arange(len(rows)) == 0)
     missing = jnp.isnan(sums.gap[0])
     gaps = sums.limit(jnp.where(missing, 0, sums.gap), noise, sums.bands.orders, True)
     values, errors = (_named(sums, *pair) for pair in zip(found, gaps, strict=True))

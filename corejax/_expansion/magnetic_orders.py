@@ -27,6 +27,8 @@ _STARTS, _SPIRAL_STARTS = 3, 6
 _NUDGES = 0.05, 0.002
 """The weights of the fluctuations beside the energy. The second is tried where the first has pulled
 a state out of its valley."""
+_KICK = 0.05
+"""Of the amplitudes of a state that may lie on a saddle."""
 _STEPS = 200
 _ROUGH, _MOST_CELLS = 1e-3, 33
 """How far the search of the evidence may stop short; and as many cells as a plane has."""
@@ -89,7 +91,7 @@ class Landscape:
         return found
 
     def favoured(self, states: Iterable[State]) -> list[list[State]]:
-        """The lowest, in classes that no symmetry relates; those that fluctuate most come first."""
+        """The lowest, in classes that no symmetry relates; the most favoured first."""
         states = list(states)
         ceiling, classes = min(x.marks.energy for x in states) + self.tie, list[list[State]]()
         for state in (x for x in states if x.marks.energy <= ceiling):
@@ -98,7 +100,11 @@ class Landscape:
             if (own := next((x for x in classes if state.is_like(x[0])), None)) is None:
                 classes.append(own := [])
             own.append(state)
-        return sorted(classes, key=lambda own: -own[0].marks.fluctuations)
+        top = max(own[0].marks.fluctuations for own in classes)
+        return sorted(
+            classes,
+            key=lambda x: (round((top - x[0].marks.fluctuations) / (20 * self.tie)), x[0].period),
+        )
 
     def plateau(self, state: State, axis: Spiral) -> Reference | None:
         """Another state next to that one: symmetric about the axis, and with sublattices."""
@@ -150,8 +156,15 @@ class Landscape:
         return np.result_type(self.terms[0].dtype, np.complex64)
 
     def _nudged(self, state: State) -> Iterator[State]:
+        """A spiral that repeats may leave its form, and keeps it if it stays where it is."""
+        start = state.reference
+        if start.spiral is not None and state.period > 1:
+            start = self.on_its_cell(start)
+            noise = np.random.default_rng(0).normal(0, _KICK, (*start.states.shape, 2)) @ (1, 1j)
+            start = start._replace(states=start.states + noise.astype(self._complex))
         for weight in _NUDGES if state.marks.fluctuations > self.tie else ():
-            yield self.settled(self._downhill(self._downhill(state.reference, weight), 0))
+            moved = self.settled(self._downhill(self._downhill(start, weight), 0))
+            yield state if moved.is_like(state) else moved
 
     def _marks(self, reference: Reference) -> Marks:
         return Marks(*np.asarray(self._at(reference, _packed(reference), 0)[2]))

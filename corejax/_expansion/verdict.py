@@ -80,7 +80,7 @@ def verdict_of(
     tied = by_mean_field & jnp.where(order.compared, order.undecided, tied & ~goldstone)
     status = first_problem(
         flag(beaten, Status.WRONG_GROUND_STATE),
-        flag(tied & order.compared, Status.NOT_DETERMINED),
+        flag(tied & ~goldstone, Status.NOT_DETERMINED),
         flag(negative | far, Status.POOR_REFERENCE),
         flag(evidence.rules_out(energy, energy_error), Status.WRONG_GROUND_STATE),
         flag(tied, Status.NOT_DETERMINED),

@@ -171,8 +171,9 @@ def order(result: Solution, cells: int = 6, *, ax: Any = None) -> Any:
         xlabel=f"moment along {names[0]}",
         ylabel=f"moment along {names[1]}",
     )
-    ax.set_title(f"{title}{', ' * bool(title)}|m| up to {longest:.2f}", fontsize="medium")
-    ax.margins(0.08)
+    ax.set_title(f"{title}\nmoments of up to {longest:.2f}".lstrip(), fontsize="small")
+    ax.update_datalim([where.min(axis=0) - 0.4 * unit, where.max(axis=0) + 0.4 * unit])
+    ax.autoscale_view()
     return ax
 
 

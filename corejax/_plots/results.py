@@ -131,8 +131,11 @@ def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) 
         values = values.reshape(len(x), len(y))[np.ix_(np.argsort(x), np.argsort(y))].T
         if others:
             return ax.pcolormesh(np.sort(x), np.sort(y), values, shading="nearest", **style)
-        style |= {"shading": "nearest", "transform": ax.get_xaxis_transform()}
-        return ax.pcolormesh(np.sort(x), [0, 1], np.vstack([values, values]), **style)
+        ends = np.sort(x)[[0, *range(len(x)), -1]]
+        edges, tall = (ends[1:] + ends[:-1]) / 2, ax.get_xaxis_transform()
+        stripes = ax.pcolormesh(edges, [0, 1], values, transform=tall, **style)
+        ax.ignore_existing_data_limits = True
+        return stripes
 
     handles = []
     if quantity is None or not others:

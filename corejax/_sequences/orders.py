@@ -39,6 +39,9 @@ _SHARE_OF_CHANGE = 0.2
 """and this share of d."""
 _SHARE_OF_POWER_TAIL = 0.4
 """Of a tail whose power is known. It was set on the square and triangular Heisenberg models."""
+_SLOWEST_RATIO, _UNSETTLED_MARGIN = 0.75, 3
+"""The changes of an order parameter in a plane fall faster than by the first. The second was set on
+the triangular Heisenberg model, a per cent below saturation."""
 _EARLY_STOP_MARGIN = 3
 """To stop before the last order widens the bar by this factor."""
 _WEIGHT_POWER = 4
@@ -112,6 +115,18 @@ def power_tail(sums: Array, noise: Any, power: Any, dimensions: int) -> Limit:
     before, last = jnp.moveaxis(sums[..., -2:] + tails, -1, 0)
     error = jnp.abs(last - before) + _SHARE_OF_POWER_TAIL * jnp.abs(tails).mean(axis=-1) + noise
     return Limit((before + last) / 2, error)
+
+
+def unsettled(sums: Array, noise: Any) -> Array:
+    """A least bar for sums whose changes over two orders hardly fall, or grow; else 0.
+
+    Near saturation a few magnons spread over more than any box, and the sums show no limit yet.
+    """
+    if (orders := sums.shape[-1]) < 5:
+        return jnp.zeros_like(sums[..., 0])
+    change, before = sums[..., -1] - sums[..., -3], sums[..., -3] - sums[..., -5]
+    ratio = change * before / (before**2 + noise**2)
+    return _UNSETTLED_MARGIN * orders * jnp.abs(change) * jnp.clip(ratio - _SLOWEST_RATIO, 0, 1)
 
 
 def weighted_mean(limits: Sequence[Limit]) -> Limit:

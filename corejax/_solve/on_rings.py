@@ -130,15 +130,11 @@ def _read(longest: int, series: Series, given: list[Observable]) -> tuple[list[E
 
 def _wavevector(ring: Ring, verdict: Verdict) -> float:
     """The smallest step between the momenta of the ground states: 2π over their period."""
-    if verdict.phase not in (Phase.ORDERED, Phase.DIMERIZED) or verdict.pinning is not None:
+    if verdict.phase not in (Phase.ORDERED, Phase.DIMERIZED) or verdict.pinning is None:
         return 0.0 if verdict.phase == Phase.DISORDERED else np.nan
-    momenta = np.array([level.momentum for level in ring.lowest(verdict.grounds)])
-    steps = np.rint((momenta - momenta[:1]) * ring.length / (2 * np.pi)).astype(int)
-    return (
-        2 * np.pi * (math.gcd(ring.length, *steps) % ring.length) / ring.length
-        if steps.size
-        else np.nan
-    )
+    momenta = np.array([level.momentum for level in verdict.pinning.ground_states(ring)])
+    steps = np.rint((momenta - momenta[0]) * ring.length / (2 * np.pi)).astype(int)
+    return 2 * np.pi * (math.gcd(ring.length, *steps) % ring.length) / ring.length
 
 
 @program(static=1)
