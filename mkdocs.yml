@@ -48,6 +48,7 @@ nav:
       - models.md
       - solve.md
       - boxes.md
+      - orders.md
       - series.md
       - effective.md
       - lattices.md

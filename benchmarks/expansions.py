@@ -54,6 +54,34 @@ def box_limits() -> None:
     compare("square Heisenberg, 20 sites: energy", r.energy, r.energy_error, "-0.669442", 1e-3)
 
 
+def box_orders() -> None:
+    """Magnetic orders, against Monte Carlo and the literature"""
+    s, triangular = cj.sites.Spin(1 / 2), cj.lattices.triangular()
+
+    def heisenberg(lattice: cj.lattices.Lattice, spin: float = 0.5) -> cj.Hamiltonian:
+        own = cj.sites.Spin(spin).S
+        return cj.Hamiltonian.on(lattice, sum(own(*a) @ own(*b) for a, b in lattice.bonds))
+
+    for name, h, sites, energy, moment in (
+        ("triangular Heisenberg", heisenberg(triangular), 16, "-0.550", "0.205"),
+        ("triangular XY", cj.models.xxz(0, lattice=triangular), 16, "-0.408", None),
+        ("square Heisenberg", heisenberg(SQUARE), 16, "-0.669442", "0.3074"),
+        ("square XY", cj.models.xxz(0, lattice=SQUARE), 16, "-0.548824", "0.435"),
+        ("square, spin 1", heisenberg(SQUARE, 1), 12, "-2.328", "0.804"),
+        ("honeycomb", heisenberg(cj.lattices.honeycomb()), 18, "-0.54455", "0.2677"),
+        ("cubic", heisenberg(CUBIC), 18, "-0.9023", "0.423"),
+    ):
+        r, site = cj.solve(h, cj.Expansion(sites, bands=0)), h.lattice.sites[0]
+        compare(f"{name}: energy", r.energy, r.energy_error, energy)
+        if moment:
+            compare("moment", *(np.linalg.norm(x.moment(site)) for x in (r, r.errors)), moment)
+    r = cj.solve(heisenberg(triangular) - 1.7 * s.Sz(0, 0), cj.Expansion(16))
+    compare("plateau at a field of 1.7: gap", r.gap, r.gap_error, "0.34")
+    r = cj.solve(heisenberg(SQUARE), cj.Expansion(16))
+    for k, known in ((np.pi / 2, np.pi / 2), "2.39"), ((np.pi, 0), "2.15"):
+        compare("square magnon", r.dispersion(k)[0], r.errors.dispersion(k)[0], known)
+
+
 def box_transitions() -> None:
     """Critical fields from the closing gap"""
     for name, family, bracket, sites, known, share in (

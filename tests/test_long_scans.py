@@ -206,6 +206,10 @@ def test_a_checkpoint_of_sums_without_their_phases_resumes(tmp_path, computed):
     found = cj.scan(cj.models.ising, grid, scheme, checkpoint=folder)
     assert computed == [2] and found.phase.tolist() == [0, 0, cj.Phase.DISORDERED]
     assert_allclose(found.energy, cj.models.ising_exact(np.array(grid)).energy, atol=1e-5)
+    assert_allclose(found.wavevector, [np.nan, np.nan, 0])
+    assert_allclose(found.dispersion(0.0)[:, 0], found.gap)
+    again = cj.scan(cj.models.ising, grid, scheme, checkpoint=folder)
+    assert computed == [2] and (again.energy == found.energy).all()
 
 
 @pytest.mark.slow

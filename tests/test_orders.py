@@ -255,15 +255,14 @@ def test_the_derivatives_of_a_spiral_follow_its_pitch_and_are_nan_where_its_fram
     ("delta", "energy", "doubt", "within", "widest"),
     [(1, -0.55, 3e-4, 3e-3, 0.01), (0, -0.408, 1e-3, 2e-3, 2e-3)],
 )
-def test_the_triangular_antiferromagnets_have_120_degree_order(
-    delta, energy, doubt, within, widest
-):
+def test_triangular_antiferromagnets_have_120_degree_order(delta, energy, doubt, within, widest):
     """The ``doubt`` is that of the literature, arXiv:2009.03765 and others."""
     result = cj.solve(triangular(delta=delta))
     assert result.ok and result.phase == cj.Phase.ORDERED and "120° order" in result.message
     assert abs(result.energy - energy) < min(within, result.energy_error + doubt)
     assert result.energy_error < widest and result.gap == 0
     assert_allclose(result.wavevector, K, atol=1e-9)
+    assert result.scheme.cell == tuple(THREE)
     moments = np.array([result.moment((x, 0)) for x in range(3)])
     length, bar = np.linalg.norm(moments[0]), np.linalg.norm(result.errors.moment((0, 0)))
     assert_allclose(moments[0] @ moments.T, length**2 * np.array([1, -0.5, -0.5]), atol=1e-6)
@@ -285,6 +284,13 @@ def test_the_plateau_at_a_third_has_its_gap_and_beside_it_the_sums_choose_coplan
     for field, name in (0.8, "3 sublattices,"), (3.0, "3 sublattices of 2 kinds"):
         beside = cj.solve(triangular(field, m=s.Sz(0, 0)), cj.Expansion(9, bands=0))
         assert beside.ok and f" coplanar order on {name}" in beside.message
+
+
+@slow
+def test_lattices_that_nothing_couples_are_no_tie_to_flag():
+    """Second neighbours alone make two Néel lattices, whose relative direction is free."""
+    apart = cj.solve(on(SQUARE, S(0, 0) @ S(1, 1) + S(1, 0) @ S(0, 1)), cj.Expansion(12, bands=0))
+    assert apart.ok and abs(apart.energy + 0.669442) < apart.energy_error
 
 
 @slow

@@ -180,6 +180,18 @@ def test_format_nine_keeps_the_sums_over_units_with_their_bars():
     assert 5e-5 < abs(old.energy + 5.1118) < old.energy_error
 
 
+def test_format_ten_keeps_a_spiral_and_a_cell_of_different_spins():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format10.zip")
+    spiral, h = old["spiral"], old["ferrimagnet"]
+    assert_allclose(spiral.wavevector, [4 * np.pi / 3, 0], atol=1e-9)
+    assert "120° order" in spiral.message and spiral.dispersion([0, 0]).shape == (3,)
+    assert_allclose(sum(spiral.moment((x, 0)) for x in range(3)), 0, atol=1e-9)
+    assert h.lattice == cj.lattices.honeycomb() and h.matrix((1, 1)).shape == (6, 6)
+    earlier = cj.load(SAMPLES / "format3.zip")["scan"]
+    assert np.isnan(earlier.wavevector).all() and earlier.scheme.cell is None
+
+
 NUMBER_TYPES = st.one_of(
     arrays.boolean_dtypes(),
     arrays.integer_dtypes(),

@@ -34,6 +34,8 @@ _CLEARLY = 1.01
 """Closer to the mean-field transition, other states are all but as low."""
 _ALIKE = 0.02
 """Two ground states give an observable the same value, to this share of its spectrum's width."""
+AS_FAR_AS_A_DESCENT = 20
+"""Times the resolution: states, or their `Marks`, that differ by less are the same."""
 
 
 class Symmetric(NamedTuple):
@@ -102,8 +104,7 @@ class Marks(NamedTuple):
     """The weight with which the terms excite several blocks at once."""
 
     def are_like(self, other: "Marks") -> Array:
-        """As far as a descent gets."""
-        noise = 20 * tolerances(self.energy.dtype).resolution
+        noise = AS_FAR_AS_A_DESCENT * tolerances(self.energy.dtype).resolution
         return functools.reduce(
             operator.and_, (abs(a - b) <= noise for a, b in zip(self, other, strict=True))
         )

@@ -5,7 +5,6 @@ Mean-field theory proposes states, and the sums over small boxes rank those that
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,21 +42,15 @@ def among_all_orders(
     operators: Operators,
     found: Candidates,
     evidence: tuple[Evidence, ProductStates],
-    generators: Callable[[], Array],
+    generators: Array,
 ) -> Candidates:
     """Outside ``jit``. The ``generators`` are those of `generators_of`."""
     choose = functools.partial(_chosen, plan, is_traced(operators))
-    given = (
-        constant(operators) if is_traced(operators) else operators,
-        found,
-        *evidence,
-        generators(),
-    )
-    wide, changed = on_values(choose, *(given if is_traced(given) else jax.device_get(given)))
-    return wide if possibly(changed) else found._replace(**{x: getattr(wide, x) for x in _VERDICTS})
-
-
-_VERDICTS = "compared", "undecided"
+    given = constant(operators) if is_traced(operators) else operators, found, *evidence, generators
+    wide, is_new = on_values(choose, *(given if is_traced(given) else jax.device_get(given)))
+    if possibly(is_new):
+        return wide
+    return found._replace(compared=wide.compared, undecided=wide.undecided)
 
 
 def _chosen(
@@ -78,11 +71,11 @@ def _chosen(
     references, is_new = [found.lowest, *(own for own, _ in found.domains)], False
     with doing("magnetic order"):
         if states := _low_states(plan, landscape, found, evidence, products, axis):
-            best, compared, undecided = _ranked(
-                plan, operators, landscape, landscape.favoured(states)[:_RIVALS]
-            )
+            classes, simple = landscape.favoured(states)[:_RIVALS], states[0]
+            best, compared, undecided = _ranked(plan, operators, landscape, classes)
             found = found._replace(compared=np.bool_(compared), undecided=np.bool_(undecided))
-            if is_new := not best[0].is_like(states[0]):
+            is_lower = bool(best[0].marks.energy < simple.marks.energy - landscape.tie)
+            if is_new := is_lower or not best[0].is_like(simple):
                 found, references = _with_lowest(plan, operators, landscape, found, best, traced)
         if is_new or (found.differ and len(rotations)):
             chosen = domains_of(hints_of(plan, operators), references, rotations, axis)
@@ -105,19 +98,18 @@ def _low_states(
     axis: Spiral | None,
 ) -> list[State]:
     """From the lowest candidate on; none unless a larger cell or a spiral can rival that."""
-    states, dimensions = list[State](), plan.layout.dimensions
-    if plan.magnetic_cell is not None and plan.magnetic_cell.size > 2:
-        cells = within(plan.magnetic_cell)
+    states, dimensions, given = list[State](), plan.layout.dimensions, plan.magnetic_cell
+    if given is not None and given.size > 2:
+        cells = within(given)
         states = landscape.on_cells(cells, [None] * len(cells))
-    elif plan.magnetic_cell is None and evidence.larger_cell()[1]:
+    elif given is None and evidence.larger_cell()[1]:
         numbers = cells_near_the_lowest(products.energies, dimensions)
         cells = [magnetic_cells(dimensions)[number] for number in numbers]
         states = landscape.on_cells(cells, list(products.states[numbers]))
     for state in [] if axis is None else landscape.spirals(axis):
-        spiral, given = state.reference.spiral, plan.magnetic_cell
-        fits = spiral and (
-            given is None or (state.period > 1 and given.holds(Supercell(spiral.cell)))
-        )
+        if (spiral := state.reference.spiral) is None:
+            continue
+        fits = given is None or (state.period > 1 and given.holds(Supercell(spiral.cell)))
         if fits and (states or state.marks.energy < found.energy - landscape.tie):
             states.append(state)
     return states and [landscape.settled(found.lowest.with_rows(landscape.rows)), *states]

@@ -22,9 +22,11 @@ class Domains(NamedTuple):
 
     def within(self, found: Candidates, exact: Callable[[Reference], Reference]) -> Candidates:
         own = functools.cache(lambda number: exact(self.references[number]))
-        first, *others = self.numbers
-        domains = [(own(number), np.bool_(number != first)) for number in others]
-        return found._replace(lowest=own(first), domains=domains)
+        first, *rest = self.numbers
+        domains = [(own(number), np.bool_(number != first)) for number in rest]
+        others = np.array([found.partner, found.lowest.states[0]])
+        partner = others[np.abs(others.conj() @ own(first).states[0]).argmin()]
+        return found._replace(lowest=own(first), partner=partner, domains=domains)
 
 
 def domains_of(

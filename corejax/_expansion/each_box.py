@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -137,14 +137,7 @@ def results_of(
         boxes, seen = [jobs[i].sides for i in own], [view_of(jobs[i]) for i in own]
         alive: Any = None
         if is_large and order_of(boxes[0]) > _ALWAYS_WITH_BANDS and possibly(may_decay):
-            alive = (
-                functools.reduce(
-                    operator.and_,
-                    (x.quality.band_overlap > _FADED for x in found.values()),
-                    np.True_,
-                )
-                | ~may_decay
-            )
+            alive = ~may_decay | _have_their_bands(found.values())
             alive = np.asarray(alive) if known else alive
             seen = [view.without_bands(~alive) for view in seen]
         with doing("box " + " × ".join(map(str, boxes[-1]))):
@@ -160,6 +153,11 @@ def results_of(
             results = [_unless(alive, result) for result in results]
         found |= dict(zip(own, results, strict=True))
     return [found[number] for number in same]
+
+
+def _have_their_bands(results: Iterable[BoxResult]) -> Any:
+    clear = (result.quality.band_overlap > _FADED for result in results)
+    return functools.reduce(operator.and_, clear, np.True_)
 
 
 def _unless(alive: Any, result: BoxResult) -> BoxResult:

@@ -16,7 +16,7 @@ from .._operators.hamiltonian import Hamiltonian, geometry_of, waves_of
 from .._operators.terms import largest_entry
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .._sequences.orders import Limit, limit_of, power_tail, unsettled
+from .._sequences.orders import FOR_POWER_TAIL, Limit, limit_of, power_tail, unsettled
 from .._sequences.series import resummed, resummed_band
 from .bands import Bands
 from .blocks import Layout
@@ -78,7 +78,7 @@ class PartialSums:
     def with_tails(self, sums: Array, noise: Array, powers: Array, is_energy: Any = False) -> Limit:
         """Of rows of sums over boxes, each with its round-off and one of the `Powers`."""
         plain, dimensions = limit_of(sums, noise[:, None]), self.bands.dimensions
-        if sums.shape[-1] < 4 or dimensions == 1:
+        if sums.shape[-1] < FOR_POWER_TAIL or dimensions == 1:
             return plain
         value, error = power_tail(
             sums, noise, jnp.maximum(powers, 1).astype(sums.dtype), dimensions

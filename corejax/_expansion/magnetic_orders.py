@@ -19,7 +19,7 @@ from .._lattices.supercells import Supercell, within
 from .._operators.terms import Terms
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
-from .candidates import Marks, marks_of, self_consistent
+from .candidates import AS_FAR_AS_A_DESCENT, Marks, marks_of, self_consistent
 from .reference import Reference, Spiral, energy_function, period_of, stationary
 
 _STARTS, _SPIRAL_STARTS = 3, 6
@@ -29,6 +29,8 @@ _NUDGES = 0.05, 0.002
 a state out of its valley."""
 _KICK = 0.05
 """Of the amplitudes of a state that may lie on a saddle."""
+_PURE = 0.9
+"""Of a state in a density that has settled on it. One that flips to and fro keeps two thirds."""
 _STEPS = 200
 _ROUGH, _MOST_CELLS = 1e-3, 33
 """How far the search of the evidence may stop short; and as many cells as a plane has."""
@@ -101,21 +103,16 @@ class Landscape:
                 classes.append(own := [])
             own.append(state)
         top = max(own[0].marks.fluctuations for own in classes)
-        return sorted(
-            classes,
-            key=lambda x: (round((top - x[0].marks.fluctuations) / (20 * self.tie)), x[0].period),
-        )
+        steps = [round(float(top - x[0].marks.fluctuations) / self._alike) for x in classes]
+        return [classes[i] for i in np.lexsort(([x[0].period for x in classes], steps))]
 
     def plateau(self, state: State, axis: Spiral) -> Reference | None:
         """Another state next to that one: symmetric about the axis, and with sublattices."""
         reference = self.on_its_cell(state.reference)
         found, is_pure = _dephased(self.shapes, self.terms, reference, axis)
         own = self.settled(jax.device_get(found))
-        return (
-            self.exact(own.reference)
-            if is_pure and own.period > 1 and not own.is_like(state)
-            else None
-        )
+        is_another = is_pure and own.period > 1 and not own.is_like(state)
+        return self.exact(own.reference) if is_another else None
 
     def settled(self, reference: Reference) -> State:
         """On the smallest cell, where states that are all but equal become so."""
@@ -129,7 +126,7 @@ class Landscape:
                 return State(reference, self._marks(reference))
             reference = self.on_its_cell(reference)
         states, whole = reference.states, reference.sublattices
-        alike = np.abs(states.conj() @ states.T) > 1 - 20 * self.tie
+        alike = np.abs(states.conj() @ states.T) > 1 - self._alike
         kinds = alike.argmax(axis=0)[: whole.size]
         for cell in within(whole):
             own = kinds[whole.number(cell.first(self.rows))]
@@ -150,6 +147,10 @@ class Landscape:
         reference = reference.with_rows(max(2, reference.sublattices.size))
         found = _stationary(self.shapes, self.terms, self.parity, reference, np.bool_(any_pitch))
         return jax.device_get(found).with_rows(self.rows)
+
+    @property
+    def _alike(self) -> float:
+        return AS_FAR_AS_A_DESCENT * self.tie
 
     @property
     def _complex(self) -> np.dtype:
@@ -185,11 +186,10 @@ class Landscape:
             value, slopes, _ = self._at(start, x, weight)
             return float(value), np.asarray(slopes, float) * free
 
+        # A state must come out coplanar well within the resolution, for its boxes to be real.
         options = {"maxiter": _STEPS, "ftol": 0, "gtol": self.tie / 500, "maxcor": 30, "maxls": 8}
-        x = minimize(
-            objective, _packed(start) * free, jac=True, method="L-BFGS-B", options=options
-        ).x
-        return _unpacked(start, x.astype(start.states.real.dtype))
+        end = minimize(objective, _packed(start) * free, (), "L-BFGS-B", True, options=options)
+        return _unpacked(start, end.x.astype(start.states.real.dtype))
 
 
 def cells_near_the_lowest(energies: Any, dimensions: int) -> np.ndarray:
@@ -237,4 +237,4 @@ def _dephased(
     """And whether its mean field has settled on pure states."""
     energy = energy_function(shapes, terms)
     densities, found = self_consistent(energy, axis.part(reference.densities, 0), reference)
-    return found, (jnp.sum(densities * found.densities.conj(), axis=(1, 2)).real > 0.9).all()
+    return found, (jnp.sum(densities * found.densities.conj(), axis=(1, 2)).real > _PURE).all()

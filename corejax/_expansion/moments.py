@@ -55,10 +55,8 @@ def moments_of(cell: Cell, waves: list[Array]) -> Array:
 
 def spin_of(kind: Kind) -> np.ndarray:
     """(3, d, d): on all states of a site, from the top down; with fermions, on the odd ones."""
-    states, spin = (
-        np.array(kind.odd or range(kind.size)),
-        np.zeros((3, kind.size, kind.size), complex),
-    )
+    states = np.array(kind.odd or range(kind.size))
+    spin = np.zeros((3, kind.size, kind.size), complex)
     matrices = spin_matrices(raising_of(len(states)))
     spin[:, states[:, None], states] = [matrices[name] for name in ("Sx", "Sy", "Sz")]
     return spin
@@ -91,6 +89,7 @@ def wavevector_of(layout: Layout, bands: Bands, waves: list[Array]) -> Array:
     )
     vectors = np.array(blocking.lattice.vectors)
     every = (angles[:, :, None] % (2 * np.pi) + images) @ np.linalg.inv(vectors).T.astype(real)
+    # A slight tilt, well above round-off, decides between vectors of one length.
     forward = 100 * resolution * 0.1 ** np.arange(layout.dimensions, dtype=real)
     lengths = jnp.where(
         strongest[..., None], jnp.linalg.norm(every, axis=-1) - every @ forward, jnp.inf
@@ -118,6 +117,5 @@ def name_of(moments: np.ndarray, states: np.ndarray, sublattices: int) -> str:
         shape = "120° "
     own = states[:sublattices]
     kinds = len(set((np.abs(own.conj() @ own.T) > 1 - _FLAT**2).argmax(axis=0)))
-    return f"{shape}order on {sublattices} sublattices" + f" of {kinds} kinds" * bool(
-        kinds < sublattices
-    )
+    alike = f" of {kinds} kinds" if kinds < sublattices else ""
+    return f"{shape}order on {sublattices} sublattices{alike}"

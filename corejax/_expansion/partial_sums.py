@@ -92,6 +92,19 @@ class Sums(NamedTuple):
     """(orders,) each: the worst so far. The vacuum's overlap is the weight that one block has."""
 
 
+class _Seen(NamedTuple):
+    means: Array
+    views: list[View]
+    """One for each permutation of the axes."""
+    reference: Reference
+    bands: tuple[Array, Array, Array, Array]
+    """As in `Sums`: their count, and the next three."""
+    may_decay: Array
+    """Whether they are magnons that can split."""
+    lost: Array | None
+    """For each probe, whether a spiral's `BRANCHES` leave out a part of it."""
+
+
 def partial_sums(
     plan: Plan,
     operators: Operators,
@@ -120,19 +133,6 @@ def partial_sums(
     found = [(result.sums, result.quality) for result in results]
     sums = _summed(plan.orders, seen._replace(views=[]), found)
     return sums, seen.reference, results[-1].occupations
-
-
-class _Seen(NamedTuple):
-    means: Array
-    views: list[View]
-    """One for each permutation of the axes."""
-    reference: Reference
-    bands: tuple[Array, Array, Array, Array]
-    """As in `Sums`: their count, and the next three."""
-    may_decay: Array
-    """Whether they are magnons that can split."""
-    lost: Array | None
-    """For each probe, whether a spiral's `BRANCHES` leave out a part of it."""
 
 
 @functools.cache
@@ -164,16 +164,12 @@ def _views(
         lost = missed > tolerances(missed.dtype).resolution * jnp.abs(probes).max(axis=(1, 2, 3))
         probes = parts.reshape(-1, *probes.shape[1:])
 
+    def cut_up(shapes: tuple[Shape, ...], own: Terms, angles: Any) -> tuple[Array, Terms]:
+        return about(shapes, in_frame(shapes, own, reference, angles), reference, parity)
+
     every = plan.shapes, *plan.observable_shapes
-    means, (cut, *others) = zip(
-        *(
-            about(shapes, in_frame(shapes, own, reference, angles), reference, parity)
-            for shapes, own, angles in zip(
-                every, (terms, *observables), (None, *plan.waves), strict=True
-            )
-        ),
-        strict=True,
-    )
+    pairs = map(cut_up, every, (terms, *observables), (None, *plan.waves))
+    means, (cut, *others) = zip(*pairs, strict=True)
     found = excitations(plan.shapes, cut, reference, plan.slots, bands)
     splits = can_split(plan.shapes, *lax.stop_gradient((cut, reference, found)))
     if plan.layout.dimensions > 1:
@@ -196,18 +192,10 @@ def _views(
     views = list(map(view, axis_permutations(plan.layout.dimensions)))
     creators = found.states[..., None] * reference.states[:, None, None].conj()
     creators = lax.stop_gradient(creators.astype(given.states.dtype))
-    creators = jnp.pad(creators, [(0, len(states) - sublattices), *3 * [(0, 0)]]).reshape(
-        len(states) * plan.slots, -1
-    )
-    likeness = creators.conj() @ creators.T
-    return _Seen(
-        jnp.stack(means),
-        views,
-        given,
-        (found.used, found.whole, splits, likeness),
-        splits & given.ordered,
-        lost,
-    )
+    creators = creators.reshape(sublattices * plan.slots, -1)
+    likeness = jnp.pad(creators.conj() @ creators.T, (0, (len(states) - sublattices) * plan.slots))
+    facts = found.used, found.whole, splits, likeness
+    return _Seen(jnp.stack(means), views, given, facts, splits & given.ordered, lost)
 
 
 @program(static=1)
@@ -233,9 +221,8 @@ def _summed(orders: int, seen: _Seen, found: list[tuple[BoxSums, Quality]]) -> S
     weights = subtraction(dimensions, orders).cumsum(axis=0)[:, columns].astype(real)
     weights *= np.arange(len(boxes)) % origins < cell.size
     own = cell.number(np.array(starts, np.int32) + cell.first(origins)[np.array(firsts)])
-    places = (own * len(number) + np.array(steps, np.int32)) * len(boxes) + np.array(
-        owners, np.int32
-    )
+    places = (own * len(number) + np.array(steps, np.int32)) * len(boxes)
+    places += np.array(owners, np.int32)
 
     def by_displacement(*parts: Array) -> Array:
         unpadded = (x[-n:, -n:] for x, n in zip(parts, map(math.prod, boxes), strict=True))

@@ -47,9 +47,10 @@ class Expansion(_Settings):
             start from the blocks' own ground states, take ``block`` and ``bands`` as a `Series`
             does, and take no ``reference``.
         cell: the translations of the magnetic cell, in blocks: ``[(1, 1), (0, 3)]`` for the three
-            sublattices of the triangular lattice, or a number on a chain. By default any of up to
-            six blocks, or a spiral; under ``jit``, any of up to two. Sublattices count in the order
-            in which the blocks (0, 0), (0, 1), ..., (1, 0), ... first meet them.
+            sublattices of the triangular lattice, or a number on a chain. Any state that fits it
+            may be found. By default it is any of up to six blocks, or a spiral; under ``jit``, any
+            of up to two. Sublattices count in the order in which the blocks (0, 0), (0, 1), ...,
+            (1, 0), ... first meet them.
     """
 
     sites: int = 12

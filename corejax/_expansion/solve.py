@@ -1,7 +1,6 @@
 """A `Solution` from sums over boxes."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -69,54 +68,47 @@ def on_boxes(h: Hamiltonian, scheme: Expansion, probes: dict[str, Terms]) -> Sol
     """It neither raises for bad numbers nor warns."""
     plan, bands = plan_of(h, scheme), np.int32(-1 if scheme.bands is None else scheme.bands)
     problem = problem_of(plan.layout, h, probes)
-    operators = problem.operators
+    operators, terms = problem.operators, problem.operators.terms
     names, known = tuple(sorted(probes)), not is_traced(problem)
     symmetric = symmetric_of(plan.of_any_size, operators)
-    generators = functools.cache(lambda: generators_of(plan.layout, with_only(h)))
-    if has_rivals := possibly(symmetric.has_rivals):
-        products = product_states_of(plan.shapes, operators.terms, operators.parity)
-        evidence = evidence_from(
-            plan.shapes, operators.terms, products.energies, products.is_simple
-        )
-    else:
-        evidence = evidence_from(plan.shapes, operators.terms, symmetric.energy, np.True_)
+    generators: Any = None
+    if (has_rivals := possibly(symmetric.has_rivals)) or scheme.reference is not None:
+        generators = generators_of(plan.layout, with_only(h))
+    energies: Any = symmetric.energy
+    is_simple: Any = np.True_
+    if has_rivals:
+        energies, _, is_simple = products = product_states_of(plan.shapes, terms, operators.parity)
+    evidence = evidence_from(plan.shapes, terms, energies, is_simple)
+
     if scheme.reference is None:
         candidates = candidates_of(plan, operators, symmetric)
         if known and candidates.has_symmetric:
             own = h, problem, candidates.symmetric, bands, evidence
             rehearse(_about_symmetric, (plan, names), *own)
         if has_rivals and not is_staged() and possibly(problem.sound):
-            candidates = among_all_orders(
-                plan, operators, candidates, (evidence, products), generators
-            )
+            every = evidence, products
+            candidates = among_all_orders(plan, operators, candidates, every, generators)
         found, order = in_its_phase(plan, operators, candidates, bands, problem.sound)
     else:
-        reference = if_ordered(given_reference(plan, scheme, h), symmetric)
-        found, order = (
-            expanded(plan, operators, reference, bands, problem.sound),
-            Order.of_given(reference),
-        )
+        order = Order.of_given(given := if_ordered(given_reference(plan, scheme, h), symmetric))
+        found = expanded(plan, operators, given, bands, problem.sound)
+
     checks = _without_goldstone_modes(plan, h, order, evidence)
     if plan.layout.dimensions > 1 and possibly(found.reference.ordered):
-        modes = zero_modes(plan.layout, generators(), found.reference)
+        modes = zero_modes(plan.layout, generators, found.reference)
         pairs = zip(sorted(h.observables), operators.observables, strict=True)
-        single = {name: terms if name in probes else None for name, terms in pairs}
-        powers = powers_of(plan.layout, cell_in(h), generators(), modes[1], single)
+        single = {name: parts if name in probes else None for name, parts in pairs}
+        powers = powers_of(plan.layout, cell_in(h), generators, modes[1], single)
         checks = Checks(order, modes, evidence, powers)
     result = _finished(plan, names, h, problem, found, bands, checks)
     return dataclasses.replace(result, scheme=scheme)
 
 
 def _without_goldstone_modes(plan: Plan, h: Hamiltonian, order: Order, evidence: Any) -> Checks:
-    dimensions, zero = plan.layout.dimensions, np.int32(0)
-    count = 2**dimensions + len(BRANCHES) - 1
-    modes = (
-        np.zeros((count, dimensions), np.finfo(h.terms[0].dtype).dtype),
-        np.zeros(count, np.int32),
-    )
-    powers = Powers(
-        zero, dict.fromkeys(h.observables, zero), np.zeros((len(plan.cell), 3), np.int32)
-    )
+    dimensions, zero, real = plan.layout.dimensions, np.int32(0), np.finfo(h.terms[0].dtype).dtype
+    count, spins = 2**dimensions + len(BRANCHES) - 1, np.zeros((len(plan.cell), 3), np.int32)
+    modes = np.zeros((count, dimensions), real), np.zeros(count, np.int32)
+    powers = Powers(zero, dict.fromkeys(h.observables, zero), spins)
     return Checks(order, modes, evidence, powers)
 
 
@@ -223,18 +215,11 @@ def _without_lost_derivatives(
     That is right at first order, except in an observable that breaks the symmetry too.
     """
     turns, observables = reference.pitch.any(), dict(result.observables)
-    for name, shapes, terms in zip(
-        sorted(observables), plan.observable_shapes, problem.operators.observables, strict=True
-    ):
-        pairs = zip(terms, in_frame(shapes, terms, reference), strict=True)
-        kept = jnp.stack(
-            [
-                jnp.linalg.norm(x[0]) - (1 - tolerances(x.dtype).input) * jnp.linalg.norm(term)
-                for term, x in pairs
-            ]
-        )
-        observables[name] = distrust(observables[name], h.terms, turns & (kept < 0).any())
-    numbers = distrust((result.energy, result.gap, observables), h.terms, turns, order=2)
-    return dataclasses.replace(
-        result, **dict(zip(("energy", "gap", "observables"), numbers, strict=True))
-    )
+    every = sorted(observables), plan.observable_shapes, problem.operators.observables
+    for name, shapes, terms in zip(*every, strict=True):
+        seen = [x[0] for x in in_frame(shapes, terms, reference)]
+        kept, whole = (sum(jnp.vdot(x, x).real for x in own) for own in (seen, terms))
+        breaks = kept < (1 - tolerances(terms[0].dtype).input) * whole
+        observables[name] = distrust(observables[name], h.terms, turns & breaks)
+    energy, gap, observables = distrust((result.energy, result.gap, observables), h.terms, turns, 2)
+    return dataclasses.replace(result, energy=energy, gap=gap, observables=observables)

@@ -12,7 +12,7 @@ from .._evidence.bounds import Evidence
 from .._runtime.phase import Phase
 from .._runtime.precision import tolerances
 from .._runtime.status import Status, first_problem, flag
-from .._sequences.orders import limit_of
+from .._sequences.orders import FOR_POWER_TAIL, limit_of, power_tail
 from .boxes import order_of, sides_of
 from .goldstone import unseen_breaking
 from .limits import Powers
@@ -26,7 +26,7 @@ LEAST_WEIGHT = 0.5
 _GOLDSTONE = 0.05
 """The partial sums of a Goldstone mode may dip below zero by this share of the first."""
 _SURVIVES = 2
-"""Bars, for an order parameter. Uncoupled Heisenberg chains, which have no order, reach 1.2."""
+"""Bars, for an order parameter. Uncoupled Heisenberg chains, which have no order, reach 1.4."""
 _STIFFNESS = 10
 """An anisotropy δ gives an antiferromagnet a gap of up to about this times √δ."""
 
@@ -96,7 +96,7 @@ def verdict_of(
     )
     no_gap = first_problem(*map(flag, reasons, NoGap))  # type: ignore[arg-type]
     has_band = (no_gap == 0) | (no_gap == NoGap.OTHER_LEVEL)
-    ordered = is_broken & _order_survives(found, order.partner)
+    ordered = is_broken & _order_survives(found, order.partner, goldstone)
     disordered = plan.self_consistent & ~is_broken & (no_gap == 0) & (gap > error)
     phase = jnp.select([ordered, disordered], [Phase.ORDERED, Phase.DISORDERED], Phase.UNKNOWN)
 
@@ -111,7 +111,7 @@ def verdict_of(
     return Verdict(status, phase.astype(jnp.int32), gap, lax.stop_gradient(error), no_gap, has_band)
 
 
-def _order_survives(found: Expanded, partner: Array) -> Array:
+def _order_survives(found: Expanded, partner: Array, goldstone: Any) -> Array:
     """Whether the order parameter is clear of zero.
 
     That is the projector on the reference less that on its partner, which vanishes in any state
@@ -129,5 +129,13 @@ def _order_survives(found: Expanded, partner: Array) -> Array:
         other = jnp.where(spiral.pitch.any(), 2 * spiral.part(own, 0) - own, other)
     sums = jnp.sum((own - other).conj() * (own + found.sums.density), axis=(2, 3)).real
     sums @= 2 * cell.shares(rows, sums.dtype)
-    value, error = limit_of(lax.stop_gradient(sums), tolerances(sums.dtype).input)
+    sums, noise, dimensions = (
+        lax.stop_gradient(sums),
+        tolerances(sums.dtype).input,
+        len(cell.vectors),
+    )
+    value, error = limit_of(sums, noise)
+    if len(sums) >= FOR_POWER_TAIL and dimensions > 1:
+        slow = power_tail(sums, noise, np.array(dimensions - 1, sums.dtype), dimensions)
+        value, error = jnp.where(goldstone, jnp.stack(slow), jnp.stack([value, error]))
     return value > _SURVIVES * error

@@ -47,6 +47,8 @@ _EARLY_STOP_MARGIN = 3
 _WEIGHT_POWER = 4
 """Estimates are averaged with weights that fall as this power of their bars."""
 
+FOR_POWER_TAIL = 4
+"""Orders."""
 _FEWEST = np.array([[3], [6]], np.int32)
 """Orders for an estimate from every order, and from every other one."""
 _FEWEST_FOR_EARLY_STOP = np.array([[4], [6]], np.int32)
@@ -105,7 +107,7 @@ def estimate_of(sums: Array, noise: Any, usable: Any = None, *, ragged: bool = F
 
 
 def power_tail(sums: Array, noise: Any, power: Any, dimensions: int) -> Limit:
-    """For four or more sums over boxes that approach their limit as that ``power`` of the side.
+    """For sums over boxes that approach their limit as that ``power`` of the side.
 
     This is Richardson's extrapolation, from every other order: once to the last, and once to the
     one before. Boxes of even and of odd orders differ in shape, and the two tend to bracket it.

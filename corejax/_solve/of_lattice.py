@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._expansion.reference import period_in
 from .._expansion.solution import Solution
 from .._operators.hamiltonian import Hamiltonian, geometry_of
 from .._operators.terms import Terms
@@ -62,6 +63,13 @@ def _on_boxes(
     # The blocks have broken a symmetry, which the model may or may not do.
     if is_paired and result.phase == Phase.DISORDERED:
         result = dataclasses.replace(result, phase=0 * result.phase)
+
+    # With its cell the scheme finds this order under jit too.
+    cell = period_in(*map(np.asarray, (result._sums.bands.cell, result._sums.bands.pitch)))
+    if result.ok and cell.size > 2:
+        result = dataclasses.replace(
+            result, scheme=dataclasses.replace(result.scheme, cell=cell.vectors)
+        )
 
     checks = CrossChecks.of(h, result.scheme, probes)
     objection = checks.objection(result, torus) if result.ok else None
