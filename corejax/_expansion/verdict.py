@@ -6,6 +6,7 @@ Energies are those of a block, in units of the largest coupling.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._evidence.bounds import Evidence
