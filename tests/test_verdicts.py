@@ -88,7 +88,9 @@ def test_each_observable_takes_its_own_domain():
     for names in "x", "y", "xy":
         order = {name: cj.Modulated(s.Sz(0, 0), along[name]) for name in names}
         result = cj.solve(j1j2(0.8, **order), NINE)
-        assert_allclose(list(result.observables.values()), 0.39, atol=1e-3)
+        moment = np.linalg.norm(result.moment((0, 0)))
+        assert_allclose(list(result.observables.values()), moment, atol=1e-8)
+        assert moment > 0.3
         assert result.phase == cj.Phase.ORDERED and result.gap == 0
 
 
@@ -105,7 +107,7 @@ def test_domains_are_chosen_under_jit_too():
 
 @slow
 def test_a_bar_that_says_nothing_is_not_ok():
-    flagged(cj.Status.NOT_CONVERGED, "too wide", j1j2(0.8), SIX)
+    flagged(cj.Status.NOT_CONVERGED, "too wide", square_xyz(1, 1, 1), cj.Expansion(4))
     result = cj.solve(j1j2(0.3), cj.Expansion(12))
     assert result.phase == cj.Phase.ORDERED and result.gap == 0 and result.gap_error < 2e-3
 

@@ -40,8 +40,8 @@ Species = Mapping[int, str]
 """For each site of the cell, what it is known to be: "spin", "fermion", ..."""
 
 _TWO_SITES = (
-    "Give each a site of the cell. On a chain, a position is then (cell, site): a.Sz(0, 0) * "
-    "b.n(0, 1). Elsewhere the Lattice needs a basis."
+    "On a chain, put them in a cell of two sites, with positions (cell, site): "
+    "a.Sz(0, 0) * b.n(0, 1). Elsewhere the Lattice needs a basis."
 )
 
 
