@@ -64,6 +64,9 @@ def _chosen(
 ) -> tuple[Candidates, np.bool_]:
     """In the shapes that suit any order; and whether its references are new."""
     rows = max(MOST_SUBLATTICES, len(found.lowest.states))
+    if not np.isfinite(generators).all():
+        # This member of a batch is bad input.
+        return _padded(found, rows), np.False_
     landscape = Landscape(plan.shapes, operators.terms, operators.parity, rows)
     rotations = hermitian_basis(generators[0])
     is_magnet = operators.parity is None and plan.layout.dimensions > 1
