@@ -107,7 +107,9 @@ def test_domains_are_chosen_under_jit_too():
 
 @slow
 def test_a_bar_that_says_nothing_is_not_ok():
-    flagged(cj.Status.NOT_CONVERGED, "too wide", square_xyz(1, 1, 1), cj.Expansion(4))
+    # Without Goldstone modes, nothing tells how these four sums go on.
+    easy_axis = j1j2(0.8) + 0.01 * (s.Sz(0, 0) * s.Sz(1, 1) + s.Sz(1, 0) * s.Sz(0, 1))
+    flagged(cj.Status.NOT_CONVERGED, "too wide", easy_axis, SIX)
     result = cj.solve(j1j2(0.3), cj.Expansion(12))
     assert result.phase == cj.Phase.ORDERED and result.gap == 0 and result.gap_error < 2e-3
 
