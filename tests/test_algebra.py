@@ -251,12 +251,13 @@ def test_two_kinds_of_one_size_are_not_one_site(first, second):
         lambda: chain(first(0), observables={"o": second(0)}),
         lambda: cj.flow(chain(first(0)), cj.Scheme(), observables={"o": second(0)}),
         lambda: chain(first(0)).with_symmetries({"q": cj.Symmetry.u1(second(0))}),
-        lambda: cj.Hamiltonian.on(plane, first(0, 0, 0) * second(0, 0, 1)),
+        lambda: cj.Hamiltonian.on(plane, first(0, 0, 0) * second(1, 0, 0)),
     ):
         with pytest.raises(ValueError, match=r"cell of two sites.*\(0, 1\)"):
             call()
     expected = kron(first(0).matrix(1), second(0).matrix(1))
     assert_allclose(chain(first(0, 0) * second(0, 1)).terms[0], expected)
+    assert_allclose(cj.Hamiltonian.on(plane, first(0, 0, 0) * second(0, 0, 1)).terms[0], expected)
 
 
 def test_other_names_for_one_site_still_mix():
