@@ -75,12 +75,12 @@ def cell_of(products: Collection[Product], geometry: Geometry, known: Cell | Non
         kinds[site] = Kind(
             kind.size, old.odd or kind.odd, old.edge or kind.edge, old.flux or kind.flux
         )
+    species_of(products, geometry)
     if not kinds:
         raise ValueError("The expression is a bare number. Add a site operator; it may be times 0.")
     count = len(as_written(geometry.lattice).basis) if geometry.has_whole_cells and not known else 1
     if (missing := min(set(range(len(kinds) + 1)) - set(kinds))) < max(len(kinds), count):
         raise ValueError(f"No operator acts on site {missing} of the cell. Count from 0.")
-    species_of(products, geometry)
     return tuple(kinds[site] for site in range(len(kinds)))
 
 

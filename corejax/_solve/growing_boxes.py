@@ -16,6 +16,7 @@ from .._operators.hamiltonian import Hamiltonian, geometry_of, sites_in_cell
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.progress import doing
+from .cross_checks import CrossChecks
 from .goal import Budget
 
 _A_SUM, _A_BOX = 6, 1.0
@@ -84,6 +85,9 @@ def growing_boxes(
         if not within:
             return
         wanted = max(_SMALL_BOX, _WORTH_A_STEP * reached)
+        # Boxes about a larger cell are slow where it is unstable, and the smallest can often tell.
+        if required and CrossChecks.of(h, within[0].scheme, probes).evidence.larger_cell()[0]:
+            wanted = 0
         size = next((own for own in within if own.states >= wanted), within[-1])
         budget.spend(size.seconds(solved, *kind))
         with doing(f"boxes of {size.scheme.sites}"):
