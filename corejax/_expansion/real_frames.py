@@ -1,6 +1,6 @@
 """A basis on each sublattice in which a box of complex terms is real.
 
-A coplanar state has one, wherever its plane lies. Real arithmetic is about four times as fast. Each
+A coplanar state has one, wherever its plane lies. Real arithmetic takes fewer operations. Each
 basis starts with the reference, so a charge that the reference conserves becomes diagonal too.
 """
 

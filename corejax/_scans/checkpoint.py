@@ -173,7 +173,7 @@ def restore(results: Any, records: np.ndarray) -> None:
         if name == "reference":
             whole[numbers] = records[name][:, np.arange(whole.shape[1]) % records[name].shape[1]]
         elif name in stored:
-            # Two sublattices once were the most.
+            # A checkpoint may hold fewer sublattices than there is room for here.
             whole[(numbers, *map(slice, records[name].shape[1:]))] = records[name]
         elif name == "_sums/bands/cell":
             whole[numbers] = alternating(records[_ALTERNATES])
