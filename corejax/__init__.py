@@ -38,6 +38,8 @@ from ._step.contract import Contraction, contract
 from ._step.renormalize import renormalize
 from ._step.result import Renormalization
 from ._step.scheme import Scheme
+from ._thermal.result import Thermal
+from ._thermal.thermal import thermal
 from ._version import __version__
 
 if "JAX_ENABLE_X64" not in _os.environ:
@@ -70,6 +72,7 @@ __all__ = [
     "Solution",
     "Status",
     "Symmetry",
+    "Thermal",
     "__version__",
     "block_levels",
     "bosons",
@@ -97,4 +100,5 @@ __all__ = [
     "scan",
     "sites",
     "solve",
+    "thermal",
 ]

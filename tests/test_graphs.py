@@ -74,7 +74,7 @@ def test_the_weights_count_each_block_and_each_bond_once(kinds, largest):
     ],
 )
 def test_units_are_the_simplices_and_make_the_trees_and_loops_that_fit(name, corners, graphs):
-    found = clusters_of(network_of(getattr(L, name)()), 4, by_units=True)
+    found = clusters_of(network_of(getattr(L, name)()), 4, "units")
     distinct = {(own.size, *x) for own in found for x in zip(own.members, own.numbers, strict=True)}
     assert found[1].size == corners
     assert np.bincount([members for _, members, _ in distinct]).tolist() == graphs
@@ -91,7 +91,7 @@ def test_the_shortest_loops_of_units_and_the_lattices_that_share_corners():
 def test_units_count_each_block_and_each_bond_once(name):
     lattice = getattr(L, name)()
     count = len(lattice.bonds)
-    clusters = clusters_of(network_of(lattice, [(i, i) for i in range(count)]), 3, by_units=True)
+    clusters = clusters_of(network_of(lattice, [(i, i) for i in range(count)]), 3, "units")
     for largest in 1, 2, 3:
         blocks, bonds = np.zeros(len(lattice.basis)), np.zeros(count)
         for own in clusters:

@@ -23,6 +23,7 @@ LAYERS = [
         "_expansion",
         "_connected",
         "_solve",
+        "_thermal",
         "_flow",
     ),
     *("models", "_scans", "_fits"),

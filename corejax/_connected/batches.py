@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._expansion.boxes import displacements
-from .._lattices.connected import Clusters, Network, clusters_of, gained_by_unit
+from .._lattices.connected import Clusters, Network, clusters_of
 from .._runtime.devices import all_devices
 from .._runtime.hosts import gathered, own_points
 from .._runtime.jobs import spread
@@ -19,6 +19,7 @@ from .._runtime.status import is_traced
 from .._runtime.threads import cpu_cores
 from .contributions import Contribution, Matrices, contributions
 from .lattice_sums import Embeddings, embeddings_of, reach_of, summed
+from .orders import most_blocks
 from .tables import Graphs, Space, Tables, excited_by, graphs_of, largest_sector, tables_of
 
 _AN_AMPLITUDE, _A_CUBE = 8e-8, 1.5e-10
@@ -42,17 +43,17 @@ class Work(NamedTuple):
     dtype: np.dtype
     span: int = 0
     """Results are listed as far as so many blocks reach, even if smaller clusters give them all."""
-    by_units: bool = False
+    kind: str = "connected"
+    """Of its clusters."""
 
     @property
     def blocks(self) -> int:
         """In the largest cluster."""
-        most = self.largest[-1]
-        return 1 + most * gained_by_unit(self.network) if self.by_units else most
+        return most_blocks(self.network, self.largest[-1], self.kind)
 
     def clusters(self) -> tuple[Clusters, ...]:
         with doing("listing clusters"):
-            return clusters_of(self.network, self.largest[-1], self.by_units)
+            return clusters_of(self.network, self.largest[-1], self.kind)
 
     def amplitudes(self, blocks: int) -> int:
         """Of a graph's wave operator, or of its eigenstates."""

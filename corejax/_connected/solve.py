@@ -13,7 +13,7 @@ from .._expansion.bands import best_settled, energies, lowest_angles
 from .._expansion.limits import SeriesSums, ground_limits
 from .._expansion.phases import has_closed
 from .._expansion.problem import FEWEST_ORDERS
-from .._expansion.scheme import Expansion, Series
+from .._expansion.scheme import Expansion, Series, is_connected
 from .._expansion.solution import HIDDEN, NoGap, Solution, spoiled, without_hidden
 from .._expansion.spectra import momentum_of
 from .._expansion.verdict import LEAST_WEIGHT
@@ -60,17 +60,27 @@ def on_clusters(
     h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms], distributed: bool = False
 ) -> Solution:
     """It neither raises for bad numbers nor warns."""
-    if (edge := states_at_cutoff(h)).any():
-        on_each_site = len(geometry_of(h).lattice.basis) * (np.diag(edge).astype(h.terms[0].dtype),)
-        # How often a site is at its cutoff is summed like any observable.
-        h = with_observable(h, HIDDEN, on_each_site)
+    h = with_cutoff(h)
     if not (distributed or is_traced((h, probes))):
         rehearse(_solved, (scheme, False), h, probes)
     result = _solved(scheme, distributed, h, probes)
     block = on_blocks_of(model_of(h, scheme, probes)).block
+    return dataclasses.replace(result, scheme=scheme_with_blocks(scheme, block))
+
+
+def with_cutoff(h: Hamiltonian) -> Hamiltonian:
+    """How often a site is at its cutoff is summed like any observable."""
+    if not (edge := states_at_cutoff(h)).any():
+        return h
+    on_each_site = len(geometry_of(h).lattice.basis) * (np.diag(edge).astype(h.terms[0].dtype),)
+    return with_observable(h, HIDDEN, on_each_site)
+
+
+def scheme_with_blocks(scheme: Any, block: Any) -> Any:
+    """With those that were found, where there was a choice."""
     is_several = isinstance(block, Groups) and np.prod(np.shape(block.blocks)[:2]) > 1
-    return dataclasses.replace(
-        result, scheme=dataclasses.replace(scheme, block=block) if is_several else scheme
+    return (
+        dataclasses.replace(scheme, block=block) if is_several and is_connected(scheme) else scheme
     )
 
 

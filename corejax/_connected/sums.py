@@ -11,9 +11,7 @@ from jax import Array
 from .._expansion.bands import Bands
 from .._expansion.blocks import Layout
 from .._expansion.limits import ConnectedSums, PartialSums, SeriesSums, UnitSums, in_users_units
-from .._expansion.problem import FEWEST_ORDERS
 from .._expansion.scheme import Expansion, Series
-from .._lattices.connected import gained_by_unit
 from .._lattices.units import shortest_loop
 from .._operators.hamiltonian import (
     Hamiltonian,
@@ -39,6 +37,7 @@ from .matrices import (
     known_couplings,
     matrices_of,
 )
+from .orders import orders_of
 from .plan import (
     Members,
     Model,
@@ -100,7 +99,7 @@ def sums_of(
         # In a thread of its own, that is run even while this one is traced.
         known = recent((model, states, work), lambda: spread(at_sample, [sample], 1)[0])
         total = rescaled(*known, matrices, couplings, members.creation)
-    loop = work.by_units and shortest_loop(tuple(link.blocks for link in work.network))
+    loop = work.kind == "units" and shortest_loop(tuple(link.blocks for link in work.network))
     static = isinstance(scheme, Series), loop, cell, blocks.block, tuple(sorted(probes))
     found = _in_cell(*static, h, unperturbed, members, total)
     return found._replace(other_level=other_level(blocks.network, states.bands, matrices))
@@ -138,16 +137,8 @@ def _work(model: Model, space: Space, scheme: Series | Expansion, merged: int) -
     network, each = on_blocks_of(model).network, on_blocks_of(model).sites.each * merged
     if isinstance(scheme, Series):
         return work_of_series(network, space, scheme.order, model.dtype)
-    by_units = scheme.clusters == "units"
-    step = gained_by_unit(network) if by_units else 1
-    least = each * (1 + step * max(FEWEST_ORDERS - 1, 0 if by_units else len(network[-1].blocks)))
-    if scheme.sites < least:
-        raise ValueError(
-            f"With sites={scheme.sites}, the clusters are too few to hold these terms and to give "
-            f"an error bar. Use sites={least} or more."
-        )
-    largest = np.arange((scheme.sites // each - 1) // step + 1) + (not by_units)
-    return Work(network, space, tuple(largest.tolist()), 1, model.dtype, by_units=by_units)
+    largest = orders_of(network, each, scheme)
+    return Work(network, space, largest, 1, model.dtype, kind=scheme.clusters)
 
 
 @program(static=5)

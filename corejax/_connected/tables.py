@@ -154,7 +154,7 @@ def tables_of(space: Space, places: Places) -> Tables:
 
     def tables(rows: np.ndarray, columns: np.ndarray, patterns: Any, places: Places) -> list[Table]:
         pairs = zip(map(_pattern, patterns), places, strict=False)
-        return [_table(space.odd, blocks, rows, columns, *pair) for pair in pairs]
+        return [table_between(space.odd, blocks, rows, columns, *pair) for pair in pairs]
 
     def band(states: Sequence[int]) -> Band:
         codes = codes_with(_charge(space, states[0]))
@@ -200,7 +200,7 @@ def _pattern(data: bytes) -> np.ndarray:
     return np.frombuffer(data, bool).reshape(round(len(data) ** 0.5), -1)
 
 
-def _table(
+def table_between(
     odd: tuple[int, ...],
     blocks: int,
     rows: np.ndarray,

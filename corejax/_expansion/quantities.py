@@ -14,6 +14,7 @@ from .._lattices.lattice import as_written
 from .._lattices.points import moved
 from .._runtime.batching import constant
 from .._runtime.status import is_traced
+from .blocks import Layout
 from .limits import Part, PartialSums, ground_numbers
 from .reference import BRANCHES
 from .spectra import (
@@ -64,16 +65,8 @@ class Quantities:
         return self._only(name)._at(k, structure_factor_at)
 
     def correlation(self, name: str, position: Any, origin: Any = None) -> Array:
-        layout = self._sums.layout
-        lattice = as_written(layout.geometry.lattice)
-        origin = lattice.sites[0] if origin is None else origin
-        start, end = (lattice.point(np.atleast_1d(x)) for x in (origin, position))
-        entries, is_merged = [], lattice != layout.geometry.lattice
-        for cell in (x[:-1] for x in layout.blocking.tile if is_merged or x[-1] == start[-1]):
-            near, far = (moved(moved(x, start[:-1], -1), cell) for x in (start, end))
-            block, site = layout.locate(far)
-            entries.append((self._number(block, position), layout.locate(near)[1], site))
-        return self._real(self._only(name)._each(correlation_at, np.array(entries, np.int32)))
+        entries = pairs_between(self._sums.layout, self._sums.bands.steps, position, origin)
+        return self._real(self._only(name)._each(correlation_at, entries))
 
     def moment(self, position: Any) -> Array:
         if self._sums.moments is None:
@@ -93,7 +86,7 @@ class Quantities:
         step = np.atleast_1d(blocks)
         if step.shape != (self._sums.layout.dimensions,) or step.dtype.kind not in "iu":
             raise ValueError(f"blocks must be a whole number for each direction, not {blocks!r}.")
-        found = self._each(hopping_at, np.int32(self._number(step, blocks)))
+        found = self._each(hopping_at, np.int32(_number(self._sums.bands.steps, step, blocks)))
         return self._real(self._of_bands(found, 2, folded=False))
 
     def _each(self, function: Callable[..., Any], *args: Any) -> Any:
@@ -120,12 +113,6 @@ class Quantities:
         sums = dataclasses.replace(self._sums, creation=creation, correlations=correlations)
         return Quantities(sums, self._part)
 
-    def _number(self, step: Any, given: Any) -> int:
-        (found,) = np.nonzero((self._sums.bands.steps == step).all(axis=1))
-        if not found.size:
-            raise ValueError(f"No cluster reaches as far as {given!r}. Raise sites, or the order.")
-        return int(found[0])
-
     def _of_bands(self, values: Array, axes: int, folded: bool) -> Array:
         """Without the bands that no member has; under ``jit`` or ``vmap``, a block's slots."""
         bands = self._sums.bands
@@ -142,6 +129,26 @@ class Quantities:
         return (
             values if is_traced(self._sums.is_real) or not self._sums.is_real.all() else values.real
         )
+
+
+def pairs_between(layout: Layout, steps: np.ndarray, position: Any, origin: Any) -> np.ndarray:
+    """(copies in a block, 3): the number among the ``steps``, and those of the two sites."""
+    lattice = as_written(layout.geometry.lattice)
+    origin = lattice.sites[0] if origin is None else origin
+    start, end = (lattice.point(np.atleast_1d(x)) for x in (origin, position))
+    entries, is_merged = [], lattice != layout.geometry.lattice
+    for cell in (x[:-1] for x in layout.blocking.tile if is_merged or x[-1] == start[-1]):
+        near, far = (moved(moved(x, start[:-1], -1), cell) for x in (start, end))
+        block, site = layout.locate(far)
+        entries.append((_number(steps, block, position), layout.locate(near)[1], site))
+    return np.array(entries, np.int32)
+
+
+def _number(steps: np.ndarray, step: Any, given: Any) -> int:
+    (found,) = np.nonzero((steps == step).all(axis=1))
+    if not found.size:
+        raise ValueError(f"No cluster reaches as far as {given!r}. Raise sites, or the order.")
+    return int(found[0])
 
 
 def momenta(k: Any, dimensions: int, real: np.dtype) -> tuple[Array, tuple[int, ...]]:

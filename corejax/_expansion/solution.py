@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import re
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from .ring_band import BandErrors, RingBand
 from .scheme import Expansion, Series, is_connected
 from .spectra import every_band
 
+R = TypeVar("R", bound=Any)
 HIDDEN = chr(0x10FFFF)
 """It begins the name of an observable that is not the user's, and sorts after all of those."""
 
@@ -265,7 +266,7 @@ def every_dispersion(result: Solution, k: Array) -> tuple[Array, Array]:
     return every_band(Part.VALUE, result._sums, k), every_band(Part.ERROR, result._sums, k)
 
 
-def with_account(result: Solution, account: str) -> Solution:
+def with_account(result: R, account: str) -> R:
     result = dataclasses.replace(result)
     object.__setattr__(result, "_account", account)
     return result

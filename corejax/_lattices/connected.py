@@ -7,9 +7,11 @@ t(s) other blocks touch s. The sum of all connected parts of up to N blocks is
 
 over one s for each translation. So nothing is subtracted cluster by cluster. The same holds for
 sets of units that share corners. A single block is then a set of no units, touched by its own.
+It holds for boxes of cells too, if |s| is the order of a box, and t(s) the number of its faces.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -78,13 +80,13 @@ def gained_by_unit(network: Network) -> int:
 
 
 @functools.lru_cache(maxsize=4)
-def clusters_of(network: Network, largest: int, by_units: bool = False) -> tuple[Clusters, ...]:
-    """Of up to so many blocks or units, by their size. Too many raise a MemoryError."""
+def clusters_of(network: Network, largest: int, kind: str = "connected") -> tuple[Clusters, ...]:
+    """Of up to so many blocks, "units" or orders of "boxes", by size. Too many raise MemoryError."""
     cell, dimensions = sum(len(x.blocks) == 1 for x in network), len(network[0].blocks[0]) - 1
-    units = units_of(tuple(link.blocks for link in network)) if by_units else []
+    units = units_of(tuple(link.blocks for link in network)) if kind == "units" else []
     reach = max(np.abs(np.array(blocks)[:, :-1]).max() for blocks, _ in (*network, *units))
     # The code of a block or a unit is linear in its position, so a translation adds a number.
-    side, period = 4 * int(reach) * (largest + 1) + 1, max(cell, len(units))
+    side, period = 4 * max(1, int(reach)) * (largest + 1) + 1, max(cell, len(units))
     strides = np.append(period * side ** np.arange(dimensions)[::-1], 1)
     links = [(np.array(link.blocks) @ strides, link.colours) for link in network]
 
@@ -93,8 +95,10 @@ def clusters_of(network: Network, largest: int, by_units: bool = False) -> tuple
         cells = (codes[..., None] + centre) // strides[:-1] % side - side // 2
         return np.concatenate([cells, codes[..., None] % period], axis=-1).astype(np.int16)
 
-    if by_units:
+    if kind == "units":
         listed = _sets_of_units(units, strides, cell, period, largest)
+    elif kind == "boxes":
+        listed = _boxes(strides, cell, largest)
     else:
         steps = [
             {int(b - a) for codes, _ in links for a in codes if a % cell == own for b in codes}
@@ -136,6 +140,17 @@ def _connected_sets(
         grown -= grown[:, :1] // period * period
         sets = grown[distinct_rows(grown)[0]]
     return levels
+
+
+def _boxes(strides: np.ndarray, cell: int, largest: int) -> Iterator[Sets]:
+    dimensions = len(strides) - 1
+    every = itertools.product(range(1, largest + 1), repeat=dimensions)
+    fitting = sorted((sides for sides in every if sum(sides) - dimensions < largest), key=math.prod)
+    for _, same in itertools.groupby(fitting, math.prod):
+        boxes = list(same)
+        blocks = np.array([list(np.ndindex(*sides, cell)) for sides in boxes]) @ strides
+        orders, faces = np.sum(boxes, axis=1) - dimensions + 1, np.full(len(boxes), 2 * dimensions)
+        yield Sets(blocks, orders, faces, lambda *_: slice(None))
 
 
 def _sets_of_units(

@@ -13,10 +13,11 @@ calls = 0
 """So far. A caller that has made one must not be compiled whole."""
 
 
-def on_values(function: Callable[..., Any], *args: Any) -> Any:
-    """``function`` of pytrees of NumPy arrays, for each member of any batch. It has no derivative.
+def on_values(function: Callable[..., Any], *args: Any, jvp: Any = None) -> Any:
+    """``function`` of pytrees of NumPy arrays, for each member of any batch.
 
-    The shapes of its results must follow from those of its arguments.
+    The shapes of its results must follow from those of its arguments. It has no derivative, unless
+    a rule is given, as to ``defjvp``.
     """
     global calls
     calls += 1
@@ -30,16 +31,23 @@ def on_values(function: Callable[..., Any], *args: Any) -> Any:
         structures.append(jax.tree.structure(found))
         return jax.tree.leaves(found)
 
-    results = _call.bind(*leaves, function=flat)
+    def rule(*pair: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        found, slopes = jvp(*(jax.tree.unflatten(tree, own) for own in pair))
+        structures.append(jax.tree.structure(found))
+        return jax.tree.leaves(found), jax.tree.leaves(slopes)
+
+    results = _call.bind(*leaves, function=flat, rule=jvp and rule)
     return jax.tree.unflatten(structures[0], results)
 
 
-def _jvp(primals: Sequence[Any], _: Any, *, function: Any) -> tuple[Any, Any]:
-    values = _call.bind(*primals, function=function)
+def _jvp(primals: Sequence[Any], tangents: Any, *, function: Any, rule: Any) -> tuple[Any, Any]:
+    if rule is not None:
+        return rule(primals, list(map(ad.instantiate_zeros, tangents)))
+    values = _call.bind(*primals, function=function, rule=None)
     return values, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in values]
 
 
-def _batch(args: Sequence[Any], axes: Sequence[int | None], *, function: Any) -> tuple[Any, Any]:
+def _batch(args: Sequence[Any], axes: Sequence[int | None], **params: Any) -> tuple[Any, Any]:
     pairs = list(zip(args, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
 
@@ -48,7 +56,7 @@ def _batch(args: Sequence[Any], axes: Sequence[int | None], *, function: Any) ->
         return jnp.take(x, i, axis) if size else x.sum(axis, x.dtype)
 
     rows = [
-        _call.bind(*(x if a is None else member(x, a, i) for x, a in pairs), function=function)
+        _call.bind(*(x if a is None else member(x, a, i) for x, a in pairs), **params)
         for i in range(max(size, 1))
     ]
     values = [jnp.stack(column)[:size] for column in zip(*rows, strict=True)]
@@ -57,6 +65,6 @@ def _batch(args: Sequence[Any], axes: Sequence[int | None], *, function: Any) ->
 
 _call = jax.extend.core.Primitive("corejax_on_values")
 _call.multiple_results = True
-_call.def_impl(lambda *args, function: jax.device_put(function(*args)))
+_call.def_impl(lambda *args, function, rule: jax.device_put(function(*args)))
 ad.primitive_jvps[_call] = _jvp
 batching.primitive_batchers[_call] = _batch

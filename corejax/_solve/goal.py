@@ -42,14 +42,19 @@ def in_words(result: Solution) -> str:
     if isinstance(scheme, Series):
         return f"from a series to order {scheme.order}"
     if isinstance(scheme, Expansion) and scheme.clusters != "boxes":
-        made_of = " of corner-sharing units," * (scheme.clusters == "units")
-        return f"from connected clusters{made_of} of up to {scheme.sites} sites"
+        return clusters_in_words(scheme)
     if not isinstance(scheme, Expansion):
         step = f", after a step that keeps {scheme.step.keep} states a cell" if scheme.step else ""
         return f"from rings of up to {scheme.sites} sites{step}"
     block = "cell" if scheme.block is None else f"block of {scheme.block} cells"
     bands = int(jax.device_get(result._sums and result._sums.bands.used))
     return (
-        f"from boxes of up to {scheme.sites} sites, with one state and "
+        f"{clusters_in_words(scheme)}, with one state and "
         f"{bands} excitation{'s' * (bands != 1)} kept for each {block}"
     )
+
+
+def clusters_in_words(scheme: Expansion) -> str:
+    kind = "boxes" if scheme.clusters == "boxes" else "connected clusters"
+    made_of = " of corner-sharing units," * (scheme.clusters == "units")
+    return f"from {kind}{made_of} of up to {scheme.sites} sites"

@@ -1,8 +1,10 @@
 """SU(2): one Sz has a member of every multiplet, and raising and lowering give the others."""
 
+import collections
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -87,6 +89,31 @@ def clebsch_gordan(first: int, second: int) -> dict[int, np.ndarray]:
     """(size, first, second) for each size of multiplet that two of these sizes couple to."""
     total = np.kron(raising_of(first), np.eye(second)) + np.kron(np.eye(first), raising_of(second))
     return {len(x.T): x.T.reshape(-1, first, second).round(15) for x in multiplets_of(total)}
+
+
+def highest_weights(raising: np.ndarray, sites: int) -> dict[int, Any]:
+    """By the size of a multiplet of so many sites: the highest member of each, as sparse columns.
+
+    The sites are coupled one after another, by Clebsch and Gordan's coefficients.
+    """
+    from scipy import sparse
+
+    multiplets, kron = multiplets_of(raising), functools.partial(sparse.kron, format="csr")
+    found, lowering = {1: sparse.eye_array(1, format="csr")}, sparse.csr_array((1, 1))
+    for _ in range(sites):
+        parts = collections.defaultdict(list)
+        for size, highest in found.items():
+            members = [highest]
+            for step in raising_of(size).diagonal(1)[: max(len(x.T) for x in multiplets) - 1]:
+                members.append(lowering @ members[-1] / step)
+            for own in multiplets:
+                for joined, (top, *_) in clebsch_gordan(size, len(own.T)).items():
+                    pairs = zip(members, top @ own.T, strict=False)
+                    parts[joined].append(sum(kron(x, state[:, None]) for x, state in pairs))
+        found = {size: sparse.hstack(own, format="csr") for size, own in parts.items()}
+        earlier, new = (sparse.eye_array(n) for n in (lowering.shape[0], len(raising)))
+        lowering = kron(lowering, new) + kron(earlier, raising.conj().T)
+    return found
 
 
 def rest_of_multiplets(raising: np.ndarray, states: np.ndarray) -> Iterator[np.ndarray]:

@@ -1,0 +1,1 @@
+"""Temperature: ln Tr exp(-H/T), summed over the clusters that `solve` takes."""

@@ -1,0 +1,90 @@
+"""The clusters that `thermal` takes if it is given none."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from .._connected.known import known_blocks
+from .._connected.orders import lowest_order, most_blocks
+from .._connected.plan import on_blocks_of
+from .._connected.solve import with_cutoff
+from .._connected.sums import model_of
+from .._expansion.scheme import Expansion
+from .._lattices.connected import clusters_of
+from .._lattices.groups import joined_by
+from .._lattices.units import shares_corners
+from .._operators.hamiltonian import Hamiltonian, cell_in, geometry_of
+from .._runtime.status import is_traced
+from .cost import bytes_of, seconds_of
+from .solve import planned
+
+_A_SET = 2e-5
+"""Seconds to list a connected set, and to find its graph."""
+_MOST_BYTES = 2 * 10**9
+"""For a graph. It is fixed, so that the choice is the same on any machine."""
+_HIGHEST_ORDER = 14
+"""It ends the search where larger clusters cost nothing, as for uncoupled blocks."""
+_WEAK_BLOCKS = -0.5
+"""Blocks whose gap is below this share of itself at first order do no better than single sites."""
+_FEWEST_UNITS = 3
+"""If fewer fit the budget, single sites give more partial sums."""
+_STAGES = 1 / 100, 1 / 10
+"""The shares of the budget at which smaller clusters are tried, in case they are enough."""
+
+
+def growing_schemes(h: Hamiltonian, operators: Any, budget: float) -> Iterator[Expansion]:
+    """A few, of which the last is the largest that the seconds allow. The smallest always is."""
+    stages, before = [share * budget for share in _STAGES], None
+    for scheme, seconds in _costs(h, operators, budget, *_kind(h, operators, budget)):
+        if before is not None and any(seconds > stage for stage in stages):
+            yield before
+        stages, before = [stage for stage in stages if stage >= seconds], scheme
+    assert before is not None
+    yield before
+
+
+def _kind(h: Hamiltonian, operators: Any, budget: float) -> tuple[str, Any]:
+    """Of the clusters; and their blocks."""
+    geometry, block = geometry_of(h), None
+    if geometry.is_chain:
+        return "boxes", None
+    if not is_traced(h) and not known_blocks(h).first_order_gap > _WEAK_BLOCKS:
+        block = joined_by(geometry.lattice, [])
+    network = on_blocks_of(model_of(h, Expansion(block=block, clusters="units"), {})).network
+    if shares_corners(tuple(link.blocks for link in network)):
+        wanted = _FEWEST_UNITS + 1 - lowest_order(network, "units")
+        if (
+            len(list(itertools.islice(_costs(h, operators, budget, "units", block), wanted)))
+            == wanted
+        ):
+            return "units", block
+    return "connected", block
+
+
+def _costs(
+    h: Hamiltonian, operators: Any, budget: float, kind: str, block: Any
+) -> Iterator[tuple[Expansion, float]]:
+    """The smallest scheme with its seconds, and all larger ones within the budget."""
+    own = on_blocks_of(model_of(h, Expansion(block=block, clusters=kind), {}))
+    network, each = own.network, own.sites.each * len(cell_in(h))
+    first, sets, growth = lowest_order(network, kind), 0, 1.0
+    for order in range(first, max(first, _HIGHEST_ORDER) + 1):
+        blocks = most_blocks(network, order, kind)
+        scheme = Expansion(each * blocks, block=block, clusters=kind)
+        task = planned(with_cutoff(h), scheme, operators)[0]
+        # Nothing is listed if one graph, or the list itself, would take too long.
+        least = seconds_of(task, 0, blocks) + _A_SET * sets * growth
+        if order > first and (least > budget or bytes_of(task, 0, blocks) > _MOST_BYTES):
+            return
+        try:
+            clusters = clusters_of(network, order, kind)
+        except MemoryError:
+            if order == first:
+                raise
+            return
+        count = sum(len(x.numbers) for x in clusters)
+        sets, growth = count, count / (sets or count)
+        seconds = _A_SET * sets + sum(x.kinds * seconds_of(task, 0, x.size) for x in clusters)
+        if order > first and seconds > budget:
+            return
+        yield scheme, seconds

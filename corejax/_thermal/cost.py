@@ -1,0 +1,55 @@
+"""What the clusters of a size take, counted from their sectors. The seconds are of two cores."""
+
+import numpy as np
+
+from .._connected.orders import most_blocks
+from .._runtime import memory
+from .operators import Task
+from .sectors import sectors_of
+
+_MOST_STATES = 2**22
+"""A cluster with more has sectors that no dense solver takes, and is not even listed."""
+_A_LEVEL, _A_SQUARE, _A_CUBE = 1e-6, 1.5e-8, 3e-11
+"""Seconds for the eigenvalues of a real matrix, by the powers of its size."""
+_WITH_VECTORS, _A_PRODUCT = 2.5, 0.6
+"""The same with eigenvectors, and a product of two such matrices, as multiples of that."""
+_COPIES = 5
+"""Of each operator's matrix."""
+
+
+def seconds_of(task: Task, order: int, blocks: int) -> float:
+    """For one graph."""
+    if len(task.plan.space.odd) ** blocks > _MOST_STATES:
+        return np.inf
+    sectors, count = sectors_of(task.plan.space, blocks), _operators(task, order, blocks)
+    sizes, states = np.transpose([(x.size, len(x.codes)) for x in sectors]).astype(float)
+    plain = _A_LEVEL * sizes + _A_SQUARE * sizes**2 + _A_CUBE * sizes**3
+    total = plain.sum() * (_WITH_VECTORS + 2 * _A_PRODUCT * count if count else 1)
+    return float(total * (3 if task.is_complex else 1))
+
+
+def bytes_of(task: Task, order: int, blocks: int) -> int:
+    states = memory.count_states(len(task.plan.space.odd), blocks)
+    if states <= _MOST_STATES:
+        states = max(len(x.codes) for x in sectors_of(task.plan.space, blocks))
+    count = _COPIES * (1 + _operators(task, order, blocks))
+    return count * states**2 * (16 if task.is_complex else 8)
+
+
+def require_room(task: Task, order: int) -> None:
+    blocks = most_blocks(task.plan.network, task.orders[-1], task.kind)
+    states = memory.count_states(len(task.plan.space.odd), blocks)
+    what = f"At a temperature, every level counts. A cluster of {blocks} blocks"
+    memory.require_bytes(bytes_of(task, order, blocks), states, what, "Lower sites.")
+
+
+def _operators(task: Task, order: int, blocks: int) -> int:
+    """About how many are taken to the eigenbasis, or multiplied there."""
+    observables, couplings = (int(x.sum()) for x in task.shifting())
+    places, responding = blocks * task.sites_of_probes, sum(task.responding)
+    correlated = (len(task.responding) - responding) * places**2
+    if not (order and couplings):
+        return observables + responding * 2 * places + correlated // 10
+    return (1 + 3 * observables + 3 * responding * places**2 + correlated) * (
+        2 * couplings
+    ) ** order

@@ -1,0 +1,168 @@
+"""From a plan and its couplings to the operators that perturb each cluster."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._connected.plan import Model, on_blocks_of
+from .._kernel.multilinear import Taylor
+from .._runtime.precision import tolerances
+from .plan import Plan, plan_of
+from .spectra import BRA, KET, Operators
+from .traces import Direction
+
+_COLDER = 16
+"""Spectra serve temperatures down to the couplings' size over a power of this."""
+_BITS = 40
+"""Couplings that agree to so many share their spectra."""
+
+
+class Task(NamedTuple):
+    """All that the sums depend on, but for numbers."""
+
+    model: Model
+    responding: tuple[bool, ...]
+    """As in `plan_of`."""
+    moving: tuple[int, ...]
+    """The parts of the `Split` whose couplings may have a derivative."""
+    kind: str
+    orders: tuple[int, ...]
+    """Both as in `most_blocks`."""
+
+    @property
+    def plan(self) -> Plan:
+        return plan_of(self.model, self.responding)
+
+    @property
+    def blocks_in_cell(self) -> int:
+        return on_blocks_of(self.model).sites.blocks
+
+    @property
+    def sites_of_probes(self) -> int:
+        """In a block."""
+        return next((x.shape[2] for x in self.plan.probes), 0)
+
+    @property
+    def is_complex(self) -> bool:
+        arrays = *self.plan.split.rests, self.plan.split.fields, *self.plan.probes
+        return self.model.dtype.kind == "c" or any(map(np.iscomplexobj, arrays))
+
+    def shifting(self) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each observable has a rest, and each part that moves."""
+        has_rest, owners = self.plan.split.has_rest, self.plan.split.owners
+        return (owners[1:] & has_rest).any(axis=1), has_rest[list(self.moving)]
+
+
+def directions_of(task: Task, order: int) -> dict[int, Direction]:
+    observables, couplings = (np.append(0, x * x.cumsum()) for x in task.shifting())
+    by_couplings = {4 << n: Direction(2 + n, couplings) for n in range(order)}
+    return dict.fromkeys((BRA, KET), Direction(0, observables)) | by_couplings
+
+
+def operators_at(
+    task: Task, order: int, couplings: Any, probes: list[Any], cold: Any
+) -> tuple[Operators, Taylor]:
+    """The rests; and the fields, with all `directions_of` the variables."""
+    xp, real, plan = cold.__array_namespace__(), cold.dtype, task.plan
+    rests, fields, owners = plan.split
+    moves, directions = (
+        np.eye(len(fields), dtype=real)[list(task.moving)],
+        directions_of(task, order),
+    )
+
+    def cast(x: np.ndarray) -> Any:
+        return xp.asarray(x, np.result_type(real, 1j) if x.dtype.kind == "c" else real)
+
+    def on_axes(weights: Any, *axes: int) -> Any:
+        return xp.expand_dims(weights, [i for i in range(2 + order) if i not in axes])
+
+    # What multiplies each part, in each coefficient of the expansion.
+    weights = {KET: on_axes(owners[1:] * couplings, 0)}
+    for bit, (axis, _) in list(directions.items())[2:]:
+        weights[bit] = on_axes(cast(owners[0] * moves), axis)
+        if (changes := owners[1:, None] * moves).any():
+            weights[BRA | bit] = weights[KET | bit] = on_axes(cast(changes), 0, axis)
+
+    own = owners[0] * couplings
+    hamiltonian, field = [xp.tensordot(own, cast(x), 1) for x in rests], own @ cast(fields)
+    if task.model.dtype.kind != "c":
+        hamiltonian = [x.real for x in hamiltonian]
+    shifts, zeeman = {}, {0: on_axes(field.real)}
+    for key, whole in weights.items():
+        axes, live = {x.axis: x.places for bit, x in directions.items() if bit & key}, whole
+        for axis, places in axes.items():
+            live = xp.take(live, np.flatnonzero(places[1:]), axis=axis)
+        if live.size:
+            shifts[key] = [xp.tensordot(live, cast(x), 1) for x in rests]
+        zeeman[key] = xp.pad(whole, [(int(i in axes), 0) for i in range(whole.ndim)]) @ cast(fields)
+    zeeman[BRA] = zeeman[KET].conj()
+
+    every = [
+        xp.tensordot(x, cast(y), 1).swapaxes(0, 1) for x, y in zip(probes, plan.probes, strict=True)
+    ]
+    responding = [x for x, responds in zip(every, task.responding, strict=True) if responds]
+    others = [
+        on_one_and_two(x, plan.space.odd)
+        for x, responds in zip(every, task.responding, strict=True)
+        if not responds
+    ]
+    singles, pairs = ([x[i] for x in others] for i in range(2))
+    return Operators(
+        hamiltonian, shifts, responding, singles, pairs, _tie(hamiltonian, order, cold)
+    ), zeeman
+
+
+def on_one_and_two(probe: Any, odd: tuple[int, ...]) -> tuple[Any, Any]:
+    """From A, (sites, kinds, states, states): the operators whose means give its correlations.
+
+    On one block those are each A†, each A, and each A†A. On two they are A†A with the adjoint on
+    the first block, and then on the second. A fermion of the second passes those of the first.
+    """
+    xp, (sites, kinds, size, _) = probe.__array_namespace__(), probe.shape
+    adjoint, signs = probe.conj().mT, (1 - 2 * np.array(odd)).astype(probe.real.dtype)
+    is_odd = np.not_equal.outer(odd, odd)
+
+    def on_two(order: str, first: Any, passed: Any, second: Any) -> Any:
+        parts = (first, second * ~is_odd), (passed, second * is_odd)
+        total = sum(xp.einsum(f"skab,tlcd->{order}klacbd", *part) for part in parts)
+        return total.reshape(sites**2, kinds**2, size**2, size**2)
+
+    squares = (adjoint[:, None] @ probe).reshape(-1, kinds, size, size)
+    pairs = (
+        on_two("st", adjoint, adjoint * signs, probe),
+        on_two("ts", probe, signs[:, None] * probe, adjoint),
+    )
+    return xp.concatenate([adjoint, probe, squares]), xp.concatenate(pairs)
+
+
+def patterns_of(task: Task) -> list[np.ndarray]:
+    """Matrices with every entry that the probes' operators have on one block, and on two."""
+    if not (probes := task.plan.probes):
+        return []
+    any_entry = 1.0 * np.any([x.any(axis=(0, 1, 2)) for x in probes], axis=0)
+    both = np.maximum(any_entry, any_entry.T)
+    one, two = both + both @ both, np.kron(any_entry.T, any_entry) + np.kron(any_entry, any_entry.T)
+    return [one] if all(task.responding) else [one, two]
+
+
+def fingerprint(operators: Operators, graphs: Any) -> bytes:
+    """Equal for operators that differ by round-off, as the rests do from one field to the next."""
+    found = hashlib.blake2b(repr(jax.tree.structure(operators)).encode())
+    for x in jax.tree.leaves((operators, graphs)):
+        # The factor keeps plain numbers, such as 1/2, away from where the unit jumps.
+        unit = 2.0 ** np.ceil(np.log2(np.pi * float(np.abs(x).max(initial=0)) or 1))
+        found.update(
+            f"{x.shape}{unit}".encode() + (np.round(x / unit * 2.0**_BITS) + 0.0).tobytes()
+        )
+    return found.digest()
+
+
+def _tie(hamiltonian: list[Any], order: int, cold: Any) -> Any:
+    """Levels that lie δ apart cost (βδ)² if they are taken together, and else ε/(βδ)^(1 + order)."""
+    xp, eps = cold.__array_namespace__(), np.finfo(cold.dtype).eps
+    size = xp.stack([xp.abs(x).max() for x in hamiltonian]).max()
+    steps = xp.floor(xp.log(xp.maximum(size * cold, 1)) / np.log(_COLDER) + 1e-3)
+    share = float(eps) ** (1 / (3 + order)) / _COLDER**steps
+    return xp.asarray(size * xp.maximum(share, 100 * tolerances(cold.dtype).degeneracy), cold.dtype)

@@ -1,0 +1,216 @@
+"""All levels of some graphs of one size, with their shifts by observables and by couplings.
+
+Nothing here depends on the temperature or on a field. On a CPU and outside ``jit`` the arrays are
+NumPy's, which compiles nothing and can do without eigenvectors; elsewhere they are JAX's.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from .._connected.tables import Graphs, Places
+from .._kernel.multilinear import Taylor
+from .._kernel.perturbed_levels import Shifts, shifts_of
+from .._runtime.devices import is_on_cpu
+from .._runtime.programs import is_staged, program
+from .._runtime.recent import recent
+from .plan import Plan, pattern_of
+from .sectors import Links, bases_of, links_of, sectors_of
+
+BRA, KET = 1, 2
+"""The variables that multiply O† and O. The higher bits are those of derivatives by couplings."""
+_AT_ONCE = 2**18
+"""So many entries stay in a processor's cache."""
+_ON_AN_ACCELERATOR = 256
+"""Times as many."""
+
+
+class Operators(NamedTuple):
+    """The rests of `Split` at known couplings. A list runs over the sizes of links.
+
+    A coefficient of an expansion has two axes for `BRA` and `KET`, and one for each derivative.
+    """
+
+    hamiltonian: list[Any]
+    """(colours, states, states)"""
+    changes: dict[int, list[Any]]
+    """Of that, as a `Taylor` expansion. `BRA` alone is left out, as the adjoint of `KET`."""
+    responding: list[Any]
+    """(sites, kinds, states, states): on single blocks, and wanted to second order."""
+    singles: list[Any]
+    pairs: list[Any]
+    """Likewise on one block and on two, and wanted to first order."""
+    tie: Any
+    """Levels within this are taken together."""
+
+
+class Levels(NamedTuple):
+    """Of one sector. Each array has a first axis over the graphs, and a last over the levels."""
+
+    energies: Any
+    shifts: list[Shifts]
+    """By the observables; then by each of the ``responding``, ``singles`` and ``pairs``."""
+
+
+class _Terms(NamedTuple):
+    """All that any of the graphs has, for each size of link."""
+
+    places: list[Any]
+    colours: list[Any]
+    counts: Any
+    """(graphs, terms)"""
+    kinds: Any
+    """(graphs, blocks)"""
+
+
+def pairs_of(blocks: int) -> list[tuple[int, ...]]:
+    """A lone block has none, and gets a stand-in."""
+    return list(itertools.combinations(range(blocks), 2)) or [(0, 0)]
+
+
+def levels_of(
+    plan: Plan, patterns: Any, graphs: Graphs, places: Places, order: int, operators: Operators
+) -> list[Levels]:
+    """For each sector. The ``patterns`` are those of the operators on one block and on two."""
+    blocks, space = graphs.kinds.shape[1], plan.space
+    terms, found = _terms_of(graphs), list[Levels]()
+    wanted = [(plan.patterns, places)]
+    wanted += [
+        ([pattern_of(x)], [own])
+        for x, own in zip(patterns, (places[0], pairs_of(blocks)), strict=False)
+    ]
+    key = blocks, space, places, *(x.tobytes() for own, _ in wanted for x in own)
+    for number, (sector, basis) in enumerate(
+        zip(sectors_of(space, blocks), bases_of(space, blocks), strict=True)
+    ):
+        links = recent(
+            (*key, number), lambda x=sector: [links_of(space, blocks, x.codes, *y) for y in wanted]
+        )
+        if is_staged():
+            # One sector after another, or XLA would hold them all in memory at once.
+            operators = lax.optimization_barrier((operators, found[-1:]))[0]
+        on_host = is_on_cpu() and not is_staged()
+        own = (_of_sector if on_host else _on_device)(order, terms, links, basis, operators)
+        found.append(own if is_staged() else jax.device_get(own))
+    return found
+
+
+def in_chunks(function: Callable[[Any], Any], arrays: Any, entries: int, xp: Any) -> Any:
+    """Along the first axis of the ``arrays``. The function needs so many ``entries`` for each."""
+    count, total = max(1, _AT_ONCE // entries), len(jax.tree.leaves(arrays)[0])
+    if xp is np:
+        starts = range(0, total, count)
+        found = [function(jax.tree.map(lambda x, i=i: x[i : i + count], arrays)) for i in starts]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+    def one(own: Any) -> Any:
+        return jax.tree.map(lambda x: x[0], function(jax.tree.map(lambda x: x[None], own)))
+
+    most = min(total, max(1, _ON_AN_ACCELERATOR * _AT_ONCE // entries))
+    return lax.map(one, arrays, batch_size=None if is_on_cpu() else most)
+
+
+def _terms_of(graphs: Graphs) -> _Terms:
+    places, colours, counts = [], [], []
+    for where, which in zip(graphs.places, graphs.colours, strict=True):
+        rows, _ = present = np.nonzero(which >= 0)
+        used, numbers = np.unique([where[present], which[present]], axis=1, return_inverse=True)
+        counts.append(np.zeros((len(which), used.shape[1]), np.int8))
+        counts[-1][rows, numbers.ravel()] = 1
+        places.append(used[0])
+        colours.append(used[1])
+    return _Terms(places, colours, np.hstack(counts), graphs.kinds)
+
+
+def _of_sector(
+    order: int, terms: _Terms, links: list[Links], basis: Any, operators: Operators
+) -> Levels:
+    xp, tie = operators.tie.__array_namespace__(), operators.tie
+    states, (graphs, count) = len(links[0].numbers), terms.counts.shape
+
+    def dense(values: Any, own: Links = links[0]) -> Any:
+        matrix = xp.take(values, own.numbers, axis=-1)
+        if basis is None:
+            return matrix
+        columns = basis.astype(xp.result_type(tie, 1j) if basis.dtype.kind == "c" else tie.dtype)
+        return columns.conj().T @ matrix @ columns
+
+    # To project each term on the multiplets is quicker than each graph, if they are fewer.
+    by_term = basis is not None and 0 < count < graphs
+
+    def elements(matrices: list[Any]) -> Any:
+        each = zip(matrices, terms.colours, terms.places, links[0].entries, strict=True)
+        found = [_values(x, colours, entries[places]) for x, colours, places, entries in each]
+        values = xp.moveaxis(xp.concatenate(found, axis=-2), -2, 0)
+        copies = values[:1].size // values.shape[-1]
+        return in_chunks(dense, values, copies * states**2, xp) if by_term else values
+
+    hamiltonian = elements(operators.hamiltonian)
+    changes = {key: elements(matrices) for key, matrices in operators.changes.items()}
+    probes = *operators.responding, *operators.singles, *operators.pairs
+
+    def of_graphs(chunk: tuple[Any, Any]) -> Levels:
+        counts, kinds = chunk
+
+        def summed(values: Any) -> Any:
+            total = xp.tensordot(counts.astype(tie.dtype), values, 1)
+            return total if by_term else dense(total)
+
+        if not changes and not probes:
+            return Levels(xp.linalg.eigvalsh(summed(hamiltonian)), [{}])
+        energies, vectors = xp.linalg.eigh(summed(hamiltonian))
+        front = slice(None), *(2 + order) * [None]
+
+        def turned(matrices: Any) -> Any:
+            return vectors[front].conj().mT @ matrices @ vectors[front]
+
+        def on_places(matrices: Any, colours: Any, own: Links) -> Any:
+            values = xp.moveaxis(_values(matrices, colours, own.entries[0]), 0, 2)
+            return values[:, :, :, *order * [None]]
+
+        every = {key: turned(summed(values)) for key, values in changes.items()}
+        every |= {BRA: every[KET].conj().mT} if KET in every else {}
+        couplings = {key: x for key, x in every.items() if not key & (BRA | KET)}
+
+        def response(matrices: Any) -> Shifts:
+            own = turned(dense(on_places(matrices, kinds, links[1]), links[1]))
+            kets = own.reshape(len(own), 1, -1, *own.shape[3:])
+            return shifts({**couplings, BRA: kets.swapaxes(1, 2).conj().mT, KET: kets})
+
+        def mean(matrices: Any, colours: Any, own: Links) -> Shifts:
+            values = on_places(matrices, colours, own)
+            if couplings:
+                return shifts({**couplings, KET: turned(dense(values, own))})
+            products = vectors[:, own.rows].conj() * vectors[:, own.columns]
+            means = values.reshape(len(values), -1, values.shape[-1]) @ products
+            return {(1, KET): means.reshape(*values.shape[:-1], -1)}
+
+        def shifts(perturbation: Taylor) -> Shifts:
+            return shifts_of(energies[front], perturbation, tie)
+
+        first, second = np.transpose(pairs_of(kinds.shape[1]))
+        found = [shifts(every), *map(response, operators.responding)]
+        found += [mean(x, kinds, links[1]) for x in operators.singles]
+        for single, pair in zip(operators.singles, operators.pairs, strict=True):
+            found.append(mean(pair, single.shape[1] * kinds[:, first] + kinds[:, second], links[2]))
+        return Levels(energies, found)
+
+    size = states if not by_term else basis.shape[1]
+    copies = 1 + sum(x[:1].size // hamiltonian[:1].size for x in changes.values() if x.size)
+    copies += terms.kinds.shape[1] ** 2 * sum(map(len, probes))
+    return in_chunks(of_graphs, (terms.counts, terms.kinds), copies * size**2, xp)
+
+
+_on_device = program(static=1, derivative=False)(_of_sector)
+
+
+def _values(matrices: Any, colours: Any, entries: Any) -> Any:
+    """On each link, for terms of these ``colours``. The ``entries`` are theirs among `Links`."""
+    xp, flat = matrices.__array_namespace__(), matrices.reshape(*matrices.shape[:-2], -1)
+    signed = xp.concatenate([xp.zeros_like(flat[..., :1]), flat, -flat], axis=-1)
+    places = signed.shape[-1] * colours[..., None] + entries
+    return xp.take(signed.reshape(*flat.shape[:-2], -1), places, axis=-1)

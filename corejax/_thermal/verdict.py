@@ -1,0 +1,117 @@
+"""The limits of the sums, their bars, and the temperatures at which they hold.
+
+Sums can settle again below a transition, on a phase that is not there. So they are also taken on a
+fixed ladder of *guard* temperatures, and nothing counts below a temperature at which they fail.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._expansion.scheme import Expansion
+from .._expansion.solution import HIDDEN, spoiled, without_hidden
+from .._operators.hamiltonian import Hamiltonian, sites_in_cell
+from .._operators.terms import spread
+from .._runtime.programs import program
+from .._runtime.status import Status, first_problem, flag
+from .._step.cutoff import LARGEST_WEIGHT
+from .result import Curves, Thermal, ThermalSums, curves_of, limit_of
+
+_GUARDS = 2.0 ** np.r_[5 : -6 : -1 / 3, -6:-13:-1]
+"""In units of the largest coupling. The fcc Ising model, with its 12 neighbours, orders at 10."""
+_WIDEST = 0.2
+"""No bar may exceed this share of its number plus that number's floor."""
+_FLOOR = 0.05
+"""As a share of each number's natural unit. A smaller one need not be known to a share of itself."""
+_A_LOOP = 2.0
+"""The margin on the estimate of a loop."""
+
+
+def with_guards(temperatures: Array, size: Array) -> Array:
+    """A temperature that is none becomes 1."""
+    guards = jnp.where(size > 0, size, 1) * _GUARDS.astype(temperatures.dtype)
+    every = jnp.concatenate([temperatures, guards])
+    return jnp.where(_is_temperature(every), every, 1)
+
+
+def unseen_loops(length: int, entropies: Array) -> Array:
+    """As `ThermalSums.unseen`, from the partial sums. A sum can rest until the first loop closes.
+
+    A correlation r between neighbours takes about r² from the entropy, and a loop adds r^length.
+    """
+    lost = jnp.abs(lax.stop_gradient(entropies[..., 1] - entropies[..., 0]))
+    return _A_LOOP * length * jnp.minimum(lost, 1) ** (length / 2 - 1 if length else 0)
+
+
+def holds(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> Array:
+    """Whether, at each, all bars are narrow enough, and nothing is negative that cannot be."""
+    own, margins = (
+        jnp.stack([x.entropy, x.heat_capacity, *x.susceptibilities.values()])
+        for x in (values, bars)
+    )
+    return (_miss(h, values, bars, temperatures) <= _WIDEST) & ~(own < -margins).any(axis=0)
+
+
+@program(derivative=False)
+def worst_miss(h: Hamiltonian, result: Thermal) -> Array:
+    """Over the temperatures that larger clusters could help."""
+    miss = _miss(h, curves_of(result), result._bars, result.temperatures)
+    return jnp.where(result.status == Status.NOT_CONVERGED, np.inf, miss * result.ok).max()
+
+
+def _miss(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> Array:
+    """For each temperature: the widest bar, as a share of its number plus that number's floor.
+
+    The energies hold an arbitrary constant, so their bars count through the entropy's.
+    """
+    warm, shares = temperatures + spread(h.terms), []
+    triples = [(values.entropy, bars.entropy, 1), (values.heat_capacity, bars.heat_capacity, 1)]
+    for name in values.observables:
+        size = spread(h.observables[name])
+        triples.append((size, bars.observables[name], 0))
+        triples.append((values.susceptibilities[name], bars.susceptibilities[name], size**2 / warm))
+    for value, bar, unit in triples:
+        scale = jnp.abs(value) + _FLOOR * unit
+        shares.append(jnp.where(scale == 0, 0, bar / scale))
+    return lax.stop_gradient(jnp.stack(shares).max(axis=0))
+
+
+def judged(h: Hamiltonian, sums: ThermalSums, asked: Array, every: Array, status: Array) -> Thermal:
+    """The ``sums`` are at ``every`` temperature, `with_guards`. The ``status`` is the input's."""
+    leaves, tree = jax.tree.flatten(sums.curves)
+    limits = limit_of(jnp.stack(leaves, axis=1), sums.unseen)
+    values, bars = (jax.tree.unflatten(tree, list(x.T)) for x in limits)
+    at_cutoff = values.observables.get(HIDDEN, 0 * every) * sites_in_cell(h)
+    sums, values, bars = without_hidden((sums, values, bars))
+
+    # The three are extrapolated apart, so F = E - TS checks them.
+    fixed = lax.stop_gradient(every)
+    apart = jnp.abs(lax.stop_gradient(values.energy - values.free_energy - every * values.entropy))
+    allowed = bars.energy + bars.free_energy + fixed * bars.entropy
+    factor = jnp.maximum(1, apart / allowed)
+    bars = bars._replace(**{name: factor * getattr(bars, name) for name in Curves._fields[:3]})
+
+    is_given = jnp.append(_is_temperature(asked.ravel()), np.ones(len(_GUARDS), bool))
+    failure = jnp.where(holds(h, values, bars, fixed) | ~is_given, 0, fixed).max()
+    lowest = jnp.where(failure > 0, jnp.where(is_given & (fixed > failure), fixed, np.inf).min(), 0)
+    bad = first_problem(status, flag(~is_given, Status.NOT_FINITE))
+    statuses = first_problem(
+        bad,
+        flag(at_cutoff > LARGEST_WEIGHT, Status.CUTOFF_TOO_LOW),
+        flag(fixed <= failure, Status.NOT_CONVERGED),
+    )
+
+    def as_asked(tree: Any) -> Any:
+        return jax.tree.map(lambda x: x[: asked.size].reshape(asked.shape + x.shape[1:]), tree)
+
+    values, bars = spoiled(as_asked((values, bars)), h, as_asked(bad) != 0)
+    sums = jax.tree.map(lambda x: jnp.where(as_asked(bad).T == 0, x.T, np.nan).T, as_asked(sums))
+    lowest = jnp.where(status == 0, lowest, np.nan)
+    return Thermal(asked, *values, as_asked(statuses), lowest, bars, sums, Expansion())
+
+
+def _is_temperature(values: Array) -> Array:
+    return (values > 0) & jnp.isfinite(values) & jnp.isfinite(1 / values)
