@@ -18,6 +18,7 @@ import numpy as np
 
 from .. import lattices
 from .._expansion.scheme import CLUSTERS, Expansion, Series
+from .._files.csv_table import save_csv
 from .._fits.critical import critical_point
 from .._paper.comparison import comparisons, disagreements, solve_ising
 from .._paper.figures import write_figures
@@ -30,11 +31,12 @@ from .._scans.scan import scan
 from .._solve.choose import DEFAULT_BUDGET
 from .._solve.solve import solve
 from .._step.scheme import Scheme
+from .._thermal.thermal import thermal
 from .._version import __version__
 from .compare import compare
 from .console import one_line, patient_streams, with_negative_numbers
 from .families import SOLVABLE, Model, find_hamiltonian, find_model
-from .report import write_plot, write_table
+from .report import write_curves, write_plot, write_table
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -72,15 +74,17 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     sub = command("solve", _solve, "find a model's phase, energy and gap, with error bars")
-    sub.add_argument("model", help=f"FILE.py:FUNCTION, or one of {', '.join(SOLVABLE)}")
-    text = "give an argument of that function"
-    sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=text)
-    text = "pass it this lattice (default: none, for a chain)"
-    sub.add_argument("--lattice", choices=[n for n in lattices.__all__ if n.islower()], help=text)
-    text = "the bar wanted for the energy per site (default: 1e-6 of the couplings)"
-    sub.add_argument("--tolerance", type=float, help=text)
-    text = f"about how many seconds it may take (default: {DEFAULT_BUDGET})"
-    sub.add_argument("--budget", type=float, help=text)
+    _add_model(sub, "for the energy per site (default: 1e-6 of the couplings)")
+
+    sub = command("thermal", _thermal, "find a model's thermodynamics, with error bars")
+    _add_model(sub, "as a share of each number (default: 1e-4)")
+    text = "in the unit of the couplings (default: 25, from 0.2 to 5)"
+    sub.add_argument("--temperatures", type=float, nargs="+", metavar="T", help=text)
+    sub.add_argument("--sites", type=int, help="the most in a cluster (default: by the budget)")
+    text = "with --sites, which clusters to sum over (default: connected)"
+    sub.add_argument("--clusters", choices=CLUSTERS, help=text)
+    sub.add_argument("--out", help="also write OUT.csv and OUT.png")
+    sub.add_argument("--no-plot", action="store_true", help="with --out, write the table alone")
 
     sub = command("scan", _scan, "scan a model over its coupling; write a table and a plot")
     sub.add_argument("--start", type=float, help="the first coupling (default: 0)")
@@ -108,6 +112,17 @@ def _parser() -> argparse.ArgumentParser:
 
     command("info", _info, "show versions, devices and precision")
     return parser
+
+
+def _add_model(sub: argparse.ArgumentParser, tolerance: str) -> None:
+    sub.add_argument("model", help=f"FILE.py:FUNCTION, or one of {', '.join(SOLVABLE)}")
+    text = "give an argument of that function"
+    sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=text)
+    text = "pass it this lattice (default: none, for a chain)"
+    sub.add_argument("--lattice", choices=[n for n in lattices.__all__ if n.islower()], help=text)
+    sub.add_argument("--tolerance", type=float, help=f"the bar wanted {tolerance}")
+    text = f"about how many seconds it may take (default: {DEFAULT_BUDGET})"
+    sub.add_argument("--budget", type=float, help=text)
 
 
 def _add_shared_options(sub: argparse.ArgumentParser) -> None:
@@ -165,6 +180,31 @@ def _solve(options: argparse.Namespace) -> int:
         result = solve(h, tolerance=options.tolerance, budget=options.budget)
     print(result.summary)
     return 0 if result.ok else 1
+
+
+def _thermal(options: argparse.Namespace) -> int:
+    h = find_hamiltonian(options.model, options.set, options.lattice)
+    if options.clusters and options.sites is None:
+        raise ValueError("--clusters needs --sites.")
+    clusters, paths = options.clusters or "connected", options.out and _output_paths(options.out)
+    with warnings.catch_warnings():
+        # The summary ends with the same words.
+        warnings.filterwarnings("ignore", "corejax: ", RuntimeWarning)
+        result = thermal(
+            h,
+            options.temperatures or np.geomspace(0.2, 5, 25),
+            None if options.sites is None else Expansion(options.sites, clusters=clusters),
+            tolerance=options.tolerance,
+            budget=options.budget,
+        )
+    print(result.summary)
+    if paths:
+        save_csv(paths[0], result)
+        print(f"wrote {paths[0]}")
+        if _plotting(options):
+            write_curves(paths[1], options.model, result)
+            print(f"wrote {paths[1]}")
+    return 0 if result.ok.all() else 1
 
 
 def _scan(options: argparse.Namespace) -> int:

@@ -1,4 +1,4 @@
-"""The table and the plot of a one-coupling scan."""
+"""The table and the plot of a one-coupling scan, and the plot of thermal curves."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,8 +9,10 @@ from .._expansion.solution import Solution
 from .._files.csv_table import write_columns
 from .._flow.result import Flow, by_name
 from .._plots.results import quantities, quantity_label
+from .._plots.thermal import thermal
 from .._runtime.drafts import replacing
 from .._runtime.tables import free_name
+from .._thermal.result import Thermal, curves_of
 
 Columns = Mapping[str, np.ndarray]
 
@@ -60,6 +62,20 @@ def write_plot(
         top.set_ylabel(quantity_label(name))
         panels[-1].set_xlabel(symbol)
     axes[0, 0].legend()
+    figure.suptitle(title)
+    with replacing(path) as draft:
+        figure.savefig(draft, format="png", dpi=120)
+
+
+def write_curves(path: Path, title: str, result: Thermal) -> None:
+    """A panel for each quantity but the free energy, in rows of three."""
+    from matplotlib.figure import Figure
+
+    _, *names = curves_of(result).by_name()
+    rows = -(-len(names) // 3)
+    figure = Figure(figsize=(12, 3.4 * rows), layout="constrained")
+    for number, name in enumerate(names, 1):
+        thermal(result, name, ax=figure.add_subplot(rows, 3, number))
     figure.suptitle(title)
     with replacing(path) as draft:
         figure.savefig(draft, format="png", dpi=120)

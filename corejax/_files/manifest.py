@@ -36,15 +36,17 @@ from .._operators.hamiltonian import LABELS, Hamiltonian
 from .._operators.symmetry import Symmetry
 from .._rings.scheme import Rings
 from .._runtime.diagnostics import Diagnostics
-from .._scans.results import Derivatives, Scan, SolutionScan
+from .._scans.results import Derivatives, Scan, SolutionScan, ThermalScan
 from .._solve.block_levels import BlockLevels
 from .._solve.levels import Levels
 from .._step.contract import Contraction
+from .._step.dropped import Dropped
 from .._step.kept_options import DensityMatrix, Given, InSectors
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
+from .._thermal.result import Curves, Thermal, ThermalSums
 
-FORMAT = 10
+FORMAT = 11
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -57,9 +59,14 @@ TYPES: dict[str, Any] = {
         *(Ends, Geometry, HadEnds, Kind, Lattice, Symmetry, Tile),
         *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
         *(ConnectedSums, Groups, Magnons, Powers, Series, SeriesSums, UnitSums),
+        *(Curves, Dropped, Thermal, ThermalScan, ThermalSums),
     )
 }
-_LABELS = {Hamiltonian: LABELS, Scan: ("_axes",), SolutionScan: ("_axes",), Solution: ("_account",)}
+_LABELS: dict[Any, tuple[str, ...]] = {
+    Hamiltonian: LABELS,
+    **dict.fromkeys((Scan, SolutionScan, ThermalScan), ("_axes",)),
+    **dict.fromkeys((Solution, Thermal), ("_account",)),
+}
 """What an object knows beside its fields."""
 
 
@@ -133,8 +140,10 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
     Up to format 6, the derivatives of a scan have no bars.
     Up to format 7, all clusters are boxes, and no critical point comes from a series.
     Up to format 9, two sublattices alternate or do not, no wavevector or moment is known, and the
-    sites of a plane are of one kind.
+    sites of a plane are of one kind. Up to format 10, a step does not record what it dropped.
     """
+    if version < 11 and kind is Renormalization:
+        fields = fields | {"_dropped": None}
     if version < 10 and kind is Lattice:
         return fields | {"_unmerged": None}
     if version < 10 and kind is Bands:

@@ -1,8 +1,9 @@
 """The inverse problem: couplings from target energies, gaps, observables and bands."""
 
 import dataclasses
+import operator
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._expansion.scheme import is_connected
 from .._expansion.solution import every_dispersion
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, along_jet, detached, flow_jet, model_jet
@@ -27,6 +29,8 @@ from .._scans.grid import Family, call_family
 from .._solve.solve import Method, solution_of, solvable
 from .._step.scheme import Scheme
 from .._step.traced_scheme import schedule_of
+from .._thermal.result import curves_of
+from .._thermal.solve import heatable, thermal_of
 from .least_squares import least_squares, least_squares_in_python
 from .masks import unmasked, with_gaps
 from .targets import Targets, targets_of
@@ -61,6 +65,12 @@ class CouplingFit(Reported):
     scheme: Scheme | Method = dataclasses.field(metadata={"static": True})
     diagnostics: Diagnostics = dataclasses.field(repr=False)
     covariance: Array | None = dataclasses.field(default=None, repr=False)
+    _messages: ClassVar[dict[Status, str]] = {
+        Status.OUT_OF_REACH: (
+            "at the couplings that were found, thermal flags some of the temperatures; mask those, "
+            "or raise sites"
+        )
+    }
 
 
 @full_precision
@@ -71,11 +81,12 @@ def fit_couplings(
     scheme: Scheme | Method,
     *,
     at: Any = None,
+    temperatures: Any = None,
     errors: Mapping[str, Any] | None = None,
     observables: Observables | None = None,
     max_steps: int = 40,
 ) -> CouplingFit:
-    """Find the couplings at which a flow, or `solve`, gives the targets, by least squares.
+    """Find the couplings at which a flow, `solve` or `thermal` gives the targets, by least squares.
 
     Args:
         family: a function from a pytree of couplings to a `Hamiltonian`.
@@ -87,8 +98,12 @@ def fit_couplings(
         at: (n,), for data taken at several settings of a known coupling. The family is then
             called as ``family(couplings, setting)``, and each target has n values. A band has n
             rows of ω, with the same k for all, or a list of n arrays of k of any lengths.
+        temperatures: those of measured curves, for an `Expansion`. The targets are then among
+            "free_energy", "energy", "entropy", "heat_capacity", an observable such as "m", and
+            "susceptibilities.m", each with a last axis over them. A dict gives each target its
+            own, and a target that it leaves out is one of the ground state.
         errors: the standard error of each target. Without them, a target counts relative
-            to the size of its operator.
+            to the size of its operator, and a curve to its largest value.
         observables: more observables, as in `Hamiltonian.chain`.
         max_steps: give up after trying this many sets of couplings.
     """
@@ -105,11 +120,16 @@ def fit_couplings(
     def model(p: Array, setting: Array) -> Hamiltonian:
         arguments = (unravel(start + unit * p),) + (() if at is None else (setting,))
         checked: Any = solvable if isinstance(scheme, Method) else admissible
+        checked = checked if temperatures is None else heatable
         return checked(call_family(family, *arguments), scheme, observables, real)
 
     origin = jnp.zeros_like(start)
     first = jax.vmap(model, (None, 0))(origin, settings)
-    data = targets_of(targets, errors, unset, first, scheme)
+    data = targets_of(targets, errors, unset, first, scheme, temperatures)
+    if data.temperatures and data.values.keys() - data.temperatures and not is_connected(scheme):
+        raise ValueError(
+            "Boxes cannot fit curves and the ground state together. Use clusters='connected'."
+        )
     rows = {name: np.flatnonzero(present) for name, present in data.present.items()}
     if (count := sum(map(len, rows.values()))) < len(start):
         raise ValueError(
@@ -131,19 +151,25 @@ def fit_couplings(
     traced = is_staged() or is_traced((first, goal, weights, data.k))
     fixed_model = detached(model, origin, settings[0]) if traced else model
 
-    def residuals(p: Array) -> tuple[Array, Array, Diagnostics, Array]:
+    def residuals(p: Array) -> tuple[Array, Array, Diagnostics, Array, Array]:
         here = lax.stop_gradient(p)
 
         def at_setting(setting: Array, own: dict[str, Array], k: Array | None) -> _Prediction:
             jet = model_jet(lambda q: fixed_model(q, setting), here, 1)
-            return (
-                _of_solution(scheme, jet, own, k)
-                if isinstance(scheme, Method)
-                else _of_flow(scheme, jet)
-            )
+            if not isinstance(scheme, Method):
+                return _of_flow(scheme, jet)
+            if not data.temperatures:
+                return _of_solution(scheme, jet, own, k)
+            curves = _of_curves(scheme, jet, data.temperatures)
+            if own.keys() == data.temperatures.keys():
+                return curves
+            ground = _of_solution(scheme, jet, own, k)
+            return _Prediction(*map(operator.or_, ground[:-1], curves[:-1]), ground.diagnostics)
 
         by_setting = {name: x.reshape(len(settings), -1) for name, x in fixed_goal.items()}
-        values, slopes, bars, diagnostics = jax.vmap(at_setting)(fixed_settings, by_setting, data.k)
+        values, slopes, bars, flagged, diagnostics = jax.vmap(at_setting)(
+            fixed_settings, by_setting, data.k
+        )
         misfit = (listed(values) - listed(fixed_goal)) * weights
         jacobian, doubts = listed(slopes, len(p)) * weights[:, None], listed(bars) * weights
         shifts = (
@@ -151,13 +177,15 @@ def fit_couplings(
         )
         # The solver gets a plain linear map, so that it never runs a flow twice. A point
         # without a derivative becomes NaN this way, and the solver backs off from it.
-        return misfit + jacobian @ (p - here), jacobian, diagnostics, lax.stop_gradient(shifts)
+        beyond = jnp.array([x.ravel()[rows[name]].any() for name, x in flagged.items()], bool).any()
+        extra = diagnostics, lax.stop_gradient(shifts), beyond
+        return misfit + jacobian @ (p - here), jacobian, *extra
 
     with doing("fit_couplings"):
         minimize = least_squares if traced else least_squares_in_python
         fit = minimize(residuals, origin, weighted, max_steps)
     misses = jnp.split(fit.residuals / weights, np.cumsum([len(x) for x in rows.values()])[:-1])
-    diagnostics, shifts = fit.extra
+    diagnostics, shifts, beyond = fit.extra
     numbers = (
         unravel(start + unit * fit.parameters),
         unravel(unit * jnp.sqrt(fit.uncertainties**2 + shifts**2)),
@@ -166,7 +194,9 @@ def fit_couplings(
     )
     # With as many targets as couplings, anything but a hit is a failure.
     missed = (count == len(start)) & ~(jnp.abs(fit.residuals).max() <= (1 if weighted else 1e-4))
-    status = first_problem(flag(missed, Status.NOT_CONVERGED), fit.status)
+    status = first_problem(
+        flag(beyond, Status.OUT_OF_REACH), flag(missed, Status.NOT_CONVERGED), fit.status
+    )
     couplings, uncertainties, left, covariance = distrust(numbers, (first, goal), True)
     diagnostics = jax.tree.map(
         lambda x: jnp.where(used, x.T, jnp.nan).T.reshape(unset.shape + x.shape[1:]), diagnostics
@@ -184,6 +214,8 @@ class _Prediction(NamedTuple):
     values: dict[str, Array]
     slopes: dict[str, Array]
     bars: dict[str, Array]
+    flagged: dict[str, Array]
+    """The temperatures of each curve that are."""
     diagnostics: Diagnostics
 
 
@@ -192,7 +224,7 @@ def _of_flow(scheme: Scheme, jet: Jet) -> _Prediction:
     result, slopes = flow_jet(False, DEFAULT_MAX_STEPS, schedule, jet)
     values = {name: jnp.where(result.ok, x, jnp.nan) for name, x in _named(result).items()}
     return _Prediction(
-        values, _named(slopes), jax.tree.map(jnp.zeros_like, values), result.diagnostics
+        values, _named(slopes), jax.tree.map(jnp.zeros_like, values), {}, result.diagnostics
     )
 
 
@@ -214,7 +246,27 @@ def _of_solution(scheme: Method, jet: Jet, goal: dict[str, Array], k: Array | No
 
     (values, bars, ok), (slopes,) = along_jet(numbers, jet)
     values = {name: jnp.where(ok, x, jnp.nan) for name, x in values.items()}
-    return _Prediction(values, slopes, bars, unknown(np.nan * values["energy"]))
+    return _Prediction(values, slopes, bars, {}, unknown(np.nan * values["energy"]))
+
+
+def _of_curves(scheme: Any, jet: Jet, temperatures: dict[str, Array]) -> _Prediction:
+    """A flagged temperature keeps its numbers, so that the search can pass through it."""
+    ends = np.cumsum([len(x) for x in temperatures.values()])
+
+    def own(named: Mapping[str, Array]) -> dict[str, Array]:
+        pairs = zip(temperatures.items(), ends, strict=True)
+        return {name: named[name][end - len(x) : end] for (name, x), end in pairs}
+
+    def numbers(h: Hamiltonian) -> tuple[dict[str, Array], Any]:
+        result = thermal_of(h, scheme, jnp.concatenate(list(temperatures.values())))
+        values, flagged = (
+            own(curves_of(result).by_name()),
+            own(dict.fromkeys(temperatures, ~result.ok)),
+        )
+        return values, (values, own(result._bars.by_name()), flagged, result.lowest_temperature)
+
+    (values, bars, flagged, like), (slopes,) = along_jet(numbers, jet)
+    return _Prediction(values, slopes, bars, flagged, unknown(np.nan * like))
 
 
 def _named(numbers: Any) -> dict[str, Array]:
@@ -227,5 +279,11 @@ def _errors(data: Targets, h: Hamiltonian) -> dict[str, Array]:
         return data.errors
     operators = by_name(h.terms, h.terms, h.observables)
     operators |= {} if data.k is None else {"dispersion": h.terms}
-    sizes = {name: jax.vmap(spread)(operators[name]).max() for name in data.values}
+    # A curve has no one operator, and counts relative to its largest value.
+    sizes = {
+        name: lax.stop_gradient(jnp.abs(x * data.present[name])).max()
+        if name in data.temperatures
+        else jax.vmap(spread)(operators[name]).max()
+        for name, x in data.values.items()
+    }
     return {n: jnp.full_like(data.values[n], jnp.where(x > 0, x, 1)) for n, x in sizes.items()}

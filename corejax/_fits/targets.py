@@ -13,6 +13,8 @@ from .._flow.result import by_name
 from .._operators.hamiltonian import Hamiltonian, geometry_of
 from .._runtime.precision import real_dtype
 from .._runtime.status import is_traced
+from .._thermal.result import Curves
+from .._thermal.thermal import as_temperatures
 from .masks import unmasked
 
 _FORM = (
@@ -37,13 +39,18 @@ class Targets(NamedTuple):
     """False for a point of which anything is masked, and past the end of a short row."""
     k: Array | None
     """(settings, points, dimensions), for a measured band."""
+    temperatures: dict[str, Array]
+    """Of the targets that are curves."""
 
 
 def targets_of(
-    targets: Any, errors: Any, unset: np.ndarray, h: Hamiltonian, scheme: Any
+    targets: Any, errors: Any, unset: np.ndarray, h: Hamiltonian, scheme: Any, temperatures: Any
 ) -> Targets:
     """``unset`` marks the masked settings. Its shape is () if there are no settings."""
-    masks = dict.fromkeys(by_name(None, None, h.observables), unset)
+    masks, curves = dict.fromkeys(by_name(None, None, h.observables), unset), {}
+    if temperatures is not None:
+        curves = _curves(targets, temperatures, h)
+        masks |= {name: own.missing | unset[..., None] for name, own in curves.items()}
     k, has_band = None, _has_band(scheme)
     if isinstance(targets, Mapping) and "dispersion" in targets:
         if has_band:
@@ -68,7 +75,37 @@ def targets_of(
         counted = np.reshape(k, (-1, k.shape[-1]))[present["dispersion"].ravel()]
         if not np.isfinite(counted).all():
             raise ValueError("k holds NaN or infinity. Leave those points out, or mask them.")
-    return Targets({name: own.values for name, own in values.items()}, errors, present, k)
+    return Targets(
+        {name: own.values for name, own in values.items()},
+        errors,
+        present,
+        k,
+        {n: x.values for n, x in curves.items()},
+    )
+
+
+def _curves(targets: Any, temperatures: Any, h: Hamiltonian) -> dict[str, Column]:
+    """The temperatures of each target that has any."""
+    known = list(Curves(*4 * [None], h.observables, h.observables).by_name())
+    if not isinstance(targets, Mapping):
+        raise ValueError(f"targets must be a dict with keys among {known}, not {targets!r}.")
+    given = (
+        temperatures if isinstance(temperatures, Mapping) else dict.fromkeys(targets, temperatures)
+    )
+    if not set(given) <= set(known) & set(targets):
+        raise ValueError(
+            f"Temperatures belong to targets among {known}, but were given for {list(given)}."
+        )
+    found = {}
+    for name, own in given.items():
+        values, missing = unmasked(own, "temperatures")
+        values = as_temperatures(values, real_dtype()).reshape(-1)
+        # A masked one must not be colder than the rest, or it could flag them.
+        missing = missing.reshape(-1)
+        found[name] = Column(
+            lax.stop_gradient(jnp.where(missing, values[missing.argmin()], values)), missing
+        )
+    return found
 
 
 def _has_band(scheme: Any) -> bool:
@@ -144,9 +181,13 @@ def _columns(data: Any, what: str, masks: dict[str, np.ndarray]) -> dict[str, Co
         value, missing = own if isinstance(own, Column) else unmasked(own, title)
         value = jnp.asarray(value, real_dtype())
         if value.shape not in (shape, ()):
+            further = {
+                name: ", if any, and each temperature, if any",
+                "dispersion": ", if any, and each momentum",
+            }[name]
             raise ValueError(
                 f"{title} has shape {value.shape}, but must have {shape}: one value for "
-                f"each setting in at{', if any, and each momentum' * (name == 'dispersion')}."
+                f"each setting in at{further}."
             )
         missing = np.asarray(missing | masks[name])
         if not is_traced(value) and not (np.isfinite(value) | missing).all():

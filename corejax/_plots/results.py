@@ -36,7 +36,7 @@ def scan(result: Scan, quantity: str = "energy", *, ax: Any = None, **style: Any
     A second coupling gives a line for each of its values. Flagged points are crosses, apart from
     the lines. ``style`` goes to ``ax.plot``.
     """
-    (name, x), *others = _axes_of(result, (1, 2))
+    (name, x), *others = grid_axes(result, (1, 2))
     values, ok = (
         a.reshape(len(x), -1) for a in (_quantity(result, quantity), np.asarray(result.ok))
     )
@@ -119,7 +119,7 @@ def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) 
     Each magnetic order has a colour of its own. Along one coupling the phases are stripes, with
     any quantity as a curve on top. Flagged points are crossed.
     """
-    (x_name, x), *others = _axes_of(result, (1, 2))
+    (x_name, x), *others = grid_axes(result, (1, 2))
     (y_name, y), ax = (
         others[0] if others else ("", np.zeros(1)),
         current_axes() if ax is None else ax,
@@ -186,7 +186,10 @@ def quantities(result: Any) -> dict[str, np.ndarray]:
 
 
 def quantity_label(name: str) -> str:
-    return name if name == "gap" else f"{name.removeprefix('observables.')} per site"
+    if name in ("free_energy", "heat_capacity"):
+        name = name.replace("_", " ")
+    name = name.removeprefix("observables.").replace("susceptibilities.", "susceptibility of ")
+    return name if name == "gap" else f"{name} per site"
 
 
 def _quantity(result: Flow, name: str) -> np.ndarray:
@@ -196,7 +199,7 @@ def _quantity(result: Flow, name: str) -> np.ndarray:
     return known[name]
 
 
-def _axes_of(result: Scan, counts: tuple[int, ...]) -> list[tuple[str, np.ndarray]]:
+def grid_axes(result: Any, counts: tuple[int, ...]) -> list[tuple[str, np.ndarray]]:
     if not isinstance(result, OnGrid):
         raise TypeError(f"Expected the result of scan, not {type(result).__name__}.")
     axes = [(name, np.asarray(values)) for name, values in result.grid.items() if np.ndim(values)]

@@ -1,6 +1,7 @@
 """What a scan returns: the result of one point, with the grid's axes in front."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from .._expansion.solution import Solution
 from .._flow.result import Flow
 from .._runtime.status import Reported
 from .._runtime.tables import Columns, columns_of
+from .._thermal.result import Curves, Thermal
 
 
 class Derivatives(NamedTuple):
@@ -37,7 +39,7 @@ class OnGrid(Reported):
 
     @property
     def first(self) -> Derivatives:
-        """The first derivatives of ``.energy``, ``.gap`` and ``.observables``.
+        """The first derivatives of ``.energy``, ``.gap`` and ``.observables``, or of each curve.
 
         For a tuple or dict of n couplings, a last axis of n runs over them, in their order.
         """
@@ -55,15 +57,21 @@ class OnGrid(Reported):
     def _derivatives(self) -> dict[str, Any]:
         return {"first": self._first, "second": self._second}
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of the grid."""
+        return self.status.shape
+
     def _is_list(self) -> bool:
         """Whether several couplings share the one axis of a list of points."""
-        return sum(map(np.ndim, (self._axes or {}).values())) > self.status.ndim
+        return sum(map(np.ndim, (self._axes or {}).values())) > len(self._shape)
 
     def _columns(self) -> Columns:
         axes, shape = self._axes or {}, self.status.shape
         points: Any = map(np.ravel, axes.values())
         points = points if self._is_list() else np.meshgrid(*points, indexing="ij")
-        columns = {name: values.ravel() for name, values in zip(axes, points, strict=True)}
+        rows = self.status.size // math.prod(self._shape)
+        columns = {name: np.repeat(x, rows) for name, x in zip(axes, points, strict=True)}
         # A coupling may share its name with a result.
         own = super()._columns() | columns_of("", self._derivatives(), shape)
         return {f"grid.{n}" if n in own else n: values for n, values in columns.items()} | own
@@ -78,14 +86,8 @@ class Scan(OnGrid, Flow):
     _second: Derivatives | None = dataclasses.field(repr=False)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class SolutionScan(OnGrid, Solution):
-    """The same for the schemes of `solve`: a `Solution` with ``grid``, ``first`` and ``second``."""
-
-    _first: Derivatives | None = dataclasses.field(repr=False)
-    _second: Derivatives | None = dataclasses.field(repr=False)
-    _errors: tuple[Derivatives, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
+class WithBars(OnGrid):
+    _errors: tuple[Any, ...]
 
     @property
     def first_error(self) -> Derivatives:
@@ -105,12 +107,39 @@ class SolutionScan(OnGrid, Solution):
         return super()._derivatives() | dict(bars)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SolutionScan(WithBars, Solution):
+    """The same for the schemes of `solve`: a `Solution` with ``grid``, ``first`` and ``second``."""
+
+    _first: Derivatives | None = dataclasses.field(repr=False)
+    _second: Derivatives | None = dataclasses.field(repr=False)
+    _errors: tuple[Derivatives, ...] = dataclasses.field(default=(), repr=False, kw_only=True)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ThermalScan(WithBars, Thermal):
+    """And with temperatures: a `Thermal`, whose derivatives have the names of its numbers."""
+
+    _first: Any = dataclasses.field(repr=False)
+    _second: Any = dataclasses.field(repr=False)
+    _errors: tuple[Curves, ...] = dataclasses.field(repr=False)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.lowest_temperature.shape
+
+
 def on_grid(kind: Any, result: Any, single: bool, derivatives: Any, errors: Any = None) -> Any:
-    """``result`` as a `Scan` or a `SolutionScan`. A ``single`` coupling needs no axis."""
+    """``result`` as a scan of that ``kind``. A ``single`` coupling needs no axis."""
 
     def tensors(orders: Any) -> tuple[Derivatives, ...]:
-        found = tuple(Derivatives(own.energy, own.gap, own.observables) for own in orders)
-        return jax.tree.map(lambda tensor: tensor.reshape(()), found) if single else found
+        found = tuple(
+            own if isinstance(own, Curves) else Derivatives(own.energy, own.gap, own.observables)
+            for own in orders
+        )
+        return jax.tree.map(lambda x: x.reshape(result.status.shape), found) if single else found
 
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     fields |= {} if errors is None else {"_errors": tensors(errors)}

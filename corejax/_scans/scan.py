@@ -26,6 +26,8 @@ from .._solve.solve import Method, size_of, solvable
 from .._step.feasibility import flow_bytes, most_states
 from .._step.scheme import Scheme
 from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
+from .._thermal.solve import heatable, size_of_trace
+from .._thermal.thermal import as_temperatures
 from .checkpoint import named_leaves
 from .chunks import plan, repays_fusing
 from .grid import Family, Grid, as_grid
@@ -33,6 +35,7 @@ from .padding import trimmed
 from .results import Scan, on_grid
 from .solved_points import solved_point
 from .sweep import Sweep, run_sweep
+from .thermal_points import thermal_point
 
 
 def scan(
@@ -40,6 +43,7 @@ def scan(
     grid: Any,
     scheme: Scheme | Method,
     *,
+    temperatures: Any = None,
     derivatives: int = 0,
     observables: Observables | None = None,
     history: bool = False,
@@ -55,7 +59,7 @@ def scan(
 ) -> Any:
     """Run `flow` all over a grid, or `solve` for an `Expansion`, a `Series` or `Rings`.
 
-    The result is a `Scan` or a `Solution`, whose arrays have the grid's axes in front.
+    The result is a `Scan`, a `Solution` or a `Thermal`, whose arrays have the grid's axes in front.
     A point that fails is flagged in ``status``, and leaves the others alone.
 
     Args:
@@ -63,6 +67,8 @@ def scan(
         grid: the values of one coupling, as an array or a list. For several couplings, a
             tuple (by position) or a dict (by keyword) of those: every combination is run.
             For a list of points, a `Points` or a table whose columns are the family's arguments.
+        temperatures: to run `thermal` at these, with an `Expansion`. Points that differ only in a
+            field which commutes with H share their spectra.
         derivatives: 1 or 2 to get ``Scan.first``, or ``Scan.second`` as well. A `Solution` has
             their bars too, in ``first_error`` and ``second_error``.
         chunk: points in one compiled call on a device. By default it suits ``memory``.
@@ -82,12 +88,14 @@ def scan(
     if isinstance(scheme, Method) and history:
         raise ValueError("Only a flow takes steps, and has a history. Sums have partial_sums.")
     chunk = None if chunk is None else positive_integer(chunk, "chunk")
+    checked: Any = solvable if isinstance(scheme, Method) else admissible
+    if temperatures is not None:
+        checked, temperatures = heatable, as_temperatures(temperatures, real)
     devices = all_devices() if device is None else [choose_device(device, fallback)]
 
     # The family runs afresh in every scan. Only the flow is compiled and cached, so a family
     # that reads a changed variable is never stale, and a new family costs no compilation.
     def model(point: Any) -> Hamiltonian:
-        checked: Any = solvable if isinstance(scheme, Method) else admissible
         return checked(grid.call(family, tuple(point)), scheme, observables, real)
 
     def build(point: tuple[Any, ...]) -> Jet:
@@ -99,13 +107,16 @@ def scan(
     with jax.default_device(devices[0]):
         sample = inputs(np.zeros(1, int))
         if isinstance(scheme, Method):
-            sweep = Sweep(solved_point, (scheme, grid.single), None, inputs, sample, grid.size)
-            point_bytes, states = size_of(jax.tree.map(lambda x: x[0], sample[0]), scheme)
+            one: Any = (
+                (solved_point, size_of) if temperatures is None else (thermal_point, size_of_trace)
+            )
+            sweep = Sweep(one[0], (scheme, grid.single), temperatures, inputs, sample, grid.size)
+            point_bytes, states = one[1](jax.tree.map(lambda x: x[0], sample[0]), scheme)
         else:
             sweep = Sweep(_point, static, schedule_of(scheme, real), inputs, sample, grid.size)
             point_bytes, states = flow_bytes(sample[0], scheme), most_states(sample[0], scheme)
         point_bytes *= 1 + derivatives * len(grid.axes)
-        if is_traced(sample):
+        if is_traced((sample, temperatures)):
             if checkpoint is not None or distributed:
                 raise ValueError("A scan under jit, vmap or grad cannot checkpoint or distribute.")
             chunk = plan(devices[:1], grid.size, point_bytes, chunk, memory).chunk
@@ -116,7 +127,7 @@ def scan(
             )
             return _finished(result, grid, family, scheme)
 
-        identity = _identity(grid, scheme, sample, static)
+        identity = _identity(grid, scheme, sample, static, temperatures)
         wanted = own_points(grid.size, str(identity)) if distributed else np.arange(grid.size)
         # The sectors of a solution's large clusters fill a device, one point at a time.
         alone = isinstance(scheme, Method) and states > SMALL
@@ -132,7 +143,7 @@ def scan(
     result = trimmed(gathered(result) if distributed else result)
 
     if is_bad_input(result.status).all():
-        raise ValueError(f"At every point of the grid, {MESSAGES[Status(result.status[0])]}.")
+        raise ValueError(f"At every point of the grid, {MESSAGES[Status(result.status.flat[0])]}.")
     result = _finished(result, grid, family, scheme, devices[0])
     warn_unless_ok(result)
     return result
@@ -156,7 +167,9 @@ def _point(history: bool, max_steps: int, single: bool, schedule: Schedule, jet:
     return on_grid(Scan, result, single, derivatives)
 
 
-def _identity(grid: Grid, scheme: Any, sample: Jet, static: tuple[Any, ...]) -> dict[str, Any]:
+def _identity(
+    grid: Grid, scheme: Any, sample: Jet, static: tuple[Any, ...], temperatures: Any
+) -> dict[str, Any]:
     """What makes two scans the same one, apart from the entries of their Hamiltonians."""
     h = sample[0]
     shapes = {name: leaf.shape[1:] for name, leaf in named_leaves(h).items()}
@@ -167,6 +180,7 @@ def _identity(grid: Grid, scheme: Any, sample: Jet, static: tuple[Any, ...]) -> 
         "grid": [axes, "points"] if grid.paired else axes,
         "model": (shapes, symmetries, h.shapes, h.lattice and h.lattice.bonds, *sites_and_waves(h)),
         "set of options": (*static, len(sample) - 1, h.terms[0].real.dtype.name),
+        "list of temperatures": None if temperatures is None else temperatures.tolist(),
     }
 
 

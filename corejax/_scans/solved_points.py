@@ -98,19 +98,12 @@ def _with_change(bars: Derivatives, slopes: Derivatives, shorter: Derivatives) -
 def _with_sums(
     slopes: Derivatives, of_sums: Derivatives, every: PartialSums
 ) -> tuple[Derivatives, Derivatives]:
-    """The derivatives of the limits, and their bars.
-
-    One that strays from the limit of the derivatives by over half of that one's bar has followed
-    the rule of extrapolation more than the model, and gives way to it. The bars cover both.
-    """
+    """The derivatives of the limits, and their bars."""
 
     def checked(slope: Array, sums: Array, usable: Any = None) -> Array:
         sums = jnp.moveaxis(sums, 0, -1)
         noise = _round_off(jnp.nan_to_num(sums))
-        limit, error = every.limit(sums, noise, usable, usable is not None)
-        apart = jnp.abs(slope - limit)
-        bar = jax.lax.stop_gradient(error + apart)
-        return jnp.stack([jnp.where(apart > error / 2, limit, slope), bar])
+        return checked_slope(slope, *every.limit(sums, noise, usable, usable is not None))
 
     both = Derivatives(
         checked(slopes.energy, of_sums.energy),
@@ -118,6 +111,17 @@ def _with_sums(
         jax.tree.map(checked, slopes.observables, of_sums.observables),
     )
     return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+
+
+def checked_slope(slope: Array, limit: Array, error: Array) -> Array:
+    """(2, ...): the derivative of a limit and its bar, given the ``limit`` of the derivatives.
+
+    One that strays from that by over half of its ``error`` has followed the rule of extrapolation
+    more than the model, and gives way to it. The bar covers both.
+    """
+    apart = jnp.abs(slope - limit)
+    bar = jax.lax.stop_gradient(error + apart)
+    return jnp.stack([jnp.where(apart > error / 2, limit, slope), bar])
 
 
 def _round_off(values: Array) -> Array:

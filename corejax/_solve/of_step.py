@@ -42,12 +42,8 @@ def shorter_model(step: Renormalization) -> Hamiltonian | None:
 def per_original_site(step: Renormalization, result: Solution, rough: Solution | None) -> Solution:
     """``result`` is of the step's Hamiltonian, and ``rough`` of its `shorter_model`."""
     notes = [result._account, f"per original site, {step._sites} to a block"]
-    if rough is None:
-        why = ", which needs range 3 or more" * (not is_from_bounds(result))
-        notes.append(f"the bars leave out the step's error{why}")
-    else:
-        notes.append("the bars include the step's error, as its largest clusters show it")
-        result = _widened(result, rough)
+    notes.append(note_on_bars(rough is not None, not is_from_bounds(result)))
+    result = result if rough is None else _widened(result, rough)
     sizes, gap, bar = facts = step.diagnostics.term_sizes, result.gap, result.gap_error
     if not is_traced(facts) and (np.diff(sizes)[1:] > 0).any():
         notes.append("its terms grow with the range, so it may not converge")
@@ -56,12 +52,20 @@ def per_original_site(step: Renormalization, result: Solution, rough: Solution |
     return with_account(_divided(step._sites, result, step.status), "; ".join(filter(None, notes)))
 
 
+def note_on_bars(are_widened: bool, could_be: bool = True) -> str:
+    if are_widened:
+        return "the bars include the step's error, as its largest clusters show it"
+    return "the bars leave out the step's error" + could_be * ", which needs range 3 or more"
+
+
+def widened_bar(bar: Array, apart: Array) -> Array:
+    """Of a number that lies so far ``apart`` from that of the `shorter_model`."""
+    return bar + jnp.where(jnp.isnan(apart), jnp.inf, _OF_CHANGE * apart)
+
+
 @program()
 def _widened(result: Solution, rough: Solution) -> Solution:
-    def widened(bar: Array, _: Array, apart: Array) -> Array:
-        return bar + jnp.where(jnp.isnan(apart), jnp.inf, _OF_CHANGE * apart)
-
-    return with_bars(widened, result, rough)
+    return with_bars(lambda bar, _, apart: widened_bar(bar, apart), result, rough)
 
 
 @program(static=1)

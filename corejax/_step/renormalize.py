@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernel.derivatives import distrust
-from .._lattices.blocking import Block, Blocking, blocking_of
+from .._lattices.blocking import Blocking, blocking_of
 from .._lattices.lattice import Geometry
 from .._operators.ends import Ends
 from .._operators.hamiltonian import (
@@ -29,12 +29,14 @@ from .._runtime.precision import real_dtype, tolerances
 from .._runtime.programs import driver, program
 from .._runtime.progress import doing
 from .._runtime.status import first_problem, warn_unless_ok
+from .dropped import after, dropped_by
 from .feasibility import check_scheme
 from .inputs import Scaled, admitted, scaled
 from .observables import Observable, observables_of
 from .result import Renormalization, model_of
 from .scheme import Scheme
-from .step import Step, step
+from .step import Step, step, tiling_of
+from .tiling import Tiling
 from .traced_scheme import TracedScheme, schedule_of
 
 
@@ -63,9 +65,10 @@ def renormalize(
     with doing("renormalize"):
         result = _renormalize(h, _ends_of(given, h), *schedule_of(scheme, real))
     if isinstance(hamiltonian, Renormalization):
-        result = dataclasses.replace(
-            result, status=first_problem(hamiltonian.status, result.status)
-        )
+        assert result._dropped is not None
+        status = first_problem(hamiltonian.status, result.status)
+        dropped = after(hamiltonian._dropped, result._dropped)
+        result = dataclasses.replace(result, status=status, _dropped=dropped)
     cells = blocking_of(geometry_of(h).lattice, scheme.block).cells
     result = dataclasses.replace(result, scheme=scheme, _sites=cells * (sites or sites_in_cell(h)))
     raise_if_bad_input(result.status, "hamiltonian")
@@ -101,7 +104,8 @@ def _renormalize(given: Hamiltonian, ends: Ends, scheme: TracedScheme) -> Renorm
     start = _started(given, scheme)
     _, scale, h = start.scaled
     found = step(h, start.observables, scheme, scale, start.valid)
-    return _finished(scheme.block, given, ends, start, *found)
+    tiling = tiling_of(h, start.observables, scheme)
+    return _finished(tiling, given, ends, start, *found)
 
 
 @program()
@@ -112,7 +116,7 @@ def _started(given: Hamiltonian, scheme: TracedScheme) -> _Start:
 
 @program(static=1)
 def _finished(
-    block: Block,
+    tiling: Tiling,
     given: Hamiltonian,
     ends: Ends,
     start: _Start,
@@ -122,7 +126,7 @@ def _finished(
 ) -> Renormalization:
     """In the units of the input, and with its constant."""
     constant, scale = start.scaled.constant, lax.stop_gradient(start.scaled.scale)
-    blocking = blocking_of(geometry_of(given).lattice, block)
+    blocking = tiling.blocking
     h = dataclasses.replace(
         new.h,
         terms=with_constant(blocking.cells * constant, tuple(scale * t for t in new.h.terms)),
@@ -139,7 +143,8 @@ def _finished(
     h, moved = distrust((h, moved), given, ~(start.valid & new.smooth))
     status = first_problem(start.status, new.status)
     ends, connected = Ends(moved, exact), lax.stop_gradient(connected)
-    return Renormalization(h, status, new.whole, Scheme(), seen, ends, _connected=connected)
+    dropped = dropped_by(tiling.expansion.clusters[0].patch, given, new.kept)
+    return Renormalization(h, status, new.whole, Scheme(), seen, ends, 0, connected, dropped)
 
 
 def _moved_constants(

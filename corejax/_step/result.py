@@ -13,6 +13,7 @@ from .._operators.terms import Terms
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.status import MESSAGES, Reported, Status, is_traced, names_of
 from .._runtime.tables import Columns, as_html, columns_of
+from .dropped import Dropped
 from .scheme import Scheme
 
 
@@ -58,6 +59,8 @@ class Renormalization(Reported):
     """The original ones in a new site; 0 if an old file does not tell."""
     _connected: dict[str, Terms] = dataclasses.field(default_factory=dict, repr=False)
     """The observables before they were regrouped."""
+    _dropped: Dropped | None = dataclasses.field(default=None, repr=False)
+    """None if an old file does not tell."""
 
     def __post_init__(self) -> None:
         if isinstance(self._ends, Ends) and isinstance(self.hamiltonian, Hamiltonian):

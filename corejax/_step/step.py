@@ -49,6 +49,8 @@ class Step(NamedTuple):
     diagnostics: Diagnostics
     moved: Terms
     """What regrouping has taken from each connected term."""
+    kept: Array
+    """The block's states, as columns."""
 
 
 def step(
@@ -63,8 +65,7 @@ def step(
     The entries of ``h`` are of order one, and it has no observables of its own. Those that are
     given come back regrouped, and as connected terms.
     """
-    count = shapes_in_use(h, observables)
-    tiling = Tiling(geometry_of(h), count, scheme.block, scheme.range, scheme.diameter)
+    tiling = tiling_of(h, observables, scheme)
     blocks, views = _cut(tiling, h, scheme, active)
     solutions: list[Solution | None] = []
     for number, (cluster, own) in enumerate(zip(tiling.expansion.clusters, views, strict=True)):
@@ -84,6 +85,11 @@ def step(
         carried[name], connected[name], dropped = renormalized(tiling, observable, dressing, active)
         new = new._replace(status=select(dropped, np.int32(Status.TERMS_DROPPED), new.status))
     return new, carried, connected
+
+
+def tiling_of(h: Hamiltonian, observables: dict[str, Observable], scheme: TracedScheme) -> Tiling:
+    count = shapes_in_use(h, observables)
+    return Tiling(geometry_of(h), count, scheme.block, scheme.range, scheme.diameter)
 
 
 def shapes_in_use(h: Hamiltonian, observables: dict[str, Observable]) -> int:
@@ -161,6 +167,7 @@ def _assembled(
         quality.smooth.all() & (kept.status == 0),
         Diagnostics(quality.accepted.min(), quality.refused.max(), kept.spacing, sizes),
         moved,
+        kept.states,
     )
     return new, [[c.dressed for c in own] for own in classes]
 

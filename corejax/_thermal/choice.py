@@ -18,7 +18,7 @@ from .._runtime.status import is_traced
 from .cost import bytes_of, seconds_of
 from .solve import planned
 
-_A_SET = 2e-5
+_A_SET = 1.2e-5
 """Seconds to list a connected set, and to find its graph."""
 _MOST_BYTES = 2 * 10**9
 """For a graph. It is fixed, so that the choice is the same on any machine."""
@@ -73,7 +73,7 @@ def _costs(
         scheme = Expansion(each * blocks, block=block, clusters=kind)
         task = planned(with_cutoff(h), scheme, operators)[0]
         # Nothing is listed if one graph, or the list itself, would take too long.
-        least = seconds_of(task, 0, blocks) + _A_SET * sets * growth
+        least = seconds_of(task, 0, blocks, 1) + _A_SET * sets * growth
         if order > first and (least > budget or bytes_of(task, 0, blocks) > _MOST_BYTES):
             return
         try:
@@ -84,7 +84,7 @@ def _costs(
             return
         count = sum(len(x.numbers) for x in clusters)
         sets, growth = count, count / (sets or count)
-        seconds = _A_SET * sets + sum(x.kinds * seconds_of(task, 0, x.size) for x in clusters)
+        seconds = _A_SET * sets + sum(seconds_of(task, 0, x.size, x.kinds) for x in clusters)
         if order > first and seconds > budget:
             return
         yield scheme, seconds

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._connected.orders import most_blocks
 from .._runtime import memory
 from .operators import Task
 from .sectors import sectors_of
@@ -11,20 +10,26 @@ _MOST_STATES = 2**22
 """A cluster with more has sectors that no dense solver takes, and is not even listed."""
 _A_LEVEL, _A_SQUARE, _A_CUBE = 1e-6, 1.5e-8, 3e-11
 """Seconds for the eigenvalues of a real matrix, by the powers of its size."""
-_WITH_VECTORS, _A_PRODUCT = 2.5, 0.6
-"""The same with eigenvectors, and a product of two such matrices, as multiples of that."""
+_WITH_VECTORS, _AN_OPERATOR = 2.5, 1.0
+"""The same with eigenvectors, and to take an operator to their basis, as multiples of that."""
+_A_PROJECTION, _THE_BASIS = 4e-11, 5
+"""Seconds a product, to project on the multiplets; and their basis, in such projections."""
 _COPIES = 5
 """Of each operator's matrix."""
 
 
-def seconds_of(task: Task, order: int, blocks: int) -> float:
-    """For one graph."""
+def seconds_of(task: Task, order: int, blocks: int, graphs: int) -> float:
+    """For so many of one size."""
     if len(task.plan.space.odd) ** blocks > _MOST_STATES:
         return np.inf
     sectors, count = sectors_of(task.plan.space, blocks), _operators(task, order, blocks)
     sizes, states = np.transpose([(x.size, len(x.codes)) for x in sectors]).astype(float)
     plain = _A_LEVEL * sizes + _A_SQUARE * sizes**2 + _A_CUBE * sizes**3
-    total = plain.sum() * (_WITH_VECTORS + 2 * _A_PRODUCT * count if count else 1)
+    # One graph alone cannot be shared between the cores.
+    total = max(graphs, 2) * plain.sum() * (_WITH_VECTORS + _AN_OPERATOR * count if count else 1)
+    if task.plan.space.raising is not None:
+        projected = min(graphs, blocks**2) * (1 + count) + _THE_BASIS
+        total += projected * _A_PROJECTION * np.sum(states**2 * sizes)
     return float(total * (3 if task.is_complex else 1))
 
 
@@ -37,7 +42,7 @@ def bytes_of(task: Task, order: int, blocks: int) -> int:
 
 
 def require_room(task: Task, order: int) -> None:
-    blocks = most_blocks(task.plan.network, task.orders[-1], task.kind)
+    blocks = task.blocks
     states = memory.count_states(len(task.plan.space.odd), blocks)
     what = f"At a temperature, every level counts. A cluster of {blocks} blocks"
     memory.require_bytes(bytes_of(task, order, blocks), states, what, "Lower sites.")
@@ -49,7 +54,7 @@ def _operators(task: Task, order: int, blocks: int) -> int:
     places, responding = blocks * task.sites_of_probes, sum(task.responding)
     correlated = (len(task.responding) - responding) * places**2
     if not (order and couplings):
-        return observables + responding * 2 * places + correlated // 10
+        return observables + responding * places + correlated // 40
     return (1 + 3 * observables + 3 * responding * places**2 + correlated) * (
         2 * couplings
     ) ** order

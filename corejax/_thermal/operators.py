@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._connected.orders import most_blocks
 from .._connected.plan import Model, on_blocks_of
 from .._kernel.multilinear import Taylor
 from .._runtime.precision import tolerances
@@ -34,6 +35,11 @@ class Task(NamedTuple):
     @property
     def plan(self) -> Plan:
         return plan_of(self.model, self.responding)
+
+    @property
+    def blocks(self) -> int:
+        """In the largest cluster."""
+        return most_blocks(self.plan.network, self.orders[-1], self.kind)
 
     @property
     def blocks_in_cell(self) -> int:

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._connected.matrices import Couplings, couplings_in, duals_of
 from .._connected.orders import orders_of
-from .._connected.plan import on_blocks_of
+from .._connected.plan import in_precision, on_blocks_of
 from .._connected.solve import scheme_with_blocks, with_cutoff, with_structure
 from .._connected.spans import Spanned, plain
 from .._connected.sums import model_of
@@ -31,6 +31,7 @@ from .._operators.hamiltonian import (
 from .._operators.terms import Terms
 from .._runtime.programs import program
 from .._runtime.status import is_traced
+from .cost import bytes_of, require_room
 from .operators import Task
 from .result import Curves, Thermal, ThermalSums
 from .sums import Sums, sums_of
@@ -51,7 +52,17 @@ class Outline(NamedTuple):
     """The blocks or units in the shortest one, if no cluster holds it; else 0."""
 
 
-def checked(written: Any, scheme: Any, observables: Observables | None, real: Any) -> Hamiltonian:
+class _Fixed(NamedTuple):
+    """With a first axis over the parts of H, but for the last."""
+
+    constants: Any
+    bonds: Any
+    """The terms on two blocks, by colour."""
+    copies: Any
+    """Of each in a cell."""
+
+
+def heatable(written: Any, scheme: Any, observables: Observables | None, real: Any) -> Hamiltonian:
     """The Hamiltonian as `thermal_of` takes it; an error unless ``scheme`` suits it."""
     if not isinstance(scheme, Expansion):
         raise TypeError(
@@ -78,9 +89,15 @@ def thermal_of(
     given = couplings_in(h := plain(h), probes, duals_of(task.model))
     couplings, beta, cold = _inputs(given, temperatures)
     sums = sums_of(task, couplings, given.probes, beta, cold)
-    constants = on_blocks_of(task.model).constants.astype(task.model.dtype)
-    result = _finished(outline, h, given, constants, temperatures, beta, sums)
+    result = _finished(outline, h, given, _fixed(task), temperatures, beta, sums)
     return dataclasses.replace(result, scheme=scheme_with_blocks(scheme, outline.layout.block))
+
+
+def size_of_trace(h: Hamiltonian, scheme: Expansion) -> tuple[int, int]:
+    """About how many bytes it needs, and the states of its largest cluster."""
+    task = planned(with_cutoff(h), scheme, None)[0]
+    require_room(task, 0)
+    return bytes_of(task, 0, task.blocks), len(task.plan.space.odd) ** task.blocks
 
 
 def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Outline, list[Terms]]:
@@ -126,6 +143,16 @@ def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Ou
     return task, outline, list(probes.values())
 
 
+def _fixed(task: Task) -> _Fixed:
+    own = on_blocks_of(task.model)
+    bonds = [x.matrices[0] for x in own.colours.get(2, [])] or [
+        np.zeros((len(own.constants), 1, 1))
+    ]
+    colours = [link.colours[0] for link in own.network if len(link.blocks) == 2]
+    copies = np.bincount(np.array(colours, int), minlength=len(bonds))
+    return in_precision(_Fixed(own.constants, np.stack(bonds, axis=1), copies), task.model.dtype)
+
+
 @program()
 def _inputs(given: Couplings, temperatures: Array) -> tuple[Array, Array, Array]:
     """All couplings, β at the temperatures and at their guards, and the largest that is asked."""
@@ -139,13 +166,13 @@ def _finished(
     outline: Outline,
     h: Hamiltonian,
     given: Couplings,
-    constants: Array,
+    fixed: _Fixed,
     temperatures: Array,
     beta: Array,
     sums: Sums,
 ) -> Thermal:
     layout, names, waves = outline.layout, sorted(h.observables), waves_of(h)
-    ground = (sums.ground + (given.terms @ constants).real)[:, None] / outline.sites
+    ground = (sums.ground + (given.terms @ fixed.constants).real)[:, None] / outline.sites
     log, *rest = jnp.moveaxis(sums.totals, 1, 0) / outline.sites
     (slope, *means), (curvature, *responses) = rest[: len(rest) // 2], rest[len(rest) // 2 :]
     observables = {
@@ -173,7 +200,8 @@ def _finished(
         susceptibilities,
     )
     curves = jax.tree.map(jnp.transpose, curves)
-    unseen = unseen_loops(outline.loop, curves.entropy)
+    bonds = jnp.tensordot(given.terms, fixed.bonds, 1)
+    unseen = unseen_loops(outline.loop, outline.sites * curves.entropy, bonds, fixed.copies)
     every = ThermalSums(
         curves,
         correlations,

@@ -143,7 +143,7 @@ def _summed(
 
 
 def _shares(task: Task, order: int, clusters: Clusters) -> int:
-    is_long = clusters.kinds * seconds_of(task, order, clusters.size) > _WORTH_SHARING
+    is_long = seconds_of(task, order, clusters.size, clusters.kinds) > _WORTH_SHARING
     return min(clusters.kinds, max(cpu_cores(), jax.local_device_count()) if is_long else 1)
 
 

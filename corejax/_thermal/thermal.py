@@ -22,9 +22,9 @@ from .._solve.goal import clusters_in_words
 from .._solve.of_step import shorter_model
 from .._step.result import Renormalization, model_of
 from .choice import growing_schemes
-from .of_step import per_original_site
+from .of_step import per_original_site, require_dropped
 from .result import Thermal
-from .solve import checked, thermal_of
+from .solve import heatable, thermal_of
 from .verdict import worst_miss
 
 _DEFAULT_TOLERANCE = 1e-4
@@ -60,12 +60,14 @@ def thermal(
     """
     real, (model, _) = real_dtype(precision), model_of(hamiltonian)
     step = hamiltonian if isinstance(hamiltonian, Renormalization) else None
+    if step is not None:
+        require_dropped(step)
     asked = as_temperatures(temperatures, real)
     if scheme is not None and (tolerance is not None or budget is not None):
         raise ValueError("A scheme fixes the clusters. Drop it, or tolerance and budget.")
     goal = positive_number(tolerance, "tolerance") or _DEFAULT_TOLERANCE
     seconds = positive_number(budget, "budget") or DEFAULT_BUDGET
-    h = checked(model, Expansion() if scheme is None else scheme, observables, real)
+    h = heatable(model, Expansion() if scheme is None else scheme, observables, real)
     raise_if_bad_input(_status(plain(h)), "hamiltonian")
 
     with doing("thermal"):
@@ -82,10 +84,9 @@ def thermal(
                     break
         result = with_account(result, clusters_in_words(result.scheme))
         if step is not None:
-            rough = shorter and checked(shorter, result.scheme, observables, real)
-            result = per_original_site(
-                step, h, result, rough and thermal_of(rough, result.scheme, asked)
-            )
+            shorter = shorter and heatable(shorter, result.scheme, observables, real)
+            rough = None if shorter is None else thermal_of(shorter, result.scheme, asked)
+            result = per_original_site(step, plain(h), result, rough)
     warn_unless_ok(result)
     return result
 

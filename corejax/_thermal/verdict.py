@@ -4,6 +4,7 @@ Sums can settle again below a transition, on a phase that is not there. So they 
 fixed ladder of *guard* temperatures, and nothing counts below a temperature at which they fail.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ _WIDEST = 0.2
 """No bar may exceed this share of its number plus that number's floor."""
 _FLOOR = 0.05
 """As a share of each number's natural unit. A smaller one need not be known to a share of itself."""
-_A_LOOP = 2.0
+_A_LOOP = 1.0
 """The margin on the estimate of a loop."""
 
 
@@ -37,13 +38,23 @@ def with_guards(temperatures: Array, size: Array) -> Array:
     return jnp.where(_is_temperature(every), every, 1)
 
 
-def unseen_loops(length: int, entropies: Array) -> Array:
-    """As `ThermalSums.unseen`, from the partial sums. A sum can rest until the first loop closes.
+def unseen_loops(length: int, entropies: Array, bonds: Array, copies: Array) -> Array:
+    """As `ThermalSums.unseen`. A sum can rest until the first loop closes.
 
-    A correlation r between neighbours takes about r² from the entropy, and a loop adds r^length.
+    Write each bond as a sum of products. If one of those has the correlation r, it takes r² / 2
+    from the entropy at first order, and adds r^length to ln Z around a loop. The ``entropies`` are
+    the partial sums of a cell, which has so many ``copies`` of each of the ``bonds``.
     """
+    if not length:
+        return jnp.zeros_like(entropies[..., 0])
+    size = math.isqrt(bonds.shape[-1])
+    products = bonds.reshape(-1, *4 * [size]).swapaxes(2, 3).reshape(bonds.shape)
+    squares = jnp.linalg.svdvals(lax.stop_gradient(products)) ** 2
+    strongest = squares.max() / jnp.maximum(
+        copies @ squares.sum(axis=1), jnp.finfo(squares.dtype).tiny
+    )
     lost = jnp.abs(lax.stop_gradient(entropies[..., 1] - entropies[..., 0]))
-    return _A_LOOP * length * jnp.minimum(lost, 1) ** (length / 2 - 1 if length else 0)
+    return _A_LOOP * length * jnp.minimum(2 * lost * strongest, 1) ** (length / 2 - 1)
 
 
 def holds(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> Array:
