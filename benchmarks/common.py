@@ -33,10 +33,13 @@ def report(name: str, value: float, least: float | None = None, most: float | No
         MISSED.append(name)
 
 
-def fresh(code: str, **environment: str) -> tuple[float, float, Any]:
-    """Seconds, peak GB and the variable ``result`` of code that runs in a new process."""
+def fresh(code: str, prelude: bool = True, **environment: str) -> tuple[float, float, Any]:
+    """Seconds, peak GB and the variable ``result`` of code that runs in a new process.
+
+    The ``prelude`` imports corejax.
+    """
     head = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
-    head += "import common, numpy as np, corejax as cj\nresult = None\n"
+    head += f"import common, numpy as np{prelude * ', corejax as cj'}\nresult = None\n"
     start = time.perf_counter()
     output = subprocess.run(
         [sys.executable, "-c", f"{head}{code}\ncommon.send(result)"],

@@ -22,6 +22,7 @@ import overlap
 import scans
 import solving
 import systems
+import temperature
 
 SECTIONS = {
     section.__name__: section
@@ -41,6 +42,8 @@ SECTIONS = {
         *(connected.series_coefficients, connected.series_transitions, connected.series_bars),
         connected.unit_bars,
         *(connected.connected_limits, connected.series_speed),
+        *(temperature.thermal_known, temperature.thermal_bars),
+        *(temperature.thermal_speed, temperature.thermal_large),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
         *(systems.normal_modes, gauge.quarks, gauge.pure_gauge),

@@ -41,24 +41,25 @@ def _labelled(size, bonds):
     return tuple(sorted(tuple(sorted((colours[a], colours[b]))) for a, b in bonds)), colours
 
 
+def graphs_of_sets(largest):
+    """Each connected set, with its bonds and its sites' numbers in those, and how many touch it."""
+    for sites in _connected_sets(largest):
+        number = {x: i for i, x in enumerate(sites)}
+        pairs = (
+            (i, number.get((x + a, y + b))) for (x, y), i in number.items() for a, b in _STEPS[:2]
+        )
+        bonds = tuple(pair for pair in pairs if pair[1] is not None)
+        yield sites, *_labelled(len(sites), bonds), len(_around(sites))
+
+
 class Gap:
     """A block has those ``levels`` and ``charges``, modulo ``period``. State 1 is the band's."""
 
     def __init__(self, order, bond, levels, charges, period, sign):
         """``sign`` is the phase from block to block, at the band's minimum."""
         self.order, weights = order, collections.defaultdict(float)
-        for sites in _connected_sets(order + 1):
-            number, size, others = (
-                {x: i for i, x in enumerate(sites)},
-                len(sites),
-                len(_around(sites)),
-            )
-            pairs = (
-                (i, number.get((x + a, y + b)))
-                for (x, y), i in number.items()
-                for a, b in _STEPS[:2]
-            )
-            bonds, places = _labelled(size, tuple(pair for pair in pairs if pair[1] is not None))
+        for sites, bonds, places, others in graphs_of_sets(order + 1):
+            size = len(sites)
             phases = np.empty(size)
             phases[places] = [sign ** (x + y) for x, y in sites]
             more = range(1 - size, order + 2 - size)

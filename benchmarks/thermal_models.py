@@ -51,7 +51,9 @@ def _fermions(rng, lattice, alike):
     f, count = cj.sites.Fermion(), len(lattice.bonds)
     hoppings = -np.ones(count) if alike else rng.choice([-1, rng.uniform(-1, 1)], count)
     hoppings[0] = -1
-    onsite = rng.uniform(-2.5, 2.5) + rng.uniform(-1, 1, len(lattice.sites)) * (len(lattice.sites) == 2)
+    onsite = rng.uniform(-2.5, 2.5) + rng.uniform(-1, 1, len(lattice.sites)) * (
+        len(lattice.sites) == 2
+    )
     pairs = zip(lattice.bonds, hoppings, strict=True)
     hop = sum(t * f.cdag(*a) * f.c(*b) for (a, b), t in pairs)
     levels = sum(e * f.n(*a) for a, e in zip(lattice.sites, onsite, strict=True))
@@ -117,7 +119,7 @@ def _chain(bond, observable, slices, unit):
 def random_chain(rng):
     """No symmetry at all."""
     bond, observable = (random_hermitian(rng, n).real for n in (4, 2))
-    return _chain(bond / np.ptp(np.linalg.eigvalsh(bond)), observable, [3, 4, 5, 6], 0.6)
+    return _chain(bond / np.ptp(np.linalg.eigvalsh(bond)), observable, [4, 5, 6, 7], 0.6)
 
 
 def spin_chain(rng):
@@ -128,7 +130,7 @@ def spin_chain(rng):
     bond = np.array(cj.Hamiltonian.chain(terms).terms[1]).real
     z, x = (np.array(cj.Hamiltonian.chain(o(0)).terms[0]).real for o in (s.Sz, s.Sx))
     bond -= field * (np.kron(z, np.eye(len(z))) + np.kron(np.eye(len(z)), z)) / 2
-    slices = [3, 4, 5, 6] if spin < 1 else [2, 3, 4]
+    slices = [4, 5, 6, 7] if spin < 1 else [2, 3, 4]
     return _chain(bond, (z, x)[rng.integers(2)], slices, 2 * spin**1.5)
 
 
@@ -137,7 +139,10 @@ def quantum_magnet(rng):
     name = rng.choice(["square", "square", "honeycomb", "cubic", "dimers"])
     spin = 1.0 if name == "square" and rng.random() < 0.3 else 0.5
     delta = round(rng.choice([1, rng.uniform(-1, 2)]), 2)
-    sign, ratio = rng.choice([1, 1, -1]), round(rng.uniform(0.15, 0.8), 2) if name == "dimers" else 1
+    sign, ratio = (
+        rng.choice([1, 1, -1]),
+        round(rng.uniform(0.15, 0.8), 2) if name == "dimers" else 1,
+    )
     return str(name), spin, float(sign), float(delta), ratio
 
 

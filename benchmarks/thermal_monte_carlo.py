@@ -16,7 +16,11 @@ LATTICES = {
     "cubic": {"LATTICE": "simple cubic lattice", "L": 8},
     "dimers": {"LATTICE": "coupled ladders", "L": 16, "W": 16},
 }
-NAMES = {"Energy Density": "energy", "Specific Heat": "heat_capacity", "Susceptibility": "susceptibility"}
+NAMES = {
+    "Energy Density": "energy",
+    "Specific Heat": "heat_capacity",
+    "Susceptibility": "susceptibility",
+}
 
 
 def run(name, spin, sign, delta, ratio, temperature):
@@ -27,9 +31,15 @@ def run(name, spin, sign, delta, ratio, temperature):
         settings |= {f"Jxy{kind}": coupling, f"Jz{kind}": delta * coupling}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         pyalps.runApplication("loop", pyalps.writeInputFiles("run", [settings]))
-        (found,) = pyalps.loadMeasurements(pyalps.getResultFiles(prefix="run"), list(NAMES))
-    pairs = ((own.props["observable"], own.y[0]) for own in found)
-    return {NAMES[n]: [round(y.mean, 6), round(y.error, 6)] for n, y in pairs}
+        wanted = [*NAMES, "Volume", "Number of Sites"]
+        (every,) = pyalps.loadMeasurements(pyalps.getResultFiles(prefix="run"), wanted)
+    found = {own.props["observable"]: own.y[0] for own in every}
+    # ALPS divides by the volume.
+    each = found["Volume"].mean / found["Number of Sites"].mean
+    return {
+        ours: [round(each * x, 6) for x in (found[its].mean, found[its].error)]
+        for its, ours in NAMES.items()
+    }
 
 
 if __name__ == "__main__":

@@ -132,8 +132,9 @@ def quantum_chain(bond, observable, slices):
 
 
 def without_slices(bond, observable, temperature, slices):
-    """The `thermodynamics` of a `quantum_chain`, extrapolated; and the last change in that."""
+    """The `thermodynamics` of a `quantum_chain`, extrapolated; and the error of that."""
     every = [thermodynamics(quantum_chain(bond, observable, n), temperature) for n in slices]
     x = 1 / np.square(slices)
-    whole, rough = (np.polyfit(x[i:], every[i:], len(x) - 1 - i)[-1] for i in range(2))
-    return whole, np.abs(whole - rough)
+    whole, rough, rougher = (np.polyfit(x[i:], every[i:], len(x) - 1 - i)[-1] for i in range(3))
+    # The last change can be small by accident, so the one before counts too.
+    return whole, np.abs(whole - rough) + np.abs(rough - rougher) / 5

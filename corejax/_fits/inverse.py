@@ -164,7 +164,7 @@ def fit_couplings(
             if own.keys() == data.temperatures.keys():
                 return curves
             ground = _of_solution(scheme, jet, own, k)
-            return _Prediction(*map(operator.or_, ground[:-1], curves[:-1]), ground.diagnostics)
+            return _Prediction._make([*map(operator.or_, ground[:-1], curves[:-1]), ground[-1]])
 
         by_setting = {name: x.reshape(len(settings), -1) for name, x in fixed_goal.items()}
         values, slopes, bars, flagged, diagnostics = jax.vmap(at_setting)(

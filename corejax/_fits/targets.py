@@ -86,7 +86,7 @@ def targets_of(
 
 def _curves(targets: Any, temperatures: Any, h: Hamiltonian) -> dict[str, Column]:
     """The temperatures of each target that has any."""
-    known = list(Curves(*4 * [None], h.observables, h.observables).by_name())
+    known = list(Curves(None, None, None, None, h.observables, h.observables).by_name())
     if not isinstance(targets, Mapping):
         raise ValueError(f"targets must be a dict with keys among {known}, not {targets!r}.")
     given = (

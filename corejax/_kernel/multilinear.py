@@ -1,6 +1,6 @@
 """Taylor expansions that are linear in each of a few variables. NumPy's arrays or JAX's.
 
-Their coefficients are mixed derivatives. To differentiate twice by one thing, give it two variables.
+Their coefficients are mixed derivatives. A second derivative by one thing takes two variables.
 """
 
 import itertools

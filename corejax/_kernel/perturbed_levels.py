@@ -15,7 +15,7 @@ Shifts = dict[tuple[int, int], Any]
 
 
 def shifts_of(energies: Any, perturbation: Taylor, tie: Any) -> Shifts:
-    """The ``perturbation`` is in the eigenbasis. Rising ``energies`` within ``tie`` are one level."""
+    """The ``perturbation`` is in the eigenbasis. ``energies`` within ``tie`` are one level."""
     xp, keys = energies.__array_namespace__(), subsets(perturbation)
     levels = xp.cumsum(xp.diff(energies, prepend=energies[..., :1]) > tie, axis=-1)
     together = levels[..., :, None] == levels[..., None, :]

@@ -19,12 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.memory import format_count
-from .graphs import Sets, Terms, distinct_rows, sorted_graphs
+from .graphs import AT_ONCE, Sets, Terms, hashes_of, sorted_graphs
 from .points import Shape
 from .units import Unit, units_of
 
-_MOST_SETS = 3 * 10**6
-"""Of one size, before those that are listed twice are dropped. It bounds the memory."""
+MOST_SETS = 3 * 10**6
+"""Of one size, before those that are listed twice are dropped. It bounds the memory of sums
+over the pairs of blocks in each set."""
 
 
 class Link(NamedTuple):
@@ -80,8 +81,10 @@ def gained_by_unit(network: Network) -> int:
 
 
 @functools.lru_cache(maxsize=4)
-def clusters_of(network: Network, largest: int, kind: str = "connected") -> tuple[Clusters, ...]:
-    """Of up to so many blocks, "units" or orders of "boxes", by size. Too many raise MemoryError."""
+def clusters_of(
+    network: Network, largest: int, kind: str = "connected", most: int = MOST_SETS
+) -> tuple[Clusters, ...]:
+    """Of up to so many blocks, "units" or orders of "boxes". Too many raise a MemoryError."""
     cell, dimensions = sum(len(x.blocks) == 1 for x in network), len(network[0].blocks[0]) - 1
     units = units_of(tuple(link.blocks for link in network)) if kind == "units" else []
     reach = max(np.abs(np.array(blocks)[:, :-1]).max() for blocks, _ in (*network, *units))
@@ -106,39 +109,57 @@ def clusters_of(network: Network, largest: int, kind: str = "connected") -> tupl
         ]
         listed = (
             Sets(sets, np.full(len(sets), sets.shape[1]), touching, lambda *_: slice(None))
-            for sets, touching in _connected_sets(steps, period, largest)
+            for sets, touching in _connected_sets(steps, period, largest, most)
         )
     found = []
     for sets in listed:
         graphs, numbers, order = sorted_graphs(sets, links, period)
-        blocks = decoded(np.take_along_axis(sets.blocks, order, axis=1))
+        codes = np.take_along_axis(sets.blocks, order, axis=1)
+        blocks = np.vstack([decoded(codes[i : i + AT_ONCE]) for i in range(0, len(codes), AT_ONCE)])
         found.append(Clusters(graphs, numbers, blocks, sets.members, sets.touching))
     return tuple(found)
 
 
 def _connected_sets(
-    steps: list[set[int]], period: int, largest: int
+    steps: list[set[int]], period: int, largest: int, most: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each size: the sets' codes, and how many touch each. ``steps`` lead to the neighbours."""
     width = max(map(len, steps))
     neighbours = np.array([[*own, *(width - len(own)) * [0]] for own in steps])
-    levels, sets = [], np.arange(len(steps))[:, None]
-    while len(sets):
+
+    def touching(sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The blocks around each set, and whether each is listed first and lies outside."""
         around = np.sort((sets[..., None] + neighbours[sets % period]).reshape(len(sets), -1))
         is_new = np.diff(around, prepend=around[:, :1] - 1) > 0
         for member in sets.T:
             is_new &= around != member[:, None]
-        levels.append((sets, is_new.sum(axis=1)))
+        return around, is_new
+
+    def grown(sets: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+        found = np.sort(np.c_[sets, blocks])
+        return found - found[:, :1] // period * period
+
+    levels, sets = [], np.arange(len(steps))[:, None]
+    while len(sets):
+        counts, parts = [], []
+        for start in range(0, len(sets), AT_ONCE):
+            around, is_new = touching(sets[start : start + AT_ONCE])
+            counts.append(is_new.sum(axis=1))
+            # The larger sets are first known by their hashes alone, since most come many times.
+            if len(levels) + 1 < largest and sum(map(np.sum, counts)) <= most:
+                rows, blocks = start + np.nonzero(is_new)[0], around[is_new]
+                parts.append((hashes_of(grown(sets[rows], blocks)), rows, blocks))
+        levels.append((sets, np.concatenate(counts)))
         if len(levels) == largest:
             break
-        if (count := int(is_new.sum())) > _MOST_SETS:
+        if (count := int(levels[-1][1].sum())) > most:
             raise MemoryError(
                 f"Clusters of {largest} blocks or units are too many: those of {len(levels) + 1} "
                 f"would be sifted from {format_count(count)}. Lower the order."
             )
-        grown = np.sort(np.c_[sets[np.nonzero(is_new)[0]], around[is_new]])
-        grown -= grown[:, :1] // period * period
-        sets = grown[distinct_rows(grown)[0]]
+        hashes, rows, blocks = map(np.concatenate, zip(*parts, strict=True))
+        firsts = np.unique(hashes, return_index=True)[1]
+        sets = grown(sets[rows[firsts]], blocks[firsts])
     return levels
 
 
@@ -174,7 +195,7 @@ def _sets_of_units(
     steps = [
         {a + b for a in own for b in around[(i + a) % period]} for i, own in enumerate(corners)
     ]
-    levels = _connected_sets(steps, period, largest)
+    levels = _connected_sets(steps, period, largest, MOST_SETS)
     # A set repeats its units and their blocks, so that all are equally long.
     sets = np.vstack([x[:, np.arange(len(levels)) % x.shape[1]] for x, _ in levels])
     members = np.concatenate([np.full(len(x), x.shape[1]) for x, _ in levels])

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+AT_ONCE = 2**13
+"""So many sets are worked on together, within the processor's cache."""
+
 
 class Terms(NamedTuple):
     """Of one size, on each of several graphs. Those that a graph lacks have the colour -1."""
@@ -35,14 +38,37 @@ def sorted_graphs(
     sets: Sets, links: _Coded, period: int
 ) -> tuple[list[Terms], np.ndarray, np.ndarray]:
     """The graphs; which each set is; and the order of its blocks in that."""
-    total, size = sets.blocks.shape
-    copies = [_copies(sets, number, codes, period) for number, (codes, _) in enumerate(links)]
+    (total, size), pieces = sets.blocks.shape, []
+    for start in range(0, total, AT_ONCE):
+        lists, order = _labelled(sets, slice(start, start + AT_ONCE), links, period)
+        firsts, numbers = distinct_rows(np.hstack(lists))
+        pieces.append(([x[firsts] for x in lists], numbers, order.astype(np.int8)))
+    kinds, numbered, orders = zip(*pieces, strict=True)
+    starts = np.cumsum([0, *(len(own[0]) for own in kinds)])
+    lists = [np.vstack(same) for same in zip(*kinds, strict=True)]
+    lists = [x[:, : max(1, (x >= 0).sum(axis=1).max())] for x in lists]
+    firsts, numbers = distinct_rows(np.hstack(lists))
+    numbers = numbers[np.concatenate([x + n for x, n in zip(numbered, starts, strict=False)])]
+    graphs = []
+    for listed, count in zip(lists, sorted({len(codes) for codes, _ in links}), strict=True):
+        colours, places = np.divmod(listed[firsts], size**count)
+        places = np.stack(np.unravel_index(places, count * [size]), axis=-1)
+        graphs.append(Terms(places, colours))
+    return graphs, numbers, np.vstack(orders)
+
+
+def _labelled(
+    sets: Sets, rows: slice, links: _Coded, period: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """For those sets: their terms of each size, as from `_listed` and falling; and the order."""
+    total, size = sets.blocks[rows].shape
+    copies = [_copies(sets, rows, number, codes, period) for number, (codes, _) in enumerate(links)]
     adjacency = np.zeros((total, size, size), np.uint64)
-    for (rows, places), (_, colours) in zip(copies, links, strict=True):
+    for (own, places), (_, colours) in zip(copies, links, strict=True):
         count = places.shape[1]
         marks = _mixed(np.add(colours, len(links) * count))
         for permuted, mark in zip(itertools.permutations(range(count)), marks, strict=True):
-            adjacency[rows, places[:, permuted[0]], places[:, permuted[1 % count]]] += mark
+            adjacency[own, places[:, permuted[0]], places[:, permuted[1 % count]]] += mark
     firsts, alike = distinct_rows(adjacency.reshape(total, -1))
     order = _canonical_order(adjacency[firsts])[alike]
     landing = np.argsort(order, axis=1)
@@ -51,26 +77,21 @@ def sorted_graphs(
     lists = []
     for _, same in itertools.groupby(range(len(links)), lambda i: len(links[i][0])):
         parts = [_listed(landing, *copies[i], links[i][1]) for i in same]
-        listed = np.sort(np.hstack(parts))[:, ::-1]
-        lists.append(listed[:, : max(1, (listed >= 0).sum(axis=1).max())])
-    firsts, numbers = distinct_rows(np.hstack(lists))
-    graphs = []
-    for listed, count in zip(lists, sorted({len(codes) for codes, _ in links}), strict=True):
-        colours, places = np.divmod(listed[firsts], size**count)
-        places = np.stack(np.unravel_index(places, count * [size]), axis=-1)
-        graphs.append(Terms(places, colours))
-    return graphs, numbers, order
+        lists.append(np.sort(np.hstack(parts))[:, ::-1])
+    return lists, order
 
 
-def _copies(sets: Sets, link: int, codes: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
+def _copies(
+    sets: Sets, piece: slice, link: int, codes: np.ndarray, period: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Of one link: the set that each lies in, and its places there."""
-    blocks = sets.blocks
+    blocks = sets.blocks[piece]
     rows, first = np.nonzero(blocks % period == codes[0] % period)
     places = [first]
     for step in codes[1:] - codes[0]:
         inside, place = np.nonzero(blocks[rows] == (blocks[rows, places[0]] + step)[:, None])
         rows, places = rows[inside], [*(x[inside] for x in places), place]
-    owned = sets.owns(link, rows, blocks[rows, places[0]])
+    owned = sets.owns(link, piece.start + rows, blocks[rows, places[0]])
     return rows[owned], np.stack(places, axis=1)[owned]
 
 
@@ -116,10 +137,10 @@ def _mixed(numbers: np.ndarray) -> np.ndarray:
 
 
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each kind of row, and the kind of each.
+    """The first of each kind of row, and the kind of each."""
+    return np.unique(hashes_of(rows), return_index=True, return_inverse=True)[1:]
 
-    Rows are compared by a hash of 64 bits. If that is as good as random, two of three million
-    collide with a chance of 2e-7.
-    """
-    keys = _mixed(rows) @ (_mixed(np.arange(rows.shape[1])) | np.uint64(1))
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+def hashes_of(rows: np.ndarray) -> np.ndarray:
+    """Of 64 bits. If they are as good as random, two of three million collide once in 4e6 times."""
+    return _mixed(rows) @ (_mixed(np.arange(rows.shape[1])) | np.uint64(1))

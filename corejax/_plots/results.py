@@ -12,6 +12,7 @@ from .._flow.result import Flow, by_name
 from .._operators.formula import Formula
 from .._runtime.phase import Phase
 from .._scans.results import OnGrid, Scan
+from .._thermal.result import Thermal
 
 _MOST_COUPLINGS = 8
 _MOST_LABELS = 7
@@ -119,6 +120,7 @@ def phase_diagram(result: Scan, quantity: str | None = None, *, ax: Any = None) 
     Each magnetic order has a colour of its own. Along one coupling the phases are stripes, with
     any quantity as a curve on top. Flagged points are crossed.
     """
+    _refuse_curves(result)
     (x_name, x), *others = grid_axes(result, (1, 2))
     (y_name, y), ax = (
         others[0] if others else ("", np.zeros(1)),
@@ -181,8 +183,14 @@ def _phases_of(result: Any) -> tuple[list[str], dict[str, str]]:
 
 
 def quantities(result: Any) -> dict[str, np.ndarray]:
+    _refuse_curves(result)
     values = by_name(result.energy, result.gap, result.observables)
     return {name: np.asarray(value) + 0.0 for name, value in values.items()}
+
+
+def _refuse_curves(result: Any) -> None:
+    if isinstance(result, Thermal):
+        raise TypeError("This result has temperatures. Draw it with plot.thermal.")
 
 
 def quantity_label(name: str) -> str:

@@ -40,7 +40,7 @@ def thermal(
         value, marker = np.where(ok, value, np.nan), "." if len(t) < _MARKED else None
         (line,) = ax.plot(t, value, **{"label": label, "marker": marker, **style})
         ax.fill_between(t, value - bar, value + bar, color=line.get_color(), alpha=0.25, lw=0)
-        on_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        on_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False, "in_layout": False}
         ax.plot(t[~ok], 0 * t[~ok], "x", color=line.get_color(), markersize=4, **on_axis)
     if isinstance(result, OnGrid) or "label" in style:
         ax.legend()

@@ -134,7 +134,7 @@ class ThermalScan(WithBars, Thermal):
 def on_grid(kind: Any, result: Any, single: bool, derivatives: Any, errors: Any = None) -> Any:
     """``result`` as a scan of that ``kind``. A ``single`` coupling needs no axis."""
 
-    def tensors(orders: Any) -> tuple[Derivatives, ...]:
+    def tensors(orders: Any) -> tuple[Any, ...]:
         found = tuple(
             own if isinstance(own, Curves) else Derivatives(own.energy, own.gap, own.observables)
             for own in orders

@@ -22,7 +22,7 @@ def thermal_point(scheme: Expansion, single: bool, temperatures: Array, jet: Jet
         return (curves_of(result), result._sums.curves), result
 
     result, found = along_jet(numbers, jet)
-    pairs = [_with_sums(*own, result._sums.unseen) for own in found]
+    pairs = [_with_sums(slopes, sums, result._sums.unseen) for slopes, sums in found]
     return on_grid(ThermalScan, result, single, *([x[i] for x in pairs] for i in range(2)))
 
 

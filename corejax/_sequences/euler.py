@@ -1,7 +1,64 @@
+"""The limit of partial sums that may alternate and grow, as those at a temperature do.
+
+Euler's transform takes the mean of neighbouring sums, again and again. Aitken's continues the last
+two changes geometrically. Each depth of the first, and the second on the two shallowest, gives an
+estimate. The constants were set on the first half of the models in docs/performance.md.
+"""
+
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from .orders import Limit
 
+_DEEPEST = 6
+"""So many means cancel an alternation, and more would only bring back the early sums."""
+_AT_A_POLE = 1e-3
+"""A ratio of changes so close to 1 has no sum, and Aitken's tail is cut off."""
+_ROUND_OFF = 50
+"""Of the largest sum, in units of its last digit."""
+_EARLIER = 0.1
+"""The weight of the squared move from two orders before, beside that from one."""
+_RUNNER_UP = 0.1
+"""Each estimate is also doubted by this share of the second smallest move: one may rest by luck."""
+_SHARE_OF_MOVES, _SCATTER = 0.5, 15
+"""The bar holds these multiples of the weighted moves, and of the weighted scatter. The second is
+large, since the weights favour the estimates that agree."""
+_WITHOUT_A_GUIDE = 30
+"""Sums that are all round-off, as a symmetry makes them, cannot choose an estimate for their
+derivatives. The round-off of all but the transform of the later half counts so many times."""
 
-def limit_of_alternating(sums):
-    return Limit(sums[..., -1], jnp.abs(sums[..., -1] - sums[..., -2]) + 1e-14)
+
+def limit_of_alternating(sums: Array, noise: Any = 0) -> Limit:
+    """Along the last axis, of three or more real ``sums`` with that round-off beside their own."""
+    size = jnp.maximum(jnp.abs(lax.stop_gradient(sums)).max(axis=-1), noise)
+    size = jnp.where(size > jnp.finfo(sums.dtype).tiny ** 0.5, size, 1)
+    noise = (noise / size + _ROUND_OFF * jnp.finfo(sums.dtype).eps)[..., None]
+    means = [sums / size[..., None]]
+    for _ in range(min(_DEEPEST, sums.shape[-1] - 3)):
+        means.append((means[-1][..., 1:] + means[-1][..., :-1]) / 2)
+    every = [*means, *(_aitken(x, noise) for x in means[:2] if x is means[0] or x.shape[-1] > 3)]
+    earliest, before, last = (jnp.stack([x[..., i] for x in every], axis=-1) for i in (-3, -2, -1))
+
+    floors = np.full(len(every), _WITHOUT_A_GUIDE, sums.dtype)
+    floors[min(len(means) - 1, (sums.shape[-1] - 1) // 2)] = 1
+    moves = (last - before) ** 2 + _EARLIER * (last - earliest) ** 2 + (floors * noise) ** 2
+    doubts = jnp.sqrt(moves)
+    others = jnp.where(doubts.argmin(-1, keepdims=True) == np.arange(len(every)), np.inf, doubts)
+    doubts += _RUNNER_UP * others.min(axis=-1, keepdims=True)
+    weights = (lax.stop_gradient(doubts.min(axis=-1, keepdims=True)) / doubts) ** 2
+    weights /= weights.sum(axis=-1, keepdims=True)
+    value = jnp.sum(weights * last, axis=-1)
+    parts = _SHARE_OF_MOVES * doubts + _SCATTER * jnp.abs(last - value[..., None])
+    return Limit(size * value, lax.stop_gradient(size * jnp.sum(weights * parts, axis=-1)))
+
+
+def _aitken(sums: Array, noise: Array) -> Array:
+    """From the third sum on. The first is arbitrary, so it counts as no change."""
+    changes = jnp.diff(sums)
+    later, before = changes[..., 1:], changes[..., :-1]
+    ratio = later * before / (before**2 + noise**2)
+    tails = later * ratio * (1 - ratio) / ((1 - ratio) ** 2 + _AT_A_POLE**2)
+    return jnp.concatenate([sums[..., :2], sums[..., 2:] + tails], axis=-1)

@@ -10,7 +10,6 @@ from .._connected.plan import on_blocks_of
 from .._connected.solve import with_cutoff
 from .._connected.sums import model_of
 from .._expansion.scheme import Expansion
-from .._lattices.connected import clusters_of
 from .._lattices.groups import joined_by
 from .._lattices.units import shares_corners
 from .._operators.hamiltonian import Hamiltonian, cell_in, geometry_of
@@ -77,7 +76,7 @@ def _costs(
         if order > first and (least > budget or bytes_of(task, 0, blocks) > _MOST_BYTES):
             return
         try:
-            clusters = clusters_of(network, order, kind)
+            clusters = task.clusters()
         except MemoryError:
             if order == first:
                 raise

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._runtime import memory
 from .operators import Task
-from .sectors import sectors_of
+from .sectors import is_sparse, sectors_of
 
 _MOST_STATES = 2**22
 """A cluster with more has sectors that no dense solver takes, and is not even listed."""
@@ -12,7 +12,7 @@ _A_LEVEL, _A_SQUARE, _A_CUBE = 1e-6, 1.5e-8, 3e-11
 """Seconds for the eigenvalues of a real matrix, by the powers of its size."""
 _WITH_VECTORS, _AN_OPERATOR = 2.5, 1.0
 """The same with eigenvectors, and to take an operator to their basis, as multiples of that."""
-_A_PROJECTION, _THE_BASIS = 4e-11, 5
+_A_PROJECTION, _THE_BASIS = 3e-11, 3
 """Seconds a product, to project on the multiplets; and their basis, in such projections."""
 _COPIES = 5
 """Of each operator's matrix."""
@@ -29,16 +29,18 @@ def seconds_of(task: Task, order: int, blocks: int, graphs: int) -> float:
     total = max(graphs, 2) * plain.sum() * (_WITH_VECTORS + _AN_OPERATOR * count if count else 1)
     if task.plan.space.raising is not None:
         projected = min(graphs, blocks**2) * (1 + count) + _THE_BASIS
-        total += projected * _A_PROJECTION * np.sum(states**2 * sizes)
+        total += projected * _A_PROJECTION * np.sum(states * sizes**2)
     return float(total * (3 if task.is_complex else 1))
 
 
 def bytes_of(task: Task, order: int, blocks: int) -> int:
     states = memory.count_states(len(task.plan.space.odd), blocks)
+    space, entries = task.plan.space, states**2
     if states <= _MOST_STATES:
-        states = max(len(x.codes) for x in sectors_of(task.plan.space, blocks))
+        shapes = ((len(x.codes), x.size) for x in sectors_of(space, blocks))
+        entries = max(n * (size if is_sparse(space, n) else n) for n, size in shapes)
     count = _COPIES * (1 + _operators(task, order, blocks))
-    return count * states**2 * (16 if task.is_complex else 8)
+    return count * entries * (16 if task.is_complex else 8)
 
 
 def require_room(task: Task, order: int) -> None:

@@ -9,13 +9,17 @@ import numpy as np
 from .._connected.orders import most_blocks
 from .._connected.plan import Model, on_blocks_of
 from .._kernel.multilinear import Taylor
+from .._lattices.connected import MOST_SETS, Clusters, clusters_of
 from .._runtime.precision import tolerances
+from .._runtime.progress import doing
 from .plan import Plan, plan_of
 from .spectra import BRA, KET, Operators
 from .traces import Direction
 
 _COLDER = 16
 """Spectra serve temperatures down to the couplings' size over a power of this."""
+_WITHOUT_PAIRS = 4
+"""Without probes, so many times more sets fit in a few gigabytes."""
 _BITS = 40
 """Couplings that agree to so many share their spectra."""
 
@@ -54,6 +58,11 @@ class Task(NamedTuple):
     def is_complex(self) -> bool:
         arrays = *self.plan.split.rests, self.plan.split.fields, *self.plan.probes
         return self.model.dtype.kind == "c" or any(map(np.iscomplexobj, arrays))
+
+    def clusters(self) -> tuple[Clusters, ...]:
+        most = MOST_SETS * (1 if self.responding else _WITHOUT_PAIRS)
+        with doing("listing clusters"):
+            return clusters_of(self.plan.network, self.orders[-1], self.kind, most)
 
     def shifting(self) -> tuple[np.ndarray, np.ndarray]:
         """Whether each observable has a rest, and each part that moves."""
@@ -132,7 +141,7 @@ def on_one_and_two(probe: Any, odd: tuple[int, ...]) -> tuple[Any, Any]:
 
     def on_two(order: str, first: Any, passed: Any, second: Any) -> Any:
         parts = (first, second * ~is_odd), (passed, second * is_odd)
-        total = sum(xp.einsum(f"skab,tlcd->{order}klacbd", *part) for part in parts)
+        total: Any = sum(xp.einsum(f"skab,tlcd->{order}klacbd", *part) for part in parts)
         return total.reshape(sites**2, kinds**2, size**2, size**2)
 
     squares = (adjoint[:, None] @ probe).reshape(-1, kinds, size, size)
@@ -166,7 +175,7 @@ def fingerprint(operators: Operators, graphs: Any) -> bytes:
 
 
 def _tie(hamiltonian: list[Any], order: int, cold: Any) -> Any:
-    """Levels that lie δ apart cost (βδ)² if they are taken together, and else ε/(βδ)^(1 + order)."""
+    """To take levels δ apart as one errs by (βδ)², and to part them by ε/(βδ)^(1 + order)."""
     xp, eps = cold.__array_namespace__(), np.finfo(cold.dtype).eps
     size = xp.stack([xp.abs(x).max() for x in hamiltonian]).max()
     steps = xp.floor(xp.log(xp.maximum(size * cold, 1)) / np.log(_COLDER) + 1e-3)

@@ -38,8 +38,8 @@ class Space(NamedTuple):
     @property
     def densities(self) -> np.ndarray:
         """(1 + charges, states): what a field can multiply. That is 1, and each U(1) charge."""
-        own = (x for x, order in zip(self.charges, self.orders, strict=True) if not order)
-        return np.array([len(self.odd) * [1], *(x - np.mean(x) for x in own)])
+        own = (np.array(x) for x, order in zip(self.charges, self.orders, strict=True) if not order)
+        return np.array([len(self.odd) * [1], *(x - x.mean() for x in own)])
 
 
 class Split(NamedTuple):
@@ -95,8 +95,8 @@ def plan_of(model: Model, responding: tuple[bool, ...]) -> Plan:
     fields = matrices[0].diagonal(0, 2, 3).mean(axis=1) @ np.linalg.pinv(space.densities)
     shifts = (fields @ space.densities)[:, None, :, None] * np.eye(len(odd))
     rests = [cleaned(matrices[0] - shifts), *matrices[1:]]
-    terms = [(x, noise) for same in rests for part in same for x in part if x.any()]
-    if not probes and (raising := raising_operator(terms, odd)) is not None:
+    every = [(x, noise) for same in rests for part in same for x in part if x.any()]
+    if not probes and (raising := raising_operator(every, odd)) is not None:
         space = space._replace(raising=raising.astype(complex).tobytes())
     lengths = [len(x) for x in colours[0][0].matrices[:count]]
     split = Split(rests, fields, np.repeat(np.eye(count, dtype=bool), lengths, axis=1))
@@ -105,5 +105,5 @@ def plan_of(model: Model, responding: tuple[bool, ...]) -> Plan:
 
 def pattern_of(matrices: np.ndarray) -> np.ndarray:
     """Where any of them, or of their adjoints, has an entry."""
-    found = matrices.reshape(-1, *matrices.shape[-2:]).any(axis=0)
+    found: Any = matrices.reshape(-1, *matrices.shape[-2:]).any(axis=0)
     return found | found.T

@@ -14,6 +14,7 @@ from .._expansion.limits import Part
 from .._expansion.quantities import momenta, pairs_between
 from .._expansion.scheme import Expansion
 from .._lattices.lattice import Geometry
+from .._runtime.batching import constant
 from .._runtime.programs import program
 from .._runtime.status import Reported, Status
 from .._runtime.tables import Columns, as_text, columns_of, with_bar
@@ -57,10 +58,10 @@ class ThermalSums:
 
 
 @program()
-def limit_of(sums: Array, unseen: Array) -> Limit:
+def limit_of(sums: Array, unseen: Array, noise: Any = 0) -> Limit:
     """Of real ``sums`` whose first axes are those of ``unseen``."""
     share = unseen.reshape(unseen.shape + (sums.ndim - 1 - unseen.ndim) * (1,))
-    value, error = limit_of_alternating(sums)
+    value, error = limit_of_alternating(sums, noise)
     first = jnp.abs(jax.lax.stop_gradient(sums[..., 1:3] - sums[..., :1])).max(axis=-1)
     return Limit(value, error + share * first)
 
@@ -104,7 +105,7 @@ class Thermal(Reported):
             "clusters; raise sites or the budget, or for a gapped phase use blocks"
         ),
         Status.OUT_OF_REACH: (
-            "the states that the step has dropped are excited; keep more, or pass the original model"
+            "states that the step dropped are excited; keep more, or pass the original model"
         ),
     }
 
@@ -129,7 +130,7 @@ class Thermal(Reported):
         )
         for name, values in curves_of(self).by_name().items():
             columns[name] = list(map(with_bar, np.ravel(values), np.ravel(bars[name])))
-        columns["status"] = self._columns()["status"]
+        columns["status"] = self._columns()["status"].tolist()
         return f"{as_text(columns)}\n{self.message}"  # type: ignore[arg-type]
 
     def structure_factor(self, name: str, k: Any) -> Array:
@@ -147,7 +148,7 @@ class Thermal(Reported):
     def message(self) -> str:
         """How many temperatures have each status, and down to where the sums hold."""
         lines = super().message.replace(" points: ", " temperatures: ")
-        lowest = np.ravel(self.lowest_temperature)
+        lowest = np.ravel(constant(self.lowest_temperature))
         if not np.isfinite(lowest := lowest[~np.isnan(lowest)]).any():
             reach = "the sums hold at no temperature"
         else:

@@ -1,15 +1,22 @@
 """The sectors that all clusters of one size share, and the tables of operators within them."""
 
 import functools
+import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._connected.tables import table_between
+from .._runtime.devices import is_on_cpu
+from .._runtime.programs import is_staged
 from .._runtime.recent import recent
 from .._tensors.spin import highest_weights, twice_sz
 from .plan import Space
+
+_making = threading.Lock()
+_DENSE = 200
+"""Up to so many states, a dense product takes no longer than SciPy does to set up a sparse one."""
 
 
 class Sector(NamedTuple):
@@ -28,7 +35,8 @@ class Links(NamedTuple):
     rows: Any
     columns: Any
     numbers: Any
-    """(states, states): that of each pair. The last link stands for all others, and is zero."""
+    """(states, states): that of each pair. The last link stands for all others, and is zero.
+    It is None if the sector `is_sparse`."""
     entries: list[Any]
     """(places, links) for each size of term, as in a `Table`."""
 
@@ -53,7 +61,7 @@ def sectors_of(space: Space, blocks: int) -> tuple[Sector, ...]:
     for codes, own in zip(every, charges, strict=True):
         # S⁺ maps a sector onto the next, and the highest members are those that it destroys.
         raised, digits = 0, codes[:, None] // strides % len(space.odd)
-        for state, site in np.argwhere(raising.any(axis=0)[digits])[:1]:
+        for state, site in np.argwhere(raising[:, digits].any(axis=0))[:1]:
             change = np.abs(raising[:, digits[state, site]]).argmax() - digits[state, site]
             raised = len(every[labels[codes[state] + change * strides[site]]])
         if (twice := spins[codes[0]]) >= 0 and len(codes) > raised:
@@ -66,14 +74,21 @@ def bases_of(space: Space, blocks: int) -> list[np.ndarray | None]:
     """(product states, size) for each sector; None where those are its basis."""
     sectors = sectors_of(space, blocks)
     if (raising := space.spin) is None:
-        return len(sectors) * [None]
+        return [None for _ in sectors]
 
     def make() -> list[np.ndarray | None]:
         every = highest_weights(raising, blocks)
-        rows = (every[len(own.members)][own.codes] for own in sectors)
-        return [x[:, abs(x).power(2).sum(axis=0) > 0.5].toarray() for x in rows]
+        rows = (every[len(own.members)][own.codes].toarray() for own in sectors)
+        return [x.compress(np.linalg.norm(x, axis=0) > 0.5, axis=1) for x in rows]
 
-    return recent((space, blocks), make)
+    # The threads that share the graphs must not each make their own.
+    with _making:
+        return recent((space, blocks), make)
+
+
+def is_sparse(space: Space, states: int) -> bool:
+    """Whether a sector's operators are projected on its multiplets without being made dense."""
+    return space.raising is not None and states > _DENSE and is_on_cpu() and not is_staged()
 
 
 def links_of(
@@ -83,12 +98,13 @@ def links_of(
     count, pairs = len(codes), zip(patterns, places, strict=True)
     tables = [table_between(space.odd, blocks, codes, codes, *pair) for pair in pairs]
     keys = [(count * np.arange(count) + x.columns)[x.entries > 0] for x in tables]
-    numbers = np.zeros(count**2, np.int32)
-    numbers[np.concatenate(keys)] = 1
-    links = np.append(np.flatnonzero(numbers), 0)
-    numbers[:], numbers[links[:-1]], entries = len(links) - 1, np.arange(len(links) - 1), []
+    links, entries, numbers = np.unique(np.concatenate(keys)), [], None
     for table, own in zip(tables, keys, strict=True):
-        entries.append(np.zeros((len(table.entries), len(links)), np.int32))
-        entries[-1][np.nonzero(table.entries)[0], numbers[own]] = table.entries[table.entries > 0]
-    rows, columns = np.divmod(links.astype(np.int32), count)
-    return Links(rows, columns, numbers.reshape(count, count), entries)
+        entries.append(np.zeros((len(table.entries), len(links) + 1), np.int32))
+        where = np.nonzero(table.entries)
+        entries[-1][where[0], links.searchsorted(own)] = table.entries[where]
+    if not is_sparse(space, count):
+        numbers = np.full((count, count), len(links), np.int32)
+        numbers.flat[links] = np.arange(len(links))
+    rows, columns = np.divmod(np.append(links, 0), count)
+    return Links(rows.astype(np.int32), columns.astype(np.int32), numbers, entries)

@@ -120,12 +120,12 @@ def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Ou
         if name in probes:
             raise ValueError(f"{name!r} is a Modulated observable and an operator. Rename one.")
     model = model_of(h, scheme, probes := dict(sorted((probes | modulated).items())))
-    own, moving, count = on_blocks_of(model), [], 0
-    for name, span in ((None, model.spans.terms), *model.spans.observables):
+    own, moving, count = on_blocks_of(model), list[int](), 0
+    for owner, span in ((None, model.spans.terms), *model.spans.observables):
         parts = range(count, count := count + len(span.parts()))
-        if name in waves_of(h) and len(parts) > 1:
-            raise ValueError(f"The Modulated observable {name!r} cannot be traced. Keep it fixed.")
-        moving += parts if isinstance(h, Spanned) and (name is None or len(parts) > 1) else []
+        if owner in waves_of(h) and len(parts) > 1:
+            raise ValueError(f"The Modulated observable {owner!r} cannot be traced. Keep it fixed.")
+        moving += parts if isinstance(h, Spanned) and (owner is None or len(parts) > 1) else []
     orders = orders_of(own.network, own.sites.each * len(cell_in(h)), scheme)
     task = Task(model, tuple(n in waves for n in probes), tuple(moving), scheme.clusters, orders)
 

@@ -4,6 +4,7 @@ Nothing here depends on the temperature or on a field. On a CPU and outside ``ji
 NumPy's, which compiles nothing and can do without eigenvectors; elsewhere they are JAX's.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -78,22 +79,23 @@ def levels_of(
     """For each sector. The ``patterns`` are those of the operators on one block and on two."""
     blocks, space = graphs.kinds.shape[1], plan.space
     terms, found = _terms_of(graphs), list[Levels]()
-    wanted = [(plan.patterns, places)]
+    wanted: list[Any] = [(plan.patterns, places)]
     wanted += [
         ([pattern_of(x)], [own])
         for x, own in zip(patterns, (places[0], pairs_of(blocks)), strict=False)
     ]
-    key = blocks, space, places, *(x.tobytes() for own, _ in wanted for x in own)
-    for number, (sector, basis) in enumerate(
-        zip(sectors_of(space, blocks), bases_of(space, blocks), strict=True)
-    ):
-        links = recent(
-            (*key, number), lambda x=sector: [links_of(space, blocks, x.codes, *y) for y in wanted]
-        )
+    on_host = is_on_cpu() and not is_staged()
+    key = on_host, blocks, space, places, *(x.tobytes() for own, _ in wanted for x in own)
+    sectors = sectors_of(space, blocks)
+
+    def tables(number: int) -> list[Links]:
+        return [links_of(space, blocks, sectors[number].codes, *own) for own in wanted]
+
+    for number, basis in enumerate(bases_of(space, blocks)):
+        links = recent((*key, number), functools.partial(tables, number))
         if is_staged():
             # One sector after another, or XLA would hold them all in memory at once.
             operators = lax.optimization_barrier((operators, found[-1:]))[0]
-        on_host = is_on_cpu() and not is_staged()
         own = (_of_sector if on_host else _on_device)(order, terms, links, basis, operators)
         found.append(own if is_staged() else jax.device_get(own))
     return found
@@ -130,9 +132,11 @@ def _of_sector(
     order: int, terms: _Terms, links: list[Links], basis: Any, operators: Operators
 ) -> Levels:
     xp, tie = operators.tie.__array_namespace__(), operators.tie
-    states, (graphs, count) = len(links[0].numbers), terms.counts.shape
+    states, (graphs, count) = len(links[0].numbers if basis is None else basis), terms.counts.shape
 
     def dense(values: Any, own: Links = links[0]) -> Any:
+        if own.numbers is None:
+            return _projected(values, own, basis)
         matrix = xp.take(values, own.numbers, axis=-1)
         if basis is None:
             return matrix
@@ -206,6 +210,18 @@ def _of_sector(
 
 
 _on_device = program(static=1, derivative=False)(_of_sector)
+
+
+def _projected(values: np.ndarray, links: Links, basis: np.ndarray) -> np.ndarray:
+    from scipy.sparse import csr_array
+
+    def one(own: np.ndarray) -> np.ndarray:
+        (used,) = own.nonzero()
+        where = links.rows[used], links.columns[used]
+        return basis.conj().T @ (csr_array((own[used], where), 2 * [len(basis)]) @ basis)
+
+    found = np.array([one(own) for own in values.reshape(-1, values.shape[-1])])
+    return found.reshape(*values.shape[:-1], *found.shape[1:])
 
 
 def _values(matrices: Any, colours: Any, entries: Any) -> Any:

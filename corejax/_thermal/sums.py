@@ -17,7 +17,8 @@ from .._connected.lattice_sums import embeddings_of, reach_of
 from .._connected.tables import graphs_of
 from .._expansion.boxes import displacements
 from .._kernel.multilinear import Taylor, collected, product
-from .._lattices.connected import Clusters, clusters_of
+from .._lattices.connected import Clusters
+from .._runtime.devices import is_on_cpu
 from .._runtime.jobs import spread
 from .._runtime.precision import full_precision
 from .._runtime.programs import is_staged
@@ -32,8 +33,9 @@ from .sectors import sectors_of
 from .spectra import BRA, KET, levels_of, pairs_of
 from .traces import inverse_temperature, log_traces
 
-_WORTH_SHARING = 0.02
-"""Seconds, from which the graphs of one size are shared among the cores or devices."""
+_WORTH_SHARING, _WORTH_THREADS = 0.02, 0.5
+"""Seconds, from which the graphs of one size are shared among the cores or devices, and from which
+one graph keeps several cores busy."""
 
 
 class Sums(NamedTuple):
@@ -99,8 +101,7 @@ def _summed(
 ) -> list[Sums]:
     plan, xp = task.plan, beta.__array_namespace__()
     require_room(task, order)
-    with doing("listing clusters"):
-        every = clusters_of(plan.network, task.orders[-1], task.kind)
+    every = task.clusters()
     operators, fields = operators_at(task, order, couplings, probes, cold)
     directions, patterns = directions_of(task, order), patterns_of(task)
 
@@ -129,7 +130,10 @@ def _summed(
         )
     ]
     if xp is np:
-        found = spread(solved, jobs, bytes_of(task, order, every[-1].size))
+        alone = [job for job in jobs if _is_heavy(task, order, every[job[0]])]
+        found = list(map(solved, alone))
+        jobs = alone + (rest := [job for job in jobs if all(job is not x for x in alone)])
+        found += spread(solved, rest, bytes_of(task, order, every[rest[0][0]].size))
     else:
         found = []
         for job in jobs:
@@ -144,7 +148,15 @@ def _summed(
 
 def _shares(task: Task, order: int, clusters: Clusters) -> int:
     is_long = seconds_of(task, order, clusters.size, clusters.kinds) > _WORTH_SHARING
-    return min(clusters.kinds, max(cpu_cores(), jax.local_device_count()) if is_long else 1)
+    if not is_long or _is_heavy(task, order, clusters):
+        return 1
+    return min(clusters.kinds, max(cpu_cores(), jax.local_device_count()))
+
+
+def _is_heavy(task: Task, order: int, clusters: Clusters) -> bool:
+    """A few large graphs are better solved one by one, with all of LAPACK's threads."""
+    is_few = is_on_cpu() and clusters.kinds < 2 * cpu_cores() and clusters.size > 1
+    return is_few and seconds_of(task, order, clusters.size, 1) > _WORTH_THREADS
 
 
 def _wanted(task: Task, order: int, blocks: int, logs: list[Taylor], beta: Any) -> list[Any]:

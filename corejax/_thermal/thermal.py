@@ -43,7 +43,7 @@ def thermal(
     operators: Mapping[str, Operator] | None = None,
     precision: str | None = None,
 ) -> Thermal:
-    """The thermodynamics of the infinite lattice, with error bars and a status for each temperature.
+    """The thermodynamics of the infinite lattice, with bars and a status for each temperature.
 
     Args:
         hamiltonian: or the result of `renormalize`, whose numbers are then per original site.

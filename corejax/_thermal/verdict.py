@@ -16,19 +16,26 @@ from .._expansion.scheme import Expansion
 from .._expansion.solution import HIDDEN, spoiled, without_hidden
 from .._operators.hamiltonian import Hamiltonian, sites_in_cell
 from .._operators.terms import spread
+from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
 from .._step.cutoff import LARGEST_WEIGHT
 from .result import Curves, Thermal, ThermalSums, curves_of, limit_of
 
 _GUARDS = 2.0 ** np.r_[5 : -6 : -1 / 3, -6:-13:-1]
-"""In units of the largest coupling. The fcc Ising model, with its 12 neighbours, orders at 10."""
+"""In units of the largest coupling. Even the fcc Ising model orders at only 10."""
 _WIDEST = 0.2
 """No bar may exceed this share of its number plus that number's floor."""
 _FLOOR = 0.05
-"""As a share of each number's natural unit. A smaller one need not be known to a share of itself."""
-_A_LOOP = 1.0
-"""The margin on the estimate of a loop."""
+"""As a share of each number's natural unit. Below it, a bar need not shrink with its number."""
+_A_LOOP = 2
+"""The shortest loops that pass through a bond: two on the honeycomb and pyrochlore lattices."""
+_OF_LOOPS = 1, 1, 2, 5, 1, 0.5
+"""For each of the `Curves`, what a loop of six adds, as a multiple of its share in the energy.
+Each derivative by β raises that. In a susceptibility a loop enters one order later."""
+_NEAR, _OF_NEIGHBOURS = 0.4, 0.4
+"""Within the first of a guard, in ln T, a bar is at least the second times the geometric mean of
+those at the guards on its two sides."""
 
 
 def with_guards(temperatures: Array, size: Array) -> Array:
@@ -54,7 +61,7 @@ def unseen_loops(length: int, entropies: Array, bonds: Array, copies: Array) -> 
         copies @ squares.sum(axis=1), jnp.finfo(squares.dtype).tiny
     )
     lost = jnp.abs(lax.stop_gradient(entropies[..., 1] - entropies[..., 0]))
-    return _A_LOOP * length * jnp.minimum(2 * lost * strongest, 1) ** (length / 2 - 1)
+    return _A_LOOP * jnp.minimum(2 * lost * strongest, 1) ** (length / 2 - 1)
 
 
 def holds(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> Array:
@@ -79,7 +86,8 @@ def _miss(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> 
     The energies hold an arbitrary constant, so their bars count through the entropy's.
     """
     warm, shares = temperatures + spread(h.terms), []
-    triples = [(values.entropy, bars.entropy, 1), (values.heat_capacity, bars.heat_capacity, 1)]
+    triples: list[Any] = [(values.entropy, bars.entropy, 1)]
+    triples.append((values.heat_capacity, bars.heat_capacity, 1))
     for name in values.observables:
         size = spread(h.observables[name])
         triples.append((size, bars.observables[name], 0))
@@ -92,18 +100,10 @@ def _miss(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> 
 
 def judged(h: Hamiltonian, sums: ThermalSums, asked: Array, every: Array, status: Array) -> Thermal:
     """The ``sums`` are at ``every`` temperature, `with_guards`. The ``status`` is the input's."""
-    leaves, tree = jax.tree.flatten(sums.curves)
-    limits = limit_of(jnp.stack(leaves, axis=1), sums.unseen)
-    values, bars = (jax.tree.unflatten(tree, list(x.T)) for x in limits)
+    fixed = lax.stop_gradient(every)
+    values, bars = _limits(h, sums, fixed)
     at_cutoff = values.observables.get(HIDDEN, 0 * every) * sites_in_cell(h)
     sums, values, bars = without_hidden((sums, values, bars))
-
-    # The three are extrapolated apart, so F = E - TS checks them.
-    fixed = lax.stop_gradient(every)
-    apart = jnp.abs(lax.stop_gradient(values.energy - values.free_energy - every * values.entropy))
-    allowed = bars.energy + bars.free_energy + fixed * bars.entropy
-    factor = jnp.maximum(1, apart / allowed)
-    bars = bars._replace(**{name: factor * getattr(bars, name) for name in Curves._fields[:3]})
 
     is_given = jnp.append(_is_temperature(asked.ravel()), np.ones(len(_GUARDS), bool))
     failure = jnp.where(holds(h, values, bars, fixed) | ~is_given, 0, fixed).max()
@@ -121,7 +121,36 @@ def judged(h: Hamiltonian, sums: ThermalSums, asked: Array, every: Array, status
     values, bars = spoiled(as_asked((values, bars)), h, as_asked(bad) != 0)
     sums = jax.tree.map(lambda x: jnp.where(as_asked(bad).T == 0, x.T, np.nan).T, as_asked(sums))
     lowest = jnp.where(status == 0, lowest, np.nan)
-    return Thermal(asked, *values, as_asked(statuses), lowest, bars, sums, Expansion())
+    fields = asked, *values, as_asked(statuses), lowest, bars, sums, Expansion()
+    return Thermal(*fields)
+
+
+def _limits(h: Hamiltonian, sums: ThermalSums, temperatures: Array) -> tuple[Curves, Curves]:
+    """And their bars, at temperatures `with_guards`."""
+    leaves, tree = jax.tree.flatten(sums.curves)
+    names, tolerance = h.observables, tolerances(temperatures.dtype).input
+    # A mean that a symmetry makes zero is all round-off, of the size of its operator.
+    means = {name: tolerance * spread(terms) for name, terms in names.items()}
+    floors = Curves(0, 0, 0, 0, means, dict.fromkeys(names, 0))
+    shares = Curves(*_OF_LOOPS[:4], *(dict.fromkeys(names, x) for x in _OF_LOOPS[4:]))
+    noise, loops = (jnp.array(jax.tree.leaves(x), temperatures.dtype) for x in (floors, shares))
+    limits, errors = limit_of(jnp.stack(leaves, axis=1), sums.unseen[:, None] * loops, noise)
+
+    # A bar can pass close to zero by luck, but hardly at the guards on both sides too.
+    ladder, guards = (x[-len(_GUARDS) :] for x in (jnp.log(temperatures), errors))
+    beside = jnp.sqrt(guards[2:]) * jnp.sqrt(guards[:-2])
+    nearest = jnp.abs(jnp.log(temperatures)[:, None] - ladder[1:-1])
+    near = (nearest.min(axis=1) < _NEAR)[:, None]
+    errors = jnp.maximum(
+        errors, jnp.where(near, _OF_NEIGHBOURS * beside[nearest.argmin(axis=1)], 0)
+    )
+    values, bars = (jax.tree.unflatten(tree, list(x.T)) for x in (limits, errors))
+
+    # The three are extrapolated apart, so F = E - TS checks them.
+    apart = lax.stop_gradient(values.energy - values.free_energy - temperatures * values.entropy)
+    allowed = bars.energy + bars.free_energy + temperatures * bars.entropy
+    factor = jnp.maximum(1, jnp.abs(apart) / allowed)
+    return values, bars._replace(**{n: factor * getattr(bars, n) for n in Curves._fields[:3]})
 
 
 def _is_temperature(values: Array) -> Array:
