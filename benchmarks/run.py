@@ -42,7 +42,7 @@ SECTIONS = {
         *(connected.series_coefficients, connected.series_transitions, connected.series_bars),
         connected.unit_bars,
         *(connected.connected_limits, connected.series_speed),
-        *(temperature.thermal_known, temperature.thermal_bars),
+        *(temperature.thermal_known, temperature.thermal_bars, temperature.thermal_correlations),
         *(temperature.thermal_speed, temperature.thermal_large),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),

@@ -9,7 +9,8 @@ import thermal_models
 from common import fresh, report, timed
 
 import corejax as cj
-from test_thermal import HEISENBERG, connected, heisenberg, table
+import thermal_reference as exact
+from test_thermal import HEISENBERG, connected, fermions, heisenberg, table
 
 SOLVE = """
 import warnings; warnings.simplefilter("ignore")
@@ -75,11 +76,45 @@ def thermal_bars(first: int = thermal_models.TESTED, budget: float = 4) -> None:
     for name, own in rows.items():
         misses, sharp = np.transpose(own)
         ok, limits = ~np.isnan(misses), {"least": 0.95} if name == "all" else {}
-        title = f"{name}: {ok.sum()} of {len(ok)} temperatures ok, {sharp.sum():.0f} with a sharper reference"
+        title = f"{name}: {ok.sum()} of {len(ok)} ok, {sharp.sum():.0f} with a sharper reference"
         report(
             f"{title}; of those, all numbers within bars", np.mean(misses[sharp > 0] <= 1), **limits
         )
         report("  most bars off", np.nanmax(misses), most=3)
+
+
+def thermal_correlations(first: int = thermal_models.TESTED) -> None:
+    """The bars of <c†c> and of its structure factor, for seeded free fermions"""
+    warnings.simplefilter("ignore")
+    misses, fermion = [], cj.sites.Fermion()
+    for seed in range(first, first + 12):
+        rng = np.random.default_rng(seed)
+        lattice = getattr(cj.lattices, ("square", "triangular", "honeycomb", "kagome")[seed % 4])()
+        mu, sites = rng.uniform(-2.5, 2.5), lattice.sites
+        operators = {"c": sum(fermion.c(*a) for a in sites)}
+        t = cj.thermal(fermions(lattice, mu), [4, 2.8, 2, 1.4, 1], budget=2, operators=operators)
+        angles = exact.angles(2, 48)
+        hoppings, onsite = len(lattice.bonds) * [-1], len(sites) * [-mu]
+        levels, states = np.linalg.eigh(
+            exact.bloch_matrices(lattice.bonds, hoppings, onsite, angles)
+        )
+        filled = 1 / (1 + np.exp(levels / np.asarray(t.temperatures)[:, None, None]))
+        densities = np.einsum("kan,tkn,kbn->tkab", states, filled, states.conj())
+        pairs = []
+        for cell in (1, 0), (1, 1), (2, 0):
+            known = (densities[:, :, 0, 0] * np.exp(1j * angles @ cell)).mean(axis=1)
+            pairs.append((known, "correlation", (*cell, *sites[0][2:])))
+        for n in rng.integers(len(angles), size=3):
+            k = np.linalg.solve(lattice.vectors, angles[n])
+            phases = np.exp(1j * np.array(lattice.basis) @ k)
+            pairs.append(
+                (phases.conj() @ densities[:, n] @ phases / len(sites), "structure_factor", -k)
+            )
+        for known, method, where in pairs:
+            value, bar = (getattr(x, method)("c", where) for x in (t, t.errors))
+            misses += list((abs(value - known) / (bar + 1e-12))[t.ok])
+    report(f"of {len(misses)} numbers, within their bars", np.mean(np.less(misses, 1)), least=0.95)
+    report("most bars off", max(misses), most=3)
 
 
 def thermal_speed() -> None:

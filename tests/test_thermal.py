@@ -388,9 +388,32 @@ def test_a_step_reaches_low_temperatures_and_is_flagged_at_high_ones():
     assert np.isnan(result.susceptibilities["middle"]).all() and "'middle' is NaN" in result.message
 
 
+@pytest.mark.slow
+def test_a_modulated_bond_needs_a_block_that_holds_its_period():
+    """Else its susceptibility is not known, and must not read as zero."""
+    hop = FERMION.cdag(0) * FERMION.c(1)
+    bond = hop + hop.dagger()
+    h = cj.Hamiltonian.chain(-bond, observables={"O": cj.Modulated(bond)})
+    single, pairs = (cj.thermal(h, 1.5, cj.Expansion(10, block=n)) for n in (None, 2))
+    assert single.ok and np.isnan(single.susceptibilities["O"]) and "its period" in single.message
+    k = exact.angles(1, 500)
+    known = np.mean(2 * np.sin(k) ** 2 * np.tanh(np.cos(k) / 1.5) / np.cos(k)) / 2
+    assert abs(pairs.susceptibilities["O"] - known) < pairs.errors.susceptibilities["O"] < 1e-3
+
+
+@pytest.mark.slow
+def test_the_unit_of_energy_and_a_constant_observable_change_nothing():
+    h, scheme = heisenberg(L.triangular(), 0.3), connected(6)
+    plain = cj.thermal(h, [3.0, 0.3], scheme)
+    joules = cj.thermal(1e-22 * h, [3e-22, 3e-23], scheme, observables={"one": [np.eye(2)]})
+    assert plain.status.tolist() == joules.status.tolist() == [0, cj.Status.NOT_CONVERGED]
+    units = [1e-22, 1e-22, 1, 1, 1, 1e22]
+    assert_allclose(table(joules)[0] / units, table(plain)[0], rtol=1e-8)
+    assert_allclose(table(joules.errors)[0] / units, table(plain.errors)[0], rtol=1e-4)
+
+
 def test_bad_input_names_its_remedy():
     h, scheme = xy_chain(1, 0, 0.7), cj.Expansion(8)
-    bond = {"b": cj.Modulated(PAULI.Z(0) * PAULI.Z(1))}
     for arguments, options, error, text in (
         ((h, [1, 0]), {}, ValueError, "above zero. For the ground state, use solve"),
         ((h, [np.inf]), {}, ValueError, "finite"),
@@ -403,10 +426,9 @@ def test_bad_input_names_its_remedy():
         ((h, 1, cj.Expansion(2)), {}, ValueError, "sites=3 or more"),
         ((h, 1, cj.Expansion(40)), {}, MemoryError, "Lower sites"),
         ((h, 1, scheme), {"budget": 3}, ValueError, "fixes the clusters"),
-        ((h, 1, scheme), {"observables": bond}, ValueError, "holds a whole period"),
         ((jax.tree.map(lambda x: x * np.nan, h), 1, scheme), {}, ValueError, "NaN"),
         ((xy_chain, 1), {}, TypeError, "Call the model"),
-        ((cj.models.schwinger(1.0), 1), {}, ValueError, "Gauss's law"),
+        ((cj.models.su2_gauge(1.0), 1), {}, ValueError, "Gauss's law"),
     ):
         with pytest.raises(error, match=text):
             cj.thermal(*arguments, **options)

@@ -255,12 +255,12 @@ def test_the_command(tmp_path, capsys):
         "2",
         "1",
     ]
-    assert main([*arguments, "--sites", "8", "--out", str(tmp_path / "chain")]) == 0
+    assert main([*arguments, "--sites", "8", "--spin", "z", "--out", str(tmp_path / "chain")]) == 0
     assert (
         "3 of 3 temperatures: ok" in capsys.readouterr().out and (tmp_path / "chain.png").exists()
     )
     row = next(csv.DictReader((tmp_path / "chain.csv").read_text().splitlines()))
-    assert_allclose(
-        float(row["energy"]), exact.thermodynamics(exact.xy_chain(1, 0, 0.7), 4)[1], atol=1e-7
-    )
+    known = exact.thermodynamics(exact.xy_chain(1, 0, 0.7), 4)
+    found = float(row["energy"]), 4 * float(row["susceptibilities.Sz"])
+    assert_allclose(found, known[[1, 5]], atol=1e-7)
     assert main([*arguments, "-1"]) == 2 and "above zero" in capsys.readouterr().err

@@ -35,7 +35,7 @@ from .._thermal.thermal import thermal
 from .._version import __version__
 from .compare import compare
 from .console import one_line, patient_streams, with_negative_numbers
-from .families import SOLVABLE, Model, find_hamiltonian, find_model
+from .families import SOLVABLE, Model, find_hamiltonian, find_model, total_spin
 from .report import write_curves, write_plot, write_table
 
 
@@ -83,6 +83,8 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--sites", type=int, help="the most in a cluster (default: by the budget)")
     text = "with --sites, which clusters to sum over (default: connected)"
     sub.add_argument("--clusters", choices=CLUSTERS, help=text)
+    text = "also give the mean and the susceptibility of this component of the total spin"
+    sub.add_argument("--spin", choices=["x", "y", "z"], help=text)
     sub.add_argument("--out", help="also write OUT.csv and OUT.png")
     sub.add_argument("--no-plot", action="store_true", help="with --out, write the table alone")
 
@@ -196,6 +198,7 @@ def _thermal(options: argparse.Namespace) -> int:
             None if options.sites is None else Expansion(options.sites, clusters=clusters),
             tolerance=options.tolerance,
             budget=options.budget,
+            observables=options.spin and {f"S{options.spin}": total_spin(h, options.spin)},
         )
     print(result.summary)
     if paths:

@@ -19,6 +19,7 @@ from .._solve.levels import levels
 from .._solve.solve import solve
 from .._step.renormalize import renormalize
 from .._step.scheme import Scheme
+from .._thermal.thermal import thermal
 
 
 def _plane(field: Any) -> Any:
@@ -39,6 +40,10 @@ CALLS: dict[str, Callable[[], Any]] = {
     "gradient of boxes": lambda: jax.grad(lambda x: solve(_plane(x), Expansion(9)).energy)(5.0),
     "series to order 9": lambda: _numbers(solve(_plane(5.0), Series(9))),
     "scan of 64 boxes": lambda: _numbers(scan(_plane, np.linspace(3.5, 6, 64), Expansion(9))),
+    # The second run finds the spectra of the first.
+    "thermal, 9 sites": lambda: (
+        thermal(_plane(5.0), [4, 8], Expansion(9, clusters="connected")).susceptibilities
+    ),
     "rings of 16 sites": lambda: _numbers(solve(models.xxz(2.0), Rings(16))),
     "torus of 16 sites": lambda: levels(_plane(3.0), (4, 4), 2, periodic=True).energies,
 }

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import lattices, models
-from .._operators.hamiltonian import Hamiltonian
+from .._expansion.moments import spin_of
+from .._operators.hamiltonian import Hamiltonian, cell_in, geometry_of, require_one
 from .._scans.grid import Family
 
 
@@ -85,6 +86,15 @@ def find_hamiltonian(text: str, settings: Sequence[str], lattice: str | None) ->
             f"{name}: {error}. Give each coupling with --set NAME=VALUE; it has {known}."
         ) from None
     return _built(function, fixed)
+
+
+def total_spin(h: Any, axis: str) -> list[np.ndarray]:
+    """As an observable. Each site has the spin that `Solution.moment` gives it."""
+    require_one(h)
+    total = np.zeros((1, 1))
+    for own in (spin_of(kind)["xyz".index(axis)] for kind in cell_in(h)):
+        total = np.kron(total, np.eye(len(own))) + np.kron(np.eye(len(total)), own)
+    return len(geometry_of(h).lattice.basis) * [total]
 
 
 def _call(function: Family, coupling: str, fixed: dict[str, float], value: Any) -> Any:

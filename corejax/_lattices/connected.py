@@ -139,7 +139,7 @@ def _connected_sets(
         found = np.sort(np.c_[sets, blocks])
         return found - found[:, :1] // period * period
 
-    levels, sets = [], np.arange(len(steps))[:, None]
+    levels, sets = list[tuple[np.ndarray, np.ndarray]](), np.arange(len(steps))[:, None]
     while len(sets):
         counts, parts = [], []
         for start in range(0, len(sets), AT_ONCE):

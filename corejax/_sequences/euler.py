@@ -26,6 +26,8 @@ _RUNNER_UP = 0.1
 _SHARE_OF_MOVES, _SCATTER = 0.5, 15
 """The bar holds these multiples of the weighted moves, and of the weighted scatter. The second is
 large, since the weights favour the estimates that agree."""
+_TOO_EARLY = 1e3
+"""A doubt, in units of the largest sum, that takes away all weight."""
 _WITHOUT_A_GUIDE = 30
 """Sums that are all round-off, as a symmetry makes them, cannot choose an estimate for their
 derivatives. The round-off of all but the transform of the later half counts so many times."""
@@ -33,8 +35,8 @@ derivatives. The round-off of all but the transform of the later half counts so 
 
 def limit_of_alternating(sums: Array, noise: Any = 0) -> Limit:
     """Along the last axis, of three or more real ``sums`` with that round-off beside their own."""
-    size = jnp.maximum(jnp.abs(lax.stop_gradient(sums)).max(axis=-1), noise)
-    size = jnp.where(size > jnp.finfo(sums.dtype).tiny ** 0.5, size, 1)
+    largest = jnp.maximum(jnp.abs(lax.stop_gradient(sums)).max(axis=-1), noise)
+    size = jnp.where(largest > jnp.finfo(sums.dtype).tiny ** 0.5, largest, 1)
     noise = (noise / size + _ROUND_OFF * jnp.finfo(sums.dtype).eps)[..., None]
     means = [sums / size[..., None]]
     for _ in range(min(_DEEPEST, sums.shape[-1] - 3)):
@@ -46,13 +48,19 @@ def limit_of_alternating(sums: Array, noise: Any = 0) -> Limit:
     floors[min(len(means) - 1, (sums.shape[-1] - 1) // 2)] = 1
     moves = (last - before) ** 2 + _EARLIER * (last - earliest) ** 2 + (floors * noise) ** 2
     doubts = jnp.sqrt(moves)
+    # The correlation of distant sites is zero until a cluster holds both, which is no rest.
+    depths = np.r_[: len(means), : len(every) - len(means)]
+    start = (sums != 0).argmax(axis=-1, keepdims=True)
+    doubts += _TOO_EARLY * (depths > np.int32(sums.shape[-1] - 2) - start) * (depths > 0)
     others = jnp.where(doubts.argmin(-1, keepdims=True) == np.arange(len(every)), np.inf, doubts)
     doubts += _RUNNER_UP * others.min(axis=-1, keepdims=True)
     weights = (lax.stop_gradient(doubts.min(axis=-1, keepdims=True)) / doubts) ** 2
     weights /= weights.sum(axis=-1, keepdims=True)
     value = jnp.sum(weights * last, axis=-1)
     parts = _SHARE_OF_MOVES * doubts + _SCATTER * jnp.abs(last - value[..., None])
-    return Limit(size * value, lax.stop_gradient(size * jnp.sum(weights * parts, axis=-1)))
+    # Sums too small to divide by are known only to their own size.
+    bar = jnp.where(size == largest, size * jnp.sum(weights * parts, axis=-1), largest)
+    return Limit(size * value, lax.stop_gradient(bar))
 
 
 def _aitken(sums: Array, noise: Array) -> Array:

@@ -47,17 +47,25 @@ def _kind(h: Hamiltonian, operators: Any, budget: float) -> tuple[str, Any]:
     geometry, block = geometry_of(h), None
     if geometry.is_chain:
         return "boxes", None
-    if not is_traced(h) and not known_blocks(h).first_order_gap > _WEAK_BLOCKS:
+    if not is_traced(h) and _has_poor_blocks(h):
         block = joined_by(geometry.lattice, [])
     network = on_blocks_of(model_of(h, Expansion(block=block, clusters="units"), {})).network
     if shares_corners(tuple(link.blocks for link in network)):
         wanted = _FEWEST_UNITS + 1 - lowest_order(network, "units")
-        if (
-            len(list(itertools.islice(_costs(h, operators, budget, "units", block), wanted)))
-            == wanted
-        ):
+        within = itertools.islice(_costs(h, operators, budget, "units", block), wanted)
+        if len(list(within)) == wanted:
             return "units", block
     return "connected", block
+
+
+def _has_poor_blocks(h: Hamiltonian) -> bool:
+    if on_blocks_of(model_of(h, Expansion(), {})).sites.each == 1:
+        return False
+    try:
+        return not known_blocks(h).first_order_gap > _WEAK_BLOCKS
+    except ValueError:
+        # Their ground states differ in the number of fermions.
+        return True
 
 
 def _costs(

@@ -4,19 +4,18 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .._expansion.solution import spoiled, with_account
+from .._expansion.solution import with_account
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.terms import spread
 from .._runtime.programs import program
-from .._runtime.status import Status, first_problem, flag, is_traced
+from .._runtime.status import Status, first_problem, flag
 from .._solve.of_step import note_on_bars, widened_bar
 from .._step.dropped import Dropped
 from .._step.result import Renormalization
-from .result import Curves, Thermal, curves_of
-from .verdict import holds
+from .result import Curves, Thermal, curves_of, with_curves
+from .verdict import holds, known_parts, without_susceptibilities
 
 _LOWERED = 0.5
 """The couplings between blocks spread a dropped level into a band. That is taken to reach down to
@@ -38,9 +37,6 @@ def per_original_site(
     assert step._dropped is not None
     notes = [result._account, f"per original site, {step._sites} to a block"]
     notes.append(note_on_bars(rough is not None))
-    if not is_traced(reached := step._dropped.reached):
-        lost = (name for name in result.observables if reached.get(name, False))
-        notes += [f"the susceptibility of {n!r} is NaN, as dropped states add to it" for n in lost]
     found = _divided(step._sites, h, step._dropped, step.status, result, rough)
     return with_account(found, "; ".join(filter(None, notes)))
 
@@ -56,26 +52,18 @@ def _divided(
 ) -> Thermal:
     values, bars, temperatures = curves_of(result), result._bars, result.temperatures
     left_out = _of_dropped_states(h, dropped.energies, lax.stop_gradient(temperatures))
-    flat = jax.tree.map(jnp.ravel, (values, left_out, temperatures))
+    flat = jax.tree.map(jnp.ravel, (known_parts(values), left_out, temperatures))
     is_warm = ~holds(h, *flat).reshape(temperatures.shape)
     if rough is not None:
         apart = jax.tree.map(lambda a, b: abs(lax.stop_gradient(a - b)), values, curves_of(rough))
         bars = jax.tree.map(widened_bar, bars, apart)
     bars = jax.tree.map(jnp.add, bars, left_out)
 
-    def finished(own: Curves) -> Curves:
-        known = {
-            name: spoiled(x, h, jnp.asarray(dropped.reached.get(name, False)))
-            for name, x in own.susceptibilities.items()
-        }
-        return jax.tree.map(lambda x: x / sites, own._replace(susceptibilities=known))
-
-    sums = dataclasses.replace(
-        result._sums, curves=finished(result._sums.curves), sites=result._sums.sites * sites
-    )
     status = first_problem(status, result.status, flag(is_warm, Status.OUT_OF_REACH))
-    numbers = finished(values)._asdict()
-    return dataclasses.replace(result, **numbers, status=status, _bars=finished(bars), _sums=sums)
+    sums = dataclasses.replace(result._sums, sites=result._sums.sites * sites)
+    result = dataclasses.replace(result, status=status, _bars=bars, _sums=sums)
+    result = with_curves(result, lambda own: jax.tree.map(lambda x: x / sites, own))
+    return without_susceptibilities(h, result, dropped.reached)
 
 
 def _of_dropped_states(h: Hamiltonian, energies: Array, temperatures: Array) -> Curves:
@@ -84,7 +72,7 @@ def _of_dropped_states(h: Hamiltonian, energies: Array, temperatures: Array) -> 
     exponents = jnp.clip(_LOWERED * energies / temperatures[..., None], 0, 1e4)
     number, first, second = (jnp.sum(exponents**n * jnp.exp(-exponents), -1) for n in range(3))
     # The kept states do not show how large an observable is on the others.
-    sizes = {name: 2 * jnp.maximum(spread(x), np.int8(1)) for name, x in h.observables.items()}
+    sizes = {name: 2 * jnp.maximum(spread(x), 1) for name, x in h.observables.items()}
     return Curves(
         temperatures * number,
         temperatures * first,

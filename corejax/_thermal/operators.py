@@ -12,6 +12,7 @@ from .._kernel.multilinear import Taylor
 from .._lattices.connected import MOST_SETS, Clusters, clusters_of
 from .._runtime.precision import tolerances
 from .._runtime.progress import doing
+from .correlations import on_one_and_two
 from .plan import Plan, plan_of
 from .spectra import BRA, KET, Operators
 from .traces import Direction
@@ -127,39 +128,6 @@ def operators_at(
     return Operators(
         hamiltonian, shifts, responding, singles, pairs, _tie(hamiltonian, order, cold)
     ), zeeman
-
-
-def on_one_and_two(probe: Any, odd: tuple[int, ...]) -> tuple[Any, Any]:
-    """From A, (sites, kinds, states, states): the operators whose means give its correlations.
-
-    On one block those are each A†, each A, and each A†A. On two they are A†A with the adjoint on
-    the first block, and then on the second. A fermion of the second passes those of the first.
-    """
-    xp, (sites, kinds, size, _) = probe.__array_namespace__(), probe.shape
-    adjoint, signs = probe.conj().mT, (1 - 2 * np.array(odd)).astype(probe.real.dtype)
-    is_odd = np.not_equal.outer(odd, odd)
-
-    def on_two(order: str, first: Any, passed: Any, second: Any) -> Any:
-        parts = (first, second * ~is_odd), (passed, second * is_odd)
-        total: Any = sum(xp.einsum(f"skab,tlcd->{order}klacbd", *part) for part in parts)
-        return total.reshape(sites**2, kinds**2, size**2, size**2)
-
-    squares = (adjoint[:, None] @ probe).reshape(-1, kinds, size, size)
-    pairs = (
-        on_two("st", adjoint, adjoint * signs, probe),
-        on_two("ts", probe, signs[:, None] * probe, adjoint),
-    )
-    return xp.concatenate([adjoint, probe, squares]), xp.concatenate(pairs)
-
-
-def patterns_of(task: Task) -> list[np.ndarray]:
-    """Matrices with every entry that the probes' operators have on one block, and on two."""
-    if not (probes := task.plan.probes):
-        return []
-    any_entry = 1.0 * np.any([x.any(axis=(0, 1, 2)) for x in probes], axis=0)
-    both = np.maximum(any_entry, any_entry.T)
-    one, two = both + both @ both, np.kron(any_entry.T, any_entry) + np.kron(any_entry, any_entry.T)
-    return [one] if all(task.responding) else [one, two]
 
 
 def fingerprint(operators: Operators, graphs: Any) -> bytes:

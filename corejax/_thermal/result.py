@@ -1,6 +1,7 @@
 """What `thermal` returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -20,6 +21,13 @@ from .._runtime.status import Reported, Status
 from .._runtime.tables import Columns, as_text, columns_of, with_bar
 from .._sequences.euler import limit_of_alternating
 from .._sequences.orders import Limit
+
+_UNGUARDED = 2
+"""The margin on the bar of a correlation, which no neighbouring temperatures check."""
+_NO_SUSCEPTIBILITY = (
+    "a step's dropped states add to it, or it is Modulated on several sites and the block lacks "
+    "its period"
+)
 
 
 class Curves(NamedTuple):
@@ -154,7 +162,11 @@ class Thermal(Reported):
         else:
             ends = dict.fromkeys(f"{x:.3g}" for x in (lowest.min(), lowest.max()))
             reach = f"the sums hold down to T = {' to '.join(ends)}"
-        return f"{lines}\n{'; '.join(filter(None, [reach, self._account]))}"
+        notes = [reach, self._account]
+        for name, values in constant(self.susceptibilities).items():
+            if (np.isnan(values) & self.ok).any():
+                notes.append(f"the susceptibility of {name!r} is NaN, as {_NO_SUSCEPTIBILITY}")
+        return f"{lines}\n{'; '.join(filter(None, notes))}"
 
     def _columns(self) -> Columns:
         columns, bars = super()._columns(), columns_of("error", self._bars, self.status.shape)
@@ -164,6 +176,13 @@ class Thermal(Reported):
 
 def curves_of(result: Any) -> Curves:
     return Curves(*(getattr(result, name) for name in Curves._fields))
+
+
+def with_curves(result: Thermal, change: Callable[[Curves], Curves]) -> Thermal:
+    """The same ``change`` to its numbers, their bars and their partial sums."""
+    sums = dataclasses.replace(result._sums, curves=change(result._sums.curves))
+    numbers = change(curves_of(result))._asdict()
+    return dataclasses.replace(result, **numbers, _bars=change(result._bars), _sums=sums)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -212,4 +231,7 @@ class _View:
         return own, displacements_of(self._layout.dimensions, own.shape[-4])
 
     def _part_of(self, sums: Array) -> Array:
-        return sums if self._part == Part.SUMS else limit_of(sums, self._sums.unseen)[self._part]
+        if self._part == Part.SUMS:
+            return sums
+        value, error = limit_of(sums, self._sums.unseen)
+        return value if self._part == Part.VALUE else _UNGUARDED * error

@@ -35,7 +35,7 @@ from .cost import bytes_of, require_room
 from .operators import Task
 from .result import Curves, Thermal, ThermalSums
 from .sums import Sums, sums_of
-from .verdict import judged, unseen_loops, with_guards
+from .verdict import judged, unseen_loops, with_guards, without_susceptibilities
 
 
 class Outline(NamedTuple):
@@ -50,6 +50,8 @@ class Outline(NamedTuple):
     """Each name, with the fields of its `Wave` if it is a modulated observable."""
     loop: int
     """The blocks or units in the shortest one, if no cluster holds it; else 0."""
+    unknown: tuple[str, ...]
+    """The modulated observables on several sites, unless they repeat with the blocks."""
 
 
 class _Fixed(NamedTuple):
@@ -111,14 +113,8 @@ def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Ou
     waves = {n: x for n, x in waves_of(h).items() if x.on_blocks(blocking.vectors).turns.any()}
     with jax.ensure_compile_time_eval():
         modulated = probes_of(with_only(h, *waves), None)
-    for name in waves:
-        if name not in modulated:
-            raise ValueError(
-                f"The observable {name!r} is Modulated and acts on several sites. For its "
-                "susceptibility, give an Expansion whose block holds a whole period."
-            )
-        if name in probes:
-            raise ValueError(f"{name!r} is a Modulated observable and an operator. Rename one.")
+    for name in modulated.keys() & probes.keys():
+        raise ValueError(f"{name!r} is a Modulated observable and an operator. Rename one.")
     model = model_of(h, scheme, probes := dict(sorted((probes | modulated).items())))
     own, moving, count = on_blocks_of(model), list[int](), 0
     for owner, span in ((None, model.spans.terms), *model.spans.observables):
@@ -127,7 +123,9 @@ def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Ou
             raise ValueError(f"The Modulated observable {owner!r} cannot be traced. Keep it fixed.")
         moving += parts if isinstance(h, Spanned) and (owner is None or len(parts) > 1) else []
     orders = orders_of(own.network, own.sites.each * len(cell_in(h)), scheme)
-    task = Task(model, tuple(n in waves for n in probes), tuple(moving), scheme.clusters, orders)
+    task = Task(
+        model, tuple(n in modulated for n in probes), tuple(moving), scheme.clusters, orders
+    )
 
     shapes, layout = tuple(link.blocks for link in own.network), Layout(model.geometry, own.block)
     loop = shortest_loop(shapes) if layout.dimensions > 1 and task.kind != "boxes" else 0
@@ -136,9 +134,11 @@ def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Ou
         own.sites.blocks,
         len(blocking.tile) * len(cell_in(h)),
         tuple(
-            (n, (*waves[n].turns.tolist(), waves[n].period) if n in waves else None) for n in probes
+            (n, (*waves[n].turns.tolist(), waves[n].period) if n in modulated else None)
+            for n in probes
         ),
         loop * (loop > orders[-1]),
+        tuple(sorted(waves.keys() - modulated.keys())),
     )
     return task, outline, list(probes.values())
 
@@ -211,7 +211,8 @@ def _finished(
         outline.sites,
         temperatures.ndim,
     )
-    return judged(h, every, temperatures, 1 / beta, given.status)
+    result = judged(h, every, temperatures, 1 / beta, given.status)
+    return without_susceptibilities(h, result, dict.fromkeys(outline.unknown, True))
 
 
 def _phases(layout: Layout, count: int, wave: tuple[int, ...]) -> np.ndarray:

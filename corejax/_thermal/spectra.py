@@ -5,7 +5,6 @@ NumPy's, which compiles nothing and can do without eigenvectors; elsewhere they 
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from .._kernel.perturbed_levels import Shifts, shifts_of
 from .._runtime.devices import is_on_cpu
 from .._runtime.programs import is_staged, program
 from .._runtime.recent import recent
+from .correlations import pairs_of, patterns_of
 from .plan import Plan, pattern_of
 from .sectors import Links, bases_of, links_of, sectors_of
 
@@ -68,21 +68,16 @@ class _Terms(NamedTuple):
     """(graphs, blocks)"""
 
 
-def pairs_of(blocks: int) -> list[tuple[int, ...]]:
-    """A lone block has none, and gets a stand-in."""
-    return list(itertools.combinations(range(blocks), 2)) or [(0, 0)]
-
-
 def levels_of(
-    plan: Plan, patterns: Any, graphs: Graphs, places: Places, order: int, operators: Operators
+    plan: Plan, graphs: Graphs, places: Places, order: int, operators: Operators
 ) -> list[Levels]:
-    """For each sector. The ``patterns`` are those of the operators on one block and on two."""
+    """For each sector."""
     blocks, space = graphs.kinds.shape[1], plan.space
     terms, found = _terms_of(graphs), list[Levels]()
     wanted: list[Any] = [(plan.patterns, places)]
     wanted += [
         ([pattern_of(x)], [own])
-        for x, own in zip(patterns, (places[0], pairs_of(blocks)), strict=False)
+        for x, own in zip(patterns_of(plan), (places[0], pairs_of(blocks)), strict=False)
     ]
     on_host = is_on_cpu() and not is_staged()
     key = on_host, blocks, space, places, *(x.tobytes() for own, _ in wanted for x in own)

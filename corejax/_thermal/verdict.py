@@ -15,12 +15,12 @@ from jax import Array, lax
 from .._expansion.scheme import Expansion
 from .._expansion.solution import HIDDEN, spoiled, without_hidden
 from .._operators.hamiltonian import Hamiltonian, sites_in_cell
-from .._operators.terms import spread
+from .._operators.terms import largest_entry, spread
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
 from .._step.cutoff import LARGEST_WEIGHT
-from .result import Curves, Thermal, ThermalSums, curves_of, limit_of
+from .result import Curves, Thermal, ThermalSums, curves_of, limit_of, with_curves
 
 _GUARDS = 2.0 ** np.r_[5 : -6 : -1 / 3, -6:-13:-1]
 """In units of the largest coupling. Even the fcc Ising model orders at only 10."""
@@ -76,8 +76,23 @@ def holds(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> 
 @program(derivative=False)
 def worst_miss(h: Hamiltonian, result: Thermal) -> Array:
     """Over the temperatures that larger clusters could help."""
-    miss = _miss(h, curves_of(result), result._bars, result.temperatures)
+    miss = _miss(h, known_parts(curves_of(result)), known_parts(result._bars), result.temperatures)
     return jnp.where(result.status == Status.NOT_CONVERGED, np.inf, miss * result.ok).max()
+
+
+def known_parts(tree: Any) -> Any:
+    return jax.tree.map(jnp.nan_to_num, tree)
+
+
+def without_susceptibilities(h: Hamiltonian, result: Thermal, unknown: dict[str, Any]) -> Thermal:
+    """They become NaN where that is true of their names."""
+
+    def rest(own: Curves) -> Curves:
+        pairs = own.susceptibilities.items()
+        found = {n: spoiled(x, h, jnp.asarray(unknown.get(n, False))) for n, x in pairs}
+        return own._replace(susceptibilities=found)
+
+    return with_curves(result, rest)
 
 
 def _miss(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> Array:
@@ -89,7 +104,7 @@ def _miss(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> 
     triples: list[Any] = [(values.entropy, bars.entropy, 1)]
     triples.append((values.heat_capacity, bars.heat_capacity, 1))
     for name in values.observables:
-        size = spread(h.observables[name])
+        size = largest_entry(h.observables[name])
         triples.append((size, bars.observables[name], 0))
         triples.append((values.susceptibilities[name], bars.susceptibilities[name], size**2 / warm))
     for value, bar, unit in triples:
@@ -121,7 +136,7 @@ def judged(h: Hamiltonian, sums: ThermalSums, asked: Array, every: Array, status
     values, bars = spoiled(as_asked((values, bars)), h, as_asked(bad) != 0)
     sums = jax.tree.map(lambda x: jnp.where(as_asked(bad).T == 0, x.T, np.nan).T, as_asked(sums))
     lowest = jnp.where(status == 0, lowest, np.nan)
-    fields = asked, *values, as_asked(statuses), lowest, bars, sums, Expansion()
+    fields: Any = asked, *values, as_asked(statuses), lowest, bars, sums, Expansion()
     return Thermal(*fields)
 
 
@@ -130,7 +145,9 @@ def _limits(h: Hamiltonian, sums: ThermalSums, temperatures: Array) -> tuple[Cur
     leaves, tree = jax.tree.flatten(sums.curves)
     names, tolerance = h.observables, tolerances(temperatures.dtype).input
     # A mean that a symmetry makes zero is all round-off, of the size of its operator.
-    means = {name: tolerance * spread(terms) for name, terms in names.items()}
+    means = {
+        name: tolerance * largest_entry(lax.stop_gradient(terms)) for name, terms in names.items()
+    }
     floors = Curves(0, 0, 0, 0, means, dict.fromkeys(names, 0))
     shares = Curves(*_OF_LOOPS[:4], *(dict.fromkeys(names, x) for x in _OF_LOOPS[4:]))
     noise, loops = (jnp.array(jax.tree.leaves(x), temperatures.dtype) for x in (floors, shares))
@@ -149,7 +166,7 @@ def _limits(h: Hamiltonian, sums: ThermalSums, temperatures: Array) -> tuple[Cur
     # The three are extrapolated apart, so F = E - TS checks them.
     apart = lax.stop_gradient(values.energy - values.free_energy - temperatures * values.entropy)
     allowed = bars.energy + bars.free_energy + temperatures * bars.entropy
-    factor = jnp.maximum(1, jnp.abs(apart) / allowed)
+    factor = jnp.fmax(1, jnp.abs(apart) / allowed)
     return values, bars._replace(**{n: factor * getattr(bars, n) for n in Curves._fields[:3]})
 
 
