@@ -54,11 +54,13 @@ def thermal_known() -> None:
             report(f"  the peak of C, at T = {fine[peak]:.2f}, is off by", distance, most=0.1)
 
 
-def thermal_bars(first: int = thermal_models.TESTED, budget: float = 4) -> None:
+def thermal_bars(first: int = thermal_models.TESTED, budget: float = 4, only: tuple = ()) -> None:
     """The bars of thermal, on seeded models that set none of its constants"""
     warnings.simplefilter("ignore")
     rows = collections.defaultdict(list)
     for name, (family, rng) in thermal_models.generators(first).items():
+        if only and family.__name__ not in only:
+            continue
         case = family(rng)
         t = cj.thermal(case.h, case.temperatures, budget=budget)
         values, bars = table(t), table(t.errors)

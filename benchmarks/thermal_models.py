@@ -14,11 +14,14 @@ import numpy as np
 import corejax as cj
 import thermal_reference as exact
 from reference import random_hermitian
+from test_thermal import fermions
+from test_thermal import xy_chain as xy
 
 TESTED = 100
 L, MONTE_CARLO = cj.lattices, Path(__file__).parent / "survey" / "thermal_monte_carlo.json"
 SHARES = np.geomspace(4, 0.125, 11)
 """The temperatures, in a unit of each model's own."""
+COLD = np.geomspace(1, 0.005, 11)
 _ROUND_OFF = 3e-8
 """Of the references' finite differences."""
 
@@ -34,16 +37,14 @@ class Case(NamedTuple):
 def _of_two(fine, coarse, has_field=True, margin=1):
     def reference(t):
         best, other = (exact.thermodynamics(x, t, has_field) for x in (fine, coarse))
-        return best, margin * np.abs(best - other) + _ROUND_OFF
+        return best, margin * np.abs(best - other) + _ROUND_OFF * max(1, 1 / t**2)
 
     return reference
 
 
 def xy_chain(rng):
     x, y, field = 1, rng.uniform(-1, 1), rng.uniform(0, 2.5)
-    p = cj.sites.Pauli()
-    terms = -x * p.X(0) * p.X(1) - y * p.Y(0) * p.Y(1) - field * p.Z(0)
-    h = cj.Hamiltonian.chain(terms, observables={"O": p.Z(0)})
+    h = xy(x, y, field)
     return Case(h, SHARES, _of_two(*(exact.xy_chain(x, y, field, n) for n in (2000, 1500))))
 
 
@@ -77,6 +78,26 @@ def fermion_corners(rng):
 
 def fermion_crystal(rng):
     return _fermions(rng, rng.choice([L.cubic, L.bcc, L.fcc])(), True)
+
+
+def band_edge(rng):
+    """Fermions with μ just inside their band or outside it, and down to far colder temperatures."""
+    lattice = rng.choice([L.square, L.triangular, L.honeycomb, L.cubic])()
+    dimensions, hoppings = len(lattice.vectors), len(lattice.bonds) * [-1]
+    bottom = -2 * len(lattice.bonds) / len(lattice.sites)
+    onsite = len(lattice.sites) * [rng.choice([-0.3, 0.3, 3]) * rng.random() - bottom]
+    both = (
+        exact.free_fermions(lattice.bonds, hoppings, onsite, dimensions, n // (dimensions - 1) ** 3)
+        for n in (640, 480)
+    )
+    return Case(fermions(lattice, -onsite[0]), COLD, _of_two(*both))
+
+
+def cold_chain(rng):
+    """Close to the field that polarizes it, or gapped."""
+    y, field = rng.choice([1, rng.uniform(0, 1)]), rng.choice([-0.1, 0.1, 2]) * rng.random()
+    both = (exact.xy_chain(1, y, 1 + y + field, n) for n in (8000, 6000))
+    return Case(xy(1, y, 1 + y + field), COLD, _of_two(*both))
 
 
 def ising_plane(rng):
@@ -176,6 +197,7 @@ FAMILIES = {
     **{xy_chain: 6, random_chain: 6, spin_chain: 6},
     **{fermion_plane: 10, fermion_corners: 4, fermion_crystal: 4},
     **{ising_plane: 12, classical_plane: 10, monte_carlo: 14},
+    **{band_edge: 8, cold_chain: 8},
 }
 """With the number of seeds of each."""
 

@@ -94,6 +94,14 @@ def test_free_fermions_in_a_plane_at_any_filling(name):
         assert_within_bars(result, exact.free_fermions(lattice.bonds, hoppings, [-mu], 2, 60), 0.04)
 
 
+@pytest.mark.slow
+def test_a_metal_too_dilute_for_any_cluster_is_flagged():
+    """Every cluster's lowest level lies above μ, so the cold sums all agree on an empty lattice."""
+    result = cj.thermal(fermions(L.square(), -3.8), [0.01, 2], connected(8))
+    assert abs(result.partial_sums.observables["O"][0]).max() < 1e-8
+    assert result.status.tolist() == [cj.Status.NOT_CONVERGED, 0]
+
+
 def test_the_hubbard_model_without_hopping():
     def log_z(beta, h):
         return np.log(1 + 2 * np.exp(beta * (1 + h)) + np.exp(beta * (2 + 2 * h - 4)))

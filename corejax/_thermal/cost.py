@@ -12,7 +12,7 @@ _A_LEVEL, _A_SQUARE, _A_CUBE = 1e-6, 1.5e-8, 3e-11
 """Seconds for the eigenvalues of a real matrix, by the powers of its size."""
 _WITH_VECTORS, _AN_OPERATOR = 2.5, 1.0
 """The same with eigenvectors, and to take an operator to their basis, as multiples of that."""
-_A_PROJECTION, _THE_BASIS = 3e-11, 3
+_A_PROJECTION, _THE_BASIS = 2.4e-11, 2
 """Seconds a product, to project on the multiplets; and their basis, in such projections."""
 _COPIES = 5
 """Of each operator's matrix."""

@@ -160,8 +160,10 @@ class Thermal(Reported):
         if not np.isfinite(lowest := lowest[~np.isnan(lowest)]).any():
             reach = "the sums hold at no temperature"
         else:
-            ends = dict.fromkeys(f"{x:.3g}" for x in (lowest.min(), lowest.max()))
-            reach = f"the sums hold down to T = {' to '.join(ends)}"
+            reach = f"the sums hold down to T = {lowest.min():.3g}"
+            reach += (
+                f" at best, and {lowest.max():.3g} at worst" * (lowest.max() > lowest.min()).item()
+            )
         notes = [reach, self._account]
         for name, values in constant(self.susceptibilities).items():
             if (np.isnan(values) & self.ok).any():
