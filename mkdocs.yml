@@ -50,6 +50,7 @@ nav:
       - boxes.md
       - orders.md
       - series.md
+      - thermal.md
       - effective.md
       - lattices.md
       - derivatives.md

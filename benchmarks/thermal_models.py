@@ -1,6 +1,7 @@
 """Seeded models whose thermodynamics are known, for the bars of `thermal`.
 
-The seeds below `TESTED` set the constants of the bars. The others are only reported on.
+The seeds from 0 and from 100 set the constants of the bars.
+Those from `TESTED` are only reported on.
 """
 
 import json
@@ -17,7 +18,7 @@ from reference import random_hermitian
 from test_thermal import fermions
 from test_thermal import xy_chain as xy
 
-TESTED = 100
+TESTED = 200
 L, MONTE_CARLO = cj.lattices, Path(__file__).parent / "survey" / "thermal_monte_carlo.json"
 SHARES = np.geomspace(4, 0.125, 11)
 """The temperatures, in a unit of each model's own."""
@@ -134,7 +135,8 @@ def _chain(bond, observable, slices, unit):
         return value, error + 10 * _ROUND_OFF
 
     h = cj.Hamiltonian.chain([None, bond], observables={"O": [observable]})
-    return Case(h, unit * SHARES, reference)
+    # Any colder, and so few slices would no longer show their own error.
+    return Case(h, unit * SHARES[:-2], reference)
 
 
 def random_chain(rng):

@@ -1,6 +1,6 @@
 """Write the references of `thermal_models.monte_carlo`, with ALPS's loop algorithm.
 
-It needs the package pyalps, and takes about ten minutes. Runs that are stored are not repeated.
+It needs the package pyalps, and takes about twenty minutes. Runs that are stored are not repeated.
 """
 
 import contextlib
@@ -44,7 +44,7 @@ def run(name, spin, sign, delta, ratio, temperature):
 
 if __name__ == "__main__":
     stored = json.loads(models.MONTE_CARLO.read_text()) if models.MONTE_CARLO.exists() else {}
-    for family, rng in (models.generators(0) | models.generators(models.TESTED)).values():
+    for family, rng in (x for n in (0, 100, models.TESTED) for x in models.generators(n).values()):
         if family is models.monte_carlo and repr(key := models.quantum_magnet(rng)) not in stored:
             stored[repr(key)] = {f"{t:.4f}": run(*key, t) for t in models.magnet(*key)[2]}
             lines = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in stored.items())

@@ -13,6 +13,7 @@ from PIL import Image
 
 import corejax as cj
 from helpers import central_difference
+from test_thermal import HEISENBERG, table
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures" / "examples"
@@ -151,6 +152,29 @@ def test_the_hubbard_density_follows_the_bethe_ansatz(example):
     # At the bottom of the band the density rises as a root, so a small shift of μ shows.
     assert errors.max() < 0.025 and errors[names["filling"] > 0.01].max() < 0.02
     assert_allclose(edge, 1.357, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_the_hubbard_planes_density_is_smooth_and_symmetric(example):
+    names = example("hubbard_plane_density")
+    result, step = names["result"], names["mu"][1] - names["mu"][0]
+    density, slope = result.observables["density"][:, :2], result.susceptibilities["density"][:, :2]
+    assert result.ok[:, :2].all() and (np.diff(density, axis=0) > 0).all()
+    assert_allclose(density + density[::-1], 2, atol=1e-3)
+    # The tolerance is that of the trapezoidal rule.
+    assert_allclose(np.diff(density, axis=0) / step, (slope[1:] + slope[:-1]) / 2, atol=5e-4)
+
+
+@pytest.mark.slow
+def test_the_pyrochlores_heat_capacity_and_its_peak(example):
+    """The peak is at 0.57 in arXiv:2003.04898."""
+    names = example("frustrated_heat_capacity")
+    result, ((temperature, *rows),) = names["results"]["pyrochlore"], HEISENBERG["pyrochlore"]
+    assert result.lowest_temperature < names["peak"] and abs(names["peak"] - 0.57) < 0.1
+    i, (known, errors) = abs(names["temperatures"] - temperature).argmin(), np.transpose(rows)
+    values, bars = (table(x, "Sz")[i, 1::2] for x in (result, result.errors))
+    assert (abs(values - known) < bars + errors).all()
+    assert (bars < [0.01, 0.03, 0.01] * abs(values)).all()
 
 
 @pytest.mark.slow

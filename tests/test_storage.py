@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 11)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 12)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -190,6 +190,19 @@ def test_format_ten_keeps_a_spiral_and_a_cell_of_different_spins():
     assert h.lattice == cj.lattices.honeycomb() and h.matrix((1, 1)).shape == (6, 6)
     earlier = cj.load(SAMPLES / "format3.zip")["scan"]
     assert np.isnan(earlier.wavevector).all() and earlier.scheme.cell is None
+
+
+def test_format_eleven_keeps_temperatures_and_what_a_step_dropped():
+    """The sample must never be replaced."""
+    old = cj.load(SAMPLES / "format11.zip")
+    result, grid = old["thermal"], old["scan"]
+    assert result.ok.all() and "from boxes of up to 6 sites" in result.message
+    # The Ising chain's correlation is tanh(1 / T) from each site to the next.
+    assert_allclose(result.correlation("X", 2), np.tanh(1 / result.temperatures) ** 2, rtol=1e-3)
+    assert_allclose(grid.first.free_energy[:, 0], -np.tanh(grid.grid["bond"] / 2), rtol=1e-9)
+    assert_allclose(old["step"]._dropped.energies, [1, 1, 1.5, 1.5, 1.5, 1.5])
+    with pytest.raises(ValueError, match="does not record the states it dropped"):
+        cj.thermal(cj.load(SAMPLES / "format6.zip")["step"], 1)
 
 
 NUMBER_TYPES = st.one_of(

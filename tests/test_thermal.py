@@ -83,6 +83,17 @@ def test_the_ising_plane_holds_above_its_transition_and_is_flagged_below():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("sites", [11, 13])
+def test_sums_that_rest_until_the_first_loop_closes(sites):
+    """All trees of Ising triangles give one sum. The hexagon comes with the sixth triangle."""
+    lattice = L.kagome()
+    h = cj.Hamiltonian.on(lattice, -sum(PAULI.Z(*a) * PAULI.Z(*b) for a, b in lattice.bonds))
+    result = cj.thermal(h, [12, 6, 4], cj.Expansion(sites, clusters="units"))
+    assert np.ptp(result.partial_sums.energy[:, 1:6], axis=1).max() < 1e-10
+    assert_within_bars(result, exact.kagome_ising(1), 0.04)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["square", "triangular"])
 def test_free_fermions_in_a_plane_at_any_filling(name):
     lattice = getattr(L, name)()

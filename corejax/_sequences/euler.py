@@ -2,9 +2,10 @@
 
 Euler's transform takes the mean of neighbouring sums, again and again. Aitken's continues the last
 two changes geometrically. Each depth of the first, and the second on the two shallowest, gives an
-estimate. The constants were set on the first half of the models in docs/performance.md.
+estimate. docs/performance.md says on which models the constants were set.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,13 +22,16 @@ _ROUND_OFF = 50
 """Of the largest sum, in units of its last digit."""
 _EARLIER = 0.1
 """The weight of the squared move from two orders before, beside that from one."""
-_RUNNER_UP = 0.1
+_RUNNER_UP = 0.15
 """Each estimate is also doubted by this share of the second smallest move: one may rest by luck."""
-_SHARE_OF_MOVES, _SCATTER = 0.5, 15
-"""The bar holds these multiples of the weighted moves, and of the weighted scatter. The second is
-large, since the weights favour the estimates that agree."""
-_TOO_EARLY = 1e3
-"""A doubt, in units of the largest sum, that takes away all weight."""
+_SCATTER = 15
+"""The bar holds the weighted doubts, and so many times the weighted scatter. The factor is large,
+since the weights favour the estimates that agree."""
+_STEEPEST = 3
+"""A change that exceeds the two before by this factor continues no pattern. It is a *jump*, as when
+the first loop closes, or when a cluster first holds two distant sites."""
+_A_MISSED_JUMP = 10
+"""An estimate is doubted by so many times the part of a jump that it has not taken in."""
 _WITHOUT_A_GUIDE = 30
 """Sums that are all round-off, as a symmetry makes them, cannot choose an estimate for their
 derivatives. The round-off of all but the transform of the later half counts so many times."""
@@ -44,20 +48,18 @@ def limit_of_alternating(sums: Array, noise: Any = 0) -> Limit:
     every = [*means, *(_aitken(x, noise) for x in means[:2] if x is means[0] or x.shape[-1] > 3)]
     earliest, before, last = (jnp.stack([x[..., i] for x in every], axis=-1) for i in (-3, -2, -1))
 
+    depths = np.r_[: len(means), : len(every) - len(means)]
     floors = np.full(len(every), _WITHOUT_A_GUIDE, sums.dtype)
     floors[min(len(means) - 1, (sums.shape[-1] - 1) // 2)] = 1
     moves = (last - before) ** 2 + _EARLIER * (last - earliest) ** 2 + (floors * noise) ** 2
     doubts = jnp.sqrt(moves)
-    # The correlation of distant sites is zero until a cluster holds both, which is no rest.
-    depths = np.r_[: len(means), : len(every) - len(means)]
-    start = (sums != 0).argmax(axis=-1, keepdims=True)
-    doubts += _TOO_EARLY * (depths > np.int32(sums.shape[-1] - 2) - start) * (depths > 0)
+    doubts += _A_MISSED_JUMP * _jumps(means[0]) @ _missed(sums.shape[-1], depths).astype(sums.dtype)
     others = jnp.where(doubts.argmin(-1, keepdims=True) == np.arange(len(every)), np.inf, doubts)
     doubts += _RUNNER_UP * others.min(axis=-1, keepdims=True)
     weights = (lax.stop_gradient(doubts.min(axis=-1, keepdims=True)) / doubts) ** 2
     weights /= weights.sum(axis=-1, keepdims=True)
     value = jnp.sum(weights * last, axis=-1)
-    parts = _SHARE_OF_MOVES * doubts + _SCATTER * jnp.abs(last - value[..., None])
+    parts = doubts + _SCATTER * jnp.abs(last - value[..., None])
     # Sums too small to divide by are known only to their own size.
     bar = jnp.where(size == largest, size * jnp.sum(weights * parts, axis=-1), largest)
     return Limit(size * value, lax.stop_gradient(bar))
@@ -69,4 +71,21 @@ def _aitken(sums: Array, noise: Array) -> Array:
     later, before = changes[..., 1:], changes[..., :-1]
     ratio = later * before / (before**2 + noise**2)
     tails = later * ratio * (1 - ratio) / ((1 - ratio) ** 2 + _AT_A_POLE**2)
+    # Changes that grow with one sign have no sum, and a jump must not be taken back.
+    tails *= jnp.clip(jnp.minimum(2 + ratio / _STEEPEST, 3 - 2 * ratio), 0, 1)
     return jnp.concatenate([sums[..., :2], sums[..., 2:] + tails], axis=-1)
+
+
+def _jumps(sums: Array) -> Array:
+    """To each sum from the third on."""
+    changes = jnp.abs(jnp.diff(sums))
+    earlier = jnp.concatenate([changes[..., :1], changes[..., :-2]], axis=-1)
+    return jnp.maximum(changes[..., 1:] - _STEEPEST * jnp.maximum(changes[..., :-1], earlier), 0)
+
+
+def _missed(count: int, depths: np.ndarray) -> np.ndarray:
+    """(jumps, depths): the weight that Euler's transform of so many sums gives to earlier ones."""
+    later = np.arange(count - 2, 0, -1)
+    return np.array(
+        [[sum(math.comb(k, i) for i in range(n, k + 1)) / 2**k for k in depths] for n in later]
+    )

@@ -49,7 +49,7 @@ class Outline(NamedTuple):
     probes: tuple[tuple[str, Any], ...]
     """Each name, with the fields of its `Wave` if it is a modulated observable."""
     loop: int
-    """The blocks or units in the shortest one, if no cluster holds it; else 0."""
+    """The fewest blocks or units in one that no cluster holds; 0 for a chain or boxes."""
     unknown: tuple[str, ...]
     """The modulated observables on several sites, unless they repeat with the blocks."""
 
@@ -137,7 +137,7 @@ def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Ou
             (n, (*waves[n].turns.tolist(), waves[n].period) if n in modulated else None)
             for n in probes
         ),
-        loop * (loop > orders[-1]),
+        loop and max(loop, orders[-1] + 1),
         tuple(sorted(waves.keys() - modulated.keys())),
     )
     return task, outline, list(probes.values())

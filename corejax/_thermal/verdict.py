@@ -36,6 +36,10 @@ Each derivative by β raises that. In a susceptibility a loop enters one order l
 _NEAR, _OF_NEIGHBOURS = 0.4, 0.4
 """Within the first of a guard, in ln T, a bar is at least the second times the geometric mean of
 those at the guards on its two sides."""
+_FADING = 4
+"""Below the last guard that knows the entropy to a half, twice its bars fade by this power of T.
+An entropy that is small enough to pass there has a gap of over 4 T, and falls faster."""
+_ENTROPY = Curves._fields.index("entropy")
 
 
 def with_guards(temperatures: Array, size: Array) -> Array:
@@ -46,7 +50,7 @@ def with_guards(temperatures: Array, size: Array) -> Array:
 
 
 def unseen_loops(length: int, entropies: Array, bonds: Array, copies: Array) -> Array:
-    """As `ThermalSums.unseen`. A sum can rest until the first loop closes.
+    """As `ThermalSums.unseen`. A sum can rest until the next loop closes.
 
     Write each bond as a sum of products. If one of those has the correlation r, it takes r² / 2
     from the entropy at first order, and adds r^length to ln Z around a loop. The ``entropies`` are
@@ -161,6 +165,12 @@ def _limits(h: Hamiltonian, sums: ThermalSums, temperatures: Array) -> tuple[Cur
     errors = jnp.maximum(
         errors, jnp.where(near, _OF_NEIGHBOURS * beside[nearest.argmin(axis=1)], 0)
     )
+
+    # Far below a gap only long waves are excited, which no cluster holds or shows.
+    entropy, bar = (lax.stop_gradient(x[-len(_GUARDS) :, _ENTROPY]) for x in (limits, errors))
+    last = jnp.maximum(jnp.cumprod(bar <= entropy / 2).sum() - 1, 0) - len(_GUARDS)
+    colder = (temperatures / temperatures[last])[:, None]
+    errors = jnp.maximum(errors, jnp.where(colder < 1, 2 * errors[last] * colder**_FADING, 0))
     values, bars = (jax.tree.unflatten(tree, list(x.T)) for x in (limits, errors))
 
     # The three are extrapolated apart, so F = E - TS checks them.
