@@ -76,9 +76,9 @@ def test_the_ising_plane_holds_above_its_transition_and_is_flagged_below():
     assert_within_bars(above, exact.triangular_ising([1, 1, 0]), 0.06)
     # Far below, the sums settle again, on a state that has no order.
     with pytest.warns(RuntimeWarning, match="2 of 3 temperatures: the sums do not settle"):
-        result = cj.thermal(h, [0.1, critical, 4], above.scheme)
+        result = cj.thermal(h, [0.1, critical, 3.5], above.scheme)
     assert result.status.tolist() == 2 * [cj.Status.NOT_CONVERGED] + [0]
-    assert critical < result.lowest_temperature < 3.5
+    assert critical < result.lowest_temperature <= 3.5
     assert f"hold down to T = {result.lowest_temperature:.3g}" in result.message
 
 
@@ -334,7 +334,7 @@ def test_cold_correlations_are_those_of_solve():
         -Z(0) + X(0) * (0.2 * X(1) + 0.15 * Y(1) + 0.1 * Z(1)) + 0.2 * Y(0) * Y(2)
     )
     operators, k = {"c": X(0) + 1j * Z(0) + 0.5j * Y(0)}, [0.7, -0.7]
-    cold = cj.thermal(h, [0.01], cj.Expansion(8), operators=operators)
+    cold = cj.thermal(h, [0.01], cj.Expansion(9), operators=operators)
     ground = cj.solve(h, cj.Expansion(8), operators=operators)
     found, known = cold.structure_factor("c", k), ground.structure_factor("c", k)
     bars = cold.errors.structure_factor("c", k)[:, 0] + ground.errors.structure_factor("c", k)

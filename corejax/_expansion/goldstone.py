@@ -56,7 +56,7 @@ def generators_of(layout: Layout, h: Hamiltonian) -> Array:
     for sites, same in itertools.groupby(zip(shapes, terms, strict=True), lambda x: len(x[0])):
         points, stack = zip(*same, strict=True)
         squares = lax.map(functools.partial(_squares, units, sites), jnp.stack(stack))
-        signs = coefficients(np.array(points))
+        signs = coefficients(np.array(points)).astype(squares.dtype)
         gram += jnp.einsum("psix,psjy,siajb->pxayb", signs, signs, squares)
     gram = gram.reshape(len(patterns), basis * d * d, -1) / jnp.where(size > 0, size, 1) ** 2
     if parity is not None:

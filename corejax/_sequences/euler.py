@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._kernel.derivatives import freeze
 from .orders import Limit
 
 _DEEPEST = 6
@@ -32,9 +33,11 @@ _STEEPEST = 3
 the first loop closes, or when a cluster first holds two distant sites."""
 _A_MISSED_JUMP = 10
 """An estimate is doubted by so many times the part of a jump that it has not taken in."""
+_ALL_ROUND_OFF = 1e4
+"""Changes within so many times the round-off give weights and ratios that have no derivative."""
 _WITHOUT_A_GUIDE = 30
 """Sums that are all round-off, as a symmetry makes them, cannot choose an estimate for their
-derivatives. The round-off of all but the transform of the later half counts so many times."""
+derivatives. The round-off of all but the deepest transform counts so many times."""
 
 
 def limit_of_alternating(sums: Array, noise: Any = 0) -> Limit:
@@ -50,13 +53,14 @@ def limit_of_alternating(sums: Array, noise: Any = 0) -> Limit:
 
     depths = np.r_[: len(means), : len(every) - len(means)]
     floors = np.full(len(every), _WITHOUT_A_GUIDE, sums.dtype)
-    floors[min(len(means) - 1, (sums.shape[-1] - 1) // 2)] = 1
+    floors[len(means) - 1] = 1
     moves = (last - before) ** 2 + _EARLIER * (last - earliest) ** 2 + (floors * noise) ** 2
     doubts = jnp.sqrt(moves)
     doubts += _A_MISSED_JUMP * _jumps(means[0]) @ _missed(sums.shape[-1], depths).astype(sums.dtype)
     others = jnp.where(doubts.argmin(-1, keepdims=True) == np.arange(len(every)), np.inf, doubts)
     doubts += _RUNNER_UP * others.min(axis=-1, keepdims=True)
-    weights = (lax.stop_gradient(doubts.min(axis=-1, keepdims=True)) / doubts) ** 2
+    least = lax.stop_gradient(doubts.min(axis=-1, keepdims=True))
+    weights = (least / freeze(doubts, least < _ALL_ROUND_OFF * noise)) ** 2
     weights /= weights.sum(axis=-1, keepdims=True)
     value = jnp.sum(weights * last, axis=-1)
     parts = doubts + _SCATTER * jnp.abs(last - value[..., None])
@@ -69,7 +73,7 @@ def _aitken(sums: Array, noise: Array) -> Array:
     """From the third sum on. The first is arbitrary, so it counts as no change."""
     changes = jnp.diff(sums)
     later, before = changes[..., 1:], changes[..., :-1]
-    ratio = later * before / (before**2 + noise**2)
+    ratio = freeze(later * before / (before**2 + noise**2), abs(before) < _ALL_ROUND_OFF * noise)
     tails = later * ratio * (1 - ratio) / ((1 - ratio) ** 2 + _AT_A_POLE**2)
     # Changes that grow with one sign have no sum, and a jump must not be taken back.
     tails *= jnp.clip(jnp.minimum(2 + ratio / _STEEPEST, 3 - 2 * ratio), 0, 1)
