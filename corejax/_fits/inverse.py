@@ -148,7 +148,7 @@ def fit_couplings(
 
     goal, weights, weighted = data.values, 1 / listed(_errors(data, first)), data.errors is not None
     fixed_goal, fixed_settings = lax.stop_gradient((goal, settings))
-    traced = is_staged() or is_traced((first, goal, weights, data.k))
+    traced = is_staged() or is_traced((first, goal, weights, data.k, data.temperatures))
     fixed_model = detached(model, origin, settings[0]) if traced else model
 
     def residuals(p: Array) -> tuple[Array, Array, Diagnostics, Array, Array]:
@@ -175,10 +175,10 @@ def fit_couplings(
         shifts = (
             jnp.abs(jnp.linalg.pinv(jacobian)) @ doubts if isinstance(scheme, Method) else 0 * p
         )
-        # The solver gets a plain linear map, so that it never runs a flow twice. A point
-        # without a derivative becomes NaN this way, and the solver backs off from it.
         beyond = jnp.array([x.ravel()[rows[name]].any() for name, x in flagged.items()], bool).any()
         extra = diagnostics, lax.stop_gradient(shifts), beyond
+        # The solver gets a plain linear map, so that it never runs a flow twice. A point
+        # without a derivative becomes NaN this way, and the solver backs off from it.
         return misfit + jacobian @ (p - here), jacobian, *extra
 
     with doing("fit_couplings"):
@@ -215,7 +215,7 @@ class _Prediction(NamedTuple):
     slopes: dict[str, Array]
     bars: dict[str, Array]
     flagged: dict[str, Array]
-    """The temperatures of each curve that are."""
+    """For each curve, whether each of its temperatures is."""
     diagnostics: Diagnostics
 
 
@@ -259,10 +259,8 @@ def _of_curves(scheme: Any, jet: Jet, temperatures: dict[str, Array]) -> _Predic
 
     def numbers(h: Hamiltonian) -> tuple[dict[str, Array], Any]:
         result = thermal_of(h, scheme, jnp.concatenate(list(temperatures.values())))
-        values, flagged = (
-            own(curves_of(result).by_name()),
-            own(dict.fromkeys(temperatures, ~result.ok)),
-        )
+        values = own(curves_of(result).by_name())
+        flagged = own(dict.fromkeys(temperatures, ~result.ok))
         return values, (values, own(result._bars.by_name()), flagged, result.lowest_temperature)
 
     (values, bars, flagged, like), (slopes,) = along_jet(numbers, jet)

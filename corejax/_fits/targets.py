@@ -181,13 +181,10 @@ def _columns(data: Any, what: str, masks: dict[str, np.ndarray]) -> dict[str, Co
         value, missing = own if isinstance(own, Column) else unmasked(own, title)
         value = jnp.asarray(value, real_dtype())
         if value.shape not in (shape, ()):
-            further = {
-                name: ", if any, and each temperature, if any",
-                "dispersion": ", if any, and each momentum",
-            }[name]
+            further = "momentum" if name == "dispersion" else "temperature, if any"
             raise ValueError(
                 f"{title} has shape {value.shape}, but must have {shape}: one value for "
-                f"each setting in at{further}."
+                f"each setting in at, if any, and each {further}."
             )
         missing = np.asarray(missing | masks[name])
         if not is_traced(value) and not (np.isfinite(value) | missing).all():

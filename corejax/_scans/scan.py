@@ -107,11 +107,10 @@ def scan(
     with jax.default_device(devices[0]):
         sample = inputs(np.zeros(1, int))
         if isinstance(scheme, Method):
-            one: Any = (
-                (solved_point, size_of) if temperatures is None else (thermal_point, size_of_trace)
-            )
-            sweep = Sweep(one[0], (scheme, grid.single), temperatures, inputs, sample, grid.size)
-            point_bytes, states = one[1](jax.tree.map(lambda x: x[0], sample[0]), scheme)
+            solve: Any = solved_point if temperatures is None else thermal_point
+            sized: Any = size_of if temperatures is None else size_of_trace
+            sweep = Sweep(solve, (scheme, grid.single), temperatures, inputs, sample, grid.size)
+            point_bytes, states = sized(jax.tree.map(lambda x: x[0], sample[0]), scheme)
         else:
             sweep = Sweep(_point, static, schedule_of(scheme, real), inputs, sample, grid.size)
             point_bytes, states = flow_bytes(sample[0], scheme), most_states(sample[0], scheme)

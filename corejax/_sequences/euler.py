@@ -35,9 +35,9 @@ _A_MISSED_JUMP = 10
 """An estimate is doubted by so many times the part of a jump that it has not taken in."""
 _ALL_ROUND_OFF = 1e4
 """Changes within so many times the round-off give weights and ratios that have no derivative."""
-_WITHOUT_A_GUIDE = 30
+_WITHOUT_A_GUIDE = 50
 """Sums that are all round-off, as a symmetry makes them, cannot choose an estimate for their
-derivatives. The round-off of all but the deepest transform counts so many times."""
+derivatives. All but the deepest transform are doubted by so many times more of it."""
 
 
 def limit_of_alternating(sums: Array, noise: Any = 0) -> Limit:
@@ -52,13 +52,12 @@ def limit_of_alternating(sums: Array, noise: Any = 0) -> Limit:
     earliest, before, last = (jnp.stack([x[..., i] for x in every], axis=-1) for i in (-3, -2, -1))
 
     depths = np.r_[: len(means), : len(every) - len(means)]
-    floors = np.full(len(every), _WITHOUT_A_GUIDE, sums.dtype)
-    floors[len(means) - 1] = 1
-    moves = (last - before) ** 2 + _EARLIER * (last - earliest) ** 2 + (floors * noise) ** 2
-    doubts = jnp.sqrt(moves)
-    doubts += _A_MISSED_JUMP * _jumps(means[0]) @ _missed(sums.shape[-1], depths).astype(sums.dtype)
+    missed = _jumps(means[0]) @ _missed(sums.shape[-1], depths).astype(sums.dtype)
+    moves = (last - before) ** 2 + _EARLIER * (last - earliest) ** 2
+    doubts = jnp.sqrt(moves + noise**2) + _A_MISSED_JUMP * missed
     others = jnp.where(doubts.argmin(-1, keepdims=True) == np.arange(len(every)), np.inf, doubts)
     doubts += _RUNNER_UP * others.min(axis=-1, keepdims=True)
+    doubts += _WITHOUT_A_GUIDE * noise * (np.arange(len(every)) != len(means) - 1)
     least = lax.stop_gradient(doubts.min(axis=-1, keepdims=True))
     weights = (least / freeze(doubts, least < _ALL_ROUND_OFF * noise)) ** 2
     weights /= weights.sum(axis=-1, keepdims=True)

@@ -19,22 +19,23 @@ class Dropped(NamedTuple):
 
 
 def dropped_by(block: Patch, h: Hamiltonian, kept: Array) -> Dropped:
-    (h, kept), keep = lax.stop_gradient((h, kept)), kept.shape[1]
-    whole, others = (
-        matrix(block, h.terms, parity_of(h)),
-        jnp.linalg.qr(kept, mode="complete")[0][:, keep:],
-    )
-    inside, outside = (jnp.linalg.eigvalsh(x.conj().T @ whole @ x) for x in (kept, others))
+    h, kept = lax.stop_gradient((h, kept))
+    whole, inside = matrix(block, h.terms, parity_of(h)), kept @ kept.conj().T
+    outside = jnp.eye(len(whole), dtype=whole.dtype) - inside
+    # The kept states are lifted above all others.
+    lifted = outside @ whole @ outside + 2 * jnp.abs(whole).sum(axis=1).max() * inside
+    energies = jnp.linalg.eigvalsh(lifted)[: len(whole) - kept.shape[1]]
+    lowest = jnp.sum(kept.conj() * (whole @ kept), axis=0).real.min()
 
     def is_reached(name: str) -> Array:
         terms = h.observables[name]
         own, tolerance = matrix(block, terms, parity_of(h)), tolerances(whole.dtype).resolution
-        leaks = jnp.linalg.norm(others.conj().T @ own @ kept) > tolerance * jnp.linalg.norm(own)
+        leaks = jnp.linalg.norm(outside @ own @ kept) > tolerance * jnp.linalg.norm(own)
         # The block alone does not show what a wave does, or a term between blocks.
         wider = [x.any() for x in terms[len(geometry_of(h).lattice.basis) :]]
         return jnp.stack([leaks | (name in waves_of(h)), *wider]).any()
 
-    return Dropped(outside - inside[0], {name: is_reached(name) for name in h.observables})
+    return Dropped(energies - lowest, {name: is_reached(name) for name in h.observables})
 
 
 def after(earlier: Dropped | None, later: Dropped) -> Dropped | None:

@@ -83,10 +83,8 @@ def operators_at(
     """The rests; and the fields, with all `directions_of` the variables."""
     xp, real, plan = cold.__array_namespace__(), cold.dtype, task.plan
     rests, fields, owners = plan.split
-    moves, directions = (
-        np.eye(len(fields), dtype=real)[list(task.moving)],
-        directions_of(task, order),
-    )
+    moves = np.eye(len(fields), dtype=real)[list(task.moving)]
+    directions = directions_of(task, order)
 
     def cast(x: np.ndarray) -> Any:
         return xp.asarray(x, np.result_type(real, 1j) if x.dtype.kind == "c" else real)
@@ -125,9 +123,8 @@ def operators_at(
         if not responds
     ]
     singles, pairs = ([x[i] for x in others] for i in range(2))
-    return Operators(
-        hamiltonian, shifts, responding, singles, pairs, _tie(hamiltonian, order, cold)
-    ), zeeman
+    tie = _tie(hamiltonian, order, cold)
+    return Operators(hamiltonian, shifts, responding, singles, pairs, tie), zeeman
 
 
 def fingerprint(operators: Operators, graphs: Any) -> bytes:

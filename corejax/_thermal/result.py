@@ -132,10 +132,8 @@ class Thermal(Reported):
         """A row for each temperature, with the bars, and then the ``message``."""
         if np.ndim(self.lowest_temperature):
             raise ValueError("A summary is that of one model. For a scan, use message or save_csv.")
-        bars, columns = (
-            self._bars.by_name(),
-            {"T": [f"{x:.4g}" for x in np.ravel(self.temperatures)]},
-        )
+        bars = self._bars.by_name()
+        columns = {"T": [f"{x:.4g}" for x in np.ravel(self.temperatures)]}
         for name, values in curves_of(self).by_name().items():
             columns[name] = list(map(with_bar, np.ravel(values), np.ravel(bars[name])))
         columns["status"] = self._columns()["status"].tolist()

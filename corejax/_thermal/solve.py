@@ -12,7 +12,7 @@ from .._connected.matrices import Couplings, couplings_in, duals_of
 from .._connected.orders import orders_of
 from .._connected.plan import in_precision, on_blocks_of
 from .._connected.solve import scheme_with_blocks, with_cutoff, with_structure
-from .._connected.spans import Spanned, plain
+from .._connected.spans import Spanned, Spans, plain
 from .._connected.sums import model_of
 from .._expansion.blocks import Layout
 from .._expansion.boxes import displacements_of
@@ -113,19 +113,12 @@ def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Ou
     waves = {n: x for n, x in waves_of(h).items() if x.on_blocks(blocking.vectors).turns.any()}
     with jax.ensure_compile_time_eval():
         modulated = probes_of(with_only(h, *waves), None)
-    for name in modulated.keys() & probes.keys():
-        raise ValueError(f"{name!r} is a Modulated observable and an operator. Rename one.")
+    if both := modulated.keys() & probes.keys():
+        raise ValueError(f"{min(both)!r} is a Modulated observable and an operator. Rename one.")
     model = model_of(h, scheme, probes := dict(sorted((probes | modulated).items())))
-    own, moving, count = on_blocks_of(model), list[int](), 0
-    for owner, span in ((None, model.spans.terms), *model.spans.observables):
-        parts = range(count, count := count + len(span.parts()))
-        if owner in waves_of(h) and len(parts) > 1:
-            raise ValueError(f"The Modulated observable {owner!r} cannot be traced. Keep it fixed.")
-        moving += parts if isinstance(h, Spanned) and (owner is None or len(parts) > 1) else []
+    own, responding = on_blocks_of(model), tuple(name in modulated for name in probes)
     orders = orders_of(own.network, own.sites.each * len(cell_in(h)), scheme)
-    task = Task(
-        model, tuple(n in modulated for n in probes), tuple(moving), scheme.clusters, orders
-    )
+    task = Task(model, responding, _moving(h, model.spans), scheme.clusters, orders)
 
     shapes, layout = tuple(link.blocks for link in own.network), Layout(model.geometry, own.block)
     loop = shortest_loop(shapes) if layout.dimensions > 1 and task.kind != "boxes" else 0
@@ -143,11 +136,22 @@ def planned(h: Hamiltonian, scheme: Expansion, operators: Any) -> tuple[Task, Ou
     return task, outline, list(probes.values())
 
 
+def _moving(h: Hamiltonian, spans: Spans) -> tuple[int, ...]:
+    """As in a `Task`. An observable that was known when it was written is a single part."""
+    count = len(spans.terms.parts())
+    found = list(range(count)) if isinstance(h, Spanned) else []
+    for name, span in spans.observables:
+        parts = range(count, count := count + len(span.parts()))
+        if len(parts) > 1 and name in waves_of(h):
+            raise ValueError(f"The Modulated observable {name!r} cannot be traced. Keep it fixed.")
+        found += parts if len(parts) > 1 else []
+    return tuple(found)
+
+
 def _fixed(task: Task) -> _Fixed:
     own = on_blocks_of(task.model)
-    bonds = [x.matrices[0] for x in own.colours.get(2, [])] or [
-        np.zeros((len(own.constants), 1, 1))
-    ]
+    none = np.zeros((len(own.constants), 1, 1))
+    bonds = [x.matrices[0] for x in own.colours.get(2, [])] or [none]
     colours = [link.colours[0] for link in own.network if len(link.blocks) == 2]
     copies = np.bincount(np.array(colours, int), minlength=len(bonds))
     return in_precision(_Fixed(own.constants, np.stack(bonds, axis=1), copies), task.model.dtype)

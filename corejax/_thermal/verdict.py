@@ -60,11 +60,13 @@ def unseen_loops(length: int, entropies: Array, bonds: Array, copies: Array) -> 
         return jnp.zeros_like(entropies[..., 0])
     size = math.isqrt(bonds.shape[-1])
     products = bonds.reshape(-1, *4 * [size]).swapaxes(2, 3).reshape(bonds.shape)
-    squares = jnp.linalg.svdvals(lax.stop_gradient(products)) ** 2
+    # On a CPU, batched calls of LAPACK must not run side by side.
+    products, entropies = lax.optimization_barrier(lax.stop_gradient((products, entropies)))
+    squares = jnp.linalg.svdvals(products) ** 2
     strongest = squares.max() / jnp.maximum(
         copies @ squares.sum(axis=1), jnp.finfo(squares.dtype).tiny
     )
-    lost = jnp.abs(lax.stop_gradient(entropies[..., 1] - entropies[..., 0]))
+    lost = jnp.abs(entropies[..., 1] - entropies[..., 0])
     return _A_LOOP * jnp.minimum(2 * lost * strongest, 1) ** (length / 2 - 1)
 
 
