@@ -158,8 +158,8 @@ def test_the_hubbard_density_follows_the_bethe_ansatz(example):
 def test_the_hubbard_planes_density_is_smooth_and_symmetric(example):
     names = example("hubbard_plane_density")
     result, step = names["result"], names["mu"][1] - names["mu"][0]
-    density, slope = result.observables["density"][:, :2], result.susceptibilities["density"][:, :2]
-    assert result.ok[:, :2].all() and (np.diff(density, axis=0) > 0).all()
+    density, slope = result.observables["density"], result.susceptibilities["density"]
+    assert result.ok.all() and (np.diff(density, axis=0) > 0).all()
     assert_allclose(density + density[::-1], 2, atol=1e-3)
     # The tolerance is that of the trapezoidal rule.
     assert_allclose(np.diff(density, axis=0) / step, (slope[1:] + slope[:-1]) / 2, atol=5e-4)

@@ -74,13 +74,13 @@ def _costs(
     """The smallest scheme with its seconds, and all larger ones within the budget."""
     own = on_blocks_of(model_of(h, Expansion(block=block, clusters=kind), {}))
     network, each = own.network, own.sites.each * len(cell_in(h))
-    first, sets, growth = lowest_order(network, kind), 0, 1.0
+    first, graphs, sets, growth = lowest_order(network, kind), 1, 0, 1.0
     for order in range(first, max(first, _HIGHEST_ORDER) + 1):
         blocks = most_blocks(network, order, kind)
         scheme = Expansion(each * blocks, block=block, clusters=kind)
         task = planned(with_cutoff(h), scheme, operators)[0]
-        # Nothing is listed if one graph, or the list itself, would take too long.
-        least = seconds_of(task, 0, blocks, 1) + _A_SET * sets * growth
+        # Nothing is listed if that, with as many graphs as before, would take too long.
+        least = seconds_of(task, 0, blocks, graphs) + _A_SET * sets * growth
         if order > first and (least > budget or bytes_of(task, 0, blocks) > _MOST_BYTES):
             return
         try:
@@ -90,7 +90,7 @@ def _costs(
                 raise
             return
         count = sum(len(x.numbers) for x in clusters)
-        sets, growth = count, count / (sets or count)
+        graphs, sets, growth = clusters[-1].kinds, count, count / (sets or count)
         seconds = _A_SET * sets + sum(seconds_of(task, 0, x.size, x.kinds) for x in clusters)
         if order > first and seconds > budget:
             return

@@ -26,6 +26,8 @@ BRA, KET = 1, 2
 """The variables that multiply O† and O. The higher bits are those of derivatives by couplings."""
 _AT_ONCE = 2**18
 """So many entries stay in a processor's cache."""
+_A_READING = 16
+"""At least so many graphs share one pass over the projected terms, which outgrow any cache."""
 _ON_AN_ACCELERATOR = 256
 """Times as many."""
 
@@ -201,7 +203,9 @@ def _of_sector(
     size = states if not by_term else basis.shape[1]
     copies = 1 + sum(x[:1].size // hamiltonian[:1].size for x in changes.values() if x.size)
     copies += terms.kinds.shape[1] ** 2 * sum(map(len, probes))
-    return in_chunks(of_graphs, (terms.counts, terms.kinds), copies * size**2, xp)
+    entries = copies * size**2
+    entries = min(entries, _AT_ONCE // _A_READING) if by_term and xp is np else entries
+    return in_chunks(of_graphs, (terms.counts, terms.kinds), entries, xp)
 
 
 _on_device = program(static=1, derivative=False)(_of_sector)
