@@ -16,7 +16,7 @@ from .._kernel.derivatives import freeze
 from .orders import Limit
 
 _DEEPEST = 6
-"""So many means cancel an alternation, and more would only bring back the early sums."""
+"""Deeper transforms would bring back the early sums. None has been tried."""
 _AT_A_POLE = 1e-3
 """A ratio of changes so close to 1 has no sum, and Aitken's tail is cut off."""
 _ROUND_OFF = 50

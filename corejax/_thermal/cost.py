@@ -14,6 +14,8 @@ _WITH_VECTORS, _AN_OPERATOR = 2.5, 1.0
 """The same with eigenvectors, and to take an operator to their basis, as multiples of that."""
 _A_PROJECTION, _THE_BASIS = 2.4e-11, 2
 """Seconds a product, to project on the multiplets; and their basis, in such projections."""
+_MEANS_AN_OPERATOR = 40
+"""A mean needs only a diagonal, and so many take as long as one whole operator."""
 _COPIES = 5
 """Of each operator's matrix."""
 
@@ -56,7 +58,7 @@ def _operators(task: Task, order: int, blocks: int) -> int:
     places, responding = blocks * task.sites_of_probes, sum(task.responding)
     correlated = (len(task.responding) - responding) * places**2
     if not (order and couplings):
-        return observables + responding * places + correlated // 40
+        return observables + responding * places + correlated // _MEANS_AN_OPERATOR
     return (1 + 3 * observables + 3 * responding * places**2 + correlated) * (
         2 * couplings
     ) ** order

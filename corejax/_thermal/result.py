@@ -88,7 +88,7 @@ class Thermal(Reported):
         observables: the mean of each, by name. A `Modulated` one is a modulus.
         susceptibilities: for each observable O, the slope of its mean by h in H - h O.
         status: a `Status` value for each temperature.
-        lowest_temperature: down to which the sums hold, within a quarter; 0 if they do throughout.
+        lowest_temperature: the coldest that was tried and above which none fails; 0 if none does.
         scheme: the scheme that was used, or chosen.
     """
 

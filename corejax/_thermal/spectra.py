@@ -1,7 +1,8 @@
 """All levels of some graphs of one size, with their shifts by observables and by couplings.
 
-Nothing here depends on the temperature or on a field. On a CPU and outside ``jit`` the arrays are
-NumPy's, which compiles nothing and can do without eigenvectors; elsewhere they are JAX's.
+They serve any field, and any temperature for which the ``tie`` is small. On a CPU and outside
+``jit`` the arrays are NumPy's, which compiles nothing and can do without eigenvectors; elsewhere
+they are JAX's.
 """
 
 import functools
@@ -29,7 +30,7 @@ _AT_ONCE = 2**18
 _A_READING = 16
 """At least so many graphs share one pass over the projected terms, which outgrow any cache."""
 _ON_AN_ACCELERATOR = 256
-"""Times as many."""
+"""A GPU takes so many times `_AT_ONCE`, which is half a gigabyte. It has not been tuned."""
 
 
 class Operators(NamedTuple):

@@ -38,7 +38,7 @@ _NEAR, _OF_NEIGHBOURS = 0.4, 0.4
 those at the guards on its two sides."""
 _FADING = 4
 """Below the last guard that knows the entropy to a half, twice its bars fade by this power of T.
-An entropy that is small enough to pass there has a gap of over 4 T, and falls faster."""
+Behind a gap of over 4 T the entropy falls faster. It was checked on free fermions alone."""
 _ENTROPY = Curves._fields.index("entropy")
 
 
