@@ -4,7 +4,7 @@ import os as _os
 
 import jax as _jax
 
-from . import bosons, fermions, interop, kept, lattices, models, plot, sites
+from . import bosons, fermions, interop, kept, lattices, materials, models, plot, sites
 from ._expansion.cluster_sum import ClusterSum, cluster_sum
 from ._expansion.scheme import Expansion, Series
 from ._expansion.solution import Solution
@@ -92,6 +92,7 @@ __all__ = [
     "lattices",
     "levels",
     "load",
+    "materials",
     "models",
     "plot",
     "renormalize",

@@ -26,7 +26,7 @@ LAYERS = [
         "_thermal",
         "_flow",
     ),
-    *("models", "_scans", "_fits"),
+    *("models", "_scans", "_fits", "_materials", "materials"),
     *("_interop", "_files", "_plots", "_paper", "_cli"),
 ]
 TREES = {

@@ -97,7 +97,7 @@ def lowest_band(found: Found) -> tuple[Array, Array]:
     """
     bands, is_series = found.sums.bands, isinstance(found.sums, SeriesSums)
     angles = lowest_angles(bands, len(bands.hopping) - 1 if is_series else best_settled(bands))
-    return energies(bands, angles)[0], angles
+    return energies(bands, angles[None])[0, 0], angles
 
 
 @program(static=1)

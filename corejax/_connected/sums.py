@@ -27,7 +27,7 @@ from .._runtime.recent import recent
 from .batches import Work, on_lattice, work_of_series
 from .bound_states import other_level
 from .contributions import Contribution, Matrices
-from .homogeneous import rescaled, typical_member
+from .homogeneous import Polynomials, polynomials_of, rescaled, typical_members
 from .matrices import (
     Cell,
     Couplings,
@@ -81,7 +81,7 @@ def model_of(h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms
 def sums_of(
     h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms], distributed: bool = False
 ) -> Found:
-    model, states, work, sample = _planned(h, scheme, probes)
+    model, states, work, samples = _planned(h, scheme, probes)
     h, blocks, (parts, mixing, members, _) = plain(h), on_blocks_of(model), parts_of(model, *states)
     kinds = tuple(link.colours[0] for link in blocks.network[: blocks.sites.blocks])
     sites = len(Layout(model.geometry, blocks.block).places) // len(kinds)
@@ -93,12 +93,16 @@ def sums_of(
         unit = matrices_of(cell, model.dtype, sample, parts, None)[0]
         return jax.device_get((unit, on_lattice(work, unit)))
 
-    if sample is None or is_rehearsing():
+    def polynomials() -> Polynomials:
+        # In a thread of its own, that is run even while this one is traced.
+        solved = [spread(at_sample, [sample], 1)[0] for sample in samples]
+        return polynomials_of(model, solved, work.orders)
+
+    if not samples or is_rehearsing():
         total = on_lattice(work, matrices, distributed)
     else:
-        # In a thread of its own, that is run even while this one is traced.
-        known = recent((model, states, work), lambda: spread(at_sample, [sample], 1)[0])
-        total = rescaled(*known, matrices, couplings, members.creation)
+        known = recent((model, states, work), polynomials)
+        total = rescaled(known, matrices, couplings, members.creation)
     loop = work.kind == "units" and shortest_loop(tuple(link.blocks for link in work.network))
     static = isinstance(scheme, Series), loop, cell, blocks.block, tuple(sorted(probes))
     found = _in_cell(*static, h, unperturbed, members, total)
@@ -107,10 +111,8 @@ def sums_of(
 
 def size_of_sums(h: Hamiltonian, scheme: Series | Expansion) -> tuple[int, int]:
     """About the bytes that each further point of a scan needs, and its largest sector."""
-    *_, work, sample = _planned(h, scheme, {})
-    return (
-        (work.bytes, largest_sector(work.space, work.blocks)) if sample is None else (_RESCALING, 1)
-    )
+    *_, work, samples = _planned(h, scheme, {})
+    return (_RESCALING, 1) if samples else (work.bytes, largest_sector(work.space, work.blocks))
 
 
 def work_of(h: Hamiltonian, scheme: Series | Expansion) -> Work:
@@ -119,17 +121,13 @@ def work_of(h: Hamiltonian, scheme: Series | Expansion) -> Work:
 
 def _planned(
     h: Hamiltonian, scheme: Series | Expansion, probes: dict[str, Terms]
-) -> tuple[Model, States, Work, Couplings | None]:
-    """The last is the member of a family whose series serves all others, if there is one."""
+) -> tuple[Model, States, Work, list[Couplings]]:
+    """The last are the members of a family whose series serve all others, if there are any."""
     model = model_of(h, scheme, probes)
     states = states_at(model, scheme.bands, known_couplings(model, h))
     work = _work(model, parts_of(model, *states)[-1], scheme, len(cell_in(h)))
-    return (
-        model,
-        states,
-        work,
-        typical_member(model, *states) if isinstance(scheme, Series) else None,
-    )
+    samples = typical_members(model, states, scheme.order) if isinstance(scheme, Series) else []
+    return model, states, work, samples
 
 
 def _work(model: Model, space: Space, scheme: Series | Expansion, merged: int) -> Work:

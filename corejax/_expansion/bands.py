@@ -85,34 +85,73 @@ class Bands(NamedTuple):
         return jnp.exp(1j * (self.steps.astype(angles.dtype) @ angles))
 
 
-def levels(bands: Bands, order: Array, angles: Array) -> tuple[Array, Array]:
-    """The energies at one order, rising, and their states as columns. Absent ones lie far above."""
-    matrix = _matrix(bands, order, angles)
-    vectors = eigenbasis(matrix, tolerances(matrix.dtype).resolution)
-    return jnp.sum(vectors.conj() * (matrix @ vectors), axis=0).real[:-1], vectors[:-1, :-1]
+class Bloch(NamedTuple):
+    """The bands of one order, with all that their momenta share."""
+
+    bands: Bands
+    hopping: Array
+    """(rows, displacements, slots, slots)"""
+    targets: Array
+    """(rows, rows, displacements): whether that leads from the one sublattice to the other."""
+    ceiling: Array
+    """Far above all levels."""
+
+    @classmethod
+    def of(cls, bands: Bands, order: Any) -> "Bloch":
+        hopping, reached = bands.hopping[order], bands.sublattices.reached(bands.rows, bands.steps)
+        bound = 2 * jnp.abs(lax.stop_gradient(hopping)).sum(axis=(1, 3)).max()
+        targets = reached.T[:, None] == np.arange(bands.rows)[:, None]
+        return cls(bands, hopping, targets, jnp.where(bound > 0, bound, 1))
+
+    def matrix(self, angles: Array) -> Array:
+        """Over all sublattices, with one more level that fixes its width."""
+        bands, slots = self.bands, np.arange(self.hopping.shape[-1])
+        present = (np.arange(bands.rows) < bands.sublattices.size)[:, None] & (slots < bands.used)
+        present = jnp.append(present.ravel(), False)
+        matrix = jnp.einsum("cdr,crab->cadb", self.targets * bands.phases(angles), self.hopping)
+        matrix = jnp.pad(hermitian_part(matrix.reshape(2 * [len(present) - 1])), (0, 1))
+        return jnp.where(present[:, None] & present, matrix, 0) + jnp.diag(~present * self.ceiling)
+
+    def levels(self, angles: Array) -> tuple[Array, Array]:
+        """The energies, rising, and their states as columns. Absent ones lie far above."""
+        matrix = self.matrix(angles)
+        vectors = eigenbasis(matrix, tolerances(matrix.dtype).resolution)
+        return jnp.sum(vectors.conj() * (matrix @ vectors), axis=0).real[:-1], vectors[:-1, :-1]
 
 
 def energies(bands: Bands, angles: Array) -> Array:
-    """(rows × slots, orders)"""
-    return lax.map(lambda order: levels(bands, order, angles)[0], np.arange(len(bands.hopping))).T
+    """(points, rows × slots, orders)"""
+
+    def of_order(order: Array) -> Array:
+        bloch = Bloch.of(bands, order)
+        return lax.map(lambda own: bloch.levels(own)[0], angles)
+
+    return jnp.moveaxis(lax.map(of_order, np.arange(len(bands.hopping))), 0, -1)
 
 
 def weights(bands: Bands, creation: Array, offsets: Array, angles: Array) -> Array:
-    """(rows × slots, orders), for a block. ``offsets`` has the phase at each of its sites.
+    """(points, rows × slots, orders), for a block.
 
+    ``offsets`` is (points, operators, sites): the phase of each there. The operators' weights add.
     The bands of one level share its weight equally, since a basis within it means nothing.
     """
-    amplitudes = jnp.einsum("ocrat,r,t->oca", creation, bands.phases(angles), offsets)
 
-    def at(order: Array) -> Array:
-        own, vectors = levels(bands, order, angles)
-        parts = vectors.conj().T @ amplitudes[order].ravel()
-        width = _ceiling(bands.hopping[order])
-        level = level_numbers(lax.stop_gradient(own), tolerances(own.dtype).resolution, width)
-        together = level[:, None] == level
-        return together @ (parts * parts.conj()).real / together.sum(axis=1).astype(own.dtype)
+    def of_order(order: Array) -> Array:
+        bloch, amplitudes = Bloch.of(bands, order), creation[order]
 
-    return lax.map(at, np.arange(len(creation))).T / bands.sublattices.size.astype(angles.dtype)
+        def at(point: tuple[Array, Array]) -> Array:
+            own, vectors = bloch.levels(point[1])
+            created = jnp.tensordot(bands.phases(point[1]), amplitudes, (0, 1))
+            parts = vectors.conj().T @ created.reshape(len(own), -1) @ point[0].T
+            tolerance = tolerances(own.dtype).resolution
+            level = level_numbers(lax.stop_gradient(own), tolerance, bloch.ceiling)
+            together, squares = level[:, None] == level, jnp.sum((parts * parts.conj()).real, 1)
+            return together @ squares / together.sum(axis=1).astype(own.dtype)
+
+        return lax.map(at, (offsets, angles))
+
+    found = jnp.moveaxis(lax.map(of_order, np.arange(len(creation))), 0, -1)
+    return found / bands.sublattices.size.astype(angles.dtype)
 
 
 def best_settled(bands: Bands) -> Array:
@@ -133,21 +172,23 @@ def grid_of(dimensions: int) -> np.ndarray:
 def lowest_angles(bands: Bands, order: Any) -> Array:
     """Where the lowest band has its minimum, at that order."""
     real, dimensions = bands.hopping.real.dtype, bands.dimensions
-    fixed = lax.stop_gradient(bands)
+    bloch = Bloch.of(bands, order)
+    fixed = lax.stop_gradient(bloch)
 
     def value(angles: Array) -> Array:
-        return jnp.linalg.eigvalsh(_matrix(fixed, order, angles))[0]
+        return jnp.linalg.eigvalsh(fixed.matrix(angles))[0]
 
-    grid = grid_of(dimensions).reshape(-1, dimensions).astype(real)
-    matrices = jax.vmap(lambda angles: _matrix(fixed, order, angles))(grid)
+    # XLA would take seconds to fold the phases of a constant grid.
+    grid = lax.optimization_barrier(grid_of(dimensions).reshape(-1, dimensions).astype(real))
+    matrices = jax.vmap(fixed.matrix)(grid)
     # One band, or the members of a multiplet, need no eigensolver.
     values = lax.cond(
         ~jnp.tril(matrices, -1).any(),
         lambda: matrices.diagonal(0, 1, 2).real.min(axis=1),
         lambda: lax.map(lambda matrix: jnp.linalg.eigvalsh(matrix)[0], matrices),
     )
-    noise = tolerances(real).input * _ceiling(fixed.hopping[order])
-    start = jnp.asarray(grid)[jnp.argmax(values <= values.min() + noise)]
+    noise = tolerances(real).input * fixed.ceiling
+    start = grid[jnp.argmax(values <= values.min() + noise)]
 
     spacing = float(jnp.finfo(real).eps) ** 0.25
     stencil = np.array(list(itertools.product((-1, 0, 1), repeat=dimensions)), real)
@@ -159,7 +200,7 @@ def lowest_angles(bands: Bands, order: Any) -> Array:
         """The step to the bottom of the parabola through the values on the stencil."""
         slope, curvature = jnp.split(fit @ (near - near[0]), [dimensions])
         curvatures, axes = jnp.linalg.eigh(lax.stop_gradient(curvature.reshape(dimensions, -1)))
-        curved = curvatures > 1e-4 * spacing**2 * _ceiling(fixed.hopping[order])
+        curved = curvatures > 1e-4 * spacing**2 * fixed.ceiling
         return -spacing * (axes * jnp.where(curved, 1 / curvatures, 0)) @ (slope @ axes)
 
     def advance(_: Array, angles: Array) -> Array:
@@ -168,24 +209,5 @@ def lowest_angles(bands: Bands, order: Any) -> Array:
         return jnp.where(value(moved) < near[len(near) // 2] - noise / 1e3, moved, angles)
 
     best = lax.fori_loop(0, _NEWTON, advance, start)
-    step = newton(lax.map(lambda a: levels(bands, order, a)[0][0], best + spacing * stencil))
+    step = newton(lax.map(lambda a: bloch.levels(a)[0][0], best + spacing * stencil))
     return best + (step - lax.stop_gradient(step))
-
-
-def _matrix(bands: Bands, order: Array, angles: Array) -> Array:
-    """The Bloch matrix over all sublattices, with one more level that fixes its width."""
-    hopping, sublattices = bands.hopping[order], np.arange(bands.rows)
-    present = (sublattices < bands.sublattices.size)[:, None] & (
-        np.arange(hopping.shape[-1]) < bands.used
-    )
-    present = jnp.append(present.ravel(), False)
-    reached = bands.sublattices.reached(bands.rows, bands.steps).T
-    between = hopping[:, :, :, None] * (reached[..., None] == sublattices)[:, :, None, :, None]
-    matrix = jnp.tensordot(bands.phases(angles), between, (0, 1)).reshape(2 * [len(present) - 1])
-    matrix = jnp.where(present[:, None] & present, jnp.pad(hermitian_part(matrix), (0, 1)), 0)
-    return matrix + jnp.diag(~present * _ceiling(hopping))
-
-
-def _ceiling(hopping: Array) -> Array:
-    bound = 2 * jnp.abs(lax.stop_gradient(hopping)).sum(axis=(1, 3)).max()
-    return jnp.where(bound > 0, bound, 1)

@@ -152,6 +152,16 @@ class SeriesSums(PartialSums):
         return (resummed_band if ragged else resummed)(sums, noise, usable is None or usable > 0)
 
 
+def without_last(sums: PartialSums, dropped: int) -> PartialSums:
+    """With the bands and their weights of so many fewer orders."""
+    bands, count = sums.bands, len(sums.energy) - dropped
+    magnons = bands.magnons and bands.magnons._replace(squares=bands.magnons.squares[:count])
+    orders = jnp.minimum(bands.orders, count)
+    bands = bands._replace(hopping=bands.hopping[:count], orders=orders, magnons=magnons)
+    creation = {name: x[:count] for name, x in sums.creation.items()}
+    return dataclasses.replace(sums, bands=bands, creation=creation)
+
+
 def in_users_units(
     kind: Callable[..., PartialSums],
     h: Hamiltonian,

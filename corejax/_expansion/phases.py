@@ -260,7 +260,7 @@ def bands_of(own: Expanded) -> Bands:
 def gaps_of(bands: Bands) -> tuple[Array, Array]:
     """(orders,): the partial sums at the band's minimum; and the angles of that."""
     angles = lowest_angles(bands, best_settled(bands))
-    return energies(bands, angles)[0], angles
+    return energies(bands, angles[None])[0, 0], angles
 
 
 def has_closed(gaps: Array, bands: Bands, depth: Any, complete: int = 2) -> Array:

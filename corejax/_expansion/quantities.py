@@ -49,17 +49,17 @@ class Quantities:
         return self._each(ground_numbers)[2]
 
     def dispersion(self, k: Any) -> Array:
-        return self._of_bands(self._at(k, every_band), 1, folded=True)
+        return self.of_bands(self._at(k, every_band), 1, folded=True)
 
     def decays(self, k: Any) -> Array:
-        return self._of_bands(self._at(k, decays_at), 1, folded=True)
+        return self.of_bands(self._at(k, decays_at), 1, folded=True)
 
     def unfolded(self, k: Any) -> Array:
         """The share of each band that belongs to this momentum of the whole zone."""
-        return self._of_bands(self._at(k, unfolded_at), 1, folded=True)
+        return self.of_bands(self._at(k, unfolded_at), 1, folded=True)
 
     def weights(self, name: str, k: Any) -> Array:
-        return self._of_bands(self._only(name)._at(k, weights_at), 1, folded=True)
+        return self.of_bands(self._only(name)._at(k, weights_at), 1, folded=True)
 
     def structure_factor(self, name: str, k: Any) -> Array:
         return self._only(name)._at(k, structure_factor_at)
@@ -87,7 +87,7 @@ class Quantities:
         if step.shape != (self._sums.layout.dimensions,) or step.dtype.kind not in "iu":
             raise ValueError(f"blocks must be a whole number for each direction, not {blocks!r}.")
         found = self._each(hopping_at, np.int32(_number(self._sums.bands.steps, step, blocks)))
-        return self._real(self._of_bands(found, 2, folded=False))
+        return self._real(self.of_bands(found, 2, folded=False))
 
     def _each(self, function: Callable[..., Any], *args: Any) -> Any:
         """For each member of any batch."""
@@ -113,7 +113,7 @@ class Quantities:
         sums = dataclasses.replace(self._sums, creation=creation, correlations=correlations)
         return Quantities(sums, self._part)
 
-    def _of_bands(self, values: Array, axes: int, folded: bool) -> Array:
+    def of_bands(self, values: Array, axes: int, folded: bool) -> Array:
         """Without the bands that no member has; under ``jit`` or ``vmap``, a block's slots."""
         bands = self._sums.bands
         count = bands.hopping.shape[-1]

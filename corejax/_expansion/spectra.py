@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._sequences.orders import Limit, estimate_of, weighted_mean
-from .bands import Bands, best_settled, energies, grid_of, levels, weights
+from .bands import Bloch, best_settled, energies, grid_of, weights
 from .blocks import Layout
 from .limits import Part, PartialSums, root_of
 from .reference import BRANCHES
@@ -45,19 +45,16 @@ def _in_frame(sums: PartialSums, angles: Any) -> Limit:
     """The bands at those angles, (points, dimensions), in the frame of the reference."""
     bands, noise = sums.bands, sums.noise[0]
 
-    def at(own: Bands, angles: Array) -> Array:
-        return lax.map(functools.partial(energies, own), angles)
-
     if (magnons := bands.magnons) is None:
-        return sums.limit(at(bands, angles), noise, bands.orders, True)
-    plain = estimate_of(at(bands, angles), noise, bands.orders, ragged=True)
+        return sums.limit(energies(bands, angles), noise, bands.orders, True)
+    plain = estimate_of(energies(bands, angles), noise, bands.orders, ragged=True)
 
     def with_squares(plain: Limit) -> Limit:
         """ω² has no cusp at a Goldstone mode, so its sums settle far sooner than those of ω."""
         squared = bands._replace(hopping=magnons.squares)
-        misses = at(squared, magnons.zeros)
+        misses = energies(squared, magnons.zeros)
         misses *= (np.arange(misses.shape[1]) < magnons.counts[:, None])[..., None]
-        squares = at(squared, angles) - jnp.tensordot(_nearness(sums, angles), misses, 1)
+        squares = energies(squared, angles) - jnp.tensordot(_nearness(sums, angles), misses, 1)
         size = jnp.abs(lax.stop_gradient(bands.hopping[0])).max()
         value, error = estimate_of(squares, noise * size / 1e3, bands.orders, ragged=True)
         low, root, high = (root_of(value + x) for x in (-error, 0, error))
@@ -116,21 +113,22 @@ def every_band(part: Part, sums: PartialSums, points: Array) -> Array:
     def of_branch(_: Any, angles: Array) -> Array:
         if part != Part.SUMS:
             return _in_frame(sums, angles)[part]
-        found = lax.map(functools.partial(energies, sums.bands), angles)
+        found = energies(sums.bands, angles)
         return sums.part(part, found, sums.noise[0], sums.bands.orders)
 
     return _in_laboratory(sums, points, of_branch)
 
 
 @program(static=1)
-def weights_at(part: Part, sums: PartialSums, points: Array) -> Array:
+def weights_at(part: Part, sums: PartialSums, points: Array, offsets: Any = None) -> Array:
+    """Other ``offsets`` than a plane wave's are as for `weights`, at each of the points."""
     bands, creation = sums.bands, sums.creation[""]
+    if offsets is None:
+        offsets = jax.vmap(functools.partial(_offsets, sums.layout))(points)[:, None]
 
     def of_branch(number: Any, angles: Array) -> Array:
         own = jnp.where(bands.pitch.any(), creation[:, number, None], creation)
-        found = lax.map(
-            lambda x: weights(bands, own, _offsets(sums.layout, x[0]), x[1]), (points, angles)
-        )
+        found = weights(bands, own, offsets, angles)
         return sums.part(part, found / sums.sites, _round_off(sums), bands.orders, True)
 
     return _in_laboratory(sums, points, of_branch)
@@ -164,10 +162,10 @@ def decays_at(_: Part, sums: PartialSums, points: Array) -> Array:
 
 @program(static=1, derivative=False)
 def unfolded_at(_: Part, sums: PartialSums, points: Array) -> Array:
-    bands = sums.bands
+    bands, bloch = sums.bands, Bloch.of(sums.bands, best_settled(sums.bands))
 
     def at(angles: Array) -> Array:
-        vectors = levels(bands, best_settled(bands), angles)[1]
+        vectors = bloch.levels(angles)[1]
         if bands.magnons is None:
             return jnp.ones(len(vectors), angles.dtype)
         shares = jnp.sum(vectors.conj() * (bands.magnons.likeness @ vectors), axis=0).real

@@ -30,6 +30,11 @@ from .._lattices.blocking import Tile
 from .._lattices.groups import Groups
 from .._lattices.lattice import Geometry, Lattice
 from .._lattices.supercells import alternating
+from .._materials.bulk import Bulk, Thermodynamics
+from .._materials.fit_result import Fit
+from .._materials.ions import Ion
+from .._materials.measurements import Measurement
+from .._materials.neutrons import Scatterers, Spectrum
 from .._operators.cells import Kind
 from .._operators.ends import Ends, HadEnds
 from .._operators.hamiltonian import LABELS, Hamiltonian
@@ -46,7 +51,7 @@ from .._step.result import Renormalization
 from .._step.scheme import Scheme
 from .._thermal.result import Curves, Thermal, ThermalSums
 
-FORMAT = 11
+FORMAT = 12
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -60,6 +65,7 @@ TYPES: dict[str, Any] = {
         *(Bands, Expansion, Levels, PartialSums, RingBand, Rings, Solution, SolutionScan),
         *(ConnectedSums, Groups, Magnons, Powers, Series, SeriesSums, UnitSums),
         *(Curves, Dropped, Thermal, ThermalScan, ThermalSums),
+        *(Bulk, Fit, Ion, Measurement, Scatterers, Spectrum, Thermodynamics),
     )
 }
 _LABELS: dict[Any, tuple[str, ...]] = {

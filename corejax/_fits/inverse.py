@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
+from .._connected.homogeneous import for_a_fit
 from .._expansion.scheme import is_connected
 from .._expansion.solution import every_dispersion
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
@@ -31,12 +31,9 @@ from .._step.scheme import Scheme
 from .._step.traced_scheme import schedule_of
 from .._thermal.result import curves_of
 from .._thermal.solve import heatable, thermal_of
-from .least_squares import least_squares, least_squares_in_python
+from .least_squares import least_squares, least_squares_in_python, scaled_guess
 from .masks import unmasked, with_gaps
-from .targets import Targets, targets_of
-
-_FIRST_STEP = 0.25
-"""The longest first step, relative to the guess."""
+from .targets import Targets, nearest_band, targets_of
 
 
 @jax.tree_util.register_dataclass
@@ -108,14 +105,11 @@ def fit_couplings(
         max_steps: give up after trying this many sets of couplings.
     """
     real, max_steps = real_dtype(), positive_integer(max_steps, "max_steps")
-    start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, real), guess))
-    start = lax.stop_gradient(start)
+    start, unit, unravel = scaled_guess(guess, real)
     given, unset = unmasked(0 if at is None else at, "at")
     settings = jnp.asarray(given, real).reshape(-1)
     if unset.ndim != (at is not None) or unset.all() or not start.size:
         raise ValueError("guess must hold a coupling, and at must be a 1D array with a value.")
-    sizes = jnp.abs(start)
-    unit = _FIRST_STEP * jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
 
     def model(p: Array, setting: Array) -> Hamiltonian:
         arguments = (unravel(start + unit * p),) + (() if at is None else (setting,))
@@ -181,7 +175,7 @@ def fit_couplings(
         # without a derivative becomes NaN this way, and the solver backs off from it.
         return misfit + jacobian @ (p - here), jacobian, *extra
 
-    with doing("fit_couplings"):
+    with doing("fit_couplings"), for_a_fit():
         minimize = least_squares if traced else least_squares_in_python
         fit = minimize(residuals, origin, weighted, max_steps)
     misses = jnp.split(fit.residuals / weights, np.cumsum([len(x) for x in rows.values()])[:-1])
@@ -237,10 +231,7 @@ def _of_solution(scheme: Method, jet: Jet, goal: dict[str, Array], k: Array | No
         )
         if k is not None:
             bands, errors = every_dispersion(result, k)
-            distances = jnp.nan_to_num(
-                jnp.abs(lax.stop_gradient(bands) - goal["dispersion"][:, None]), nan=np.inf
-            )
-            nearest = np.arange(len(k)), distances.argmin(axis=1)
+            nearest = nearest_band(bands, goal["dispersion"])
             values["dispersion"], bars["dispersion"] = bands[nearest], errors[nearest]
         return values, (values, bars, result.ok)
 

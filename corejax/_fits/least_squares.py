@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.progress import doing
 from .._runtime.status import Status, first_problem, flag
+
+FIRST_STEP = 0.25
+"""The longest first step, relative to the guess."""
 
 
 class Solution(NamedTuple):
@@ -26,6 +31,18 @@ class Solution(NamedTuple):
 
 Residuals = Callable[[Array], tuple[Any, ...]]
 """From the parameters to the residuals and, apart, their Jacobian and anything ``extra``."""
+
+
+def scaled_guess(guess: Any, real: Any) -> tuple[Array, Array, Callable[[Array], Any]]:
+    """As one array; the unit of each parameter; and the way back to the pytree."""
+    start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, real), guess))
+    sizes = jnp.abs(start := lax.stop_gradient(start))
+    largest = jnp.max(sizes, initial=0)
+    return (
+        start,
+        FIRST_STEP * jnp.where(sizes > 0, sizes, jnp.where(largest > 0, largest, 1)),
+        unravel,
+    )
 
 
 def least_squares(residuals: Residuals, guess: Array, weighted: bool, max_steps: int) -> Solution:
@@ -48,9 +65,12 @@ def least_squares(residuals: Residuals, guess: Array, weighted: bool, max_steps:
 
 
 def least_squares_in_python(
-    residuals: Residuals, guess: Array, weighted: bool, max_steps: int
+    residuals: Residuals, guess: Array, weighted: bool, max_steps: int, close: float = 0
 ) -> Solution:
-    """The same steps, outside any trace. The residuals use the programs of other calls."""
+    """The same steps, outside any trace. The residuals use the programs of other calls.
+
+    It also ends once the minimum is so ``close``, as `distance_left` counts.
+    """
     import equinox
 
     turn = equinox.filter_jit(_turn)
@@ -62,9 +82,19 @@ def least_squares_in_python(
         state = state or equinox.filter_jit(_first_state)(guess, found)
         best, state, ended = turn(best, state, found)
         trial = state.y_eval
-        if ended:
+        if ended or (close and distance_left(*state.aux[:2]) < close):
             break
     return _judged(weighted, best, jnp.asarray(number), state.aux)
+
+
+def distance_left(residuals: Any, jacobian: Any) -> float:
+    """The length of the Gauss-Newton step, in the standard errors that the scatter gives."""
+    residuals, jacobian = np.asarray(residuals), np.asarray(jacobian)
+    if not (np.isfinite(jacobian).all() and np.isfinite(residuals).all() and residuals.any()):
+        return np.inf
+    gain = jacobian @ np.linalg.lstsq(jacobian, residuals)[0]
+    spare = np.count_nonzero(residuals) - jacobian.shape[1]
+    return float(np.sqrt(spare * (gain @ gain) / (residuals @ residuals))) if spare > 0 else np.inf
 
 
 def _solver(like: Array) -> Any:

@@ -84,6 +84,12 @@ def targets_of(
     )
 
 
+def nearest_band(bands: Array, energies: Any) -> tuple[np.ndarray, Array]:
+    """For each point, as an index into (points, bands). Absent bands are NaN."""
+    distances = jnp.nan_to_num(jnp.abs(lax.stop_gradient(bands) - energies[:, None]), nan=np.inf)
+    return np.arange(len(bands)), distances.argmin(axis=1)
+
+
 def _curves(targets: Any, temperatures: Any, h: Hamiltonian) -> dict[str, Column]:
     """The temperatures of each target that has any."""
     known = list(Curves(None, None, None, None, h.observables, h.observables).by_name())

@@ -36,7 +36,7 @@ class Numbers(NamedTuple):
 
 
 def model_jet(model: Callable[[Array], Hamiltonian], couplings: Array, order: int) -> Jet:
-    return _jet(lambda x: (model(x), None), couplings, order)[0]
+    return jet_of(lambda x: (model(x), None), couplings, order)[0]
 
 
 @driver(static=2)
@@ -64,7 +64,7 @@ def along_jet(
         return function(jet[0])[1], []
     like = jet[1].terms[0]
     origin = np.zeros(like.shape[-1], np.finfo(like.dtype).dtype)
-    (_, *derivatives), result = _jet(lambda x: function(_taylor(jet, x)), origin, len(jet) - 1)
+    (_, *derivatives), result = jet_of(lambda x: function(_taylor(jet, x)), origin, len(jet) - 1)
     return result, derivatives
 
 
@@ -75,7 +75,7 @@ def detached(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     return lambda *args: converted(*args, *captured)
 
 
-def _jet(
+def jet_of(
     function: Callable[[Array], tuple[Any, Any]], point: Any, order: int
 ) -> tuple[tuple[Any, ...], Any]:
     """The first result and its derivatives, from one evaluation; and the second result."""
@@ -84,7 +84,7 @@ def _jet(
         return (value,), extra
 
     def along(direction: Any) -> tuple[Any, Any, Any]:
-        lower = functools.partial(_jet, function, order=order - 1)
+        lower = functools.partial(jet_of, function, order=order - 1)
         jet, slopes, extra = jax.jvp(lower, (point,), (direction,), has_aux=True)
         return jet, slopes[-1], extra
 

@@ -20,9 +20,9 @@ from .._operators.hamiltonian import (
 from .._operators.pieces import Piece, dense_on, pieces_of
 from .._operators.symmetry import charges_on_site
 from .._operators.terms import digits
+from .._runtime.packages import package
 from .._runtime.status import is_traced
 from .modes import NEGLIGIBLE, in_modes, modes_of
-from .packages import package
 
 _Charges = dict[str, tuple[int, np.ndarray]]
 """By name, TeNPy's modulus, and the whole charge of each state."""

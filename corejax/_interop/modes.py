@@ -8,8 +8,8 @@ import numpy as np
 from .._lattices.boxes import Periodic, Size
 from .._operators.hamiltonian import Hamiltonian, known_parity, on_patch
 from .._operators.terms import moved_states
+from .._runtime.packages import package
 from .._tensors.products import coefficients_of
-from .packages import package
 
 NEGLIGIBLE = 1e-14
 """Relative to the largest entry of a term, this is round-off."""

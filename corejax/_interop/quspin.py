@@ -14,8 +14,8 @@ from .._operators.cells import Kind
 from .._operators.hamiltonian import Hamiltonian
 from .._operators.pieces import Piece
 from .._runtime.checks import positive_integer
+from .._runtime.packages import package
 from .chain import infinite_chain, unless_a_plane
-from .packages import package
 from .plane import infinite_plane
 from .source import Source, element_of
 

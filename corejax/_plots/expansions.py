@@ -49,12 +49,7 @@ def bands(
     """
     _require_one(result)
     corners = np.array(path, float)
-    legs = np.linalg.norm(np.diff(corners.reshape(len(np.atleast_1d(corners)), -1), axis=0), axis=1)
-    if not legs.size or not legs.all() or (labels is not None and len(labels) != len(corners)):
-        raise ValueError("path must list two or more different momenta, and labels one for each.")
-    marks = np.cumsum([0, *legs])
-    x = np.union1d(np.linspace(0, marks[-1], positive_integer(points, "points")), marks)
-    k = np.apply_along_axis(lambda column: np.interp(x, marks, column), 0, corners)
+    marks, x, k = along_path(corners, points, labels)
     energies, errors = (np.asarray(own.dispersion(k)) for own in (result, result.errors))
     if not np.isfinite(energies).any():
         raise ValueError(f"This solution has no band: {result.message}.")
@@ -90,6 +85,16 @@ def bands(
     ax.grid(axis="x")
     ax.set(xlim=(0, marks[-1]), xlabel="k", ylabel="ω")
     return ax
+
+
+def along_path(corners: np.ndarray, points: int, labels: Any) -> tuple[Any, Any, Any]:
+    """The distances along it of its corners and of about so many points; and their momenta."""
+    legs = np.linalg.norm(np.diff(corners.reshape(len(np.atleast_1d(corners)), -1), axis=0), axis=1)
+    if not legs.size or not legs.all() or (labels is not None and len(labels) != len(corners)):
+        raise ValueError("path must list two or more different momenta, and labels one for each.")
+    marks = np.cumsum([0, *legs])
+    x = np.union1d(np.linspace(0, marks[-1], positive_integer(points, "points")), marks)
+    return marks, x, np.apply_along_axis(lambda column: np.interp(x, marks, column), 0, corners)
 
 
 def partial_sums(result: Solution, quantity: str = "energy", *, ax: Any = None) -> Any:

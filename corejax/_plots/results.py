@@ -223,10 +223,14 @@ def grid_axes(result: Any, counts: tuple[int, ...]) -> list[tuple[str, np.ndarra
 
 
 def current_axes() -> Any:
+    return pyplot().gca()
+
+
+def pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
             "Plots need matplotlib. Install corejax with its 'plot' extra."
         ) from error
-    return plt.gca()
+    return plt

@@ -10,13 +10,19 @@ from .._connected.plan import on_blocks_of
 from .._connected.solve import with_cutoff
 from .._connected.sums import model_of
 from .._expansion.scheme import Expansion
-from .._lattices.groups import joined_by
+from .._lattices.groups import Groups, joined_by
 from .._lattices.units import shares_corners
 from .._operators.hamiltonian import Hamiltonian, cell_in, geometry_of
+from .._runtime.programs import is_staged
 from .._runtime.status import is_traced
 from .cost import bytes_of, seconds_of
-from .solve import planned
+from .result import Thermal
+from .solve import planned, thermal_of
+from .verdict import worst_miss
 
+_DEFAULT_TOLERANCE = 1e-4
+_UNDER_A_TRACE = 0.1
+"""The share of the budget for a call that is transformed, since derivatives take far longer."""
 _A_SET = 1.2e-5
 """Seconds to list a connected set, and to find its graph."""
 _MOST_BYTES = 2 * 10**9
@@ -29,6 +35,19 @@ _FEWEST_UNITS = 3
 """If fewer fit the budget, single sites give more partial sums."""
 _STAGES = 1 / 100, 1 / 10
 """The shares of the budget at which smaller clusters are tried, in case they are enough."""
+
+
+def chosen_thermal(
+    h: Hamiltonian, temperatures: Any, operators: Any, tolerance: float | None, seconds: float
+) -> Thermal:
+    if is_staged() or is_traced((h, temperatures)):
+        *_, largest = growing_schemes(h, operators, _UNDER_A_TRACE * seconds)
+        return thermal_of(h, largest, temperatures, operators)
+    for scheme in growing_schemes(h, operators, seconds):
+        result = thermal_of(h, scheme, temperatures, operators)
+        if worst_miss(h, result) <= (tolerance or _DEFAULT_TOLERANCE):
+            break
+    return result
 
 
 def growing_schemes(h: Hamiltonian, operators: Any, budget: float) -> Iterator[Expansion]:
@@ -44,11 +63,9 @@ def growing_schemes(h: Hamiltonian, operators: Any, budget: float) -> Iterator[E
 
 def _kind(h: Hamiltonian, operators: Any, budget: float) -> tuple[str, Any]:
     """Of the clusters; and their blocks."""
-    geometry, block = geometry_of(h), None
-    if geometry.is_chain:
+    if geometry_of(h).is_chain:
         return "boxes", None
-    if not is_traced(h) and _has_poor_blocks(h):
-        block = joined_by(geometry.lattice, [])
+    block = suitable_blocks(h)
     network = on_blocks_of(model_of(h, Expansion(block=block, clusters="units"), {})).network
     if shares_corners(tuple(link.blocks for link in network)):
         wanted = _FEWEST_UNITS + 1 - lowest_order(network, "units")
@@ -56,6 +73,13 @@ def _kind(h: Hamiltonian, operators: Any, budget: float) -> tuple[str, Any]:
         if len(list(within)) == wanted:
             return "units", block
     return "connected", block
+
+
+def suitable_blocks(h: Hamiltonian) -> Groups | None:
+    """Single sites, if the blocks that a series would find are poor; else None, for those."""
+    geometry = geometry_of(h)
+    is_poor = not (geometry.is_chain or is_traced(h)) and _has_poor_blocks(h)
+    return joined_by(geometry.lattice, []) if is_poor else None
 
 
 def _has_poor_blocks(h: Hamiltonian) -> bool:

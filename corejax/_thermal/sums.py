@@ -21,7 +21,7 @@ from .._lattices.connected import Clusters
 from .._runtime.devices import all_devices, is_on_cpu
 from .._runtime.jobs import spread
 from .._runtime.precision import full_precision
-from .._runtime.programs import is_staged
+from .._runtime.programs import is_staged, program
 from .._runtime.progress import doing
 from .._runtime.recent import recent
 from .._runtime.rules import with_rule
@@ -36,6 +36,8 @@ from .traces import log_traces
 
 _WORTH_SHARING = 0.01
 """Seconds, from which the graphs of one size are shared among the cores or devices."""
+_WEAK = 0.05
+"""βJ. Below it, a derivative by J that is taken from one by β would lose digits."""
 
 
 class Sums(NamedTuple):
@@ -58,7 +60,40 @@ def sums_of(task: Task, couplings: Array, probes: list[Array], beta: Array, cold
 
     If that is 0, the input is bad, and only the shapes matter.
     """
-    return _differentiable(task, is_staged(), 0)(couplings, probes, beta, cold)[0]
+    if (only := _only_exchange(task, couplings, cold)) is None:
+        return _differentiable(task, is_staged(), 0)(couplings, probes, beta, cold)[0]
+    # In units of that coupling, the spectra are the same at all its values.
+    task = task._replace(moving=tuple(part for part in task.moving if part != only))
+    unit, *numbers = _in_units_of(np.int32(only), task.plan.split.owners[0], couplings, beta, cold)
+    found = _differentiable(task, False, 0)(numbers[0], probes, *numbers[1:])[0]
+    return _from_units(unit, found)
+
+
+def _only_exchange(task: Task, couplings: Array, cold: Array) -> int | None:
+    """The one part of a family that is no field, if there is just one and it is nowhere weak."""
+    split, values = task.plan.split, list[Any]()
+    parts = np.flatnonzero(split.has_rest & split.owners[0]).tolist()
+    if is_staged() or len(parts) != 1 or parts[0] not in task.moving:
+        return None
+    on_values(lambda own, beta: values.append(own[parts[0]] * beta), couplings, cold)
+    return parts[0] if all(abs(x.real) > _WEAK and not x.imag for x in values) else None
+
+
+@program()
+def _in_units_of(
+    part: Any, in_h: Any, couplings: Array, beta: Array, cold: Array
+) -> tuple[Array, Array, Array, Array]:
+    unit = jnp.abs(couplings[part].real)
+    scaled = couplings / jnp.where(in_h, unit, 1)
+    return unit, scaled, unit * beta, lax.stop_gradient(unit) * cold
+
+
+@program()
+def _from_units(unit: Array, sums: Sums) -> Sums:
+    observables = (sums.totals.shape[1] - 3) // 2
+    first = jnp.append(unit, jnp.full(observables, 1 / unit))
+    factors = jnp.concatenate([jnp.ones_like(first[:1]), first, first**2])[:, None]
+    return Sums(unit * sums.ground, factors * sums.totals, [x / unit**2 for x in sums.probes])
 
 
 def _differentiable(task: Task, staged: bool, order: int) -> Any:

@@ -14,22 +14,17 @@ from .._operators.expression import Operator
 from .._operators.hamiltonian import Hamiltonian, Observables, input_status
 from .._runtime.checks import positive_number, raise_if_bad_input
 from .._runtime.precision import real_dtype
-from .._runtime.programs import is_staged, program
+from .._runtime.programs import program
 from .._runtime.progress import doing
 from .._runtime.status import is_traced, warn_unless_ok
 from .._solve.choose import DEFAULT_BUDGET
 from .._solve.goal import clusters_in_words
 from .._solve.of_step import shorter_model
 from .._step.result import Renormalization, model_of
-from .choice import growing_schemes
+from .choice import chosen_thermal
 from .of_step import per_original_site, require_dropped
 from .result import Thermal
 from .solve import heatable, thermal_of
-from .verdict import worst_miss
-
-_DEFAULT_TOLERANCE = 1e-4
-_UNDER_A_TRACE = 0.1
-"""The share of the budget for a call that is transformed, since derivatives take far longer."""
 
 
 def thermal(
@@ -65,7 +60,7 @@ def thermal(
     asked = as_temperatures(temperatures, real)
     if scheme is not None and (tolerance is not None or budget is not None):
         raise ValueError("A scheme fixes the clusters. Drop it, or tolerance and budget.")
-    goal = positive_number(tolerance, "tolerance") or _DEFAULT_TOLERANCE
+    goal = positive_number(tolerance, "tolerance")
     seconds = positive_number(budget, "budget") or DEFAULT_BUDGET
     h = heatable(model, Expansion() if scheme is None else scheme, observables, real)
     raise_if_bad_input(_status(plain(h)), "hamiltonian")
@@ -75,13 +70,8 @@ def thermal(
         seconds /= 1 if shorter is None else 2
         if scheme is not None:
             result = thermal_of(h, scheme, asked, operators)
-        elif is_staged() or is_traced((h, asked)):
-            *_, largest = growing_schemes(h, operators, _UNDER_A_TRACE * seconds)
-            result = thermal_of(h, largest, asked, operators)
         else:
-            for own in growing_schemes(h, operators, seconds):
-                if worst_miss(h, result := thermal_of(h, own, asked, operators)) <= goal:
-                    break
+            result = chosen_thermal(h, asked, operators, goal, seconds)
         result = with_account(result, clusters_in_words(result.scheme))
         if step is not None:
             shorter = shorter and heatable(shorter, result.scheme, observables, real)

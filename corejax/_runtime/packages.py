@@ -9,6 +9,7 @@ def package(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         name = "physics-tenpy" if module == "tenpy" else module.partition(".")[0]
+        extra = "materials" if name in ("gemmi", "periodictable", "spglib") else "interop"
         raise ImportError(
-            f"This needs {name}. Install it, or corejax's 'interop' extra."
+            f"This needs {name}. Install it, or corejax's {extra!r} extra."
         ) from error

@@ -1,0 +1,1 @@
+"""Real magnets: from a crystal and its measurements to couplings."""
