@@ -91,7 +91,10 @@ def classes_of(sites: Sites, cell: np.ndarray, longest: float) -> dict[str, tupl
     """
     in_cell, seen, found = np.linalg.inv(cell), set[Link](), list[Any]()
     links = list(_links(sites, longest + 2 * _ONE_SHELL))
-    around = {i: np.array([sites.span(x) for x in links if x[0] == i]) for i, _, _ in links}
+    around = {
+        i: np.array([sites.span(x) for x in own])
+        for i, own in itertools.groupby(links, lambda x: x[0])
+    }
     for link in sorted(links, key=lambda x: (x[0], *(-sites.span(x) @ in_cell).round(3))):
         if upright(link)[0] not in seen:
             seen.update((orbit := orbit_of(sites, link)).links)

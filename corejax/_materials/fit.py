@@ -125,11 +125,11 @@ def fit(
             values, jacobian = predicted(p, dropped)
             misses = np.c_[values - points.values, jacobian] / points.errors[:, None]
             misses = jnp.asarray(np.where(used[:, None], misses, 0), start.dtype)
-            return misses[:, 0], misses[:, 1:]
+            return misses[:, 0], misses[:, 1:], misses[:, 1:]
 
         found = least_squares_in_python(residuals, jnp.asarray(p, start.dtype), True, steps, _CLOSE)
         is_stuck = found.status == Status.NOT_CONVERGED
-        if is_stuck and distance_left(*residuals(found.parameters)) < _CLOSE_ENOUGH:
+        if is_stuck and distance_left(found.residuals, *found.extra) < _CLOSE_ENOUGH:
             return found._replace(status=0 * found.status)
         return found
 
@@ -154,8 +154,7 @@ def fit(
             if order >= lowest:
                 with doing(f"order {order}"):
                     own = fitted(best, used, top - order, _STEPS_AT_A_LOWER_ORDER)
-                lost = not np.isfinite(own.residuals).all()
-                by_order[order] = start + unit * (np.nan if lost else own.parameters[:count])
+                by_order[order] = start + unit * _last_step(own)[:count]
         values = predicted(best)[0]
 
     by_order[top] = couplings = start + unit * best[:count]
@@ -197,6 +196,15 @@ def fit(
     )
     warn_unless_ok(result)
     return result
+
+
+def _last_step(found: Solution) -> Any:
+    """The parameters, with what is left of the way if that is short; NaN without a model."""
+    if not np.isfinite(found.residuals).all():
+        return np.nan * found.parameters
+    if distance_left(found.residuals, *found.extra) > _CLOSE_ENOUGH:
+        return found.parameters
+    return found.parameters - np.linalg.lstsq(found.extra[0], found.residuals)[0]
 
 
 def _named(given: Any) -> dict[str, Measurement]:

@@ -20,7 +20,7 @@ from .._expansion.scheme import Expansion, Series
 from .._expansion.solution import Solution
 from .._expansion.spectra import every_band, weights_at
 from .._lattices.lattice import as_written
-from .._operators.expression import Operator
+from .._operators.expression import Operator, total
 from .._operators.hamiltonian import Hamiltonian
 from .._runtime.checks import positive_integer
 from .._runtime.programs import program
@@ -70,7 +70,7 @@ def scatterers_of(model: SpinModel, direction: np.ndarray | None) -> Scatterers:
 
 def probes_of(model: SpinModel) -> dict[str, Operator]:
     sites = list(zip(model.spins, model.arrangement.sites, strict=True))
-    return {name: sum((getattr(x, name)(*at) for x, at in sites), Operator()) for name in _PROBES}
+    return {name: total(getattr(x, name)(*at) for x, at in sites) for name in _PROBES}
 
 
 class Scattering(NamedTuple):
@@ -164,7 +164,7 @@ class Spectrum(Reported):
         return self._broadened(q, energies, resolution)
 
     def powder(
-        self, momenta: Any, energies: Any, resolution: Any, *, directions: int = 300
+        self, momenta: Any, energies: Any, resolution: Any, *, directions: int = 1000
     ) -> Array:
         """As `broadened`, at lengths of Q in 1/Å: the mean over so many evenly spread directions.
 
@@ -186,8 +186,8 @@ class Spectrum(Reported):
         view = _View(self, Part.VALUE)
         bands, weights = (view.at(x, q) for x in (Scattering.energies, Scattering.intensities))
         shapes = jnp.exp(-(((bands[..., None] - at.ravel()) / widths) ** 2) / 2) / widths
-        total = jnp.sum(weights[..., None] * shapes, axis=-2) / np.sqrt(2 * np.pi)
-        return total.reshape(*q.shape[:-1], *at.shape)
+        found = jnp.sum(weights[..., None] * shapes, axis=-2) / np.sqrt(2 * np.pi)
+        return found.reshape(*q.shape[:-1], *at.shape)
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         return self.solution._describe(pick)

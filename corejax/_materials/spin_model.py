@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._operators.expression import Operator
+from .._operators.expression import Operator, total
 from .._operators.hamiltonian import Hamiltonian, Observables
 from .._operators.sites import Spin
 from .._operators.vectors import Vector
@@ -79,7 +79,7 @@ class SpinModel:
         shares = np.tensordot(rows, largest) / (np.sum(largest**2) or 1)
         if np.allclose(np.multiply.outer(shares, largest), rows, 0, 1e-12):
             return sum(map(operator.mul, numbers, shares)), self._summed(largest)
-        return 1.0, _total(map(operator.mul, numbers, map(self._summed, rows)))
+        return 1.0, total(map(operator.mul, numbers, map(self._summed, rows)))
 
     def hamiltonian(
         self, field: Any, direction: np.ndarray | None, observables: Observables | None = None
@@ -88,14 +88,14 @@ class SpinModel:
         for own in self._terms:
             links = [(n, ends[link]) for n, link in enumerate(own.orbit.links) if link in ends]
             for number, tensors in own.parts:
-                parts.append(number * _total(self._bilinear(tensors[n], *x) for n, x in links))
+                parts.append(number * total(self._bilinear(tensors[n], *x) for n, x in links))
         parts += [Operator() + x.spoiler for x in (*self._terms, *self._g) if is_traced(x.spoiler)]
         if direction is not None:
             factor, moment = self.moment(direction)
             parts.append(TESLA / self.unit * field * factor * moment)
         if self.arrangement.lattice is None:
-            return Hamiltonian.chain(_total(parts), observables=observables)
-        return Hamiltonian.on(self.arrangement.lattice, _total(parts), observables=observables)
+            return Hamiltonian.chain(total(parts), observables=observables)
+        return Hamiltonian.on(self.arrangement.lattice, total(parts), observables=observables)
 
     def _spin(self, position: tuple[int, ...]) -> Vector:
         return self.spins[position[-1] if len(self.spins) > 1 else 0].S(*position)
@@ -103,23 +103,17 @@ class SpinModel:
     def _summed(self, vectors: np.ndarray) -> Operator:
         """Σ vector·S over the sites of a cell."""
         spins = list(map(self._spin, self.arrangement.sites))
-        return (
-            _total(vectors[i, a] * spins[i][a] for i, a in np.argwhere(vectors)) + self._nothing()
-        )
+        return total(vectors[i, a] * spins[i][a] for i, a in np.argwhere(vectors)) + self._nothing()
 
     def _bilinear(self, tensor: np.ndarray, start: Any, end: Any) -> Operator:
         # On one site, the antisymmetric part would be a field.
         tensor = (tensor + tensor.T) / 2 if start == end else tensor
         left, right = self._spin(start), self._spin(end)
-        return _total(tensor[a, b] * left[a] * right[b] for a, b in np.argwhere(tensor))
+        return total(tensor[a, b] * left[a] * right[b] for a, b in np.argwhere(tensor))
 
     def _nothing(self) -> Operator:
         """It tells the kind of each site, even of one without a coupling."""
-        return _total(0 * self._spin(position)[2] for position in self.arrangement.sites)
-
-
-def _total(operators: Any) -> Operator:
-    return sum(operators, Operator())
+        return total(0 * self._spin(position)[2] for position in self.arrangement.sites)
 
 
 def _on_bonds(crystal: Crystal, kind: str, given: Any) -> list[Coupling]:

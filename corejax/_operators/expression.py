@@ -110,6 +110,11 @@ class Operator:
         return formula(self, "")
 
 
+def total(operators: Iterable[Operator]) -> Operator:
+    """In one pass, where ``sum`` would sort all earlier products again at each."""
+    return Operator(pair for own in operators for pair in own._coefficients.items())
+
+
 def fixed_parts(operator: Operator) -> list[Operator]:
     """Without traced coefficients: the operator is their sum, each times a product of couplings."""
     parts: dict[Monomial, list[tuple[Product, Any]]] = {}

@@ -1,13 +1,12 @@
 """Vectors of operators, such as a spin, that add and multiply as on paper."""
 
 import numbers
-from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from .expression import Operator
+from .expression import Operator, total
 
 
 class Vector(tuple[Operator, ...]):
@@ -55,14 +54,14 @@ class Vector(tuple[Operator, ...]):
         rows = self._components(other)
         if _is_sequence(rows[0]):
             return Vector(self @ column for column in zip(*rows, strict=True))
-        return _total(a * b for a, b in zip(self, rows, strict=True))
+        return total(a * b for a, b in zip(self, rows, strict=True))
 
     def __rmatmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             return other * self
         if _is_sequence(other) and len(other) and _is_sequence(other[0]):
             return Vector(map(self.__rmatmul__, other))
-        return _total(b * a for a, b in zip(self, self._components(other), strict=True))
+        return total(b * a for a, b in zip(self, self._components(other), strict=True))
 
     def __pow__(self, power: int) -> Operator:
         if not isinstance(power, numbers.Integral) or power % 2:
@@ -105,7 +104,3 @@ def _is_sequence(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array):
         return value.ndim > 0
     return isinstance(value, tuple | list)
-
-
-def _total(operators: Iterable[Operator]) -> Operator:
-    return sum(operators, Operator())

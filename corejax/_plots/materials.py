@@ -62,11 +62,11 @@ def bonds(crystal: Crystal, distance: float, *, ax: Any = None) -> Any:
         is_end = (np.linalg.norm(own[:, None] - reached, axis=-1) < 0.01).any(axis=1)
         ax.scatter(*own[inside(own) | is_end].T, color="k", marker=marker, s=14, label=label)
     for name, vector in zip("abc", cell, strict=True):
-        ax.text(*1.1 * vector, name, style="italic")
+        ax.text(*0.5 * vector, name, style="italic")
     ax.set(**{f"{x}lim": (own.min(), own.max()) for x, own in zip("xyz", reached.T, strict=True)})
     ax.set_aspect("equal")
     ax.set_axis_off()
-    ax.legend(loc="upper left", frameon=False, fontsize="small")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize="small")
     return ax
 
 
@@ -95,7 +95,7 @@ def fit(result: Fit, *, axes: Any = None) -> Any:
             colour, used = f"C{number}", rows[np.isfinite(residuals[rows])]
             top.errorbar(x[used], values[used], errors[used], fmt=".", color=colour, label=label)
             style = "-" if len(lines) <= _MOST_LINES and own.hkl is None else "_"
-            top.plot(x[used], (values + residuals)[used], style, color="k", linewidth=1, zorder=3)
+            top.plot(x[used], (values + residuals)[used], style, color="k", lw=1, ms=4, zorder=3)
             bottom.plot(
                 x[used], residuals[used] / np.nan_to_num(errors[used], nan=1), ".", color=colour
             )
@@ -106,11 +106,11 @@ def fit(result: Fit, *, axes: Any = None) -> Any:
             )
         if own.hkl is not None:
             ticks = np.unique(np.linspace(0, len(x) - 1, 5).round().astype(int))
-            bottom.set_xticks(ticks, list(map(hkl_label, own.hkl[ticks])), fontsize="x-small")
+            bottom.set_xticks(ticks, list(map(hkl_label, own.hkl[ticks])))
         top.set(title=name, ylabel=f"{own.quantity.replace('_', ' ')} ({own.unit})")
         top.legend(fontsize="small")
         bottom.axhline(0, color="k", linewidth=0.6)
-        bottom.set(xlabel=title, ylabel="fit − data" + (", in errors" * (own.errors is not None)))
+        bottom.set(xlabel=title, ylabel="fit − data" if own.errors is None else "(fit − data) / σ")
     return axes
 
 

@@ -62,7 +62,7 @@ def powder(
     resolution: Any,
     *,
     measured: Any = None,
-    directions: int = 300,
+    directions: int = 1000,
     ax: Any = None,
 ) -> Any:
     """Draw `Spectrum.powder`; return the axes.
@@ -83,7 +83,8 @@ def powder(
 
 
 def hkl_label(hkl: Any) -> str:
-    return f"({', '.join(f'{x + 0:.2g}' for x in np.asarray(hkl).round(6))})"
+    """One below the other, so that neighbouring ones do not collide."""
+    return "\n".join(f"{x + 0:.3g}" for x in np.asarray(hkl).round(6))
 
 
 def _reciprocal(spectrum: Any) -> np.ndarray:
