@@ -51,6 +51,7 @@ nav:
       - orders.md
       - series.md
       - thermal.md
+      - materials.md
       - effective.md
       - lattices.md
       - derivatives.md

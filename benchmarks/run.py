@@ -18,6 +18,7 @@ import expansions
 import first_calls
 import gauge
 import jax
+import materials
 import overlap
 import scans
 import solving
@@ -44,6 +45,7 @@ SECTIONS = {
         *(connected.connected_limits, connected.series_speed),
         *(temperature.thermal_known, temperature.thermal_bars, temperature.thermal_correlations),
         *(temperature.thermal_speed, temperature.thermal_large),
+        *(materials.ba3mn2o8, materials.ba3mn2o8_further, materials.mgcr2o4, materials.fit_errors),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
         *(systems.normal_modes, gauge.quarks, gauge.pure_gauge),

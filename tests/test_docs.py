@@ -1,5 +1,6 @@
 """Every block of code in the README and the docs runs as it stands, and the site builds."""
 
+import inspect
 import os
 import re
 import socket
@@ -17,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {
     path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
-MODULES = cj, cj.bosons, cj.fermions, cj.interop, cj.kept, cj.lattices, cj.models, cj.plot, cj.sites
+MODULES = [cj, *filter(inspect.ismodule, map(vars(cj).get, cj.__all__))]
 ON_A_CLUSTER = "# srun "
 
 

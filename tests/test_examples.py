@@ -44,6 +44,20 @@ def test_the_scan_example(example, capsys):
 
 
 @pytest.mark.slow
+def test_the_magnet_from_its_crystal_and_from_a_table(example, monkeypatch, tmp_path):
+    names = example("magnet_from_crystal")
+    result, peaks = names["result"], names["data"][0]
+    for name, true in {"J1": 4.0, "J2": 0.6}.items():
+        error = np.hypot(result.uncertainties[name], result.drift[name])
+        assert abs(result.couplings[name] - true) < 2 * error < 0.06
+    table = np.c_[peaks.hkl, 2 * peaks.values, peaks.errors]
+    np.savetxt(tmp_path / "peaks.csv", table, delimiter=",", header="h,k,l,meV,error")
+    monkeypatch.setattr("sys.argv", ["", "peaks.csv"])
+    own = runpy.run_path(str(ROOT / "examples" / "magnet_from_crystal.py"))["result"]
+    assert_allclose(own.couplings["J1"], 8, atol=0.1)
+
+
+@pytest.mark.slow
 def test_the_series_example_finds_the_critical_field(example):
     names = example("kagome_series")
     assert names["result"].ok.all() and names["solution"].gap_error < 0.01

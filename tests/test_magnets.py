@@ -81,6 +81,8 @@ def test_a_field_parts_the_polarizations():
     q, field = (
         x / np.linalg.norm(x, axis=-1, keepdims=True) for x in (HKL[1:] / SIDES, along * SIDES)
     )
+    with pytest.raises(ValueError, match="need its direction"):
+        DIMER.spectrum(SERIES, field=5).intensities(HKL)
     cosines = (q @ field) ** 2
     shares = np.transpose([(1 + cosines) / 4, (1 - cosines) / 2, (1 + cosines) / 4])
     close(found, shares * DIMER.spectrum(SERIES).intensities(HKL[1:]).sum(axis=1, keepdims=True))
@@ -156,6 +158,8 @@ def test_coupled_dimers_against_a_ring():
         bars = spectrum.errors.energies(hkl)[:, 0], spectrum.errors.intensities(hkl).sum(axis=1)
         assert (np.abs(found - [energies, weights]) < 2e-4 * found + bars).all()
         assert (bars < (1e-3 if isinstance(scheme, cj.Series) else 0.1) * found).all()
+    with pytest.warns(RuntimeWarning, match="bars exceed the resolution"):
+        exact.ladder({"rung": 4, "leg": 0.4}).spectrum(cj.Series(2)).broadened(hkl, [3, 4], 0.1)
     result = magnet.thermal(KELVIN[2:], field=7, budget=5)
     found = result.susceptibility, result.magnetization, result.heat_capacity
     assert_allclose(found, ring.bulk(KELVIN[2:], 7), rtol=1e-3)
@@ -337,6 +341,18 @@ def test_a_fit_that_is_refused():
     bare = Crystal.from_space_group("P-1", (*SIDES, 90, 90, 90), {"Cu": SITE}, {"Cu": Ion(0.5)})
     with pytest.raises(ValueError, match="form factor"):
         Magnet(bare, {"J1": J}, unit="meV").spectrum(SERIES).intensities(HKL)
+
+
+@pytest.mark.slow
+def test_a_haldane_chain_is_sent_to_rings():
+    chains = Crystal.from_space_group(
+        "Pmmm", (3, 7, 8, 90, 90, 90), {"Ni": (0, 0, 0)}, {"Ni": Ion(1)}
+    )
+    magnet = Magnet(chains, {"J1": 21}, unit="meV")
+    with pytest.raises(ValueError, match="Rings"):
+        magnet.spectrum()
+    band = cj.solve(magnet.hamiltonian(), cj.Rings(12, excitation={}))
+    assert abs(band.gap - 0.4105 * 21) < band.gap_error < 3
 
 
 def test_the_maps_take_measured_points():

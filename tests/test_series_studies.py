@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._cli.commands import main
+from corejax._connected.homogeneous import for_a_fit
 from corejax._sequences.poles import bar_of, zero_of
 from corejax._sequences.series import resummed, resummed_band
 from test_series import SQUARE, THREE, connected, ising
@@ -25,6 +26,34 @@ def test_the_series_of_a_rational_function_is_summed_even_if_it_diverges(a, b, c
     sums = constant + np.cumsum(a**orders + b**orders)
     value, error = jax.jit(resummed)(sums, 1e-12)
     assert abs(value - constant - 1 / (1 - a) - 1 / (1 - b)) <= min(error, 2e-3)
+
+
+def test_a_short_series_keeps_away_from_a_pole():
+    """Its last two terms are all but equal, so its one approximant is near a pole."""
+    sums = np.cumsum([[1, x, 0.1 * y, 0.02] for x in (-0.1, 0.1) for y in (0.19, 0.199, 0.21)], 1)
+    value, error = resummed(sums, 1e-12)
+    assert np.abs(value - sums[:, -1]).max() < 0.05 > error.max() / 4
+
+
+@pytest.mark.slow
+def test_a_series_in_several_couplings_is_interpolated_exactly():
+    """As in a fit. The couplings include a zero, and a complex one."""
+    S, operators = cj.sites.Spin(1 / 2).S, {"z": cj.sites.Spin(1 / 2).Sz(0, 0)}
+
+    def sums(x):
+        between = x[1] * S(0, 0) @ S(1, 0) + x[2] * S(0, 1) @ S(1, 0)
+        h = x[0] * S(0, 0) @ S(0, 1) + between + x[3] * S(0, 0).cross(S(1, 0))[2]
+        own = cj.solve(cj.Hamiltonian.chain(h), cj.Series(4), operators=operators).partial_sums
+        return own.energy, own.dispersion(0.7), own.structure_factor("z", 0.7)
+
+    point, direction = np.array([2, 0.3, 0, 0.2]), np.array([0.3, -1, 0.5, 0.7])
+    expected = jax.jvp(sums, (point,), (direction,))
+    with for_a_fit(), pytest.MonkeyPatch.context() as patch:
+        jax.jvp(sums, (1.1 * point,), (direction,))
+        patch.setattr("corejax._connected.sums.on_lattice", None)
+        found = jax.jvp(sums, (point,), (direction,))
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b, atol=1e-11)
 
 
 def binomial_sums(x, exponent, order):

@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 12)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 13)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -203,6 +203,17 @@ def test_format_eleven_keeps_temperatures_and_what_a_step_dropped():
     assert_allclose(old["step"]._dropped.energies, [1, 1, 1.5, 1.5, 1.5, 1.5])
     with pytest.raises(ValueError, match="does not record the states it dropped"):
         cj.thermal(cj.load(SAMPLES / "format6.zip")["step"], 1)
+
+
+def test_format_twelve_keeps_a_magnets_spectrum_its_curves_and_its_fit():
+    """The sample must never be replaced. Its dimers lie along a, with an exchange of 3 meV."""
+    old = cj.load(SAMPLES / "format12.zip")
+    assert_allclose(old["spectrum"].energies((1, 0, 0)), 3)
+    assert_allclose(old["spectrum"].intensities((0, 1, 0)), 0, atol=1e-12)
+    assert old["spectrum"].intensities((1, 0, 0)).min() > 0.01
+    fit = old["fit"]
+    assert_allclose(fit.measurements["heat_capacity"].values, old["curves"].heat_capacity)
+    assert abs(fit.couplings["J1"] - 3) < fit.uncertainties["J1"] and "mass" in fit.summary
 
 
 NUMBER_TYPES = st.one_of(

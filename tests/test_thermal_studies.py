@@ -24,6 +24,30 @@ def ising(field):
     return xy_chain(1, 0, field)
 
 
+@pytest.mark.slow
+def test_a_lone_exchange_keeps_its_spectra_and_has_the_derivatives_of_jit(monkeypatch):
+    def sums(x):
+        terms = x[0] * SPIN.S(0) @ SPIN.S(1) - x[1] * SPIN.Sz(0)
+        h = cj.Hamiltonian.chain(terms, observables={"z": SPIN.Sz(0), "x": SPIN.Sx(0)})
+        own = cj.thermal(h, [0.7, 2], SMALL, operators={"z": SPIN.Sz(0)}).partial_sums
+        curves = own.free_energy, own.energy, own.entropy, own.heat_capacity, own.observables["z"]
+        return jnp.stack([*curves, *own.susceptibilities.values(), own.correlation("z", 1)])
+
+    def isotropic(exchange):
+        return cj.thermal(cj.Hamiltonian.chain(exchange * SPIN.S(0) @ SPIN.S(1)), 2, SMALL).energy
+
+    def lone(x):
+        return sums([x, 0.0])
+
+    for function in lone, jax.jacfwd(lone), jax.jacfwd(jax.jacfwd(isotropic)):
+        assert_allclose(function(-1.3), jax.jit(function)(-1.3), atol=1e-7)
+    assert_allclose(jax.grad(isotropic)(0.0), 0, atol=1e-12)
+    slope = central_difference(isotropic, 0.8, 1e-4)
+    jax.grad(isotropic)(0.5)
+    monkeypatch.setattr("corejax._thermal.spectra._of_sector", None)
+    assert_allclose(jax.grad(isotropic)(0.8), slope, atol=1e-6)
+
+
 def last_sums(x, scheme=SMALL):
     """At x = (1, 0, T) the levels are multiplets, which each coupling splits."""
     (delta, across, temperature), S = x, SPIN.S

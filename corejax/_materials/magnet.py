@@ -21,7 +21,7 @@ class Magnet:
     it gives NaN. A tensor is Cartesian: three numbers for a diagonal one, or 3 × 3.
 
     A ``field`` B is in tesla. It lies ``along`` the direction [u, v, w] of the crystal's cell,
-    which a magnet without any anisotropy does not need. Moles are those of magnetic ions.
+    which a magnet without any anisotropy needs only for intensities.
 
     Args:
         exchange: J, a number or a tensor, by bond. A bond is a name from `Crystal.bonds`, or the
@@ -61,8 +61,7 @@ class Magnet:
         self, scheme: Series | Expansion | None = None, *, field: Any = 0, along: Any = None
     ) -> Spectrum:
         """The bands above the ground state, as neutrons see them. ``scheme`` is that of `solve`."""
-        h = self.hamiltonian(field, along)
-        return spectrum_of(self._model, h, scheme, self._model.direction(along, field))
+        return spectrum_of(self._model, self.hamiltonian(field, along), scheme, field, along)
 
     def thermal(
         self,

@@ -5,6 +5,7 @@ f(Q) exp(i Q·r) g·S over the ions, and M⊥ its part across Q.
 """
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from .._operators.expression import Operator, total
 from .._operators.hamiltonian import Hamiltonian
 from .._runtime.checks import positive_integer
 from .._runtime.programs import program
-from .._runtime.status import Reported
+from .._runtime.status import Reported, is_traced
 from .._solve.solve import solve
 from .ions import Ion, form_factor_of
 from .spin_model import SpinModel
@@ -35,6 +36,8 @@ _SPIN = np.array([[0.5, 0.5, 0], [-0.5j, 0.5j, 0], [0, 0, 1]])
 """Sx, Sy and Sz in the `_PROBES`, which are real and have a charge."""
 _WIDTH = np.sqrt(8 * np.log(2))
 """The full width at half maximum of a Gaussian."""
+_WIDEST, _OF_THE_INTENSITY = 0.2, 0.1
+"""A map shows no bars, so it warns if bars over that share of the energy hold so much of it."""
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +46,9 @@ class Scatterers:
     """The ions of the model's cell."""
 
     moments: Any
-    """(orientations, sites, 3, 3): g·S in the `_PROBES`. The orientations' intensities add."""
+    """(orientations, sites, 3, 3): g·S in the `_PROBES`. The orientations' intensities add.
+
+    It is None for a field without a direction."""
     unit: float = dataclasses.field(metadata={"static": True})
     """Of the model's energy, in meV."""
     ions: tuple[Ion, ...] = dataclasses.field(metadata={"static": True})
@@ -56,12 +61,13 @@ class Scatterers:
         return 2 * np.pi * hkl @ np.linalg.inv(self.cell).T
 
 
-def scatterers_of(model: SpinModel, direction: np.ndarray | None) -> Scatterers:
-    frames = model.frame(direction)[None]
+def scatterers_of(model: SpinModel, field: Any, along: Any) -> Scatterers:
+    frames = model.frame(direction := model.direction(along, field))[None]
     if model.is_isotropic and direction is None:
         # Nothing chooses the axis of an order. These give the mean over all rotations of the spins.
         frames = np.eye(9).reshape(9, 3, 3) / np.sqrt(3)
-    moments = sum(x * (tensors @ frames[:, None] @ _SPIN) for x, tensors in model.g_tensors())
+    moments: Any = sum(x * (tensors @ frames[:, None] @ _SPIN) for x, tensors in model.g_tensors())
+    moments = None if direction is not None and along is None else moments
     rows = model.crystal.cell, model.arrangement.translations, model.arrangement.positions
     return Scatterers(
         moments, model.unit, tuple(model.ions), *(tuple(map(tuple, x.tolist())) for x in rows)
@@ -90,6 +96,8 @@ class Scattering(NamedTuple):
 
     def intensities(self, part: Part, q: np.ndarray) -> Array:
         own, sums, lengths = self.scatterers, self.sums, np.linalg.norm(q, axis=1)
+        if own.moments is None:
+            raise ValueError("Intensities in a field need its direction, in along=(u, v, w).")
         layout = sums.layout
         merged = np.arange(len(layout.places) // len(layout.blocking.tile))
         tile = np.repeat(layout.blocking.tile, len(merged), axis=0)
@@ -159,9 +167,10 @@ class Spectrum(Reported):
         """In barn/(sr meV), with a last axis over the ``energies``.
 
         ``resolution`` is the full width at half maximum of a Gaussian: one, or one for each energy.
+        It warns if much of the intensity lies in bands with wide bars.
         """
         q = self._scatterers.momenta(as_hkl(whole(hkl, "hkl")))
-        return self._broadened(q, energies, resolution)
+        return self._broadened([q[..., None, :]], energies, resolution)[0]
 
     def powder(
         self, momenta: Any, energies: Any, resolution: Any, *, directions: int = 1000
@@ -176,18 +185,35 @@ class Spectrum(Reported):
         # Fibonacci's spiral.
         z, angles = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
         sphere = np.c_[np.sqrt(1 - z**2)[:, None] * np.c_[np.cos(angles), np.sin(angles)], z]
-        rows = [self._broadened(x * sphere, energies, resolution).mean(0) for x in lengths.ravel()]
+        rows = self._broadened([x * sphere for x in lengths.ravel()], energies, resolution)
         return jnp.stack(rows).reshape(lengths.shape + rows[0].shape)
 
-    def _broadened(self, q: np.ndarray, energies: Any, resolution: Any) -> Array:
-        at, widths = whole(energies, "energies"), whole(resolution, "resolution") / _WIDTH
-        if at.ndim > 1 or widths.shape not in ((), at.shape) or (widths <= 0).any():
+    def _broadened(self, every: list[np.ndarray], energies: Any, resolution: Any) -> list[Array]:
+        """For each array of Cartesian Q, the mean over its last axis of points."""
+        at, full = whole(energies, "energies"), whole(resolution, "resolution")
+        if at.ndim > 1 or full.shape not in ((), at.shape) or (full <= 0).any():
             raise ValueError("Give a list of energies, and one resolution above zero, or one each.")
-        view = _View(self, Part.VALUE)
-        bands, weights = (view.at(x, q) for x in (Scattering.energies, Scattering.intensities))
-        shapes = jnp.exp(-(((bands[..., None] - at.ravel()) / widths) ** 2) / 2) / widths
-        found = jnp.sum(weights[..., None] * shapes, axis=-2) / np.sqrt(2 * np.pi)
-        return found.reshape(*q.shape[:-1], *at.shape)
+        view, widths, found, doubts = _View(self, Part.VALUE), full / _WIDTH, [], []
+        for q in every:
+            bands, weights = (view.at(x, q) for x in (Scattering.energies, Scattering.intensities))
+            shapes = jnp.exp(-(((bands[..., None] - at.ravel()) / widths) ** 2) / 2) / widths
+            own = jnp.sum(weights[..., None] * shapes, axis=-2).mean(axis=-2) / np.sqrt(2 * np.pi)
+            found.append(own.reshape((*q.shape[:-2], *at.shape)))
+            if not is_traced(own):
+                bars = self.errors.at(Scattering.energies, q)
+                doubts.append([weights, bars > np.maximum(full.max(), _WIDEST * bands)])
+        every_weight, is_doubtful = np.array(doubts).swapaxes(0, 1) if doubts else np.zeros((2, 1))
+        if (
+            doubtful := np.sum(every_weight * is_doubtful)
+        ) > _OF_THE_INTENSITY * every_weight.sum():
+            warnings.warn(
+                f"corejax: {doubtful / every_weight.sum():.0%} of this intensity is that of bands "
+                "whose bars exceed the resolution and a fifth of their energy; see "
+                "errors.energies, and take larger clusters",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return found
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
         return self.solution._describe(pick)
@@ -210,8 +236,7 @@ class _View:
         solution = self._spectrum.solution
         if solution.status.ndim:
             raise ValueError("This spectrum is a batch. Call its methods inside the vmap.")
-        if solution._sums is None:
-            raise ValueError(f"This has no bands: {solution.message}. Pass a Series or Expansion.")
+        assert solution._sums is not None
         scattering = Scattering(self._spectrum._scatterers, solution._sums)
         found = function(scattering, self._part, q.reshape(-1, 3))
         found = Quantities(solution._sums, self._part).of_bands(found, 1, folded=True)
@@ -228,8 +253,14 @@ def require_bands(scheme: Any) -> None:
         raise TypeError(f"Bands need a Series, or an Expansion that has some; not {scheme!r}.")
 
 
-def spectrum_of(model: SpinModel, h: Hamiltonian, scheme: Any, direction: Any) -> Spectrum:
+def spectrum_of(model: SpinModel, h: Hamiltonian, scheme: Any, field: Any, along: Any) -> Spectrum:
     if scheme is not None:
         require_bands(scheme)
     solution = solve(h, scheme, operators=probes_of(model))
-    return Spectrum(solution, solution.status, scatterers_of(model, direction))
+    if solution._sums is None:
+        raise ValueError(
+            f"solve chose a scheme without intensities: {solution.message}. Pass a Series or an "
+            "Expansion. If no product state is near, as in a Haldane chain, solve the magnet's "
+            "hamiltonian with Rings(sites, excitation={}) for the energies."
+        )
+    return Spectrum(solution, solution.status, scatterers_of(model, field, along))

@@ -127,7 +127,7 @@ class Predictor:
         assert result._sums is not None
         self.order = len(result._sums.energy) - isinstance(self.scheme, Series)
         sums = without_last(result._sums, min(dropped, len(result._sums.energy) - 2))
-        scattering, found = Scattering(scatterers_of(model, direction), sums), []
+        scattering, found = Scattering(scatterers_of(model, field, along), sums), []
         for own, rows, _ in pieces:
             q = scattering.scatterers.momenta(_known(own.hkl)[rows])
             peaks = own.values * size_of("energy", own.unit) if own.energy is None else own.energy

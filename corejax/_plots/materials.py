@@ -95,7 +95,7 @@ def fit(result: Fit, *, axes: Any = None) -> Any:
             colour, used = f"C{number}", rows[np.isfinite(residuals[rows])]
             top.errorbar(x[used], values[used], errors[used], fmt=".", color=colour, label=label)
             style = "-" if len(lines) <= _MOST_LINES and own.hkl is None else "_"
-            top.plot(x[used], (values + residuals)[used], style, color="k", lw=1, ms=4, zorder=3)
+            top.plot(x[rows], (values + residuals)[rows], style, color="k", lw=1, ms=4, zorder=3)
             bottom.plot(
                 x[used], residuals[used] / np.nan_to_num(errors[used], nan=1), ".", color=colour
             )

@@ -17,7 +17,7 @@ from .orders import Limit
 
 _DEGREES = 1, 2, 3, 4
 """Of the denominators."""
-_WITH_TWO, _A_PLAIN_SUM = 4, 5
+_WITH_TWO, _A_PLAIN_SUM = 4, 3
 """Below that order there is one approximant, which may have a pole nearby. The plain sum then
 stands beside it, and is doubted so many times more."""
 _DAMPING = 1e-9
@@ -51,9 +51,11 @@ def resummed(sums: Array, noise: Any, usable: Any = True) -> Limit:
         (last[..., None] - last[..., None, :]) ** 2 + jnp.asarray(noise)[..., None] ** 2
     )
     sizes = jnp.abs(terms[..., -3:]) @ np.array([0.25, 0.5, 1], terms.dtype)
-    doubt = drift + apart.mean(axis=-1) + _DOUBT_OF_TAIL * jnp.abs(tails[..., 0])
+    doubt = drift + _DOUBT_OF_TAIL * jnp.abs(tails[..., 0])
     if order < _WITH_TWO:
         doubt *= np.array([_A_PLAIN_SUM, 1], doubt.dtype)
+    else:
+        doubt += apart.mean(axis=-1)
     weights = (lax.stop_gradient(doubt.min(axis=-1, keepdims=True)) / doubt) ** 2
     weights /= weights.sum(axis=-1, keepdims=True)
     value = jnp.sum(weights * last, axis=-1)
