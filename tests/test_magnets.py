@@ -330,6 +330,9 @@ def test_a_fit_that_is_refused():
     band = Measurement("energy", [3, 3], unit="meV", hkl=(1, 0, 0))
     with pytest.raises(TypeError, match="Bands need a Series"):
         fit(dimer, 2.0, band)
+    curve = Measurement("heat_capacity", [1, 2], unit="J/(mol K)", temperature=[9, 12])
+    with pytest.raises(TypeError, match="Use thermal_scheme"):
+        fit(dimer, 2.0, curve, SMALL, thermal_scheme=SMALL)
     with pytest.raises(ValueError, match="need their errors"):
         fit(dimer, 2.0, [band, band], SERIES)
     with pytest.raises(TypeError, match="must return a Magnet"):

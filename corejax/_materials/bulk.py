@@ -72,9 +72,8 @@ class Thermodynamics(Reported):
         for name, unit, bars in zip(Bulk._fields, _UNITS, self.errors, strict=True):
             values = np.ravel(getattr(self, name))
             columns[f"{name} ({unit})"] = list(map(with_bar, values, np.ravel(bars)))
-        return (
-            f"{as_text(columns | {'status': self._columns()['status'].tolist()})}\n{self.message}"
-        )
+        columns["status"] = self._columns()["status"].tolist()
+        return f"{as_text(columns)}\n{self.message}"
 
 
 class Setting(NamedTuple):

@@ -87,7 +87,12 @@ class Predictor:
             self.order = len(planned(h, self.thermal_scheme, None)[0].orders)
         if self._bands:
             require_bands(scheme)
-            self.scheme = _with_blocks(first.hamiltonian(0, None), scheme)
+            field, along = min(self._bands, key=lambda key: abs(key[0]))
+            self.scheme = _with_blocks(
+                first.hamiltonian(field, first.direction(along, field)), scheme
+            )
+        elif scheme is not None:
+            raise TypeError("scheme is for bands, and none was measured. Use thermal_scheme=.")
 
     def __call__(self, model: SpinModel, dropped: int) -> Predicted:
         """Without so many of the last orders. A curve loses at most two."""
