@@ -8,11 +8,13 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from numpy.polynomial import polynomial
 from numpy.testing import assert_allclose
 from PIL import Image
 
 import corejax as cj
 from helpers import central_difference
+from reference import kron
 from test_thermal import HEISENBERG, table
 
 ROOT = Path(__file__).parents[1]
@@ -222,6 +224,52 @@ def test_the_su2_plaquette_example(example):
         # Second-order perturbation theory has -x²/3.
         assert_allclose(rings.first.observables["plaquette"][1], 2 / 3, rtol=0.1)
         assert_allclose(rings.energy[4], names["sums"][cutoff][-1], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_many_flavours_on_a_link(example):
+    names = example("many_flavours")
+    levels = [0, -0.61803399, -1.37228132, -2.17392020, -3.00198788, -3.84781072, -4.70671389]
+    found = polynomial.polyval(names["multiplets"](12)[1], names["coefficients"](12, 0.5))
+    assert_allclose(found, levels, rtol=0, atol=1e-8)
+    # Second order in x gives 4x² (Q·Q′ - N/8), and each further power of Q·Q′ costs x².
+    strong = names["coefficients"](12, 0.002) / 0.002**2
+    assert_allclose(strong, [-6, 4, 0, 0, 0, 0, 0], atol=1e-3)
+
+    for flavours in 2, 4:
+        site = flavoured(flavours)
+        hop = sum(
+            getattr(site, f"c{a}")(0).dagger() * getattr(site, f"c{a}")(1) for a in range(flavours)
+        )
+        # On two sites that are neutral together, the flux is the charge of either.
+        h = cj.Hamiltonian.chain(0.5 * (hop + hop.dagger()) + site.charge(0) ** 2 / 2)
+        (mesons,) = np.nonzero(np.bitwise_count(np.arange(2**flavours)) == flavours // 2)
+        kept = cj.kept.Given(np.eye(2**flavours)[:, mesons])
+        step = cj.renormalize(h, cj.Scheme(1, len(mesons), 2, states=kept))
+        # Q·Q′ is half the sum of the exchanges of two flavours, less N/8.
+        moves = np.array(
+            [
+                [(a.T @ b)[np.ix_(mesons, mesons)] for b in lowering(flavours)]
+                for a in lowering(flavours)
+            ]
+        )
+        product = np.einsum("abij,bakl->ikjl", moves, moves).reshape(2 * [len(mesons) ** 2]) / 2
+        product -= flavours / 8 * np.eye(len(product))
+        powers = enumerate(names["coefficients"](flavours, 0.5))
+        expected = sum(a * np.linalg.matrix_power(product, n) for n, a in powers)
+        assert_allclose(step.hamiltonian.matrix(2), expected, atol=1e-10)
+
+
+def lowering(flavours):
+    """By Jordan and Wigner."""
+    factors = np.diag([1, -1]), np.diag([1.0], 1), np.eye(2)
+    return [kron(*(factors[1 + np.sign(b - a)] for b in range(flavours))) for a in range(flavours)]
+
+
+def flavoured(flavours):
+    counts = np.bitwise_count(np.arange(2**flavours))
+    matrices = {f"c{a}": own for a, own in enumerate(lowering(flavours))}
+    return cj.sites.Site(charge=np.diag(counts - flavours / 2), **matrices).with_fermions(counts)
 
 
 @pytest.mark.slow
