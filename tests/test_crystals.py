@@ -228,6 +228,7 @@ def test_a_short_basis_spans_the_same_translations(rows):
         (CIF.replace("0.40708", "−0.59292"), "utf-8"),
         (CIF.replace("0.328 1", "0.328 0.93(2)"), "ascii"),
         (CIF.replace("data_dimers\n", ""), "ascii"),
+        (CIF + "_publ_author_name 'B. Author'\n", "ascii"),
         ("data_global\n_journal_year 2008\n" + CIF, "ascii"),
         (
             CIF.replace("_symmetry_space_group_name_H-M 'R -3 m'", "_space_group_IT_number 166"),
@@ -262,6 +263,8 @@ def test_a_cif_file_as_people_have_it(tmp_path, text, encoding):
         (CIF + "loop_\n_symmetry_equiv_pos_as_xyz\nx,y\n", "cannot be read"),
         (CIF.replace("O1 0 0", "O1 0"), "syntax of CIF, at line 10"),
         (CIF + CIF.replace("dimers", "cold"), r"\['dimers', 'cold'\]"),
+        (CIF + CIF, "just one"),
+        (CIF + CIF.replace("data_dimers", ""), "_cell_length_a twice"),
         (CIF.replace("Mn1", "Fe1"), "no 'Mn'.*'Fe1'"),
         ("", "lists no atoms"),
     ],

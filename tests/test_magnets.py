@@ -182,6 +182,13 @@ def test_two_kinds_of_ion_and_a_powder_with_an_easy_plane():
     close(value, CURIE / K_B / KELVIN * (nickel + (2 * 2.1**2 + 2.4**2) / 12) / 2)
     close(slope, CURIE / K_B / KELVIN * 2.1 / 6)
 
+    def moments(g):
+        magnet = Magnet(crystal, {}, g=g, unit="K")
+        assert not isinstance(magnet._model.moment(np.eye(3)[2])[0], float), "it is factored out"
+        return magnet.thermal(KELVIN, SMALL).susceptibility
+
+    close(jax.jvp(moments, (2.0,), (1.0,))[1], 4 * CURIE / K_B / KELVIN * (2 + 0.75) / 6)
+
 
 @pytest.mark.slow
 def test_a_magnet_under_jit_and_grad():
@@ -195,6 +202,16 @@ def test_a_magnet_under_jit_and_grad():
     close(slopes[0], [weight * 0.1 * 8 * np.log(2) / 0.4**2, 2 * weight / G])
     expected = central_difference(lambda exchange: bleaney_bowers(exchange, 20.0)[0], J, 1e-4)
     close(slopes[1], [expected, 2 * chi / G])
+
+
+@pytest.mark.slow
+def test_a_magnetization_in_emu():
+    """A mole of Bohr magnetons has 5585 emu."""
+    sz, fields = np.array([0, -1, 0, 1]), np.array([4.0, 9, 14])
+    levels = np.array([0, J, J, J]) + G * MU_B * np.outer(fields, sz)
+    moments = [5584.94 * exact.thermodynamics(x, -G * sz, [8], 2)[1][0] for x in levels]
+    data = Measurement("magnetization", moments, unit="emu/mol", temperature=8, field=fields)
+    assert_allclose(fit(dimer, 2.6, data, thermal_scheme=SMALL).couplings, J, rtol=1e-5)
 
 
 def dimer(exchange):

@@ -67,7 +67,7 @@ def coupling_of(kind: str, name: str, value: Any, orbit: Orbit) -> Coupling:
     if is_traced(numbers) and is_staged() and not is_scalar:
         spoiler = jnp.where(is_forbidden(numbers), np.nan, 0)
     elif not is_scalar:
-        on_values(require_allowed, numbers) if is_traced(numbers) else require_allowed(numbers)
+        on_values(require_allowed, [x if is_traced(x) else np.float64(x) for x in numbers])
 
     # The known numbers make one tensor, and so do those that are one traced number.
     size = max((abs(x) for x in numbers if not is_traced(x)), default=0) or 1.0

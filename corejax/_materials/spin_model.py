@@ -1,7 +1,7 @@
 """The operators of a magnet, on the lattice of its `Arrangement`."""
 
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -62,11 +62,14 @@ class SpinModel:
         across = (own := across - direction * (across @ direction)) / np.linalg.norm(own)
         return np.transpose([across, np.cross(direction, across), direction])
 
-    def g_tensors(self) -> Iterator[tuple[Any, np.ndarray]]:
-        """Numbers, each with the (sites, 3, 3) that it scales."""
+    def g_tensors(self) -> list[tuple[Any, np.ndarray]]:
+        """Numbers, each with the (sites, 3, 3) that it scales. A traced one comes once."""
+        found: dict[int, Any] = {}
         for own in self._g:
             marks = np.equal.outer(self.arrangement.originals, [x[0] for x in own.orbit.links])
-            yield from ((x, np.tensordot(marks, tensors, 1)) for x, tensors in own.parts)
+            for x, tensors in own.parts:
+                found[id(x)] = x, np.tensordot(marks, tensors, 1) + found.get(id(x), (0, 0))[1]
+        return list(found.values())
 
     def moment(self, direction: np.ndarray) -> tuple[Any, Operator]:
         """A number and an operator, whose product is the sum of direction·g·S over a cell.
@@ -123,17 +126,11 @@ def _on_bonds(crystal: Crystal, kind: str, given: Any) -> list[Coupling]:
 
 
 def _on_sites(crystal: Crystal, kind: str, given: Any) -> list[Coupling]:
-    pairs = (
-        given.items() if isinstance(given, Mapping) else [] if given is None else [(None, given)]
-    )
-    return _once_each(
-        kind,
-        [
-            (crystal.labels[i], value, orbit_of(sites_of(crystal), (i, i, (0, 0, 0))))
-            for key, value in pairs
-            for i in sites_named(crystal, key)
-        ],
-    )
+    if not isinstance(given, Mapping):
+        given = {} if given is None else {None: given}
+    named = [(i, value) for key, value in given.items() for i in sites_named(crystal, key)]
+    orbits = {i: orbit_of(sites_of(crystal), (i, i, (0, 0, 0))) for i, _ in named}
+    return _once_each(kind, [(crystal.labels[i], value, orbits[i]) for i, value in named])
 
 
 def _once_each(kind: str, given: list[Any]) -> list[Coupling]:

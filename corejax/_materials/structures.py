@@ -51,16 +51,21 @@ def read_cif(
     text = text.replace("\N{MINUS SIGN}", "-").encode("ascii", "replace").decode()
     header = "" if re.search(r"^\s*data_", text, re.I | re.M) else "data_unnamed "
     try:
-        document = gemmi.cif.read_string(header + text)
+        # Databases repeat tags, which matters only for those of the structure.
+        document = gemmi.cif.read_string(header + text, check_level=0)
     except (ValueError, RuntimeError) as error:
         cause = str(error).replace("string:", "line ")
         raise ValueError(f"{path} breaks the syntax of CIF, at {cause}. Mend it there.") from None
-    blocks = {x.name: x for x in document if len(x.find_values("_atom_site_fract_x"))}
+    blocks = [x for x in document if len(x.find_values("_atom_site_fract_x"))]
     if not blocks:
         raise ValueError(f"{path} lists no atoms: it has no _atom_site_fract_x.")
-    if name not in blocks and (name is not None or len(blocks) > 1):
-        raise ValueError(f"{path} holds the structures {list(blocks)}. Name one in block=.")
-    block = blocks[name or next(iter(blocks))]
+    if len(chosen := [x for x in blocks if name in (None, x.name)]) != 1:
+        names = [x.name for x in blocks]
+        raise ValueError(f"{path} holds the structures {names}. Name just one in block=.")
+    (block,) = chosen
+    tags = [tag.lower() for x in block for tag in (x.loop.tags if x.loop else (x.pair or ())[:1])]
+    if twice := [tag for tag in (*_CELL, "_atom_site_fract_x") if tags.count(tag) > 1]:
+        raise ValueError(f"{path} has {twice[0]} twice. Give each structure its own data_ line.")
 
     numbers = [
         gemmi.cif.as_number(block.find_value(tag) or ("90" if "angle" in tag else "?"))
