@@ -28,13 +28,6 @@ def test_the_series_of_a_rational_function_is_summed_even_if_it_diverges(a, b, c
     assert abs(value - constant - 1 / (1 - a) - 1 / (1 - b)) <= min(error, 2e-3)
 
 
-def test_a_short_series_keeps_away_from_a_pole():
-    """Its last two terms are all but equal, so its one approximant is near a pole."""
-    sums = np.cumsum([[1, x, 0.1 * y, 0.02] for x in (-0.1, 0.1) for y in (0.19, 0.199, 0.21)], 1)
-    value, error = resummed(sums, 1e-12)
-    assert np.abs(value - sums[:, -1]).max() < 0.05 > error.max() / 4
-
-
 @pytest.mark.slow
 def test_a_series_in_several_couplings_is_interpolated_exactly():
     """As in a fit. The couplings include a zero, and a complex one."""

@@ -17,9 +17,6 @@ from .orders import Limit
 
 _DEGREES = 1, 2, 3, 4
 """Of the denominators."""
-_WITH_TWO, _A_PLAIN_SUM = 4, 3
-"""Below that order there is one approximant, which may have a pole nearby. The plain sum then
-stands beside it, and is doubted so many times more."""
 _DAMPING = 1e-9
 """Terms that leave a recurrence open, as zeros do, get the shortest one."""
 _AT_A_POLE = 1e-3
@@ -51,11 +48,7 @@ def resummed(sums: Array, noise: Any, usable: Any = True) -> Limit:
         (last[..., None] - last[..., None, :]) ** 2 + jnp.asarray(noise)[..., None] ** 2
     )
     sizes = jnp.abs(terms[..., -3:]) @ np.array([0.25, 0.5, 1], terms.dtype)
-    doubt = drift + _DOUBT_OF_TAIL * jnp.abs(tails[..., 0])
-    if order < _WITH_TWO:
-        doubt *= np.array([_A_PLAIN_SUM, 1], doubt.dtype)
-    else:
-        doubt += apart.mean(axis=-1)
+    doubt = drift + apart.mean(axis=-1) + _DOUBT_OF_TAIL * jnp.abs(tails[..., 0])
     weights = (lax.stop_gradient(doubt.min(axis=-1, keepdims=True)) / doubt) ** 2
     weights /= weights.sum(axis=-1, keepdims=True)
     value = jnp.sum(weights * last, axis=-1)
@@ -91,11 +84,10 @@ def resummed_band(sums: Array, noise: Any, usable: Any) -> Limit:
 def _pade_tails(terms: Array) -> Array:
     """(..., degrees, 3): what the approximants add at the last order, and at the two before."""
     order = terms.shape[-1] - 1
-    degrees = (0, 1) if order < _WITH_TWO else _DEGREES[: order // 2]
     # The constant is arbitrary, so no recurrence may use it.
     wanted = [
         (order - back, min(degree, max(order - back, 0) // 2))
-        for degree, back in itertools.product(degrees, range(3))
+        for degree, back in itertools.product(_DEGREES[: max(1, order // 2)], range(3))
     ]
     recent, denominators = recurrences(terms, wanted, _DAMPING)
     # The tail t obeys Q(1) t = -Σ q_j (the sum of the last j terms).
