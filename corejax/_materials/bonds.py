@@ -22,7 +22,9 @@ EPSILON = np.array([[np.cross(a, b) for b in np.eye(3)] for a in np.eye(3)])
 _ONE_SHELL = 2e-3
 """Å. Classes whose lengths differ by less share a number, and get letters."""
 _MOST_LINKS = 20000
+"""Sorting so many takes about a second. It ends the search for a name such as J999."""
 _ROUND_OFF = 1e-12
+"""Products of a few rotations are exact to well within this."""
 
 
 class Sites(NamedTuple):

@@ -21,6 +21,7 @@ _OVERLAP = 1.0
 _TYPED = 0.2
 """Å. A position that is typed names the ion within this of it."""
 _FULL = 0.995
+"""An occupancy that rounds to 1.00."""
 
 
 class Crystal:

@@ -24,6 +24,7 @@ from .objective import Objective, with_last_step
 _FREE_ROUNDS = 2
 """After so many fits, points that were left out stay out, so that the choice cannot cycle."""
 _STEPS_AT_A_LOWER_ORDER = 8
+"""Such a fit starts from the best couplings, and most end within a few steps."""
 
 
 def fit(

@@ -35,9 +35,10 @@ _PROBES = "Sp", "Sm", "Sz"
 _SPIN = np.array([[0.5, 0.5, 0], [-0.5j, 0.5j, 0], [0, 0, 1]])
 """Sx, Sy and Sz in the `_PROBES`, which are real and have a charge."""
 _WIDTH = np.sqrt(8 * np.log(2))
-"""The full width at half maximum of a Gaussian."""
+"""The full width at half maximum of a Gaussian, in standard deviations."""
 _WIDEST, _OF_THE_INTENSITY = 0.2, 0.1
-"""A map shows no bars, so it warns if bars over that share of the energy hold so much of it."""
+"""A map shows no bars. It warns if the bands whose bars exceed the first share of their energy hold
+the second share of its intensity. Both are conventions; the first is the default of `fit`."""
 
 
 @jax.tree_util.register_dataclass

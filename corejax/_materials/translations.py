@@ -19,6 +19,7 @@ def short_basis(generators: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     while shortened:
         shortened = False
         for row, other in itertools.permutations(basis, 2):
+            # At exactly 1/2, as in a hexagonal lattice, round-off would swap two rows for ever.
             if abs(share := row @ metric @ other / (other @ metric @ other)) > 0.5001:
                 row -= round(share) * other
                 shortened = True
