@@ -343,6 +343,14 @@ def test_a_measurement_that_is_refused(options, message):
         Measurement(**given | options)
 
 
+def test_three_columns_of_three_points_are_not_taken_for_rows_in_silence():
+    columns = tuple(np.arange(9.0).reshape(3, 3))
+    with pytest.warns(RuntimeWarning, match="read as three points"):
+        Measurement("energy", [1, 2, 3], unit="meV", hkl=columns)
+    rows = Measurement("energy", [1, 2, 3], unit="meV", hkl=np.column_stack(columns))
+    assert rows.hkl[0].tolist() == [0, 3, 6]
+
+
 def test_a_fit_that_is_refused():
     band = Measurement("energy", [3, 3], unit="meV", hkl=(1, 0, 0))
     with pytest.raises(TypeError, match="Bands need a Series"):

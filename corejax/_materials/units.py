@@ -1,5 +1,6 @@
 """The laboratory's units, and numbers as people hold them."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,13 @@ def with_gaps(given: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     values = np.array([_real(x) for x in cells.ravel()]).reshape(cells.shape)
     if not values.size:
         raise ValueError(f"{name} is empty.")
+    if name == "hkl" and values.shape == (3, 3) and _may_be_columns(given):
+        warnings.warn(
+            "corejax: hkl is read as three points. If these are the columns h, k and l, join them "
+            "with np.column_stack; if they are points, pass an array or a list.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
     if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(values)))):
         row = f" in row {bad[0, 0]}" * bool(values.ndim)
         raise ValueError(
@@ -58,6 +66,10 @@ def with_gaps(given: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
             "Correct it, or leave that row out, as dropna and np.ma.masked_invalid do."
         )
     return values, missing
+
+
+def _may_be_columns(given: Any) -> bool:
+    return isinstance(given, tuple) and all(hasattr(own, "shape") for own in given)
 
 
 def whole(given: Any, name: str) -> np.ndarray:
