@@ -49,7 +49,12 @@ SECTIONS = {
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),
         *(systems.normal_modes, gauge.quarks, gauge.pure_gauge),
-        *(effective.effective_models, effective.step_bars),
+        *(
+            effective.effective_models,
+            effective.dimer_bosons,
+            effective.step_bars,
+            effective.step_constants,
+        ),
     )
 }
 

@@ -34,6 +34,7 @@ from ._scans.scan import scan
 from ._solve.block_levels import BlockLevels, block_levels
 from ._solve.levels import Levels, levels
 from ._solve.solve import solve
+from ._step.check import StepCheck
 from ._step.contract import Contraction, contract
 from ._step.renormalize import renormalize
 from ._step.result import Renormalization
@@ -71,6 +72,7 @@ __all__ = [
     "Series",
     "Solution",
     "Status",
+    "StepCheck",
     "Symmetry",
     "Thermal",
     "__version__",

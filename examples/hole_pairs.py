@@ -1,4 +1,7 @@
-"""Pair binding on a 2 x 2 Hubbard plaquette, and the effective model of pairs and triplets."""
+"""Pair binding on a 2 x 2 Hubbard plaquette, and the effective model of pairs and triplets.
+
+With all hoppings equal that model is overbound, and the step warns of it.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,6 +40,6 @@ amplitudes = {
     "two triplets are made": bond[up, down, singlet, singlet],
     "a pair and a triplet swap": bond[pair, up, up, pair],
 }
-print(step.message)
+print(step.check)
 for name, value in amplitudes.items():
     print(f"{name}: {abs(value):.3f} t")

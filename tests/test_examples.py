@@ -279,10 +279,39 @@ def test_the_free_fermion_example(example):
 
 @pytest.mark.slow
 def test_the_model_of_hole_pairs(example):
-    names = example("hole_pairs")
+    with pytest.warns(RuntimeWarning, match="not even the ground state holds"):
+        names = example("hole_pairs")
     assert names["binding"](4.57) > 0 > names["binding"](4.6)
-    assert names["step"].ok and names["step"].hamiltonian.symmetries["N"].matrix[0, 0] == 2
+    assert names["step"].status == cj.Status.OVERBOUND
+    assert names["step"].hamiltonian.symmetries["N"].matrix[0, 0] == 2
     assert min(map(abs, names["amplitudes"].values())) > 0.01
+
+
+@pytest.mark.slow
+def test_the_bosons_of_the_dimers_repel_hop_in_pairs_and_form_plateaux(example):
+    names = example("dimer_bosons")
+    # The repulsions of third-order perturbation theory in x = J′ / J.
+    x, weak = 0.1, names["formulas"][0].couplings
+    found = [abs(weak[name]) for name in names["names"].values()]
+    expected = [x / 2 + x**2 / 2 - x**3 / 8, x**3 / 4, x**2 / 2 + 3 * x**3 / 4]
+    assert_allclose(found[:3], expected, atol=x**4)
+    assert found[5] < x**6 and min(found[3:5]) > x**2 / 5
+    check, misses = names["step"].check, abs(names["small"] - names["exact"]) / 16
+    stated = [check.errors[check.charges["Sz"] == n / 16].max() for n in range(1, 5)]
+    assert misses[0] < 1e-12 and (misses[1:] < stated).all()
+    curve = names["magnetization"](names["large"])
+    widths = {own: np.mean(np.isclose(curve, own)) for own in np.unique(curve)[1:]}
+    assert_allclose(sorted(sorted(widths, key=widths.get)[-2:]), [1 / 3, 1 / 2])
+
+
+@pytest.mark.slow
+def test_the_singlets_of_the_breathing_pyrochlore_split_at_third_order(example):
+    names = example("breathing_pyrochlore")
+    grid, widths = names["grid"], np.ptp(names["exact"], axis=1)
+    assert_allclose(widths / grid**3, widths[0] / grid[0] ** 3, rtol=0.5)
+    for errors in names["errors"].values():
+        assert (errors < 3 * grid * widths).all()
+    assert "Y" not in "".join(names["formula"].couplings)
 
 
 @pytest.mark.slow

@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import corejax as cj
+from corejax._step import patch_levels
+from helpers import slow_but
 
 SCHEME, RINGS = cj.Scheme(2, 2, 3), cj.Rings(8)
 Z = {"z": cj.sites.Pauli().Z(0)}
@@ -48,28 +50,59 @@ def test_the_partial_sums_after_two_steps_are_per_original_site():
     assert_allclose([twice.energy, twice.partial_sums.energy[-1]], exact(3.0)[0], atol=1e-4)
 
 
-@pytest.mark.parametrize("field", [0.6, 2.0, 3.0])
-def test_the_bars_cover_the_error_of_the_step(field):
-    step = step_at(field)
+@pytest.mark.parametrize("reach", slow_but(3, (2, 3)))
+@pytest.mark.parametrize("field", [0.6, 1.0, 2.0])
+def test_the_bars_cover_the_error_of_the_step(field, reach):
+    step = step_at(field, cj.Scheme(2, 2, reach))
     found, alone = cj.solve(step, RINGS), cj.solve(step.hamiltonian, RINGS)
     errors = abs(numbers(found) - exact(field))
-    assert (errors < bars(found)).all() and "include the step's error" in found.message
-    assert errors[0] > alone.energy_error, "the model's own bar would have done"
+    assert (errors < bars(found)).all() and "as its check shows it" in found.message
+    assert errors[0] > alone.energy_error / 2, "the model's own bar would have done"
+    assert bars(found)[0] < 10 * errors[0]
 
 
 @pytest.mark.slow
-def test_the_bars_grow_by_twice_the_change_from_the_shorter_range():
-    long, short = step_at(2.0), cj.solve(step_at(2.0, cj.Scheme(2, 2, 2)), RINGS)
-    found, alone = cj.solve(long, RINGS), cj.solve(long.hamiltonian, RINGS)
-    added, change = bars(found) - bars(alone) / [2, 1, 2], abs(numbers(found) - numbers(short))
-    # Each is extrapolated from rings, and those of the shorter model begin earlier.
-    assert (abs(added - 2 * change) <= 2 * bars(short)).all()
-    assert "leave out the step's error" in short.message
+@pytest.mark.parametrize("reach", [2, 3, 4])
+def test_the_bars_cover_a_gapless_chain(reach):
+    found = cj.solve(cj.renormalize(cj.models.heisenberg(), cj.Scheme(3, 2, reach)), cj.Rings(12))
+    assert 0.1 < abs(found.energy - (0.25 - np.log(2))) / found.energy_error < 1
 
 
 @pytest.mark.slow
-def test_a_gapless_result_says_that_its_bars_may_fall_short():
-    assert "may exceed the bars" in cj.solve(step_at(1.0), RINGS).message
+def test_a_gap_within_the_error_of_the_step_supports_no_phase():
+    """At range 2 the critical chain seems to have a gap of 0.2."""
+    step = step_at(1.0, cj.Scheme(2, 2, 2))
+    assert cj.solve(step.hamiltonian, cj.Rings(12)).phase == cj.Phase.ORDERED
+    assert cj.solve(step, cj.Rings(12)).phase == cj.Phase.UNKNOWN
+
+
+@pytest.mark.slow
+def test_the_error_of_an_earlier_step_carries_over():
+    first = step_at(2.0, cj.Scheme(2, 2, 2))
+    found = cj.solve(cj.renormalize(first, cj.Scheme(2, 4, 2)), cj.Rings(6))
+    assert_allclose(bars(found)[0], cj.solve(first, RINGS).energy_error, rtol=0.01)
+    assert (abs(numbers(found) - exact(2.0)) < bars(found)).all()
+
+
+@pytest.mark.slow
+def test_a_step_that_cannot_be_checked_has_the_error_of_its_longest_terms(monkeypatch):
+    checked = cj.solve(step_at(2.0), RINGS)
+    monkeypatch.setattr(patch_levels, "_LARGEST", 0)
+    found = cj.solve(step_at(2.0), RINGS)
+    assert "no patch could check" in found.message and (bars(found) > bars(checked)).all()
+
+
+@pytest.mark.slow
+def test_the_bars_are_the_same_under_each_trace():
+    def solved(field):
+        return cj.solve(step_at(field), RINGS)
+
+    expected = bars(solved(2.0))
+    assert_allclose(bars(jax.jit(solved)(2.0)), expected, rtol=1e-6)
+    assert_allclose(bars(jax.vmap(solved)(np.array([2.0, 3.0])))[:, 0], expected, rtol=1e-6)
+    assert_allclose(jax.grad(lambda x: solved(x).energy)(2.0), -exact(2.0)[2], atol=1e-3)
+    step = step_at(2.0)
+    assert_allclose(bars(jax.jit(lambda: cj.solve(step, RINGS))()), expected, rtol=1e-6)
 
 
 @pytest.mark.slow

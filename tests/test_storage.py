@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 13)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 14)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -214,6 +214,17 @@ def test_format_twelve_keeps_a_magnets_spectrum_its_curves_and_its_fit():
     fit = old["fit"]
     assert_allclose(fit.measurements["heat_capacity"].values, old["curves"].heat_capacity)
     assert abs(fit.couplings["J1"] - 3) < fit.uncertainties["J1"] and "mass" in fit.summary
+
+
+def test_format_thirteen_keeps_the_check_of_a_step_and_the_step_before():
+    """The sample must never be replaced. A gap of 1 - x² is that of second order."""
+    old = cj.load(SAMPLES / "format13.zip")
+    assert old["bosons"].scheme.order == 2 and old["bosons"].check.fillings["Sz"][0] == 0
+    assert_allclose(old["bosons"].hamiltonian.formula().couplings["n(0,0,0)"], 1 - 0.2**2)
+    assert old["twice"]._check is None and old["twice"].check.errors.max() < 0.01
+    assert old["twice"]._earlier.scheme == cj.Scheme(2, 2, 2)
+    earlier = cj.load(SAMPLES / "format11.zip")["step"]
+    assert earlier.check is None and earlier.scheme.order is None
 
 
 NUMBER_TYPES = st.one_of(

@@ -408,6 +408,22 @@ def test_a_step_reaches_low_temperatures_and_is_flagged_at_high_ones():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("reach", [2, 3])
+def test_the_bars_of_a_step_hold_its_own_error(reach):
+    """Electrons at U = 12 as spins, against a model of far longer range and no step's bars."""
+    h, half = cj.models.hubbard(12.0, mu=6.0), cj.kept.InSectors({"N": [1, 1]})
+    step, longer = (cj.renormalize(h, cj.Scheme(1, 2, n, states=half)) for n in (reach, 5))
+    result, alone, known = (
+        cj.thermal(x, [0.1, 0.2], cj.Expansion(10))
+        for x in (step, step.hamiltonian, longer.hamiltonian)
+    )
+    for name in ("free_energy", "energy", "entropy", "heat_capacity"):
+        miss = abs(getattr(result, name) - getattr(known, name))
+        assert (miss < getattr(result.errors, name)).all()
+    assert result.ok.all() and abs(result.energy - known.energy)[1] > alone.errors.energy[1]
+
+
+@pytest.mark.slow
 def test_a_modulated_bond_needs_a_block_that_holds_its_period():
     """Else its susceptibility is not known, and must not read as zero."""
     hop = FERMION.cdag(0) * FERMION.c(1)

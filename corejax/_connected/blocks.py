@@ -22,16 +22,18 @@ class Sites(NamedTuple):
 
     geometry: Geometry
     blocking: Blocking
-    """Its tile lists one block after another."""
-    each: int
-    """Sites in a block."""
     parity: np.ndarray
     noise: float
     """Smaller entries of an operator of order one are round-off."""
 
     @property
     def blocks(self) -> int:
-        return len(self.blocking.tile) // self.each
+        return self.blocking.count
+
+    @property
+    def each(self) -> int:
+        """Sites in a block."""
+        return self.blocking.each
 
     @property
     def size(self) -> int:
@@ -41,12 +43,6 @@ class Sites(NamedTuple):
     @property
     def block_parity(self) -> np.ndarray:
         return np.prod(np.meshgrid(*self.each * [self.parity], indexing="ij"), axis=0).ravel()
-
-    def locate(self, point: Point) -> tuple[Point, int]:
-        """Its block, and its place there."""
-        owner = self.blocking.owner(point)
-        number, place = divmod(self.blocking.points([owner]).index(point), self.each)
-        return (*owner[:-1], number), place
 
 
 OnBlocks = dict[Shape, np.ndarray]
@@ -83,7 +79,7 @@ def on_blocks(
     for number, terms in enumerate(parts):
         for points, matrix in pieces_of(sites, terms):
             for start in (p[:-1] for p in sites.blocking.tile if p[-1] == points[0][-1]):
-                located = [sites.locate(moved(point, start)) for point in points]
+                located = [sites.blocking.locate(moved(point, start)) for point in points]
                 blocks = sorted({block for block, _ in located})
                 what = f"A term on {len(blocks)} block(s)"
                 require_room(sites.size ** len(blocks), matrix.dtype, what, "Use smaller blocks.")
@@ -104,15 +100,14 @@ def on_each_site(sites: Sites, parts: Sequence[Sequence[np.ndarray]]) -> OnBlock
         placed = matrices_on(lattice, points, matrices)
         return [dense_on(Piece((i,), own), each, sites.parity) for i, own in placed]
 
-    blocks = (sites.blocking.tile[sites.each * i :][: sites.each] for i in range(sites.blocks))
     return {
-        single(sites, i): np.array([on_block(x, own) for own in parts])
-        for i, x in enumerate(blocks)
+        (block,): np.array([on_block(sites.blocking.points([block]), own) for own in parts])
+        for block in sites.blocking.blocks
     }
 
 
 def single(sites: Sites, block: int) -> Shape:
-    return ((*len(sites.blocking.vectors) * (0,), block),)
+    return (sites.blocking.blocks[block],)
 
 
 class Colour(NamedTuple):

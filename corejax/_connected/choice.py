@@ -17,9 +17,7 @@ _LARGEST = 32
 
 
 def sites_of(geometry: Geometry, block: Block | Groups, parity: np.ndarray, noise: float) -> Sites:
-    blocking = blocking_of(geometry.lattice, block)
-    each = len(block.blocks[0] if isinstance(block, Groups) else blocking.tile)
-    return Sites(geometry, blocking, each, parity, noise)
+    return Sites(geometry, blocking_of(geometry.lattice, block), parity, noise)
 
 
 def found_blocks(

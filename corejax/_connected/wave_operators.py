@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._kernel.bloch import bloch_series, resolvent_between
 from .._kernel.derivatives import Levels, follow
 from .._kernel.eigensolver import solve_dense
 from .._kernel.krylov import KrylovResolvent, in_whole_spectrum, read_remnants
@@ -43,33 +44,19 @@ class WaveOperator(NamedTuple):
 
 
 def by_recursion(orders: int, sector: Sector) -> WaveOperator:
-    """Bloch's equation gives each order by one sparse product:
-
-        (Eⱼ - H₀) Ωₖ = V Ωₖ₋₁ - Σₗ Ωₖ₋ₗ Hₗ,    Hₖ = P V Ωₖ₋₁.
-
-    It is lost where an excitation reaches a state of its own energy outside P, and so can decay.
-    """
+    """It is lost where an excitation reaches a state of its own energy outside P, and can decay."""
     (energies, rows, singles, _), start = sector, sector.start
     present, own = singles >= 0, energies[singles]
-    distance, tolerance = own - energies[:, None], tolerances(energies.dtype).resolution
     outside = ~start.any(axis=1, keepdims=True) & present
-    resonant = outside & (jnp.abs(distance) <= tolerance)
-    resolvent = (outside & ~resonant) / jnp.where(outside & ~resonant, distance, 1)
-
-    def advance(carry: tuple[Array, Array], k: Any) -> tuple[tuple[Array, Array], Array]:
-        omega, h = carry
-        image = multiply(*rows, omega[:, k - 1])
-        h = h.at[k].set(image[singles] * present[:, None])
-        # The orders that are still to come are zeros, and so drop out.
-        image -= jnp.tensordot(omega, h[(k - np.arange(orders, dtype=np.int32)) % orders], 2)
-        sizes = jnp.abs(lax.stop_gradient(image))
-        decays = jnp.max(sizes * resonant) > tolerance * jnp.maximum(sizes.max(), tolerance)
-        return (omega.at[:, k].set(resolvent * image), h), decays
-
-    omega = jnp.zeros((len(start), orders, len(own)), rows.values.dtype).at[:, 0].set(start)
-    h = jnp.zeros((orders, len(own), len(own)), omega.dtype)
-    (omega, h), decays = lax.scan(advance, (omega, h), np.arange(1, orders, dtype=np.int32))
-    return WaveOperator(omega, h.at[0].set(jnp.diag(own * present)), jnp.append(False, decays))
+    resolvent = resolvent_between(energies, own, outside)
+    omega, h, lost = bloch_series(
+        orders,
+        start.astype(rows.values.dtype),
+        functools.partial(multiply, *rows),
+        lambda states: states[singles] * present[:, None],
+        resolvent,
+    )
+    return WaveOperator(omega, h.at[0].set(jnp.diag(own * present)), lost)
 
 
 def exactly(sector: Sector) -> WaveOperator:

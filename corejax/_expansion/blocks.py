@@ -49,8 +49,8 @@ class Layout(NamedTuple):
         """The block that holds a site of the user's lattice, and its number among the `places`."""
         merged = len(self.places) // len(self.blocking.tile)
         own, part = (*point[:-1], point[-1] // merged), point[-1] % merged
-        owner = self.blocking.owner(own)
-        return owner[:-1], merged * self.blocking.points([owner]).index(own) + part
+        (*tile, number), place = self.blocking.locate(own)
+        return tuple(tile), merged * (number * self.blocking.each + place) + part
 
     @property
     def single(self) -> Shape:

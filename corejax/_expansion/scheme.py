@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from .._lattices.blocking import Block, checked_block
+from .._lattices.blocking import Block, block_or_groups, checked_block
 from .._lattices.groups import Groups
 from .._lattices.supercells import Supercell, spanned_by
 from .._operators.waves import as_fractions
@@ -116,8 +116,8 @@ class Series(_Settings):
         object.__setattr__(self, "order", positive_integer(self.order, "order"))
         if self.order < _LOWEST_ORDER:
             raise ValueError(f"An error bar needs order={_LOWEST_ORDER} or more.")
-        if self.block is not None and not isinstance(self.block, Groups):
-            object.__setattr__(self, "block", checked_block(self.block))
+        if self.block is not None:
+            object.__setattr__(self, "block", block_or_groups(self.block))
         if self.bands is not None:
             object.__setattr__(self, "bands", positive_integer(self.bands, "bands"))
 

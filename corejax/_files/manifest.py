@@ -44,6 +44,7 @@ from .._runtime.diagnostics import Diagnostics
 from .._scans.results import Derivatives, Scan, SolutionScan, ThermalScan
 from .._solve.block_levels import BlockLevels
 from .._solve.levels import Levels
+from .._step.check import Origin, StepCheck
 from .._step.contract import Contraction
 from .._step.dropped import Dropped
 from .._step.kept_options import DensityMatrix, Given, InSectors
@@ -51,7 +52,7 @@ from .._step.result import Renormalization
 from .._step.scheme import Scheme
 from .._thermal.result import Curves, Thermal, ThermalSums
 
-FORMAT = 12
+FORMAT = 13
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -66,10 +67,12 @@ TYPES: dict[str, Any] = {
         *(ConnectedSums, Groups, Magnons, Powers, Series, SeriesSums, UnitSums),
         *(Curves, Dropped, Thermal, ThermalScan, ThermalSums),
         *(Bulk, Fit, Ion, Measurement, Scatterers, Spectrum, Thermodynamics),
+        *(Origin, StepCheck),
     )
 }
 _LABELS: dict[Any, tuple[str, ...]] = {
     Hamiltonian: LABELS,
+    Renormalization: ("_check",),
     **dict.fromkeys((Scan, SolutionScan, ThermalScan), ("_axes",)),
     **dict.fromkeys((Solution, Thermal), ("_account",)),
 }
@@ -147,7 +150,12 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
     Up to format 7, all clusters are boxes, and no critical point comes from a series.
     Up to format 9, two sublattices alternate or do not, no wavevector or moment is known, and the
     sites of a plane are of one kind. Up to format 10, a step does not record what it dropped.
+    Up to format 12, no step is a series, and none keeps its original model or a check against it.
     """
+    if version < 13 and kind is Scheme:
+        return fields | {"order": None}
+    if version < 13 and kind is Renormalization:
+        fields = fields | dict.fromkeys(("_origin", "_earlier", "_check"))
     if version < 11 and kind is Renormalization:
         fields = fields | {"_dropped": None}
     if version < 10 and kind is Lattice:

@@ -18,6 +18,7 @@ from .._flow.result import Flow
 from .._flow.state import History
 from .._kernel.derivatives import distrust
 from .._lattices.blocking import Block, blocking_of
+from .._lattices.groups import Groups
 from .._operators.hamiltonian import Hamiltonian, Observables, with_only
 from .._operators.terms import spread
 from .._runtime.batching import constant
@@ -300,7 +301,7 @@ def _with_only(h: Hamiltonian, name: str | None) -> Hamiltonian:
 
 @program(static=2, derivative=False)
 def _probe(
-    skipped: int, block: Block, x: Array, h: Hamiltonian, result: Flow, first: Numbers
+    skipped: int, block: Block | Groups, x: Array, h: Hamiltonian, result: Flow, first: Numbers
 ) -> Probe:
     """What a flow says of the transition. The ``skipped`` first steps have other schemes."""
     first = jax.tree.map(lambda slope: slope[..., 0], first)

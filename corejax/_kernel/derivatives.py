@@ -79,7 +79,7 @@ def _follow_jvp(apply: Apply, primals: Any, tangents: Any) -> tuple[Array, Array
         y = outside(x)
         return outside(apply(h, y) - y @ block) + x - y
 
-    change = _solve_hermitian(sylvester, -outside(apply(tangents[0], states)), levels.resolvent)
+    change = solve_hermitian(sylvester, -outside(apply(tangents[0], states)), levels.resolvent)
     # Round-off over a small splitting would cost the states their orthogonality.
     return states, change - states @ hermitian_part(states.conj().T @ change)
 
@@ -106,7 +106,7 @@ def _orient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     positive = jnp.where(together, triangle, 0)
     source = jnp.where(together, change, 0) @ positive
     sigma = lax.stop_gradient(jnp.diagonal(triangle).real)
-    inner = _solve_hermitian(
+    inner = solve_hermitian(
         lambda x: x @ positive + positive @ x,
         source - source.conj().T,
         lambda y: y / (sigma[:, None] + sigma),
@@ -114,7 +114,7 @@ def _orient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return unitary, unitary @ (lower - lower.conj().T + inner)
 
 
-def _solve_hermitian(
+def solve_hermitian(
     operator: Callable[[Array], Array], rhs: Array, solve: Callable[[Array], Array]
 ) -> Array:
     """Invert ``operator``. Higher derivatives are implicit, so ``solve`` needs none."""
@@ -147,7 +147,7 @@ def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         turned = vectors.conj() @ y @ vectors.T
         return vectors.T @ (turned / (values[:, None] + values)) @ vectors.conj()
 
-    return root, _solve_hermitian(lambda x: root @ x + x @ root, tangents[0], solve)
+    return root, solve_hermitian(lambda x: root @ x + x @ root, tangents[0], solve)
 
 
 def distrust(tree: Any, inputs: Any, where: Any, order: int = 1) -> Any:

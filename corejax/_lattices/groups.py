@@ -12,7 +12,7 @@ from .points import Point, Shape, moved
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Groups:
-    """The blocks of a cell, for a `Series` or connected clusters. They repeat with the lattice.
+    """The blocks of a cell, for a `Scheme`, a `Series` or connected clusters. All cells have them.
 
     ``Groups([[(0, 0, 0), (0, 0, 1)], [(1, 0, 2), (0, 1, 3)]])`` makes two dimers of four sites.
 
@@ -38,6 +38,11 @@ class Groups:
 
 def points_of(lattice: Lattice, groups: Groups) -> tuple[Point, ...]:
     """Block after block. It raises unless they cover the lattice once."""
+    if lattice._unmerged is not None and len(groups.blocks[0][0]) > len(lattice.vectors):
+        raise ValueError(
+            "Where the sites are of different kinds, a block is made of whole cells. Give their "
+            "number along each axis, and choose the cell so that it holds the strong bonds."
+        )
     points = tuple(lattice.point(position) for block in groups.blocks for position in block)
     if (sites := sorted(point[-1] for point in points)) != list(range(len(lattice.basis))):
         raise ValueError(

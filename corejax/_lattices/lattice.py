@@ -100,13 +100,12 @@ class Lattice:
         object.__setattr__(self, "bonds", tuple(tuple(map(self.position, s)) for s in shapes))
 
 
-def unchecked_lattice(vectors: Any, links: Iterable[Iterable[Point]]) -> Lattice:
-    """With one site a cell, in any number of dimensions."""
+def unchecked_lattice(vectors: Any, links: Iterable[Iterable[Point]], basis: Any = None) -> Lattice:
+    """In any number of dimensions; by default with one site a cell."""
     lattice = object.__new__(Lattice)
-    object.__setattr__(
-        lattice, "vectors", tuple(map(tuple, (np.round(vectors, 12) + 0.0).tolist()))
-    )
-    object.__setattr__(lattice, "basis", ((0.0,) * len(vectors),))
+    basis = np.zeros((1, len(vectors))) if basis is None else basis
+    for name, rows in (("vectors", vectors), ("basis", basis)):
+        object.__setattr__(lattice, name, tuple(map(tuple, (np.round(rows, 12) + 0.0).tolist())))
     lattice._set_bonds(links)
     return lattice
 

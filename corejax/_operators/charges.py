@@ -40,12 +40,21 @@ def uniform_charges(
     d: int, terms: Iterable[tuple[int, np.ndarray]]
 ) -> tuple[list[int], np.ndarray]:
     """As `conserved`, for weights that are alike on all sites. Each term comes after its sites."""
+    orders, charges = conserved(np.unique(np.vstack(changes_by(d, terms)), axis=0))
+    return orders, np.pad(charges, ((0, 0), (1, 0)))
+
+
+def changes_by(d: int, terms: Iterable[tuple[int, np.ndarray]]) -> list[np.ndarray]:
+    """Those that the entries of the terms make in the `occupations`, as rows."""
     changes = [np.zeros((1, d - 1), int)]
     for sites, term in terms:
-        counts = np.eye(d, dtype=int)[digits(d, sites)].sum(axis=1)[:, 1:]
-        changes.append(np.unique(np.subtract(*counts[np.argwhere(term).T]), axis=0))
-    orders, charges = conserved(np.unique(np.vstack(changes), axis=0))
-    return orders, np.pad(charges, ((0, 0), (1, 0)))
+        changes.append(np.unique(np.subtract(*occupations(d, sites)[np.argwhere(term).T]), axis=0))
+    return changes
+
+
+def occupations(d: int, sites: int) -> np.ndarray:
+    """(N, d - 1): in each product state, how many sites are in each state but the first."""
+    return np.asarray(np.eye(d, dtype=int)[digits(d, sites)].sum(axis=1)[:, 1:])
 
 
 def _subtract(array: np.ndarray, column: np.ndarray, row: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from .._runtime.checks import positive_integer
 from .._runtime.precision import tolerances
 from .._tensors.gathering import Gathered, Reading, reading_of
 from .._tensors.spin import is_spin, raising_operator
+from .charges import uniform_charges
 from .expression import Operator, signed_parts
 from .factors import position_text
 from .natural_sites import legend_of, named_site, operator_of
@@ -21,6 +22,7 @@ MOST_PRODUCTS = 20_000
 """Of a term. Naming takes about a millisecond for each."""
 _LARGEST_SITE = 32
 """The change of basis has a row for each pair of a site's states."""
+_FEW_TERMS = 4
 _SLACK = 10
 """The terms of a step have up to so many times the round-off of their input."""
 
@@ -122,21 +124,33 @@ def spin_in(terms: Sequence[Any], parity: np.ndarray, declared: Any) -> np.ndarr
 
 
 def natural_formula(
-    geometry: Geometry, terms: Sequence[Any], parity: np.ndarray, declared: Any, most: int
+    geometry: Geometry,
+    terms: Sequence[Any],
+    parity: np.ndarray,
+    declared: Any,
+    most: int,
+    of_groups: bool,
 ) -> Formula | None:
-    """None if a term has more than the ``most`` products."""
+    """None if a term has more than the ``most`` products.
+
+    The sites of a step ``of_groups`` are bosons, if they have two states and conserve their number.
+    """
     if len(parity) > _LARGEST_SITE:
         return None
     lattice, tolerance = geometry.lattice, tolerances(terms[0].dtype)
     (constant, scale, scaled), raising = _scaled(terms), spin_in(terms, parity, declared)
-    # A large constant leaves its round-off in the couplings.
-    floor = tolerance.symmetry + float(np.finfo(terms[0].dtype).eps) * abs(constant) / scale
+    # A large constant leaves its round-off in the couplings, and each term adds to that.
+    lost = float(np.finfo(terms[0].dtype).eps) * abs(constant) * max(1, len(terms) / _FEW_TERMS)
+    floor = tolerance.symmetry + lost / scale
     floor = floor * (_SLACK if np.finfo(terms[0].dtype).bits >= 64 else 1)
     allowed = _SLACK * max(floor, tolerance.input)
     shapes = geometry.first(len(terms))
     if len(parity) == 1:
         return Formula(axes_of(geometry), constant, [], 0, lambda: ({}, None), [])
-    reading = reading_of(lattice, shapes, scaled, raising, parity, floor, allowed, most)
+    entries = ((len(shape), np.abs(x) > floor) for shape, x in zip(shapes, scaled, strict=True))
+    as_boson = of_groups and len(parity) == 2 and uniform_charges(2, entries)[0] == [0]
+    settings = floor, allowed, most, of_groups, as_boson
+    reading = reading_of(lattice, shapes, scaled, raising, parity, *settings)
     if reading is None:
         return None
     lines = [_line(geometry, scale * value, term) for value, term in reading.terms]

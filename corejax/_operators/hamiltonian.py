@@ -468,7 +468,8 @@ def _is_readable(h: Hamiltonian) -> bool:
 
 
 def _natural(h: Hamiltonian, most: int) -> Formula | None:
-    return natural_formula(h._geometry, h.terms, known_parity(h), declared_spin(h), most)
+    of_groups = h._had_ends.value and len(h._geometry.lattice.basis) > 1
+    return natural_formula(h._geometry, h.terms, known_parity(h), declared_spin(h), most, of_groups)
 
 
 @program(static=1)

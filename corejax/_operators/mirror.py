@@ -4,9 +4,11 @@ Nothing is declared, so a coupling that breaks one cannot be dropped: it only ma
 and clusters differ that would have been alike.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -41,12 +43,8 @@ class Mirror(NamedTuple):
 
     def moving(self, order: Sequence[int]) -> Involution:
         """Its action when site i lands on ``order[i]``."""
-        d = len(self.signs)
-        signs = product_over_sites(self.signs, len(order))
-        if self.parity is not None:
-            signs *= exchange_signs(self.parity, [order])[0]
-        images = over_states(np.outer(strides(d, len(order))[list(order)], np.arange(d)))
-        return Involution(jnp.asarray(images), signs)
+        images, signs = _moves(self.signs[None], self.parity, np.array([order]))
+        return Involution(images[0], signs[0])
 
     def on(self, mirror: Sequence[int]) -> Involution:
         """The same if it holds, and else the identity."""
@@ -56,8 +54,8 @@ class Mirror(NamedTuple):
 
     def pulled(self, terms: Terms, action: Action) -> Terms:
         """The terms as they look from the moved lattice."""
-        moves = ((terms[image], self.moving(order)) for image, order in action[: len(terms)])
-        return tuple(pulled_matrix(term, move) for term, move in moves)
+        stacks = pulled_each(terms, [action], self.signs[None], self.parity)
+        return tuple(term for stack in stacks for term in stack[0])
 
 
 def plain_mirror(like: Array, parity: Array | None) -> Mirror:
@@ -65,39 +63,88 @@ def plain_mirror(like: Array, parity: Array | None) -> Mirror:
     return Mirror(jnp.ones(len(like), like.real.dtype), jnp.asarray(False), parity)
 
 
-def pulled_states(states: Array, move: Involution) -> Array:
-    return move.signs[:, None] * pick(states, move.images)
+def _moves(signs: Array, parity: Array | None, orders: np.ndarray) -> Involution:
+    """(moves, N): of the states, from the (moves, d) signs and the (moves, sites) orders."""
+    d, sites = signs.shape[1], orders.shape[1]
+    signs = jax.vmap(lambda own: product_over_sites(own, sites))(signs)
+    if parity is not None:
+        signs *= exchange_signs(parity, orders)
+    images = over_states(strides(d, sites)[orders][..., None] * np.arange(d))
+    return Involution(jnp.asarray(images), signs)
 
 
-def pulled_matrix(matrix: Array, move: Involution) -> Array:
-    entries = pick(matrix.ravel(), move.images[:, None] * len(matrix) + move.images)
-    return move.signs[:, None] * move.signs * entries
+def pulled_each(
+    terms: Terms, actions: Sequence[Action], signs: Array, parity: Array | None
+) -> list[Array]:
+    """`Mirror.pulled` for several actions, each with its ``signs``.
+
+    The terms of each size come as one array, (actions, terms, n, n), which keeps programs short.
+    """
+
+    def pulled(matrix: Array, move: Involution) -> Array:
+        entries = pick(matrix.ravel(), move.images[:, None] * len(matrix) + move.images)
+        return move.signs[:, None] * move.signs * entries
+
+    found, columns = [], (x for x in zip(*actions, strict=True) if x[0][0] < len(terms))
+    for _, same in itertools.groupby(columns, lambda column: len(column[0][1])):
+        pairs = [pair for row in zip(*same, strict=True) for pair in row]
+        numbers, orders = map(np.array, zip(*pairs, strict=True))
+        stack = jnp.stack(terms[numbers.min() : numbers.max() + 1])
+        moves = _moves(jnp.repeat(signs, len(pairs) // len(actions), axis=0), parity, orders)
+        images = jax.vmap(pulled)(pick(stack, numbers - numbers.min()), moves)
+        found.append(images.reshape(len(actions), -1, *stack.shape[1:]))
+    return found
+
+
+def pulled_kept(
+    kept: Array, kinds: np.ndarray, orders: np.ndarray, signs: Array, parity: Array | None
+) -> Array:
+    """(maps, blocks, N, keep): the ``kept`` states as they look from each moved lattice.
+
+    Each block lands on one of those ``kinds``, and its sites in those (maps, blocks, sites) orders.
+    """
+    signs = jnp.repeat(signs, kinds.shape[1], axis=0)
+    images, signs = _moves(signs, parity, orders.reshape(kinds.size, -1))
+    rows = images + kinds.reshape(-1, 1).astype(np.int32) * kept.shape[1]
+    found = signs[..., None] * pick(kept.reshape(-1, kept.shape[2]), rows)
+    return found.reshape(*kinds.shape, *kept.shape[1:])
 
 
 def find_mirror(terms: Terms, action: Action, parity: Array | None, wanted: Array) -> Mirror:
     """The signs with which the element leaves every term, of order one, unchanged."""
+    signs, holds, _ = find_mirrors(terms, [action], parity, wanted)
+    return Mirror(signs[0], holds[0], parity)
+
+
+def find_mirrors(
+    terms: Terms, actions: Sequence[Action], parity: Array | None, wanted: Array
+) -> Mirror:
+    """`find_mirror` of each. The signs, and whether they hold, have a first axis over those."""
     terms = lax.stop_gradient(terms)
     d, real = len(terms[0]), terms[0].real.dtype
     candidates = candidate_signs(d).astype(real)
-    violation = jnp.zeros(len(candidates), real)
-    images = plain_mirror(terms[0], parity).pulled(terms, action)
-    for term, image, (_, order) in zip(terms, images, action, strict=False):
-        signs = candidates[:, digits(d, len(order))].prod(axis=2)
-        flipped = jnp.asarray(signs)[:, :, None] * signs[:, None] * image
-        violation = jnp.maximum(violation, jnp.abs(term - flipped).max(axis=(1, 2)))
+    violation, first = jnp.zeros((len(actions), len(candidates)), real), 0
+    for images in pulled_each(terms, actions, jnp.ones((len(actions), d), real), parity):
+        signs = candidates[:, digits(d, len(actions[0][first][1]))].prod(axis=2)[:, None]
+        own = jnp.stack(terms[first : (first := first + images.shape[1])])
+        flipped = jnp.asarray(signs)[..., None] * signs[:, :, None] * images[:, None]
+        violation = jnp.maximum(violation, jnp.abs(own - flipped).max(axis=(2, 3, 4)))
     holds = violation <= tolerances(real).symmetry
-    return Mirror(pick(candidates, jnp.argmax(holds)), wanted & holds.any(), parity)
+    return Mirror(pick(candidates, jnp.argmax(holds, axis=1)), wanted & holds.any(axis=1), parity)
 
 
-def inherited_mirror(
-    mirror: Mirror, order: Sequence[int], kept: Array, parity: Array | None
+def inherited_mirrors(
+    mirrors: Mirror, kinds: np.ndarray, orders: np.ndarray, kept: Array, parity: Array | None
 ) -> Mirror:
-    """The element on the new sites: each kept state brings its own sign."""
+    """The elements on the new sites: each kept state brings its own sign, the same in all blocks.
+
+    The arguments are those of `pulled_kept`.
+    """
     kept = lax.stop_gradient(kept)
-    image = pulled_states(kept, mirror.moving(order))
-    signs = jnp.sign(jnp.sum(kept.conj() * image, axis=0).real)
-    holds = jnp.abs(image - signs * kept).max() <= tolerances(kept.dtype).input
-    return Mirror(signs, mirror.holds & holds, parity)
+    images = pulled_kept(kept, kinds, orders, mirrors.signs, mirrors.parity)
+    signs = jnp.sign(jnp.sum(kept[0].conj() * images[:, 0], axis=1).real)
+    misses = jnp.abs(images - signs[:, None, None] * kept).max(axis=(1, 2, 3))
+    return Mirror(signs, mirrors.holds & (misses <= tolerances(kept.dtype).input), parity)
 
 
 def sector_capacities(dimension: int, patch: Patch) -> tuple[int, ...]:

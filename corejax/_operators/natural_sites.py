@@ -7,7 +7,7 @@ import numpy as np
 
 from .._lattices.lattice import Lattice
 from .._tensors.gathering import Reading
-from .._tensors.products import Map, Sum
+from .._tensors.products import Images, Map, Sum
 from .._tensors.site_tensors import Basis, Tensor, spin_text
 from .expression import Operator, signed_sum
 from .factors import Factor
@@ -66,7 +66,7 @@ def legend_of(reading: Reading, axes: str) -> list[str]:
     """Which states the names stand for, and what the symmetries do to the operators."""
     states = "; ".join(_described(*pair) for pair in reading.basis.multiplets.items())
     generators = _generators([by for by in reading.maps if not by.conjugates])
-    changes = [", ".join(_changes(reading.basis, by)) for by in generators]
+    changes = [_on_each_site(reading.basis, by) for by in generators]
     lines = [f"states: {states}"] * bool(states)
     for by, text in zip(generators, changes, strict=True) if any(changes) else ():
         columns = np.transpose(by.element.matrix).tolist()
@@ -117,8 +117,15 @@ def _generators(maps: list[Map]) -> list[Map]:
     return chosen
 
 
-def _changes(basis: Basis, by: Map) -> Iterator[str]:
-    for tensor, images in list(zip(basis.tensors, by.images, strict=True))[1:]:
+def _on_each_site(basis: Basis, by: Map) -> str:
+    texts = [", ".join(_changes(basis, own)) for own in by.images]
+    if len(set(texts)) == 1:
+        return texts[0]
+    return "; ".join(f"{text} from site {site}" for site, text in enumerate(texts) if text)
+
+
+def _changes(basis: Basis, every: Images) -> Iterator[str]:
+    for tensor, images in list(zip(basis.tensors, every, strict=True))[1:]:
         parts = [(np.round(x[0, 0], 6), basis.tensors[number].name) for number, x in images]
         if not tensor.scalar and not tensor.annihilates and signed_sum(parts) != tensor.name:
             yield f"{tensor.name} -> {signed_sum(parts)}"

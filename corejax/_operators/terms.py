@@ -160,8 +160,9 @@ def without_constant(terms: Terms) -> tuple[Array, Terms]:
     return functools.reduce(jnp.add, constants), tuple(rest)
 
 
-def with_constant(constant: Array, terms: Terms) -> Terms:
-    return terms[0] + constant * np.eye(len(terms[0]), dtype=terms[0].dtype), *terms[1:]
+def on_single_sites(matrix: Any, terms: Terms, sites: int) -> Terms:
+    """With that matrix added to each of a cell's ``sites``."""
+    return *(term + matrix for term in terms[:sites]), *terms[sites:]
 
 
 def times(factor: Any, terms: Terms) -> Terms:

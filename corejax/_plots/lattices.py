@@ -1,5 +1,6 @@
 """A drawing of a lattice, its blocks and its clusters."""
 
+import collections
 import itertools
 from typing import Any
 
@@ -16,7 +17,7 @@ from .results import current_axes
 def lattice(lattice: Lattice, scheme: Scheme, *, ax: Any = None) -> Any:
     """Draw a lattice with its blocks, and in colour one cluster of each class; return the axes.
 
-    The legend says how many clusters each one stands for.
+    The legend says how many clusters each one stands for, by rotations and reflections.
     """
     if not isinstance(lattice, Lattice) or not isinstance(scheme, Scheme):
         raise TypeError(
@@ -31,20 +32,21 @@ def lattice(lattice: Lattice, scheme: Scheme, *, ax: Any = None) -> Any:
         Geometry(lattice), len(lattice.basis), blocking, scheme.range, scheme.diameter
     )
     shapes = expansion.geometry.shapes(scheme.range)
+    firsts = (own.images[image.twin].number for own in expansion.clusters for image in own.images)
+    classes = dict(sorted(collections.Counter(firsts).items()))
     ax = current_axes() if ax is None else ax
 
-    per_row = int(np.ceil(np.sqrt(len(expansion.clusters))))
-    pitch = (
-        np.max([np.ptp(shapes[c.images[0].number], axis=0)[:2] for c in expansion.clusters], axis=0)
-        + 2
-    )
-    rows = -(-len(expansion.clusters) // per_row)
+    per_row = int(np.ceil(np.sqrt(len(classes))))
+    pitch = np.max([np.ptp(shapes[number], axis=0)[:2] for number in classes], axis=0) + 2
+    rows = -(-len(classes) // per_row)
     cells = itertools.product(range(-1, per_row * pitch[0]), range(-1, rows * pitch[1]))
-    _draw(ax, blocking, [(*cell, 0) for cell in cells], "0.75", None)
-    for i, cluster in enumerate(expansion.clusters):
-        shape = shapes[cluster.images[0].number]
+    _draw(
+        ax, blocking, [moved(own, cell) for cell in cells for own in blocking.blocks], "0.75", None
+    )
+    for i, (number, count) in enumerate(classes.items()):
+        shape = shapes[number]
         corner = pitch * (i % per_row, i // per_row) - np.min(shape, axis=0)[:2]
-        label = f"{len(shape)} block{'s' * (len(shape) > 1)} × {len(cluster.images)}"
+        label = f"{len(shape)} block{'s' * (len(shape) > 1)} × {count}"
         _draw(ax, blocking, [moved(block, corner) for block in shape], f"C{i}", label)
     ax.set_aspect("equal")
     ax.set_axis_off()
@@ -57,7 +59,7 @@ def _draw(ax: Any, blocking: Blocking, blocks: list[Point], colour: str, label: 
     from matplotlib.collections import LineCollection
 
     points = blocking.points(blocks)
-    owner = {point: i // len(blocking.tile) for i, point in enumerate(points)}
+    owner = {point: i // blocking.each for i, point in enumerate(points)}
     bonds = [
         (a, b) for a in points for b in neighbours(blocking.lattice, a) if a < b and b in owner
     ]

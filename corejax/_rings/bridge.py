@@ -26,13 +26,13 @@ from .._operators.hamiltonian import (
 from .._operators.regrouping import regroup
 from .._operators.symmetry import charges_on_site, violation
 from .._operators.terms import Terms
+from .._runtime.callbacks import on_host
 from .._runtime.checks import hermitian_part
 from .._runtime.devices import cpu_device
 from .._runtime.precision import tolerances
 from .._runtime.programs import is_staged, program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .._runtime.threads import blas_threads
-from .._runtime.values import on_values
 from .._sequences.numbers import Estimate
 from .._step.inputs import scaled
 from .chain import Charges, chain_of
@@ -119,15 +119,15 @@ def _problem(wanted: Named | None, closed: bool, h: Hamiltonian) -> Problem:
 
 def series_of(problem: Any) -> Series:
     """Of a `Problem` whose numbers are known."""
-    return Series(chain_of(*_on_host(problem), jax.device_get(problem.wanted)))
+    return Series(chain_of(*_in_numpy(problem), jax.device_get(problem.wanted)))
 
 
 def patch_of(patch: Patch, periods: Sequence[int], problem: Any) -> tuple[PatchLevels, Charges]:
     """Likewise, with the charges that are wanted."""
-    return PatchLevels(patch, periods, *_on_host(problem)), jax.device_get(problem.wanted)
+    return PatchLevels(patch, periods, *_in_numpy(problem)), jax.device_get(problem.wanted)
 
 
-def _on_host(problem: Any) -> tuple[list[np.ndarray], np.ndarray | None, float, Flux]:
+def _in_numpy(problem: Any) -> tuple[list[np.ndarray], np.ndarray | None, float, Flux]:
     """Its terms, its parity, the size of their round-off, and its flux."""
     parity = None if problem.parity is None else np.asarray(problem.parity, float)
     noise = tolerances(problem.terms[0].dtype).symmetry * float(problem.largest / problem.scale)
@@ -166,10 +166,7 @@ def from_rings(
 
     if is_staged():
         cpu_device("Under jit, the callback that solves rings and levels")
-        call = functools.partial(jax.pure_callback, vmap_method="sequential")
-        found, slopes = call(host, blank, lax.stop_gradient(problem))
-    else:
-        found, slopes = on_values(host, problem)
+    found, slopes = on_host(host, blank, problem)
     return found._replace(values=_following(found.values, slopes, operators)) if wanted else found
 
 

@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     POOR_REFERENCE = 18
     WRONG_GROUND_STATE = 19
     OUT_OF_REACH = 20
+    RESONANCE = 21
+    OVERBOUND = 22
 
 
 MESSAGES = {
@@ -99,6 +101,14 @@ MESSAGES = {
     Status.OUT_OF_REACH: (
         "the smallest clusters that give an error bar are too large, so only bounds on the energy "
         "are known"
+    ),
+    Status.RESONANCE: (
+        "the couplings join kept states to dropped ones of the same energy, or nearly so, and the "
+        "series diverges; keep those too, keep fewer, or leave out order"
+    ),
+    Status.OVERBOUND: (
+        "some states of the step's model lie far below the original's; see the step's check for "
+        "where it holds, or try another range, block or keep"
     ),
 }
 

@@ -11,7 +11,7 @@ from .._exact.charges import odd_states
 from .._exact.operations import acting_on_all, identity
 from .._lattices.blocking import Blocking
 from .._lattices.characters import characters_of
-from .._lattices.cluster_shapes import tile_order
+from .._lattices.cluster_shapes import symmetries_of_blocks
 from .._lattices.point_group import PointGroupElement
 from .._operators.hamiltonian import (
     Hamiltonian,
@@ -38,8 +38,8 @@ def rows_of(h: Hamiltonian, blocking: Blocking, matrix: Any, raising: np.ndarray
     energies, vectors = np.linalg.eigh(matrix.toarray())
     # Eigenvectors that are closer than this mix, and would blur their labels.
     close = tolerances(vectors.dtype).input * max(np.ptp(energies), np.abs(energies).max() / 100)
-    moves, sites = _moves(h, blocking, matrix, close), len(blocking.tile)
-    characters = characters_of(blocking.lattice, list(moves))
+    moves, sites = _moves(h, blocking, matrix, close), blocking.each
+    characters = characters_of(blocking.lattice, list(moves)) if len(moves) > 1 else {}
     charges = {
         name: (own, np.asarray(on_sites(own, sites)))
         for name, own in h.symmetries.items()
@@ -104,17 +104,20 @@ def _by_point_group(
 def _moves(
     h: Hamiltonian, blocking: Blocking, matrix: Any, close: float
 ) -> dict[PointGroupElement, Any]:
-    """The block's point-group symmetries, as matrices. They may reverse a cell."""
+    """The block's point-group symmetries, as matrices. They may reverse a cell.
+
+    Those of space have no labels, and are left out.
+    """
     import scipy.sparse
 
     d, cell = len(h.terms[0]), tuple(kind.size for kind in cell_in(h))
-    plain, odd = identity(len(blocking.tile), d), odd_states(d, known_parity(h))
+    plain, odd = identity(blocking.each, d), odd_states(d, known_parity(h))
     tried = [plain.states]
     if len(cell) > 1 and cell == cell[::-1] and not any(odd):
         tried.append(tuple(np.arange(d).reshape(cell).T.ravel().tolist()))
-    found = {}
-    for element, states in itertools.product(blocking.point_group, tried):
-        sites = tile_order(blocking.tile, element)
+    found, keeping = {}, symmetries_of_blocks(blocking, (blocking.blocks[0],))
+    pairs = list(keeping.items())[: 1 if len(blocking.vectors) > 2 else None]
+    for (element, sites), states in itertools.product(pairs, tried):
         images, signs = acting_on_all(plain._replace(sites=sites, states=states), odd)
         move = scipy.sparse.csr_array((signs, (images, np.arange(len(images)))))
         if element not in found and abs(move @ matrix - matrix @ move).max() <= close:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._exact.patches import PatchLevel, PatchLevels, require_patch
-from .._lattices.blocking import Block, blocking_of, checked_block, sites_in_block
+from .._lattices.blocking import Block, block_or_groups, blocking_of, sites_in_block
 from .._lattices.cluster_shapes import roundest
+from .._lattices.groups import Groups
 from .._operators.formula import spin_in
 from .._operators.hamiltonian import (
     Hamiltonian,
@@ -98,20 +99,21 @@ class BlockLevels:
 
 
 def block_levels(
-    hamiltonian: Hamiltonian, block: Block, count: int = 8, *, blocks: int = 2
+    hamiltonian: Hamiltonian, block: Block | Groups, count: int = 8, *, blocks: int = 2
 ) -> BlockLevels:
     """The ``count`` lowest levels of a block, with their labels and weights, outside any trace.
 
     Good states to keep end below a gap, and hold nearly all the weight.
 
     Args:
-        block: as in `Scheme`.
+        block: as in `Scheme`. Of `Groups`, the first is taken.
         blocks: the weights are those in the ground states of the most compact cluster of so many.
     """
-    h, block = prepared(hamiltonian, None, real_dtype()), checked_block(block)
+    h, block = prepared(hamiltonian, None, real_dtype()), block_or_groups(block)
     count, blocks = positive_integer(count, "count"), positive_integer(blocks, "blocks")
-    if is_traced(h) or len((geometry := geometry_of(h)).lattice.vectors) > 2:
-        raise ValueError("block_levels is for chains and planes, outside jit, grad and vmap.")
+    if is_traced(h):
+        raise ValueError("block_levels is for known couplings, outside jit, grad and vmap.")
+    geometry = geometry_of(h)
     raise_if_bad_input(input_status(h), "hamiltonian")
     d, sites = len(h.terms[0]), sites_in_block(geometry.lattice, block)
     require_room(count_states(d, sites), h.terms[0].dtype, "A block", "Use a smaller one.")
@@ -119,7 +121,8 @@ def block_levels(
 
     with doing("block_levels"):
         blocking, terms = blocking_of(geometry.lattice, block), tuple(map(np.asarray, h.terms))
-        matrix = sparse_sum(geometry.patch(blocking.tile, len(terms)), terms, known_parity(h))
+        patch = geometry.patch(blocking.tile[:sites], len(terms))
+        matrix = sparse_sum(patch, terms, known_parity(h))
         raising = spin_in(terms, known_parity(h), declared_spin(h))
         rows = list(itertools.islice(rows_of(h, blocking, matrix, raising), count))
         density = _density(h, block, blocks)
@@ -138,7 +141,7 @@ def block_levels(
     )
 
 
-def _density(h: Hamiltonian, block: Block, blocks: int) -> np.ndarray:
+def _density(h: Hamiltonian, block: Block | Groups, blocks: int) -> np.ndarray:
     """As `kept.DensityMatrix` takes it, with one target."""
     scale, parts = float(spread(h.terms)) or 1, []
     terms = [np.asarray(x - x[0, 0] * np.eye(len(x))) / (scale + np.float64(0)) for x in h.terms]

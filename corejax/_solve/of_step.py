@@ -1,7 +1,6 @@
 """From the solution of a step's model to that of the lattice which it stands for."""
 
 import dataclasses
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -9,74 +8,54 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._expansion.solution import Solution, with_account, with_bars
-from .._operators.hamiltonian import Hamiltonian, ends_of, require_one
+from .._expansion.solution import Solution, with_account
+from .._operators.hamiltonian import Hamiltonian
 from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.programs import program
 from .._runtime.status import first_problem, is_traced
+from .._step.error import Evidence, evidence_of, note_on_bars, status_with, step_error
 from .._step.result import Renormalization
-from .checks import is_from_bounds
-
-_OF_CHANGE = 2
-"""A step's error is taken as that many times the change that its largest clusters make. In gapped
-chains it comes close to the change itself."""
 
 
-def shorter_model(step: Renormalization) -> Hamiltonian | None:
-    """The step's operators without its largest clusters; None if single blocks would remain."""
-    require_one(h := step.hamiltonian)
-    (ends, _), largest = ends_of(h), max(map(len, h.terms))
-    if ends is None or largest <= len(h.terms[0]) ** 2:
-        return None
-
-    def shorter(connected: Iterable[Array]) -> Terms:
-        return tuple(term * (len(term) < largest) for term in connected)
-
-    # Regrouping has moved parts of each connected term into shorter ones. The ends put them back.
-    terms = shorter(term + end for term, end in zip(h.terms, ends.terms, strict=True))
-    observables = {name: shorter(own) for name, own in step._connected.items()}
-    return lax.stop_gradient(dataclasses.replace(h, terms=terms, observables=observables))
-
-
-def per_original_site(step: Renormalization, result: Solution, rough: Solution | None) -> Solution:
-    """``result`` is of the step's Hamiltonian, and ``rough`` of its `shorter_model`."""
-    notes = [result._account, f"per original site, {step._sites} to a block"]
-    notes.append(note_on_bars(rough is not None, not is_from_bounds(result)))
-    result = result if rough is None else _widened(result, rough)
-    sizes, gap, bar = facts = step.diagnostics.term_sizes, result.gap, result.gap_error
-    if not is_traced(facts) and (np.diff(sizes)[1:] > 0).any():
+def per_original_site(step: Renormalization, h: Hamiltonian, result: Solution) -> Solution:
+    """``result`` is of the step's Hamiltonian ``h``."""
+    notes = [result._account, note_on_bars(step)]
+    if not is_traced(sizes := step.diagnostics.term_sizes) and (np.diff(sizes)[1:] > 0).any():
         notes.append("its terms grow with the range, so it may not converge")
-    elif not is_traced(facts) and gap <= bar:
-        notes.append("no gap is resolved, and without one the step's error may exceed the bars")
-    return with_account(_divided(step._sites, result, step.status), "; ".join(filter(None, notes)))
-
-
-def note_on_bars(are_widened: bool, could_be: bool = True) -> str:
-    if are_widened:
-        return "the bars include the step's error, as its largest clusters show it"
-    return "the bars leave out the step's error" + could_be * ", which needs range 3 or more"
-
-
-def widened_bar(bar: Array, apart: Array) -> Array:
-    """Of a number that lies so far ``apart`` from that of the `shorter_model`."""
-    return bar + jnp.where(jnp.isnan(apart), jnp.inf, _OF_CHANGE * apart)
-
-
-@program()
-def _widened(result: Solution, rough: Solution) -> Solution:
-    return with_bars(lambda bar, _, apart: widened_bar(bar, apart), result, rough)
+    found = _divided(step._sites, step.status, evidence_of(step), h.observables, result)
+    return with_account(found, "; ".join(filter(None, notes)))
 
 
 @program(static=1)
-def _divided(sites: int, result: Solution, status: Array) -> Solution:
+def _divided(
+    sites: int,
+    status: Array,
+    evidence: list[Evidence],
+    operators: dict[str, Terms],
+    result: Solution,
+) -> Solution:
     def divided(own: Any, *names: str) -> Any:
         parts = {name: jax.tree.map(lambda x: x / sites, getattr(own, name)) for name in names}
         return dataclasses.replace(own, **parts)
 
+    error, gap = step_error(evidence, 0, 0), lax.stop_gradient(result.gap)
+    # Near a transition, observables change as much as the small gap does.
+    of_gap = jnp.where(gap > result.gap_error, error.excitation / gap, 0)
+    error = error._replace(share=jnp.clip(of_gap, error.share, 2))
+    bars = {
+        n: x + error.of_observable(n, operators[n]) for n, x in result.observable_errors.items()
+    }
+    result = dataclasses.replace(
+        result,
+        energy_error=result.energy_error + error.energy,
+        gap_error=result.gap_error + error.excitation,
+        observable_errors=bars,
+    )
     result = divided(result, "energy", "energy_error", "observables", "observable_errors")
     if (sums := result._sums) is not None:
         sums = dataclasses.replace(divided(sums, "energy", "observables"), sites=sums.sites * sites)
-    phase = jnp.where(status == 0, result.phase, Phase.UNKNOWN.value)
+    status = status_with(status, error)
+    phase = jnp.where((status == 0) & (of_gap < 1), result.phase, Phase.UNKNOWN.value)
     status = first_problem(status, result.status)
     return dataclasses.replace(result, _sums=sums, status=status, phase=phase)

@@ -22,9 +22,9 @@ from .._runtime.programs import is_staged
 from .._runtime.progress import doing
 from .._runtime.status import is_traced, warn_unless_ok
 from .._step.result import Renormalization, model_of
-from .checks import explained, is_from_bounds, within_bounds
+from .checks import explained, within_bounds
 from .choose import DEFAULT_BUDGET, chosen_solution
-from .of_step import per_original_site, shorter_model
+from .of_step import per_original_site
 from .on_rings import on_rings
 
 Method = Expansion | Series | Rings
@@ -49,9 +49,7 @@ def solve(
 
     Args:
         hamiltonian: or the result of `renormalize`. Its effective model is then solved, and the
-            numbers are per original site. From range 3 on, it is solved without its largest
-            clusters too, and the bars grow by twice the change. At range 2 they leave out the
-            error of the step.
+            numbers are per original site. The bars include the error that its ``check`` shows.
         tolerance: the bar that is wanted for the energy per site; by default 1e-6 of the largest
             coupling. That of the gap is pursued to the geometric mean of these two.
         budget: about how many seconds it may take on two cores; by default 60. The work is
@@ -77,19 +75,17 @@ def solve(
         )
 
     with doing("solve"):
-        shorter = None if step is None else shorter_model(step)
         if scheme is None:
             h = prepared(model, observables, real)
             bar, seconds = (
                 positive_number(tolerance, "tolerance"),
                 positive_number(budget, "budget"),
             )
-            seconds = (seconds or DEFAULT_BUDGET) / (1 if shorter is None else 2)
             result = chosen_solution(
                 h,
                 probes_of(h, operators),
                 bar and bar * (sites or 1),
-                seconds,
+                seconds or DEFAULT_BUDGET,
                 functools.partial(solved, model),
             )
         elif tolerance is not None or budget is not None:
@@ -99,9 +95,7 @@ def solve(
         else:
             result = solved(model, scheme)
         if step is not None:
-            unneeded = shorter is None or is_from_bounds(result)
-            rough = None if unneeded else solved(shorter, result.scheme)
-            result = per_original_site(step, result, rough)
+            result = per_original_site(step, prepared(model, observables, real), result)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result

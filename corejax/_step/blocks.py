@@ -3,18 +3,20 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._lattices.cluster_shapes import tile_order
-from .._lattices.point_group import PointGroupElement
+from .._lattices.cluster_shapes import blocks_in
 from .._operators.hamiltonian import Hamiltonian, parity_of
-from .._operators.mirror import Mirror, find_mirror, inherited_mirror, plain_mirror
+from .._operators.mirror import Mirror, find_mirrors, inherited_mirrors, plain_mirror
 from .._operators.symmetry import Symmetry, carried
 from .._operators.terms import digits, sparse_rows
+from .._runtime.precision import tolerances
 from .cluster_solver import Problem
 from .kept_options import InSectors
-from .kept_states import Kept, kept_states
+from .kept_states import Kept, kept_states, of_all_blocks
 from .tiling import Tiling
 from .traced_scheme import TracedScheme
 
@@ -32,42 +34,45 @@ class Blocks(NamedTuple):
     """Both on the kept states."""
     symmetric: Array
     """Whether the kept states have those."""
-    old: dict[PointGroupElement, Mirror]
-    new: dict[PointGroupElement, Mirror]
-    """Each element of the point group but the identity, on the old sites and on the new."""
+    old: Mirror
+    new: Mirror
+    """With a first axis over the point group: its elements on the old sites, and on the new."""
 
 
 def blocks_of(tiling: Tiling, h: Hamiltonian, scheme: TracedScheme, active: Array) -> Blocks:
-    old = {
-        element: find_mirror(h.terms, tiling.action(element), parity_of(h), scheme.symmetry)
-        for element in list(tiling.expansion.point_group)[1:]
-    }
-    block, reflection, _ = tiling.expansion.clusters[0]
-    mirror = plain_mirror(h.terms[0], parity_of(h)) if reflection is None else old[reflection]
-    problem = Problem(sparse_rows(block, h.terms, parity_of(h)), mirror, scheme.symmetry)
-    kept = kept_states(h, block, problem, scheme, active)
-    symmetries, parity, symmetric = _carried(h, block.sites, kept.states)
-    new = {
-        element: inherited_mirror(
-            own, tile_order(tiling.blocking.tile, element), kept.states, parity
-        )
-        for element, own in old.items()
-    }
+    blocking, elements, parity = tiling.blocking, list(tiling.expansion.point_group), parity_of(h)
+    old = find_mirrors(h.terms, list(map(tiling.action, elements)), parity, scheme.symmetry)
+    found = []
+    for kind, (block, _, element, *_) in enumerate(tiling.expansion.blocks):
+        mirror = plain_mirror(h.terms[0], parity)
+        if element is not None:
+            mirror = Mirror(old.signs[element], old.holds[element], parity)
+        problem = Problem(sparse_rows(block, h.terms, parity), mirror, scheme.symmetry)
+        found.append(kept_states(h, block, kind, problem, scheme, active))
+    kept = of_all_blocks(found)
+    symmetries, parity, symmetric = _carried(h, blocking.each, kept.states)
+    landed = (blocks_in(blocking, list(map(element, blocking.tile))) for element in elements)
+    owners, orders = map(np.array, zip(*landed, strict=True))
+    new = inherited_mirrors(old, owners[..., -1], orders, kept.states, parity)
     return Blocks(kept, symmetries, parity, symmetric, old, new)
 
 
 def _carried(
     h: Hamiltonian, sites: int, kept: Array
 ) -> tuple[dict[str, Symmetry], Array | None, Array]:
-    """The symmetries and the fermion parity of the kept states, and whether they have them."""
+    """The symmetries and the fermion parity of the kept states, and if all blocks have those."""
     symmetries, parity, holds = {}, None, jnp.asarray(True)
     for name, symmetry in h.symmetries.items():
-        symmetries[name], closed = carried(symmetry, sites, kept)
-        holds &= closed
+        every, closed = zip(*(carried(symmetry, sites, own) for own in kept), strict=True)
+        symmetries[name], holds = every[0], holds & jnp.stack(closed).all()
+        for first, *others in zip(*map(jax.tree.leaves, every), strict=True):
+            for other in others:
+                holds &= jnp.abs(other - first).max() <= tolerances(kept.dtype).resolution
     if (old := parity_of(h)) is not None:
         signs = old[digits(len(old), sites)].prod(axis=1)
         mean = signs @ jnp.abs(lax.stop_gradient(kept)) ** 2
-        parity, holds = jnp.sign(mean), holds & (jnp.abs(mean).min() > 1 - _MIXED_PARITY)
+        parity = jnp.sign(mean[0])
+        holds &= (parity * mean).min() > 1 - _MIXED_PARITY
     return symmetries, parity, holds
 
 

@@ -1,5 +1,7 @@
 """What a step leaves out of its block, which a temperature can excite."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,8 +20,14 @@ class Dropped(NamedTuple):
     """Whether each observable may lead to those from the kept ones."""
 
 
-def dropped_by(block: Patch, h: Hamiltonian, kept: Array) -> Dropped:
+def dropped_by(blocks: Sequence[Patch], h: Hamiltonian, kept: Array) -> Dropped:
+    """By those blocks of a tile together."""
     h, kept = lax.stop_gradient((h, kept))
+    every = (_of_block(block, h, own) for block, own in zip(blocks, kept, strict=True))
+    return functools.reduce(_joined, every)
+
+
+def _of_block(block: Patch, h: Hamiltonian, kept: Array) -> Dropped:
     whole, inside = matrix(block, h.terms, parity_of(h)), kept @ kept.conj().T
     outside = jnp.eye(len(whole), dtype=whole.dtype) - inside
     # The kept states are lifted above all others.
@@ -40,7 +48,9 @@ def dropped_by(block: Patch, h: Hamiltonian, kept: Array) -> Dropped:
 
 def after(earlier: Dropped | None, later: Dropped) -> Dropped | None:
     """Of two steps in a row. The ``earlier`` is None if an old file does not tell."""
-    if earlier is None:
-        return None
+    return None if earlier is None else _joined(earlier, later)
+
+
+def _joined(earlier: Dropped, later: Dropped) -> Dropped:
     reached = {name: x | earlier.reached.get(name, False) for name, x in later.reached.items()}
     return Dropped(jnp.append(earlier.energies, later.energies), reached)

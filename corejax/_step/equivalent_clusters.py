@@ -1,9 +1,10 @@
-"""Clusters that a rotation or a reflection maps on each other, each turned to lie on the first.
+"""Isomorphic clusters, each relabelled to lie on the first of its class.
 
-One program then serves them all. If the Hamiltonian and the kept states look the same from both,
-so does the solution, and it is reused.
+One program then serves them all. If the terms and the kept states look the same from two of them,
+so does the solution, and it is reused. That is seen in the numbers, so it holds under ``jit`` too.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,66 +13,109 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._lattices.cluster_shapes import Cluster, Image, tile_order
+from .._kernel.sparse import pick
+from .._lattices.cluster_shapes import Cluster, blocks_in
 from .._lattices.patch import Patch
-from .._operators.mirror import Mirror, plain_mirror, pulled_matrix, pulled_states
+from .._operators.mirror import Mirror, plain_mirror, pulled_each, pulled_kept
 from .._operators.terms import Terms
 from .._operators.waves import Wave
+from .._runtime.precision import tolerances
 from .blocks import Blocks
 from .tiling import Tiling
 
 
 class View(NamedTuple):
-    """A cluster, turned to lie on the first of its class."""
+    """A cluster that lies on the first of its class. Those of a class share a first axis."""
 
     terms: Terms
+    """One for each of the patch's placements."""
     kept: Array
+    """(blocks, states, keep)"""
     mirror: Mirror
     alike: Array
-    """Whether it equals the first, once each kept state is multiplied by its entry of ``signs``."""
-    signs: Array
+    """Whether an earlier one has the same solution."""
+    source: Array
+    """The number of that one, or else its own."""
+
+    @property
+    def products(self) -> Any:
+        """(N, m): of the kept states."""
+        kron: Any = np.kron if isinstance(self.kept, np.ndarray) else jnp.kron
+        return functools.reduce(kron, list(self.kept))
 
 
 def views_of(
-    tiling: Tiling, cluster: Cluster, blocks: Blocks, terms: Terms, parity: Array | None
-) -> list[View]:
-    def view(image: Image) -> View:
-        mirror, kept = plain_mirror(terms[0], parity), blocks.kept.states
-        alike, signs = jnp.asarray(False), jnp.ones(kept.shape[1], mirror.signs.dtype)
-        if image.element in blocks.old:
-            old, new = blocks.old[image.element], blocks.new[image.element]
-            kept = pulled_states(kept, old.moving(tile_order(tiling.blocking.tile, image.element)))
-            alike, signs = new.holds, jnp.where(new.holds, new.signs, signs)
-        elif cluster.reflection is not None:
-            # The sectors must split the kept states too.
-            holds = blocks.new[cluster.reflection].holds
-            mirror = blocks.old[cluster.reflection]._replace(holds=holds)
-        return View(turned(tiling, image, blocks, terms), kept, mirror, alike, signs)
+    tiling: Tiling, cluster: Cluster, blocks: Blocks, terms: Terms, symmetric: Array
+) -> View:
+    """Unless ``symmetric``, each is solved on its own."""
+    images, old = cluster.images, blocks.old
+    owners, orders = zip(*(blocks_in(tiling.blocking, x.points) for x in images), strict=True)
+    signs = pick(old.signs, np.array([image.element for image in images]))
+    kinds = np.array(owners)[..., -1]
+    kept = pulled_kept(blocks.kept.states, kinds, np.array(orders), signs, old.parity)
+    terms = relabelled(cluster, blocks, terms)
 
-    return list(map(view, cluster.images))
+    def matches(others: np.ndarray) -> Array:
+        own, states = lax.stop_gradient((terms, kept))
+        flat, tolerance = [x.reshape(len(x), -1) for x in own], tolerances(kept.dtype)
+        entries, theirs = jnp.concatenate(flat, axis=1), states[others]
+        outside = states - theirs @ (theirs.conj().mT @ states)
+        same = jnp.abs(entries - entries[others]).max(axis=1) <= tolerance.symmetry
+        return symmetric & same & (jnp.abs(outside).max(axis=(1, 2, 3)) <= tolerance.input)
+
+    source = numbers = jnp.arange(len(images), dtype=jnp.int32)
+    twins = np.array([image.twin for image in images], np.int32)
+    if len(images) > 1:
+        source = jnp.where(matches(0 * twins), 0, source) if twins.any() else source
+        source = jnp.where(matches(twins), source[twins], source)
+
+    mirror = plain_mirror(terms[0][0], old.parity)
+    mirrors = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(images), *x.shape)), mirror)
+    if (element := cluster.reflection) is not None:
+        # The sectors must split the kept states too.
+        mirrors = mirrors._replace(
+            signs=mirrors.signs.at[0].set(old.signs[element]),
+            holds=(numbers == 0) & blocks.new.holds[element],
+        )
+    return View(terms, kept, mirrors, source != numbers, source)
 
 
-def turned(tiling: Tiling, image: Image, blocks: Blocks, terms: Terms) -> Terms:
-    if image.element not in blocks.old:
-        return terms
-    return blocks.old[image.element].pulled(terms, tiling.action(image.element))
+def relabelled(cluster: Cluster, blocks: Blocks, terms: Terms) -> Terms:
+    """An operator's terms as each image has them, with a first axis over those."""
+    signs = pick(blocks.old.signs, np.array([image.element for image in cluster.images]))
+    return tuple(
+        term
+        for stack in pulled_each(terms, cluster.actions, signs, blocks.old.parity)
+        for term in stack.swapaxes(0, 1)
+    )
 
 
-def turned_back(cluster: Cluster, blocks: Blocks, matrices: Sequence[Array]) -> dict[int, Array]:
+def turned_back(
+    tiling: Tiling, cluster: Cluster, blocks: Blocks, matrices: Array
+) -> dict[int, Array]:
     """By the number of each cluster of the class, its matrix in its own order of the blocks."""
-    found = {cluster.images[0].number: matrices[0]}
-    for image, matrix in zip(cluster.images[1:], matrices[1:], strict=True):
-        site = plain_mirror(blocks.kept.states.T, blocks.parity)
-        found[image.number] = pulled_matrix(matrix, site.moving(np.argsort(image.blocks).tolist()))
-    return found
+    every = (blocks_in(tiling.blocking, image.points)[0] for image in cluster.images)
+    actions = [((i, tuple(map(own.index, sorted(own)))),) for i, own in enumerate(every)]
+    signs = jnp.ones((len(actions), blocks.kept.states.shape[-1]), matrices.real.dtype)
+    (found,) = pulled_each(tuple(matrices), actions, signs, blocks.parity)
+    return {image.number: own for image, own in zip(cluster.images, found[:, 0], strict=True)}
+
+
+def mapped(function: Callable[[Any], Any], stack: Any) -> Any:
+    """``function`` of each member of the first axis, compiled once for all."""
+    if len(jax.tree.leaves(stack)[0]) > 1:
+        return lax.map(function, stack)
+    return jax.tree.map(lambda x: x[None], function(member(stack, 0)))
 
 
 def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """``function`` of each item, compiled once for all."""
-    if len(items) == 1:
-        return [function(items[0])]
-    results = lax.map(function, stacked(items))
-    return [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(items))]
+    """`mapped` for a list."""
+    results = mapped(function, stacked(items))
+    return [member(results, i) for i in range(len(items))]
+
+
+def member(stack: Any, number: Any) -> Any:
+    return jax.tree.map(lambda x: x[number], stack)
 
 
 def stacked(items: Sequence[Any]) -> Any:
@@ -79,16 +123,12 @@ def stacked(items: Sequence[Any]) -> Any:
 
 
 def copy_phases(
-    patch: Patch,
-    cells: tuple[tuple[int, ...], ...],
-    firsts: list[int],
-    wave: Wave | None,
-    like: Array,
+    patch: Patch, cells: Any, firsts: Sequence[int], wave: Wave | None, like: Array
 ) -> list[Array] | None:
     """For each term, the wave at that site of each copy which ``firsts`` names."""
     if wave is None:
         return None
     starts = (
-        [copy[i] for copy in where] for where, i in zip(patch.placements, firsts, strict=True)
+        [copy[i] for copy in where] for where, i in zip(patch.placements, firsts, strict=False)
     )
     return [wave.phase(np.array(cells)[sites], like) for sites in starts]

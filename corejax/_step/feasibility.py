@@ -3,14 +3,19 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._lattices.blocking import blocking_of, sites_in_block
 from .._lattices.lattice import Geometry, require_shapes
 from .._operators.assembly import require_terms
 from .._operators.hamiltonian import Hamiltonian, geometry_of, most_terms
-from .._runtime.memory import count_states, require_room
+from .._runtime.memory import count_states, require_bytes, require_room
 from .cluster_solver import require_solvable, solver_bytes
 from .kept_options import DensityMatrix, Given, InSectors
 from .scheme import Scheme
+
+_SERIES_COPIES = 12
+"""Of the wave operator: those of a cluster's images, and of the products of series."""
 
 
 class _Stage(NamedTuple):
@@ -37,6 +42,15 @@ class _Stage(NamedTuple):
         kept = count_states(s.keep, s.range)
         return "dense" if s.time else s.solver, self.states(s.range), kept, entries
 
+    def bytes(self, dtype: Any) -> int:
+        """About what its largest cluster needs."""
+        if not self.scheme.order:
+            return solver_bytes(*self.cluster, dtype)
+        _, states, kept, entries = self.cluster
+        orders = self.scheme.order + 1
+        numbers = states * (_SERIES_COPIES * orders * kept + 2 * entries) + 4 * (orders * kept) ** 2
+        return numbers * np.dtype(dtype).itemsize
+
     @property
     def coarse(self) -> Geometry:
         return Geometry(
@@ -46,7 +60,7 @@ class _Stage(NamedTuple):
 
 def flow_bytes(h: Hamiltonian, scheme: Scheme) -> int:
     """About how much memory one flow needs."""
-    return max(solver_bytes(*stage.cluster, h.terms[0].dtype) for stage in _stages(h, scheme, True))
+    return max(stage.bytes(h.terms[0].dtype) for stage in _stages(h, scheme, True))
 
 
 def most_states(h: Hamiltonian, scheme: Scheme) -> int:
@@ -58,8 +72,10 @@ def check_scheme(h: Hamiltonian, scheme: Any, iterated: bool) -> None:
     """Raise unless ``scheme`` can renormalize ``h``, once or again and again."""
     if not isinstance(scheme, Scheme):
         raise TypeError(f"Expected a Scheme(block, keep, range), not {type(scheme).__name__}.")
-    if len(geometry_of(h).lattice.vectors) > 2:
-        raise ValueError("Steps are for chains and planes. Use solve(h, Expansion(sites)) in 3D.")
+    if iterated and len(geometry_of(h).lattice.vectors) > 2:
+        raise ValueError(
+            "Flows are for chains and planes. Use solve(h) in 3D, or one step with renormalize."
+        )
     if scheme.first and not iterated:
         raise ValueError("A single step cannot use first. Pass the scheme of that step alone.")
     for stage in _stages(h, scheme, iterated):
@@ -71,7 +87,11 @@ def check_scheme(h: Hamiltonian, scheme: Any, iterated: bool) -> None:
             )
         _check_choice(stage, h)
         what = f"A cluster of {stage.block * stage.scheme.range} sites"
-        require_solvable(*stage.cluster, h.terms[0].dtype, what, "Lower block, range or keep.")
+        dtype, remedy = h.terms[0].dtype, "Lower block, range or keep."
+        if stage.scheme.order:
+            require_bytes(stage.bytes(dtype), stage.states(stage.scheme.range), what, remedy)
+        else:
+            require_solvable(*stage.cluster, dtype, what, remedy)
         require_room(stage.states(1), h.terms[0].dtype, "A block", "Use a smaller one.")
         _check_clusters(stage)
         _check_terms(stage)

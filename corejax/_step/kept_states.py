@@ -31,7 +31,7 @@ _SPARE_TARGETS = 8
 
 class Kept(NamedTuple):
     states: Array
-    """(N, keep)"""
+    """(N, keep); of all the blocks of a tile, with a first axis over those."""
     status: Array
     whole: Array
     """(2,): the nearest values of keep, below and above, that cut no level; 0 if unknown."""
@@ -40,9 +40,9 @@ class Kept(NamedTuple):
 
 
 def kept_states(
-    h: Hamiltonian, block: Patch, problem: Problem, scheme: TracedScheme, active: Array
+    h: Hamiltonian, block: Patch, kind: int, problem: Problem, scheme: TracedScheme, active: Array
 ) -> Kept:
-    """The states that the scheme chooses; unless they are given, by rising energy."""
+    """The states that the scheme chooses for that block of a tile; unless given, by energy."""
     choice, dtype = scheme.states, h.terms[0].dtype
     if isinstance(choice, Given):
         unknown = jnp.full((), jnp.nan, h.terms[0].real.dtype)
@@ -52,7 +52,7 @@ def kept_states(
     if isinstance(choice, InSectors):
         kept, groups = _in_sectors(h, block, problem.rows, choice, active)
     elif isinstance(choice, DensityMatrix):
-        kept, groups = _heaviest(h, problem, choice, scheme, active)
+        kept, groups = _heaviest(h, kind, problem, choice, scheme, active)
     else:
         spectrum = diagonalize(block, problem, active)
         groups = level_numbers(spectrum.energies, tolerances(dtype).resolution)
@@ -61,6 +61,11 @@ def kept_states(
         kept, groups = _cut_at(scheme.keep, spectrum.energies, states), groups[: scheme.keep]
     states = in_gauge(len(h.terms[0]), block, kept.states, groups, declared_spin(h))
     return kept._replace(states=states)
+
+
+def of_all_blocks(found: list[Kept]) -> Kept:
+    states, statuses, wholes, spacings = map(jnp.stack, zip(*found, strict=True))
+    return Kept(states, first_problem(*statuses), wholes[jnp.argmax(statuses != 0)], spacings.min())
 
 
 def _followed(
@@ -151,9 +156,14 @@ def _density(
 
 
 def _heaviest(
-    h: Hamiltonian, problem: Problem, choice: DensityMatrix, scheme: TracedScheme, active: Array
+    h: Hamiltonian,
+    kind: int,
+    problem: Problem,
+    choice: DensityMatrix,
+    scheme: TracedScheme,
+    active: Array,
 ) -> tuple[Kept, Array]:
-    clusters = roundest(geometry_of(h), len(h.terms), scheme.block, choice.blocks)
+    clusters = roundest(geometry_of(h), len(h.terms), scheme.block, choice.blocks, kind)
     found = [_density(h, *own, problem, choice.targets, active) for own in clusters]
     densities, cuts = map(jnp.stack, zip(*found, strict=True))
     density = -densities.sum(axis=0)

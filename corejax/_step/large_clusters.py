@@ -1,6 +1,5 @@
 """The remnant states of a large cluster whose entries are known, as a step takes them."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,49 +14,46 @@ from .._kernel.remnants import Remnants
 from .._lattices.patch import Patch
 from .._runtime.compiling import is_rehearsing
 from .._runtime.precision import tolerances
+from .equivalent_clusters import View, member
 
 
 def remnants_in_sectors(
-    patch: Patch,
-    blocks: int,
-    solver: str,
-    views: Any,
-    symmetric: Any,
-    min_overlap: Any,
-    active: Any,
+    patch: Patch, solver: str, views: View, symmetric: Any, min_overlap: Any, active: Any
 ) -> Remnants:
     """As `search_remnants` for each view, from NumPy arrays."""
 
     def solve(view: Any) -> Remnants:
         finite = all(np.isfinite(x).all() for x in (*view.terms, view.kept))
         if view.alike or not active or not finite or is_rehearsing():
-            return _nothing(view.kept, blocks)
+            return _nothing(view.kept)
         d = len(view.terms[0])
         terms = locals_of(patch, view.terms, tolerances(view.kept.dtype).symmetry)
         odd = odd_states(d, view.mirror.parity)
         symmetries = Symmetries(Space(patch.sites, odd))
         if symmetric:
             # The sectors must split the kept states too.
-            copies = tuple(map(tuple, np.arange(patch.sites).reshape(blocks, -1).tolist()))
-            symmetries = symmetries_of(patch, [terms, [projector_on(view.kept, copies)]], odd, (d,))
-        kept = functools.reduce(np.kron, blocks * [view.kept])
-        cluster = Cluster(terms, symmetries)
+            blocks = np.arange(patch.sites).reshape(len(view.kept), -1).tolist()
+            spans = [
+                projector_on(x, (tuple(own),)) for x, own in zip(view.kept, blocks, strict=True)
+            ]
+            symmetries = symmetries_of(patch, [terms, spans], odd, (d,))
+        kept, cluster = view.products, Cluster(terms, symmetries)
         found = reached_states(cluster, kept.T, min_overlap, solver == "krylov")
         if found is None:
-            return _nothing(view.kept, blocks)
+            return _nothing(view.kept)
         return _triangulated(kept, found, *runs_of(found, min_overlap, cluster.bound))
 
-    found = list(map(solve, views))
-    return found[0] if len(views) == 1 else jax.tree.map(lambda *parts: np.stack(parts), *found)
+    found = [solve(member(views, i)) for i in range(len(views.kept))]
+    return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
 
-def _nothing(block: np.ndarray, blocks: int) -> Remnants:
+def _nothing(kept: np.ndarray) -> Remnants:
     """Zeros, which have not converged."""
-    (n, m), real = (size**blocks for size in block.shape), block.real.dtype
+    (n, m), real = (size ** len(kept) for size in kept.shape[1:]), kept.real.dtype
     return Remnants(
-        Levels(np.zeros((n, m), block.dtype), np.zeros(m, np.int32), None),
+        Levels(np.zeros((n, m), kept.dtype), np.zeros(m, np.int32), None),
         energies=np.zeros(m, real),
-        triangulated=np.zeros((m, m), block.dtype),
+        triangulated=np.zeros((m, m), kept.dtype),
         overlaps=np.zeros(m, real),
         refused=real.type(0),
         smooth=np.False_,

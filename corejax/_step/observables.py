@@ -8,12 +8,13 @@ from jax import Array, lax
 from .._kernel.derivatives import freeze
 from .._operators.hamiltonian import Hamiltonian, waves_of
 from .._operators.regrouping import regroup
-from .._operators.terms import Terms, between, sparse_rows
+from .._operators.terms import Terms, sparse_rows
 from .._operators.waves import Wave, is_real
 from .._runtime.checks import hermitian_part
 from .._runtime.programs import program
 from .blocks import Blocks
-from .equivalent_clusters import copy_phases, each, turned, turned_back
+from .cluster_operators import expectation
+from .equivalent_clusters import copy_phases, mapped, relabelled, stacked, turned_back
 from .subtraction import connected_operator
 from .tiling import Tiling
 
@@ -32,8 +33,8 @@ class Dressing(NamedTuple):
     """What a step hands to the observables."""
 
     blocks: Blocks
-    states: list[list[Array]]
-    """The dressed states of each cluster, class by class."""
+    states: list[Array]
+    """For each class of clusters, their `Contracted.dressed`."""
     parity: Array | None
     """Of the old sites."""
     regroup: Array
@@ -51,15 +52,16 @@ def renormalized(
 
         def element(view: tuple[Any, ...], patch: Any = cluster.patch) -> Array:
             own, phases, dressed = view
-            whole = between(sparse_rows(patch, own, parity, phases), dressed)
+            whole = expectation(sparse_rows(patch, own, parity, phases), dressed)
             return hermitian_part(whole) if is_real(wave) else whole
 
-        views = []
-        for image, dressed in zip(cluster.images, states, strict=True):
-            firsts = [order.index(0) for _, order in tiling.action(image.element)]
-            phases = copy_phases(cluster.patch, image.cells, firsts, wave, dressed)
-            views.append((turned(tiling, image, blocks, terms), phases, dressed))
-        wholes |= turned_back(cluster, blocks, each(element, views))
+        phases = []
+        for image, action in zip(cluster.images, cluster.actions, strict=True):
+            firsts = [order.index(0) for _, order in action]
+            cells = [point[:-1] for point in image.points]
+            phases.append(copy_phases(cluster.patch, cells, firsts, wave, states))
+        views = relabelled(cluster, blocks, terms), stacked(phases), states
+        wholes |= turned_back(tiling, cluster, blocks, mapped(element, views))
 
     coarse = None if wave is None else wave.on_blocks(tiling.blocking.vectors)
     connected = connected_operator(tiling.expansion, wholes, blocks.parity, coarse)

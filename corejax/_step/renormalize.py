@@ -9,31 +9,34 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernel.derivatives import distrust
-from .._lattices.blocking import Blocking, blocking_of
+from .._lattices.blocking import Blocking, sites_in_block
 from .._lattices.lattice import Geometry
 from .._operators.ends import Ends
 from .._operators.hamiltonian import (
     Hamiltonian,
     Observables,
+    cell_in,
     ends_of,
     geometry_of,
+    on_new_sites,
+    parity_of,
     prepared,
-    sites_in_cell,
     waves_of,
     with_only,
     with_waves,
 )
-from .._operators.terms import Terms, largest_entry, spread, with_constant
+from .._operators.terms import Terms, largest_entry, on_single_sites, spread, times
 from .._runtime.checks import raise_if_bad_input
 from .._runtime.precision import real_dtype, tolerances
 from .._runtime.programs import driver, program
 from .._runtime.progress import doing
-from .._runtime.status import first_problem, warn_unless_ok
+from .._runtime.status import first_problem, is_traced, warn_unless_ok
+from .check import Origin
 from .dropped import after, dropped_by
 from .feasibility import check_scheme
 from .inputs import Scaled, admitted, scaled
 from .observables import Observable, observables_of
-from .result import Renormalization, model_of
+from .result import Renormalization, model_of, with_verdict, without_verdict
 from .scheme import Scheme
 from .step import Step, step, tiling_of
 from .tiling import Tiling
@@ -46,6 +49,7 @@ def renormalize(
     *,
     observables: Observables | None = None,
     precision: str | None = None,
+    check: bool = True,
 ) -> Renormalization:
     """Replace each block by one site of ``scheme.keep`` states.
 
@@ -54,9 +58,12 @@ def renormalize(
     gives it per original site.
 
     Args:
-        hamiltonian: or the result of an earlier step, whose status and original sites carry over.
+        hamiltonian: or the result of an earlier step, whose status, error and sites carry over.
         observables: more observables, as in `Hamiltonian.chain`.
         precision: "float32" or "float64"; by default the widest that JAX allows.
+        check: hold the new model against the old on a patch, and flag it if it is overbound. If
+            this is False, and under ``jit``, ``grad`` or ``vmap``, that waits until the result's
+            ``check`` is read or its model is solved.
     """
     real = real_dtype(precision)
     given, sites = model_of(hamiltonian)
@@ -66,12 +73,16 @@ def renormalize(
         result = _renormalize(h, _ends_of(given, h), *schedule_of(scheme, real))
     if isinstance(hamiltonian, Renormalization):
         assert result._dropped is not None
-        status = first_problem(hamiltonian.status, result.status)
+        status = first_problem(
+            without_verdict(hamiltonian.status), result.status, hamiltonian.status
+        )
         dropped = after(hamiltonian._dropped, result._dropped)
-        result = dataclasses.replace(result, status=status, _dropped=dropped)
-    cells = blocking_of(geometry_of(h).lattice, scheme.block).cells
-    result = dataclasses.replace(result, scheme=scheme, _sites=cells * (sites or sites_in_cell(h)))
+        result = dataclasses.replace(result, status=status, _dropped=dropped, _earlier=hamiltonian)
+    each = sites_in_block(geometry_of(h).lattice, scheme.block)
+    result = dataclasses.replace(result, scheme=scheme, _sites=each * (sites or len(cell_in(h))))
     raise_if_bad_input(result.status, "hamiltonian")
+    if check and not is_traced(result) and result.ok:
+        result = with_verdict(result)
     warn_unless_ok(result)
     return result
 
@@ -127,9 +138,12 @@ def _finished(
     """In the units of the input, and with its constant."""
     constant, scale = start.scaled.constant, lax.stop_gradient(start.scaled.scale)
     blocking = tiling.blocking
+    own = (
+        blocking.cells / blocking.count * constant * np.eye(len(new.h.terms[0]), dtype=scale.dtype)
+    )
     h = dataclasses.replace(
         new.h,
-        terms=with_constant(blocking.cells * constant, tuple(scale * t for t in new.h.terms)),
+        terms=on_single_sites(own, times(scale, new.h.terms), blocking.count),
         observables={n: tuple(blocking.cells * t for t in o.terms) for n, o in observables.items()},
     )
     h = with_waves(h, {n: wave.on_blocks(blocking.vectors) for n, wave in waves_of(given).items()})
@@ -143,8 +157,22 @@ def _finished(
     h, moved = distrust((h, moved), given, ~(start.valid & new.smooth))
     status = first_problem(start.status, new.status)
     ends, connected = Ends(moved, exact), lax.stop_gradient(connected)
-    dropped = dropped_by(tiling.expansion.clusters[0].patch, given, new.kept)
-    return Renormalization(h, status, new.whole, Scheme(), seen, ends, 0, connected, dropped)
+    dropped = dropped_by([own.patch for own in tiling.expansion.blocks], given, new.kept)
+    origin = lax.stop_gradient(_origin(given, written, start.scaled, new))
+    return Renormalization(
+        h, status, new.whole, Scheme(), seen, ends, 0, connected, dropped, origin
+    )
+
+
+def _origin(given: Hamiltonian, written: Terms, used: Scaled, new: Step) -> Origin:
+    """Each term gets its constant as it was written, like those of the new model."""
+    pairs = zip(used.h.terms, written, strict=True)
+    terms = tuple(
+        used.scale * own + jnp.trace(x).real / len(x) * np.eye(len(x), dtype=own.dtype)
+        for own, x in pairs
+    )
+    model = on_new_sites(geometry_of(given), terms, {}, parity_of(used.h))
+    return Origin(model, new.kept, used.scale * new.couplings)
 
 
 def _moved_constants(
@@ -156,7 +184,7 @@ def _moved_constants(
     for number, shape in enumerate(geometry.first(len(written))):
         for blocks in filter(shapes.__contains__, blocking.touched(shape)):
             copies[shapes.index(blocks), number] += 1
-            copies[0, number] -= 1
+            copies[: blocking.count, number] -= 1 / blocking.count
     constants = copies @ jnp.stack([jnp.trace(term).real / len(term) for term in written])
     return tuple(
         c * jnp.eye(len(t), dtype=t.dtype) for c, t in zip(constants, new.terms, strict=True)

@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._operators.ends import Ends
@@ -13,6 +15,7 @@ from .._operators.terms import Terms
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.status import MESSAGES, Reported, Status, is_traced, names_of
 from .._runtime.tables import Columns, as_html, columns_of
+from .check import Origin, StepCheck, checked
 from .dropped import Dropped
 from .scheme import Scheme
 
@@ -31,6 +34,8 @@ def model_of(given: Any) -> tuple[Any, int | None]:
 
 def status_text(status: int, whole: list[int]) -> str:
     text = MESSAGES[Status(status)]
+    if status == Status.BROKEN_SYMMETRY:
+        text += "; with Groups, the kept states' charges may not differ from block to block"
     if status == Status.CUT_MULTIPLET and any(whole):
         text += "; the nearest values that do not: " + " and ".join(str(k) for k in whole if k)
     return text
@@ -60,7 +65,32 @@ class Renormalization(Reported):
     _connected: dict[str, Terms] = dataclasses.field(default_factory=dict, repr=False)
     """The observables before they were regrouped."""
     _dropped: Dropped | None = dataclasses.field(default=None, repr=False)
-    """None if an old file does not tell."""
+    _origin: Origin | None = dataclasses.field(default=None, repr=False)
+    """Both are None if an old file does not tell."""
+    _earlier: "Renormalization | None" = dataclasses.field(default=None, repr=False)
+    """The step before, if there was one."""
+
+    _check: ClassVar[tuple[StepCheck | None] | None] = None
+    """Once it has run. It is no field, so that results are one kind of pytree."""
+
+    @property
+    def check(self) -> StepCheck | None:
+        """Its model against the one it was made from; None if that cannot be solved.
+
+        It runs when it is first asked for, unless `renormalize` has done so.
+        """
+        if is_traced(self) or np.ndim(self.status):
+            raise ValueError(
+                "The check is that of one step, outside jit, grad and vmap. Take one out of a "
+                "batch with jax.tree.map(lambda x: x[i], steps)."
+            )
+        if self._check is None:
+            found = self._origin and checked(
+                self._origin, self.hamiltonian, self.scheme, self._sites
+            )
+            object.__setattr__(self, "_check", (found,))
+        assert self._check is not None
+        return self._check[0]
 
     def __post_init__(self) -> None:
         if isinstance(self._ends, Ends) and isinstance(self.hamiltonian, Hamiltonian):
@@ -81,4 +111,20 @@ class Renormalization(Reported):
         return table + self.hamiltonian._repr_html_()
 
     def _describe(self, pick: Callable[[Array], Any]) -> str:
-        return status_text(pick(self.status), pick(self._whole))
+        text = status_text(pick(self.status), pick(self._whole))
+        if pick(self.status) == Status.OVERBOUND and self._check and (check := self._check[0]):
+            return f"{text} ({check._verdict()})"
+        return text
+
+
+def with_verdict(step: Renormalization) -> Renormalization:
+    """With its check, and flagged if it is overbound."""
+    if (check := step.check) is not None and check.overbound:
+        step = dataclasses.replace(step, status=jnp.full_like(step.status, Status.OVERBOUND))
+        object.__setattr__(step, "_check", (check,))
+    return step
+
+
+def without_verdict(status: Array) -> Array:
+    """What it was before `with_verdict`."""
+    return status * (status != Status.OVERBOUND)

@@ -5,7 +5,8 @@ import math
 import numbers
 from collections.abc import Sequence
 
-from .._lattices.blocking import Block, checked_block
+from .._lattices.blocking import Block, block_or_groups
+from .._lattices.groups import Groups
 from .._lattices.lattice import checked_diameter
 from .._runtime.checks import positive_integer
 from .contract import DEFAULT_MIN_OVERLAP, check_min_overlap
@@ -17,10 +18,11 @@ class Scheme:
     """How a lattice is thinned. It is hashable, and static under jit.
 
     Attributes:
-        block: sites in a block of a chain. In a plane, (cells, cells) or a `Tile`.
+        block: sites in a block of a chain. Elsewhere its cells along each axis, a `Tile`, or
+            `Groups` of the sites of a cell. Each group becomes a site of the new cell.
         keep: states kept in a block.
         range: blocks in the largest cluster.
-        diameter: in a plane, the largest distance within a cluster, where neighbours are 1 apart.
+        diameter: off a chain, the largest distance within a cluster, where neighbours are 1 apart.
         regroup: move the parts of a term that act on fewer sites into the shorter terms, so
             that the flow depends on the operator alone. The paper does not.
         min_overlap: the smallest overlap at which an eigenstate becomes a remnant state.
@@ -30,10 +32,12 @@ class Scheme:
         time: the t of the contractor exp(-tH), in the inverse units of H, at every step. 0 is
             plain truncation, and None the limit of infinite t.
         trotter: the n of the approximate contractor T_n(t). It needs a ``time``.
+        order: expand the new terms in the couplings between blocks, up to this power, in place of
+            a contraction. A range of order + 1 holds all that bonds can join.
         solver: "dense", "krylov", or "auto" to choose by the size of each cluster.
     """
 
-    block: Block = 3
+    block: Block | Groups = 3
     keep: int = 2
     range: int = 3
     _: dataclasses.KW_ONLY
@@ -46,12 +50,15 @@ class Scheme:
     time: float | None = None
     trotter: int | None = None
     solver: str = "auto"
+    order: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "block", checked_block(self.block))
+        object.__setattr__(self, "block", block_or_groups(self.block))
         object.__setattr__(self, "diameter", checked_diameter(self.diameter))
         if self.diameter and isinstance(self.block, int):
-            raise ValueError("diameter is for two dimensions. On a chain, range says the same.")
+            raise ValueError(
+                "diameter is for two dimensions or three. On a chain, range says the same."
+            )
         for name in ("keep", "range"):
             object.__setattr__(self, name, positive_integer(getattr(self, name), name))
         for name in ("regroup", "symmetry"):
@@ -100,5 +107,9 @@ class Scheme:
             object.__setattr__(self, "trotter", positive_integer(self.trotter, "trotter"))
             if self.time is None:
                 raise ValueError("trotter slices a finite time. Pass time as well.")
+        if self.order is not None:
+            object.__setattr__(self, "order", positive_integer(self.order, "order"))
+            if self.time is not None:
+                raise ValueError("A series takes the place of the contractor. Drop order or time.")
         if self.time and self.solver == "krylov":
             raise ValueError("A finite time needs the whole spectrum. Leave solver at 'auto'.")

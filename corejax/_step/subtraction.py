@@ -30,7 +30,9 @@ def connected_operator(
 ) -> Terms:
     """From an operator's matrix on each cluster, by the cluster's number."""
 
-    def embed(patch: Patch, terms: Terms) -> Array:
+    def embed(patch: Patch, terms: Terms) -> Any:
+        if patch.sites == 1:
+            return 0
         return matrix(
             patch, terms, parity, copy_phases(patch, patch.cells, len(terms) * [0], wave, terms[0])
         )

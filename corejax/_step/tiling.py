@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._lattices.blocking import Block, Blocking, blocking_of
 from .._lattices.cluster_shapes import Clusters, expansion_of
+from .._lattices.groups import Groups
 from .._lattices.lattice import Geometry
 from .._lattices.point_group import Action, PointGroupElement, action_of
 
@@ -13,7 +14,7 @@ class Tiling(NamedTuple):
 
     geometry: Geometry
     terms: int
-    block: Block
+    block: Block | Groups
     range: int
     diameter: float | None
 

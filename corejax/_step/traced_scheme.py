@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._lattices.blocking import Block
+from .._lattices.groups import Groups
 from .cluster_solver import VALUES_ALONE
 from .kept_options import Choice
 from .scheme import Scheme
@@ -24,9 +25,10 @@ class TracedScheme:
     """In the units of the Hamiltonian that the step is given."""
     trotter: Any
     contractor: str = dataclasses.field(metadata={"static": True})
-    """One of limit, none, exact and sliced."""
+    """One of limit, none, exact, sliced and series."""
+    order: int = dataclasses.field(metadata={"static": True})
     diameter: float | None = dataclasses.field(metadata={"static": True})
-    block: Block = dataclasses.field(metadata={"static": True})
+    block: Block | Groups = dataclasses.field(metadata={"static": True})
     keep: int = dataclasses.field(metadata={"static": True})
     range: int = dataclasses.field(metadata={"static": True})
     states: Choice | None = dataclasses.field(metadata={"static": True})
@@ -54,13 +56,15 @@ def for_values_alone(schedule: Schedule) -> Schedule:
 
 def _traced(scheme: Scheme, real: np.dtype) -> TracedScheme:
     finite = "sliced" if scheme.trotter else "exact"
+    contractor = "limit" if scheme.time is None else finite if scheme.time else "none"
     return TracedScheme(
         min_overlap=real.type(scheme.min_overlap),
         regroup=np.bool_(scheme.regroup),
         symmetry=np.bool_(scheme.symmetry),
         time=real.type(scheme.time or 0),
         trotter=real.type(scheme.trotter or 1),
-        contractor="limit" if scheme.time is None else finite if scheme.time else "none",
+        contractor="series" if scheme.order else contractor,
+        order=scheme.order or 0,
         diameter=scheme.diameter,
         block=scheme.block,
         keep=scheme.keep,

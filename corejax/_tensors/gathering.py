@@ -47,18 +47,20 @@ def reading_of(
     floor: float,
     tolerance: float,
     most: int,
+    of_groups: bool,
+    as_boson: bool,
 ) -> Reading | None:
     """The shortest way to write terms of order one; None if one has over the ``most`` products.
 
     Couplings up to the ``floor`` are round-off, and so is an asymmetry up to the ``tolerance``.
     """
     found = []
-    for basis in bases_of(raising, parity):
+    for basis in bases_of(raising, parity, as_boson):
         if (operator := expanded(shapes, terms, basis, parity, floor, most)) is None:
             continue
         constant, maps = operator.pop(((), ()), np.zeros(())), list[Map]()
         for element in point_group_of(lattice):
-            unitaries = unitaries_of(shapes, terms, raising, element)
+            unitaries = unitaries_of(shapes, terms, raising, element, of_groups)
             maps += symmetry_of(operator, basis, element, unitaries, tolerance) or ()
         named, rest = _gathered(lattice, operator, basis, maps, floor, tolerance)
         found.append(Reading(basis, float(constant.real), named, maps, rest))

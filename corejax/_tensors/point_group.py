@@ -15,6 +15,7 @@ from .site_tensors import Basis
 from .spin import multiplets_of
 
 _ALL_SIGNS_UP_TO = 6
+_MOST_SIGNS = 64
 _LARGEST_SITE = 16
 """The search for a unitary has an unknown for each pair of a site's states."""
 _SOLVES = 1e-7
@@ -26,25 +27,32 @@ def unitaries_of(
     terms: Sequence[np.ndarray],
     raising: np.ndarray,
     element: PointGroupElement,
-) -> Iterator[np.ndarray]:
-    """Those on a site that might make the element a symmetry, the plainest first."""
+    may_differ: bool,
+) -> Iterator[Sequence[np.ndarray]]:
+    """Those on the sites of a cell that might make the element a symmetry, the plainest first.
+
+    Their signs ``may_differ`` between blocks: a mirror along one dimer turns the other round.
+    """
     projectors = [states @ states.conj().T for states in multiplets_of(raising)]
     count = len(projectors) if len(projectors) <= _ALL_SIGNS_UP_TO else 1
     flips = [
         np.eye(len(raising)) - 2 * np.tensordot(chosen, projectors[1:count], 1)
         for chosen in itertools.product((0, 1), repeat=count - 1)
     ]
-    yield from flips
+    sites = len(element.origins)
+    yield from (sites * [flip] for flip in flips)
+    if may_differ and len(flips) ** sites <= _MOST_SIGNS:
+        yield from itertools.product(flips, repeat=sites)
     if len(raising) <= _LARGEST_SITE and is_closed(shapes, element):
         turn = _intertwiner(shapes, terms, raising, element)
-        yield from () if turn is None else (flip @ turn for flip in flips)
+        yield from () if turn is None else (sites * [flip @ turn] for flip in flips)
 
 
 def symmetry_of(
     operator: Sum,
     basis: Basis,
     element: PointGroupElement,
-    unitaries: Iterator[np.ndarray],
+    unitaries: Iterator[Sequence[np.ndarray]],
     tolerance: float,
 ) -> tuple[Map, Map] | None:
     """The first that leaves the operator as it is: alone, and with Hermitian conjugation."""
@@ -52,14 +60,10 @@ def symmetry_of(
         {x: own for x, own in operator.items() if len(x[0]) == size}
         for size in sorted({len(points) for points, _ in operator})
     ]
-    for unitary in unitaries:
-
-        def turned(matrices: np.ndarray, u: np.ndarray = unitary) -> np.ndarray:
-            return u @ matrices @ u.conj().T
-
-        plain = map_of(basis, element, turned)
+    for each in unitaries:
+        plain = map_of(basis, element, each)
         if not any(differ(own, mapped(own, plain, basis.odd), tolerance) for own in by_size):
-            return plain, map_of(basis, element, lambda x: turned(x).conj().swapaxes(1, 2), True)
+            return plain, map_of(basis, element, each, conjugates=True)
     return None
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ Product = tuple[Shape, tuple[int, ...]]
 """The sites, and the number of the tensor on each. Fermions stand in that order."""
 Sum = dict[Product, np.ndarray]
 """The coefficients, with an axis over the components of each tensor."""
+Images = list[list[tuple[int, np.ndarray]]]
+"""For each tensor, those that it turns into, with the matrix between their components."""
 _ROUND_OFF = 1e-9
 """A smaller entry of the map between two tensors, which are of order one, is taken for zero."""
 
@@ -23,8 +25,8 @@ class Map(NamedTuple):
     """A point-group element, with or without Hermitian conjugation."""
 
     element: PointGroupElement
-    images: list[list[tuple[int, np.ndarray]]]
-    """For each tensor, those that it turns into, with the matrix between their components."""
+    images: list[Images]
+    """For each site of a cell."""
     conjugates: bool = False
 
 
@@ -59,21 +61,28 @@ def add(total: Sum, product: Product, coefficients: np.ndarray) -> None:
 def map_of(
     basis: Basis,
     element: PointGroupElement,
-    on_matrices: Callable[[np.ndarray], np.ndarray],
+    unitaries: Sequence[np.ndarray],
     conjugates: bool = False,
 ) -> Map:
-    """The one that does this to the operators of each site."""
+    """The one that turns each site of a cell with its unitary."""
+    known = {id(own): own for own in unitaries}
+    images = {key: _images(basis, own, conjugates) for key, own in known.items()}
+    return Map(element, [images[id(own)] for own in unitaries], conjugates)
+
+
+def _images(basis: Basis, unitary: np.ndarray, conjugates: bool) -> Images:
     stacked, parts = _stacked(basis), _parts(basis)
-    flat = (x.reshape(len(stacked), -1).T for x in (stacked, on_matrices(stacked)))
+    turned = unitary @ stacked @ unitary.conj().T
+    turned = turned.conj().swapaxes(1, 2) if conjugates else turned
+    flat = (x.reshape(len(stacked), -1).T for x in (stacked, turned))
     whole = np.linalg.solve(*flat).T
     sizes = np.abs(whole)
     for axis in (0, 1):
         sizes = np.maximum.reduceat(sizes, [part.start for part in parts], axis)
-    images = [
+    return [
         [(b, whole[part, parts[b]]) for b in np.flatnonzero(row > _ROUND_OFF).tolist() if b]
         for part, row in zip(parts, sizes, strict=True)
     ]
-    return Map(element, images, conjugates)
 
 
 def mapped(operator: Sum, by: Map, odd: Sequence[bool]) -> Sum:
@@ -84,7 +93,8 @@ def mapped(operator: Sum, by: Map, odd: Sequence[bool]) -> Sum:
         written = order[::-1] if by.conjugates else order
         coefficients = coefficients.conj() if by.conjugates else coefficients
         coefficients = coefficients * exchange_sign(i for i in written if odd[numbers[i]])
-        for images in itertools.product(*(by.images[number] for number in numbers)):
+        each = (by.images[point[-1]][number] for point, number in zip(points, numbers, strict=True))
+        for images in itertools.product(*each):
             own = coefficients
             for _, matrix in images:
                 own = own.reshape(len(matrix), -1).T @ matrix

@@ -37,11 +37,11 @@ class Basis(NamedTuple):
     """For each tensor, whether it changes the number of fermions by an odd one."""
 
 
-def bases_of(raising: np.ndarray, parity: np.ndarray) -> Iterator[Basis]:
-    """The ways to name the operators of a site that are worth a try."""
+def bases_of(raising: np.ndarray, parity: np.ndarray, as_boson: bool = False) -> Iterator[Basis]:
+    """The ways to name a site's operators that are worth a try. Two states may be ``as_boson``."""
     multiplets = multiplets_of(raising)
     kinds = [(len(x.T), bool(parity @ np.abs(x[:, 0]) ** 2 < 0)) for x in multiplets]
-    if len(kinds) == 2 and kinds[0] == kinds[1]:
+    if len(kinds) == 2 and kinds[0] == kinds[1] and not as_boson:
         found = [_with_pseudo_spin(multiplets, matrices) for matrices in (_PAULI, _LADDER)]
     elif sorted(kinds) == [(1, False), (1, False), (2, True)]:
         empty, full, single = sorted(multiplets, key=lambda x: len(x.T))

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._expansion.solution import with_account
-from .._operators.hamiltonian import Hamiltonian
+from .._operators.hamiltonian import Hamiltonian, geometry_of
 from .._operators.terms import spread
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
-from .._solve.of_step import note_on_bars, widened_bar
 from .._step.dropped import Dropped
+from .._step.error import Evidence, StepError, evidence_of, note_on_bars, status_with, step_error
 from .._step.result import Renormalization
 from .result import Curves, Thermal, curves_of, with_curves
 from .verdict import holds, known_parts, without_susceptibilities
@@ -30,15 +30,11 @@ def require_dropped(step: Renormalization) -> None:
         )
 
 
-def per_original_site(
-    step: Renormalization, h: Hamiltonian, result: Thermal, rough: Thermal | None
-) -> Thermal:
-    """``result`` is of the step's Hamiltonian ``h``, and ``rough`` of its `shorter_model`."""
+def per_original_site(step: Renormalization, h: Hamiltonian, result: Thermal) -> Thermal:
+    """``result`` is of the step's Hamiltonian ``h``."""
     assert step._dropped is not None
-    notes = [result._account, f"per original site, {step._sites} to a block"]
-    notes.append(note_on_bars(rough is not None))
-    found = _divided(step._sites, h, step._dropped, step.status, result, rough)
-    return with_account(found, "; ".join(filter(None, notes)))
+    found = _divided(step._sites, h, step._dropped, step.status, evidence_of(step), result)
+    return with_account(found, "; ".join(filter(None, [result._account, note_on_bars(step)])))
 
 
 @program(static=1)
@@ -47,30 +43,46 @@ def _divided(
     h: Hamiltonian,
     dropped: Dropped,
     status: Array,
+    evidence: list[Evidence],
     result: Thermal,
-    rough: Thermal | None,
 ) -> Thermal:
-    values, bars, temperatures = curves_of(result), result._bars, result.temperatures
-    left_out = _of_dropped_states(h, dropped.energies, lax.stop_gradient(temperatures))
-    flat = jax.tree.map(jnp.ravel, (known_parts(values), left_out, temperatures))
-    is_warm = ~holds(h, *flat).reshape(temperatures.shape)
-    if rough is not None:
-        apart = jax.tree.map(lambda a, b: abs(lax.stop_gradient(a - b)), values, curves_of(rough))
-        bars = jax.tree.map(widened_bar, bars, apart)
-    bars = jax.tree.map(jnp.add, bars, left_out)
+    values, temperatures = lax.stop_gradient((known_parts(curves_of(result)), result.temperatures))
+    error = step_error(evidence, temperatures, values.entropy)
+    of_dropped = _of_dropped_states(h, dropped.energies, temperatures)
+    added = jax.tree.map(jnp.add, of_dropped, _of_error(h, error, values, temperatures))
+    flat = jax.tree.map(jnp.ravel, (values, added, temperatures))
+    is_vague = ~holds(h, *flat).reshape(temperatures.shape)
+    bars = jax.tree.map(lambda own, more: own + more.astype(own.dtype), result._bars, added)
 
-    status = first_problem(status, result.status, flag(is_warm, Status.OUT_OF_REACH))
+    status = status_with(status, error)
+    status = first_problem(status, result.status, flag(is_vague, Status.OUT_OF_REACH))
     sums = dataclasses.replace(result._sums, sites=result._sums.sites * sites)
     result = dataclasses.replace(result, status=status, _bars=bars, _sums=sums)
     result = with_curves(result, lambda own: jax.tree.map(lambda x: x / sites, own))
     return without_susceptibilities(h, result, dropped.reached)
 
 
+def _of_error(h: Hamiltonian, error: StepError, values: Curves, temperatures: Array) -> Curves:
+    """Excitations that are off by a share of their energy act like that change of temperature."""
+    _, _, entropy, heat, _, susceptibilities = jax.tree.map(jnp.abs, values)
+    # d ln S / d ln T, which stands for the steepness of the other curves too.
+    steep = error.share * (1 + heat / jnp.maximum(entropy, jnp.finfo(entropy.dtype).tiny ** 0.5))
+    return Curves(
+        error.energy + 0 * temperatures,
+        error.energy + error.share * temperatures * heat,
+        error.share * heat,
+        steep * heat,
+        {name: error.of_observable(name, terms) for name, terms in h.observables.items()},
+        {name: steep * own for name, own in susceptibilities.items()},
+    )
+
+
 def _of_dropped_states(h: Hamiltonian, energies: Array, temperatures: Array) -> Curves:
     """About what they add for each block, as a dilute gas."""
     # Beyond this the Boltzmann factor is zero, and its product with a power must not be NaN.
     exponents = jnp.clip(_LOWERED * energies / temperatures[..., None], 0, 1e4)
-    number, first, second = (jnp.sum(exponents**n * jnp.exp(-exponents), -1) for n in range(3))
+    weights = jnp.exp(-exponents) / len(geometry_of(h).lattice.basis)
+    number, first, second = (jnp.sum(exponents**n * weights, -1) for n in range(3))
     # The kept states do not show how large an observable is on the others.
     sizes = {name: 2 * jnp.maximum(spread(x), 1) for name, x in h.observables.items()}
     return Curves(

@@ -113,7 +113,8 @@ class Thermal(Reported):
             "clusters; raise sites or the budget, or for a gapped phase use blocks"
         ),
         Status.OUT_OF_REACH: (
-            "states that the step dropped are excited; keep more, or pass the original model"
+            "states that the step dropped are excited, or its own error is too large; keep more, "
+            "raise its range, or pass the original model"
         ),
     }
 

@@ -19,7 +19,6 @@ from .._runtime.progress import doing
 from .._runtime.status import is_traced, warn_unless_ok
 from .._solve.choose import DEFAULT_BUDGET
 from .._solve.goal import clusters_in_words
-from .._solve.of_step import shorter_model
 from .._step.result import Renormalization, model_of
 from .choice import chosen_thermal
 from .of_step import per_original_site, require_dropped
@@ -66,17 +65,13 @@ def thermal(
     raise_if_bad_input(_status(plain(h)), "hamiltonian")
 
     with doing("thermal"):
-        shorter = None if step is None else shorter_model(step)
-        seconds /= 1 if shorter is None else 2
         if scheme is not None:
             result = thermal_of(h, scheme, asked, operators)
         else:
             result = chosen_thermal(h, asked, operators, goal, seconds)
         result = with_account(result, clusters_in_words(result.scheme))
         if step is not None:
-            shorter = shorter and heatable(shorter, result.scheme, observables, real)
-            rough = None if shorter is None else thermal_of(shorter, result.scheme, asked)
-            result = per_original_site(step, plain(h), result, rough)
+            result = per_original_site(step, plain(h), result)
     warn_unless_ok(result)
     return result
 

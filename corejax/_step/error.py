@@ -1,0 +1,165 @@
+"""What the check of a step says of the infinite lattice. It goes into the bars of its solutions.
+
+The model is the original plus an unknown local error. The check measures that on a few levels, and
+a level counts if it lies as low as the states in question.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._operators.hamiltonian import geometry_of
+from .._operators.terms import Terms, spread
+from .._runtime.callbacks import can_call_host, on_host
+from .._runtime.programs import program
+from .._runtime.status import Status, first_problem, flag, is_traced
+from .check import SAFETY, StepCheck
+from .result import Renormalization, without_verdict
+
+_ROWS = 64
+"""So many of a check's levels count, from the lowest up. A trace needs a fixed number."""
+_ALWAYS = 4
+"""The lowest distinct levels, which count even at zero temperature. An ordered phase has two or
+three below its gap."""
+_OF_EXCITED = 1 / 8
+"""The share of the excited levels' error in that of the energy. The ground state's own can vanish
+by chance, and without a gap it is up to twice too small."""
+_OF_OBSERVABLE = 0.5
+"""An observable's error as a share of its size, over that of the excitations."""
+_UNCHECKED = 0.5
+"""Without a check, each level is taken to be off by this share of the longest terms, either way."""
+
+
+class Evidence(NamedTuple):
+    """The levels of a check, with a row each in the first three. Spare rows lie at infinity."""
+
+    heights: Any
+    """Above the ground state. A level that is too low lies lower still on the infinite lattice."""
+    shifts: Any
+    """The error per block there."""
+    overbound: Any
+    low: Any
+    """The one height up to which all count."""
+    undercuts: Any
+    """(2,): how far a level that the model lacks lies below its ground state, and below its gap."""
+    blocks: Any
+    """In the patch; 0 without a check."""
+    copies: Any
+    """Of its blocks, in a site of the last step."""
+    longest: Any = None
+    """By name, the size of each observable's terms on the largest clusters, per block."""
+
+
+class StepError(NamedTuple):
+    """As bars."""
+
+    energy: Array
+    """Per block."""
+    excitation: Array
+    share: Array
+    """That of an excitation, as a share of its energy."""
+    truncation: dict[str, Array]
+    """Of the observables that the step has renormalized, per block."""
+    status: Array
+
+    def of_observable(self, name: str, terms: Terms) -> Array:
+        """It errs through the states, and through the terms that it lacks itself."""
+        return _OF_OBSERVABLE * self.share * spread(terms) + self.truncation.get(name, 0)
+
+
+def evidence_of(step: Renormalization) -> list[Evidence]:
+    """Of it and of each step before."""
+    return [_of_one(own, step._sites / own._sites) for own in _steps(step)]
+
+
+def _steps(step: Renormalization) -> list[Renormalization]:
+    return [step, *(_steps(step._earlier) if step._earlier else ())]
+
+
+def _of_one(step: Renormalization, copies: float) -> Evidence:
+    h, real = step.hamiltonian, step.diagnostics.term_sizes.dtype
+    unknown = _evidence(None, real)
+    if not is_traced(step):
+        found = _evidence(step.check, real)
+    elif step._origin is not None and can_call_host():
+        bare = dataclasses.replace(h, observables={}, symmetries={})
+        alone = dataclasses.replace(step, hamiltonian=bare, _connected={}, _earlier=None)
+        found = on_host(lambda own: _evidence(own.check, real), unknown, alone)
+    else:
+        found = unknown
+    sizes = tuple(map(len, (geometry := geometry_of(h)).first(len(h.terms))))
+    settings = sizes[-1], sizes.count(sizes[-1]), len(geometry.lattice.basis)
+    found = found._replace(copies=real.type(copies))
+    return _with_longest(*settings, found, step.diagnostics.term_sizes, step._connected)
+
+
+@program(static=3, derivative=False)
+def _with_longest(
+    size: int, count: int, blocks: int, found: Evidence, sizes: Array, observables: dict[str, Terms]
+) -> Evidence:
+    """A cell of that many ``blocks`` has a ``count`` of the largest clusters, of that ``size``."""
+    longest = {
+        name: sum(jnp.linalg.norm(x) / len(x) ** 0.5 for x in terms[-count:]) / blocks
+        for name, terms in observables.items()
+    }
+    factor = jnp.where(found.blocks > 0, 1, sizes[size - 1] * count / blocks)
+    return found._replace(shifts=factor * found.shifts, longest=longest)
+
+
+def step_error(evidence: list[Evidence], temperature: Any, entropy: Any) -> StepError:
+    """For states at that temperature, with that ``entropy`` per block."""
+    energy = excitation = share = status = jnp.zeros((), jnp.int32)
+    truncation: dict[str, Array] = {}
+    for heights, shifts, overbound, low, undercuts, blocks, count, longest in evidence:
+        truncation |= {name: truncation.get(name, 0) + count * x for name, x in longest.items()}
+        # Most of a patch's weight lies below its mean energy, which is at most T S, plus a few T.
+        window = jnp.asarray(temperature * (3 + blocks * entropy / count))[..., None]
+        counts = heights <= jnp.maximum(window, low)
+        worst = jnp.max(counts * jnp.abs(shifts), axis=-1)
+        size = jnp.maximum(blocks, 1)
+        errors = counts * SAFETY * size * jnp.abs(shifts - shifts[0])
+        relative = errors / jnp.maximum(heights, jnp.maximum(low, jnp.finfo(errors.dtype).tiny))
+        of_excited = jnp.where(temperature > 0, 1, _OF_EXCITED) * worst
+        energy += count * SAFETY * (jnp.abs(shifts[0]) + of_excited + undercuts[0] / size)
+        excitation += errors.max(axis=-1) + SAFETY * undercuts[1]
+        share += jnp.where(blocks > 0, relative.max(axis=-1), errors.max(axis=-1) > 0)
+        status = first_problem(status, flag((counts & overbound).any(axis=-1), Status.OVERBOUND))
+    return StepError(energy, excitation, jnp.minimum(share, 1), truncation, status)
+
+
+def status_with(status: Array, error: StepError) -> Array:
+    """From that of the step. Overbinding counts only among the states in question."""
+    return first_problem(without_verdict(status), error.status)
+
+
+def note_on_bars(step: Renormalization) -> str:
+    note = f"per original site, {step._sites} to a block; the bars include the step's error"
+    if is_traced(step):
+        return note
+    if any(own.check is None for own in _steps(step)):
+        return f"{note}, which no patch could check, as the size of its longest terms"
+    return f"{note}, as its check shows it"
+
+
+def _evidence(check: StepCheck | None, real: np.dtype) -> Evidence:
+    heights, shifts = np.full(_ROWS, np.inf, real), np.zeros(_ROWS, real)
+    overbound = np.zeros(_ROWS, bool)
+    if check is None:
+        heights[:2], shifts[:2] = 0, (_UNCHECKED, -_UNCHECKED)
+        return Evidence(heights, shifts, overbound, *(np.array(x, real) for x in (0, [0, 0], 0, 1)))
+    exact, blocks = np.asarray(check.exact), len(check.blocks)
+    own = check._weight * (np.asarray(check.effective) - exact)
+    exact = exact - exact[0]
+    lowered = np.clip(exact + blocks * (own - own[0]), 0, exact)
+    rows = np.argsort(lowered, kind="stable")[:_ROWS]
+    for target, values in ((heights, lowered), (shifts, own), (overbound, check._overbound)):
+        target[: len(rows)] = np.asarray(values)[rows]
+    overbound[0] |= check._diverges
+    tie = np.finfo(real).eps ** 0.5 * exact[-1]
+    distinct = exact[np.diff(exact, prepend=-np.inf) > tie][:_ALWAYS]
+    undercuts = [max(own - check._lacking, 0) for own in (0, distinct[:2][-1])]
+    rest = distinct[-1] + tie, undercuts, blocks, 1
+    return Evidence(heights, shifts, overbound, *(np.array(x, real) for x in rest))

@@ -1,0 +1,140 @@
+"""A step held against its original model."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import corejax as cj
+from corejax._step import patch_levels
+from helpers import PAPER, QUICK
+from reference import open_chain
+from test_step_groups import DIMERS, SPIN, SQUARE, bosons, dimers, on_torus
+
+TWO_DIMERS = cj.lattices.Tile(sum(DIMERS.blocks, ()), [(1, 0), (0, 1)])
+PAIRS = cj.Scheme(TWO_DIMERS, 4, 2, states=cj.kept.InSectors({"Sz": [0, 1, 1, 2]}))
+
+
+def test_its_levels_are_those_of_both_models_in_each_sector():
+    h = (cj.models.xxz(0.7) + 3).with_symmetries({"Sz": cj.Symmetry.u1(SPIN.Sz(0))})
+    step = cj.renormalize(h, PAPER)
+    found, blocks = step.check, len(step.check.blocks)
+    assert blocks > PAPER.range and (np.diff(found.exact) >= 0).all()
+    assert_allclose(np.unique(found.charges["Sz"]) * 3 * blocks, np.arange(blocks + 1) - blocks / 2)
+    for filling in np.unique(found.charges["Sz"]):
+        rows, charges = found.charges["Sz"] == filling, {"Sz": round(6 * blocks * filling) / 2}
+        exact = cj.levels(h, 3 * blocks, int(rows.sum()), charges=charges).energies
+        effective = cj.levels(step.hamiltonian, blocks, int(rows.sum()), charges=charges).energies
+        assert_allclose([found.exact[rows], found.effective[rows]], [exact, effective], atol=1e-9)
+    assert "for Sz from -0.167 to 0.167 a site" in repr(found) and "<table>" in found._repr_html_()
+
+
+def test_an_exact_step_has_no_error_and_a_charge_need_not_be_declared():
+    found = cj.renormalize(cj.models.xxz(0.7), cj.Scheme(2, 4, 2)).check
+    assert found.errors.max() < 1e-10 and found.holds.all() and not found.overbound
+    assert found.fillings == {"Q[0, 1]": (0, 1)}
+
+
+def test_the_energy_up_to_which_it_holds_ends_below_the_dropped_states():
+    """A site's third state lies at 1.5, below any pair of the kept excitations."""
+    site = cj.sites.Site(H=np.diag([0, 1, 1.5]), X=np.eye(3, k=1) + np.eye(3, k=-1))
+    h = cj.Hamiltonian.chain(site.H(0) + 0.02 * site.X(0) * site.X(1))
+    found = cj.renormalize(h, cj.Scheme(1, 2, 2)).check
+    assert found.holds.tolist() == 4 * [True] + 2 * [False] and 0.95 < found.energy < 1.05
+    assert_allclose(found.exact[4] - found.exact[0], 1.5, atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_lower_band_of_dropped_states_enters_the_bar_of_the_gap():
+    """In this Mott insulator a hole is cheaper than a particle, whose band is twice as wide."""
+    b = cj.sites.Site(n=np.diag([0.0, 1, 2]), b=np.diag([1, 2**0.5], 1))
+    hop = b.b(0).dagger() * b.b(1)
+    h = cj.Hamiltonian.chain(
+        b.n(0) * (b.n(0) - 1) / 2 - 0.48 * b.n(0) - 0.08 * (hop + hop.dagger())
+    )
+    step, known = cj.renormalize(h, cj.Scheme(1, 2, 3)), cj.solve(h, cj.Rings(10))
+    found, alone = (cj.solve(x, cj.Rings(10)) for x in (step, step.hamiltonian))
+    assert alone.gap_error < 0.01 and 0.08 < found.gap - known.gap < found.gap_error
+    assert step.check.energy < alone.gap
+
+
+def test_two_dimers_in_a_block_are_overbound_at_half_saturation():
+    with pytest.warns(RuntimeWarning, match="far below the original.*for Sz from 0 to 0.06"):
+        step = cj.renormalize(dimers(0.5), PAIRS)
+    assert step.status == cj.Status.OVERBOUND and step.check.overbound
+    levels = [on_torus(h, (2, 2), 4) for h in (step.hamiltonian, dimers(0.5))]
+    assert_allclose(levels, [-2.90, -2.31], atol=0.005)
+    half = step.check.errors[step.check.charges["Sz"] == 0.25].max()
+    assert np.ptp(levels) / 16 < half
+    assert cj.renormalize(dimers(0.5), PAIRS, check=False).ok
+    assert not bosons(dimers(0.5), 3).check.overbound
+
+
+@pytest.mark.slow
+def test_a_solution_is_flagged_only_if_the_overbound_states_lie_low():
+    def solved(field):
+        h = dimers(0.5, -field * sum(SPIN.Sz(0, 0, i) for i in range(4)))
+        step = cj.renormalize(h, PAIRS, check=False)
+        return cj.solve(step, cj.Expansion(6, bands=0))
+
+    with pytest.warns(RuntimeWarning, match="far below the original"):
+        assert solved(1.3).status == cj.Status.OVERBOUND
+    spin_one = cj.renormalize(cj.models.bilinear_biquadratic(0), cj.Scheme(2, 4, 2), check=False)
+    result = cj.solve(spin_one, cj.Rings(8))
+    assert spin_one.check.overbound and result.ok
+    assert abs(result.energy + 1.401484) < result.energy_error < 0.02
+
+
+@pytest.mark.slow
+def test_terms_that_grow_with_the_range_are_flagged_unless_the_original_has_them():
+    """A step of single sites keeps a term on three of them exactly."""
+    pauli = cj.sites.Pauli()
+    h = cj.Hamiltonian.chain(0.1 * pauli.Z(0) + pauli.X(0) * pauli.Z(1) * pauli.X(2))
+    assert cj.renormalize(h, cj.Scheme(1, 2, 3)).ok
+    with pytest.warns(RuntimeWarning, match="its terms grow with the range"):
+        step = cj.renormalize(cj.models.plaquettes(0.4), cj.Scheme((1, 1), 4, 4))
+    # The patch's levels hold, but on a cylinder dense states of triplets sink far below the gap.
+    assert step.check.holds[:9].all()
+    found = cj.levels(step.hamiltonian, (4, 2), 2, periodic=(True, False), charges={"S": 0})
+    assert np.ptp(found.energies) < 0.2
+
+
+def test_it_waits_under_a_trace_and_is_saved_once_it_has_run(tmp_path, monkeypatch):
+    def step_at(lam):
+        return cj.renormalize(cj.models.ising(lam), QUICK)
+
+    step, batch = step_at(0.3), jax.vmap(step_at)(np.array([0.3, 0.4]))
+    assert jax.tree.structure(step) == jax.tree.structure(batch)
+    with pytest.raises(ValueError, match="Take one out of a batch"):
+        _ = batch.check
+    assert_allclose(jax.tree.map(lambda x: x[0], batch).check.effective, step.check.effective)
+    cj.save(tmp_path / "step", step)
+    monkeypatch.setattr(patch_levels, "_LARGEST", 0)
+    assert repr(cj.load(tmp_path / "step").check) == repr(step.check)
+    assert step_at(0.3).check is None
+
+
+def test_the_patch_is_the_open_chain_as_it_was_written():
+    h = cj.models.transverse_ising(2.0) + 1.5
+    found = cj.renormalize(h, cj.Scheme(5, 1, 2)).check
+    assert len(found.blocks) == 3
+    assert_allclose(found.exact, cj.levels(h, 15).energies)
+    pairs, singles = (
+        np.linalg.eigvalsh(open_chain([*map(np.asarray, h.terms)], n))[0] for n in (10, 5)
+    )
+    assert_allclose(found.effective, 2 * pairs - singles)
+
+
+@pytest.mark.slow
+def test_a_patch_holds_the_clusters_that_a_diameter_leaves_out():
+    scheme = cj.Scheme((2, 2), 2, 4, diameter=1.42)
+    blocks = cj.renormalize(cj.models.transverse_ising(4.0, lattice=SQUARE), scheme).check.blocks
+    assert np.ptp(blocks, axis=0).max() >= 2
+
+
+@pytest.mark.slow
+def test_single_precision_and_bad_input():
+    found = cj.renormalize(cj.models.heisenberg(), QUICK, precision="float32").check
+    wide = cj.renormalize(cj.models.heisenberg(), QUICK).check
+    assert_allclose(found.errors.max(), wide.errors.max(), rtol=1e-3)
+    assert jax.jit(lambda x: cj.renormalize(cj.models.xxz(x), QUICK))(np.nan).check is None
