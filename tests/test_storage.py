@@ -225,6 +225,7 @@ def test_format_thirteen_keeps_the_check_of_a_step_and_the_step_before():
     assert old["twice"]._earlier.scheme == cj.Scheme(2, 2, 2)
     earlier = cj.load(SAMPLES / "format11.zip")["step"]
     assert earlier.check is None and earlier.scheme.order is None
+    assert "no patch could check" in cj.solve(earlier, cj.Rings(8)).message
 
 
 NUMBER_TYPES = st.one_of(

@@ -14,7 +14,7 @@ from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.programs import program
 from .._runtime.status import first_problem, is_traced
-from .._step.error import Evidence, evidence_of, note_on_bars, status_with, step_error
+from .._step.error import Evidence, evidence_of, note_on_bars, status_with, step_error, widened
 from .._step.result import Renormalization
 
 
@@ -43,15 +43,13 @@ def _divided(
     # Near a transition, observables change as much as the small gap does.
     of_gap = jnp.where(gap > result.gap_error, error.excitation / gap, 0)
     error = error._replace(share=jnp.clip(of_gap, error.share, 2))
-    bars = {
-        n: x + error.of_observable(n, operators[n]) for n, x in result.observable_errors.items()
+    added = {
+        "energy_error": error.energy,
+        "gap_error": error.excitation,
+        "observable_errors": {n: error.of_observable(n, operators[n]) for n in result.observables},
     }
-    result = dataclasses.replace(
-        result,
-        energy_error=result.energy_error + error.energy,
-        gap_error=result.gap_error + error.excitation,
-        observable_errors=bars,
-    )
+    bars = {name: widened(getattr(result, name), more) for name, more in added.items()}
+    result = dataclasses.replace(result, **bars)
     result = divided(result, "energy", "energy_error", "observables", "observable_errors")
     if (sums := result._sums) is not None:
         sums = dataclasses.replace(divided(sums, "energy", "observables"), sites=sums.sites * sites)

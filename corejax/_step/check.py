@@ -58,7 +58,7 @@ class StepCheck:
         errors: what their difference amounts to on the infinite lattice, as an error bar for the
             energy per original site of states like these.
         holds: whether that difference is below a tenth of the couplings between blocks.
-        energy: how far above the patch's ground state the model has the levels that were tried.
+        energy: how far above the patch's ground state all levels hold that were tried.
         fillings: for each U(1), the range around the ground state's in which the lowest levels
             hold. Like ``energy``, it is NaN if not even the ground state does.
     """
@@ -112,7 +112,8 @@ class StepCheck:
             return f"{where} not even the ground state holds"
         ranges = (f"{name} from {a:.3g} to {b:.3g}" for name, (a, b) in self.fillings.items())
         fillings = f", and the lowest for {' and '.join(ranges)} a site" * bool(self.fillings)
-        return f"{where} it has the levels up to {self.energy:.3g} above the ground state{fillings}"
+        reach = f"up to {self.energy:.3g} above the ground state"
+        return f"{where} the levels that were tried hold {reach}{fillings}"
 
 
 def checked(origin: Origin, new: Hamiltonian, scheme: Scheme, sites: int) -> StepCheck | None:

@@ -7,6 +7,7 @@ a level counts if it lies as low as the states in question.
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,6 +32,8 @@ _OF_OBSERVABLE = 0.5
 """An observable's error as a share of its size, over that of the excitations."""
 _UNCHECKED = 0.5
 """Without a check, each level is taken to be off by this share of the longest terms, either way."""
+_EXCITATION = 4
+"""An excitation then costs so many times the size of a term between blocks, as a spin flip does."""
 
 
 class Evidence(NamedTuple):
@@ -106,7 +109,8 @@ def _with_longest(
         for name, terms in observables.items()
     }
     factor = jnp.where(found.blocks > 0, 1, sizes[size - 1] * count / blocks)
-    return found._replace(shifts=factor * found.shifts, longest=longest)
+    low = jnp.where(found.blocks > 0, found.low, _EXCITATION * sizes[1:].max(initial=0))
+    return found._replace(shifts=factor * found.shifts, low=low, longest=longest)
 
 
 def step_error(evidence: list[Evidence], temperature: Any, entropy: Any) -> StepError:
@@ -125,9 +129,14 @@ def step_error(evidence: list[Evidence], temperature: Any, entropy: Any) -> Step
         of_excited = jnp.where(temperature > 0, 1, _OF_EXCITED) * worst
         energy += count * SAFETY * (jnp.abs(shifts[0]) + of_excited + undercuts[0] / size)
         excitation += errors.max(axis=-1) + SAFETY * undercuts[1]
-        share += jnp.where(blocks > 0, relative.max(axis=-1), errors.max(axis=-1) > 0)
+        share += relative.max(axis=-1)
         status = first_problem(status, flag((counts & overbound).any(axis=-1), Status.OVERBOUND))
     return StepError(energy, excitation, jnp.minimum(share, 1), truncation, status)
+
+
+def widened(bars: Any, added: Any) -> Any:
+    """In the precision of the ``bars``, which need not be that of the step."""
+    return jax.tree.map(lambda own, more: own + more.astype(own.dtype), bars, added)
 
 
 def status_with(status: Array, error: StepError) -> Array:

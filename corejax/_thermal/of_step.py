@@ -12,7 +12,15 @@ from .._operators.terms import spread
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
 from .._step.dropped import Dropped
-from .._step.error import Evidence, StepError, evidence_of, note_on_bars, status_with, step_error
+from .._step.error import (
+    Evidence,
+    StepError,
+    evidence_of,
+    note_on_bars,
+    status_with,
+    step_error,
+    widened,
+)
 from .._step.result import Renormalization
 from .result import Curves, Thermal, curves_of, with_curves
 from .verdict import holds, known_parts, without_susceptibilities
@@ -52,12 +60,13 @@ def _divided(
     added = jax.tree.map(jnp.add, of_dropped, _of_error(h, error, values, temperatures))
     flat = jax.tree.map(jnp.ravel, (values, added, temperatures))
     is_vague = ~holds(h, *flat).reshape(temperatures.shape)
-    bars = jax.tree.map(lambda own, more: own + more.astype(own.dtype), result._bars, added)
 
     status = status_with(status, error)
     status = first_problem(status, result.status, flag(is_vague, Status.OUT_OF_REACH))
     sums = dataclasses.replace(result._sums, sites=result._sums.sites * sites)
-    result = dataclasses.replace(result, status=status, _bars=bars, _sums=sums)
+    result = dataclasses.replace(
+        result, status=status, _bars=widened(result._bars, added), _sums=sums
+    )
     result = with_curves(result, lambda own: jax.tree.map(lambda x: x / sites, own))
     return without_susceptibilities(h, result, dropped.reached)
 
