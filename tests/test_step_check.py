@@ -133,6 +133,14 @@ def test_a_patch_holds_the_clusters_that_a_diameter_leaves_out():
 
 
 @pytest.mark.slow
+def test_small_sectors_of_a_large_patch():
+    """A polarized chain is checked on 21 spins. On 27, finding its small sectors is too slow."""
+    h = cj.models.xxz(0.5) - 3 * SPIN.Sz(0)
+    assert cj.renormalize(h, cj.Scheme(7, 1, 2)).check.errors.max() < 1e-10
+    assert cj.renormalize(h, cj.Scheme(9, 1, 2)).check is None
+
+
+@pytest.mark.slow
 def test_single_precision_and_bad_input():
     found = cj.renormalize(cj.models.heisenberg(), QUICK, precision="float32").check
     wide = cj.renormalize(cj.models.heisenberg(), QUICK).check

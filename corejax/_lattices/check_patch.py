@@ -11,6 +11,9 @@ from .lattice import Geometry, neighbours
 from .patch import Patch
 from .points import Point, Shape, shape_of
 
+_MOST = 32
+"""Blocks, which are too many to solve. The missing clusters may lie in another, uncoupled piece."""
+
 
 class CheckPatch(NamedTuple):
     blocks: Shape
@@ -27,7 +30,6 @@ def check_patch(blocking: Blocking, new: Geometry, terms: int, wanted: int) -> C
     """
     every, kinds = Geometry(new.lattice), _lacking(blocking, new, terms)
     size = max(map(len, kinds), default=0)
-
     beside = functools.cache(functools.partial(neighbours, new.lattice))
 
     def around(points: Collection[Point]) -> set[Point]:
@@ -44,7 +46,7 @@ def check_patch(blocking: Blocking, new: Geometry, terms: int, wanted: int) -> C
         return len({*held, *added_by(far)}), -inertia
 
     blocks, held = list(every.shapes(1)[0]), list[Shape]()
-    while (len(blocks) < wanted or not held) and around(blocks):
+    while (len(blocks) < wanted or not held) and len(blocks) < _MOST and around(blocks):
         held += added_by(best := max(sorted(around(blocks)), key=merit))
         blocks.append(best)
     return CheckPatch(shape_of(blocks), len(kinds) / blocking.count / max(len(held), 1))

@@ -17,8 +17,8 @@ from .._runtime.precision import tolerances
 
 Totals = tuple[int, ...]
 
-_LARGEST = 10**6
-"""The states of a sector. Three Hubbard plaquettes just fit, and take a quarter of a minute."""
+_LARGEST, _IN_ALL = 10**6, 2**24
+"""The most states of a sector, and of all. Three Hubbard plaquettes just fit, and take 15 s."""
 _SMALL, _LEVELS = 2**18, 3
 """Up to that size, each sector gives so many levels. Beyond, it gives one, or two with the ground
 state."""
@@ -73,7 +73,7 @@ class OnPatch:
         noise: float,
     ) -> None:
         self._patch, self._terms, self._parity, self._noise = patch, terms, parity, noise
-        self.charges, self._of_site = charges, of_site
+        self.charges, self._of_site, self.states = charges, of_site, len(parity) ** patch.sites
 
     @functools.cached_property
     def sectors(self) -> dict[Totals, Sector]:
@@ -106,10 +106,8 @@ class OnPatch:
 
     @functools.cached_property
     def _search(self) -> PatchLevels:
-        patch, traceless = (
-            self._patch,
-            (x - np.trace(x) / len(x) * np.eye(len(x)) for x in self._terms),
-        )
+        patch = self._patch
+        traceless = (x - np.trace(x) / len(x) * np.eye(len(x)) for x in self._terms)
         terms = list(map(self._conserving, traceless, patch.placements))
         return PatchLevels(patch, len(patch.cells[0]) * [1], terms, self._parity, self._noise)
 
@@ -146,6 +144,8 @@ def compared(exact: OnPatch, effective: OnPatch, with_others: bool) -> Compariso
 
     ``with_others``, levels without a partner are sought beside the ground state's sector too.
     """
+    if exact.states > _IN_ALL:
+        return None
     sectors = effective.sectors
     if (largest := max(exact.sectors[totals].states for totals in sectors)) > _LARGEST:
         return None
@@ -163,9 +163,8 @@ def compared(exact: OnPatch, effective: OnPatch, with_others: bool) -> Compariso
             rows += zip(known[key], own, count * [totals], strict=False)
             lacking += known[key][len(own) :]
         for totals in exact.beside(ground) - sectors.keys() if with_others else ():
-            lacking += (
-                exact.lowest(totals, 1).tolist() if exact.sectors[totals][0] <= _SMALL else ()
-            )
+            if exact.sectors[totals].states <= _SMALL:
+                lacking += exact.lowest(totals, 1).tolist()
     except (Unconverged, MemoryError):
         return None
     true, rough, every = zip(*sorted(rows), strict=True)
