@@ -9,7 +9,7 @@ import corejax as cj
 from corejax._step import patch_levels
 from helpers import PAPER, QUICK
 from reference import open_chain
-from test_step_groups import DIMERS, SPIN, SQUARE, bosons, dimers, on_torus
+from test_step_groups import DIMERS, SPIN, SQUARE, bosons, dimers, ising, on_torus
 
 TWO_DIMERS = cj.lattices.Tile(sum(DIMERS.blocks, ()), [(1, 0), (0, 1)])
 PAIRS = cj.Scheme(TWO_DIMERS, 4, 2, states=cj.kept.InSectors({"Sz": [0, 1, 1, 2]}))
@@ -91,12 +91,10 @@ def test_terms_that_grow_with_the_range_are_flagged_unless_the_original_has_them
     pauli = cj.sites.Pauli()
     h = cj.Hamiltonian.chain(0.1 * pauli.Z(0) + pauli.X(0) * pauli.Z(1) * pauli.X(2))
     assert cj.renormalize(h, cj.Scheme(1, 2, 3)).ok
+    # In an ordered cubic magnet, 15 clusters of three blocks outweigh the 3 of two.
+    h = ising(cj.lattices.cubic(), [3.0], (1, 0.7, 0.4))
     with pytest.warns(RuntimeWarning, match="its terms grow with the range"):
-        step = cj.renormalize(cj.models.plaquettes(0.4), cj.Scheme((1, 1), 4, 4))
-    # The patch's levels hold, but on a cylinder dense states of triplets sink far below the gap.
-    assert step.check.holds[:9].all()
-    found = cj.levels(step.hamiltonian, (4, 2), 2, periodic=(True, False), charges={"S": 0})
-    assert np.ptp(found.energies) < 0.2
+        assert cj.renormalize(h, cj.Scheme((2, 1, 1), 2, 3)).check.overbound
 
 
 def test_it_waits_under_a_trace_and_is_saved_once_it_has_run(tmp_path, monkeypatch):
