@@ -139,7 +139,7 @@ class Blocking:
 
     @functools.cached_property
     def point_group(self) -> dict[PointGroupElement, PointGroupElement]:
-        """Those that map blocks on blocks, with their action on those. A lone one stays put."""
+        """Those that map blocks on blocks, with their action on the coarse lattice."""
         found = {}
         for element in point_group_of(self.lattice):
             image = [element(point) for point in self.tile]

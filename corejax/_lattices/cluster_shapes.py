@@ -142,7 +142,8 @@ def _graphs(
     mates = [
         x for own in blocking.blocks for x in itertools.combinations(blocking.points([own]), 2)
     ]
-    # A site's code is linear in the position of its tile, and ends in its place there.
+    # A site's code is linear in the position of its tile, and ends in its place there. The span
+    # exceeds any distance within a cluster plus the reach of a term, so no two codes collide.
     period, span = len(blocking.tile), 4 * (len(clusters[0]) + len(terms[-1]))
     strides = np.append(period * span ** np.arange(len(blocking.vectors))[::-1], blocking.each)
 
@@ -197,6 +198,7 @@ def roundest(
         if (own := np.array(shape)[:, -1] == kind).any():
             middles = np.flatnonzero(own & np.isclose(squares, squares[own].min()))
             found.append((squares.sum(), squares[own].min(), shape, middles))
+    # First by inertia; with several blocks a tile, then by how central the middle is.
     for measure in range(2):
         least = min(x[measure] for x in found)
         found = [x for x in found if np.isclose(x[measure], least) or measure >= blocking.count]

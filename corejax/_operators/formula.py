@@ -23,6 +23,7 @@ MOST_PRODUCTS = 20_000
 _LARGEST_SITE = 32
 """The change of basis has a row for each pair of a site's states."""
 _FEW_TERMS = 4
+"""`_SLACK` covers the round-off of so many. The pyrochlore's 57 leave about ten times as much."""
 _SLACK = 10
 """The terms of a step have up to so many times the round-off of their input."""
 

@@ -15,7 +15,7 @@ from .kept_options import DensityMatrix, Given, InSectors
 from .scheme import Scheme
 
 _SERIES_COPIES = 12
-"""Of the wave operator: those of a cluster's images, and of the products of series."""
+"""A rough count, of the wave operator: for a cluster's images, and for products of series."""
 
 
 class _Stage(NamedTuple):

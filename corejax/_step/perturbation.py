@@ -57,7 +57,7 @@ def _resolvent(own: Array, kept: Array, start: Array, unperturbed: Array) -> Res
     """In the blocks' eigenstates. Derivatives are implicit, since they may split a level."""
     fixed, states = lax.stop_gradient((own, kept))
     (blocks, size, keep), ceiling = kept.shape, 4 * jnp.abs(fixed).sum(axis=2).max() + 1
-    # Lowering the kept states makes them the first, and keeps them apart from the others.
+    # Lowered by more than the width of the spectrum, the kept states come first, and do not mix.
     is_kept = jnp.arange(size) < keep
     levels, bases = [], []
     for block, columns in zip(fixed, states, strict=True):

@@ -16,6 +16,7 @@ from .spin import multiplets_of
 
 _ALL_SIGNS_UP_TO = 6
 _MOST_SIGNS = 64
+"""Of those that differ between sites. Each try maps the operator anew, for every element."""
 _LARGEST_SITE = 16
 """The search for a unitary has an unknown for each pair of a site's states."""
 _SOLVES = 1e-7
