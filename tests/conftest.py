@@ -1,7 +1,10 @@
+import contextlib
+import ctypes
 import gc
 import importlib.metadata
 import os
 import threading
+from pathlib import Path
 
 import hypothesis
 import pytest
@@ -77,3 +80,32 @@ def room_for_more_programs():
     from corejax._runtime import compiling
 
     compiling.make_room(40_000)
+
+
+def resident_bytes():
+    """On Linux; elsewhere 0."""
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return 0
+
+
+@pytest.fixture(scope="session")
+def most_bytes():
+    """Half of a worker's share. The rest is for the largest test, and for a child process."""
+    from corejax._runtime.memory import usable_bytes
+
+    return [usable_bytes(on_host=True) // 2 // int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))]
+
+
+@pytest.fixture(autouse=True)
+def room_in_memory(most_bytes):
+    """Left alone, the programs of all tests grow to 12 GB in each of two workers."""
+    import jax
+
+    if resident_bytes() > most_bytes[0]:
+        jax.clear_caches()
+        gc.collect()
+        with contextlib.suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
+        # Not all of it goes back to the system, and the next tests must not each compile anew.
+        most_bytes[0] = max(most_bytes[0], resident_bytes() + 2**30)

@@ -1,5 +1,6 @@
 """What a user's JAX brings along: a global mesh, narrow couplings, and files left in a cache."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -96,7 +97,7 @@ def test_a_program_with_a_sort_is_kept_however_late_it_is_written(monkeypatch):
     monkeypatch.setattr(cache, "_write", write_and_tell)
     numbers = np.array([3.0, 1.0, 2.0])
     assert in_order(numbers).tolist() == [1, 2, 3] and written.wait(60)
-    monkeypatch.setattr(compiling, "_compiled", {})
+    monkeypatch.setattr(compiling, "_compiled", functools.cache(dict))
     monkeypatch.setattr(compiling, "compile_lowered", lambda *_: pytest.fail("compiled again"))
     assert in_order(numbers).tolist() == [1, 2, 3]
 

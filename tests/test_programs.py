@@ -1,5 +1,6 @@
 """Programs: their derivatives and batches, what they share, their cache, and their progress."""
 
+import gc
 import logging
 import os
 import pty
@@ -18,6 +19,7 @@ import corejax as cj
 from corejax._runtime import compiling, programs
 from corejax._runtime.programs import program
 from corejax._runtime.rules import with_rule
+from corejax._scans import chunks
 from helpers import QUICK, XX, chain, numbers, slow_but
 from reference import Z
 
@@ -89,7 +91,7 @@ def test_a_flow_from_python_is_the_flow_under_jit():
 @pytest.mark.slow
 def test_the_studies_share_the_solver_of_a_flow(monkeypatch):
     cj.flow(cj.models.ising(0.3), QUICK)
-    before, ran = set(compiling._compiled), []
+    before, ran = set(compiling._compiled()), []
     kept = compiling._kept
     monkeypatch.setattr(compiling, "_kept", lambda *key: ran.append(key) or kept(*key))
     cj.scan(cj.models.ising, [0.2, 0.7], QUICK, derivatives=1)
@@ -102,10 +104,27 @@ def test_the_studies_share_the_solver_of_a_flow(monkeypatch):
 def test_a_second_gradient_compiles_nothing(caplog):
     slope = jax.grad(lambda lam: cj.flow(cj.models.ising(lam), QUICK).energy)
     slope(0.3)
-    count = len(compiling._compiled)
+    count = len(compiling._compiled())
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         slope(0.8)
-    assert "ompil" not in caplog.text and len(compiling._compiled) == count
+    assert "ompil" not in caplog.text and len(compiling._compiled()) == count
+
+
+@pytest.mark.slow
+def test_jax_frees_the_programs_with_its_own():
+    def energies():
+        return cj.scan(cj.models.ising, np.linspace(0.1, 0.2, 64), QUICK).energy
+
+    def executables():
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    before, held = energies(), executables()
+    assert compiling._compiled()
+    jax.clear_caches()
+    gc.collect()
+    assert not compiling._compiled() and not chunks._compiled.cache_info().currsize
+    assert executables() < held
+    assert_allclose(energies(), before, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -33,12 +33,27 @@ _MAPS_A_PROGRAM = 3000
 """At most. To count the maps takes as long as to compile a small program, so it is done rarely."""
 _LEVEL, _SKIPPED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 
-_compiled: dict[Any, Any] = {}
 _maps_at_most = _MOST_MAPS
 _one_at_a_time = threading.RLock()
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
 _compilers = ThreadPoolExecutor(cpu_cores(), "corejax-compile")
 """XLA works there while Python traces on. It ignores Ctrl-C, but a waiting thread does not."""
+
+
+def kept_until_cleared(most: int) -> Callable[[Any], Any]:
+    """As ``functools.lru_cache``, for programs: ``jax.clear_caches()`` frees them with its own."""
+
+    def decorate(function: Any) -> Any:
+        cached = functools.lru_cache(most)(function)
+        jax.extend.backend.register_backend_cache(cached, "corejax")
+        return cached
+
+    return decorate
+
+
+@kept_until_cleared(1)
+def _compiled() -> dict[Any, Any]:
+    return {}
 
 
 def type_of(x: Any) -> Type:
@@ -93,8 +108,8 @@ def rehearse(function: Callable[..., Any], static: tuple[Any, ...], *args: Any) 
     """Run it on no numbers, once for each kind of argument, to compile its programs together."""
     leaves, tree = jax.tree.flatten(args)
     key = function, static, tree, tuple((type_of(x), type(x)) for x in leaves), current_device()
-    if key not in _compiled:
-        _compiled[key] = True
+    if key not in _compiled():
+        _compiled()[key] = True
         token = _rehearsing.set(True)
         try:
             function(*static, *args)
@@ -124,7 +139,6 @@ def make_room(most: int = _MOST_MAPS) -> None:
     with contextlib.suppress(OSError):
         _maps_at_most = Path("/proc/self/maps").read_bytes().count(b"\n")
         if _maps_at_most > most:
-            _compiled.clear()
             jax.clear_caches()
 
 
@@ -147,10 +161,10 @@ def compile_lowered(lowered: Any, device: Any, optimize: int, split: bool = True
 
 def _kept(make: Callable[..., Any], *args: Any) -> Any:
     key = make, *args, jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    if (found := _compiled.get(key)) is None:
+    if (found := _compiled().get(key)) is None:
         compiling = doing("compiling", anywhere=True)
         with _one_at_a_time, compiling, _without_collecting(), without_mesh():
-            found = _compiled[key] = _compiled.get(key) or make(*args)
+            found = _compiled()[key] = _compiled().get(key) or make(*args)
     return found
 
 
@@ -207,6 +221,6 @@ def _member_by_member(call: Batched, size: int, args: Sequence[Any]) -> Sequence
     return jax.device_put([np.stack(column) for column in zip(*rows, strict=True)])
 
 
-@functools.lru_cache(maxsize=64)
+@kept_until_cleared(64)
 def _sharded(call: Call) -> Any:
     return jax.jit(call)

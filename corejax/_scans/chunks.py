@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._runtime.compiling import compile_lowered
+from .._runtime.compiling import compile_lowered, kept_until_cleared
 from .._runtime.devices import current_device, without_mesh
 from .._runtime.memory import available_bytes, format_bytes
 from .._runtime.programs import program
@@ -189,7 +189,7 @@ def _sharded(
     return jax.tree.map(lambda x: np.asarray(x)[np.argsort(dealt)], found)
 
 
-@functools.lru_cache(maxsize=32)
+@kept_until_cleared(32)
 def _compiled(
     function: Callable[..., Any],
     static: tuple[Any, ...],
