@@ -126,7 +126,7 @@ def test_a_job_waits_for_a_free_device(monkeypatch):
     assert met == 4 * [False]
 
 
-def test_rings_under_jit_name_the_missing_cpu_backend(monkeypatch):
+def test_callbacks_under_jit_name_the_missing_cpu_backend(monkeypatch):
     every = jax.local_devices
 
     def without_cpu(backend=None):
@@ -137,6 +137,8 @@ def test_rings_under_jit_name_the_missing_cpu_backend(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", without_cpu)
     with pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
         jax.jit(lambda x: cj.levels(cj.models.ising(x), 4).energies)(0.3)
+    with pytest.raises(RuntimeError, match="check='always' needs JAX's CPU backend"):
+        jax.jit(lambda x: cj.renormalize(cj.models.ising(x), cj.Scheme(), check="always"))(0.3)
 
 
 def square_ising(field):

@@ -112,6 +112,29 @@ def test_it_waits_under_a_trace_and_is_saved_once_it_has_run(tmp_path, monkeypat
     assert step_at(0.3).check is None
 
 
+@pytest.mark.slow
+def test_it_flags_under_any_trace_if_it_is_always_asked_for():
+    """Spins 1 are overbound near saturation, unless their blocks hardly interact."""
+    spin = cj.sites.Spin(1).S
+
+    def step_at(weak, check="always"):
+        h = cj.Hamiltonian.chain(spin(0, 0) @ spin(0, 1) + weak * spin(0, 1) @ spin(1, 0))
+        step = cj.renormalize(h, cj.Scheme(1, 4, 2), check=check)
+        return step.hamiltonian.terms[0][0, 0], step.status
+
+    weak, expected = np.array([0.05, 1.0]), [0, cj.Status.OVERBOUND]
+    with pytest.warns(RuntimeWarning, match="far below the original"):
+        assert [step_at(x, True)[1] for x in weak] == expected
+    for batched in (jax.vmap(step_at), jax.jit(jax.vmap(step_at))):
+        assert batched(weak)[1].tolist() == expected
+    slope, status = jax.grad(step_at, has_aux=True)(1.0, True)
+    assert status == 0
+    with pytest.warns(RuntimeWarning, match="far below the original"):
+        assert jax.grad(step_at, has_aux=True)(1.0) == (slope, cj.Status.OVERBOUND)
+    with pytest.raises(ValueError, match="True, False or 'always', not 'never'"):
+        step_at(1.0, "never")
+
+
 def test_the_patch_is_the_open_chain_as_it_was_written():
     h = cj.models.transverse_ising(2.0) + 1.5
     found = cj.renormalize(h, cj.Scheme(5, 1, 2)).check

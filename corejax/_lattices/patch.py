@@ -30,3 +30,12 @@ def within_blocks(patch: Patch, block: int) -> Patch:
         for where in patch.placements
     )
     return dataclasses.replace(patch, placements=placements)
+
+
+def block_of(patch: Patch, sites: range) -> Patch:
+    """Those sites alone, numbered from zero."""
+    placements = tuple(
+        tuple(tuple(i - sites[0] for i in copy) for copy in where if set(copy) <= set(sites))
+        for where in patch.placements
+    )
+    return dataclasses.replace(patch, sites=len(sites), placements=placements)

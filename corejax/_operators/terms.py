@@ -180,6 +180,11 @@ def largest_entry(terms: Terms) -> Array:
     return jnp.abs(jnp.concatenate([term.ravel() for term in terms])).max()
 
 
+def root_mean_square(term: Any) -> Any:
+    """Of its eigenvalues, in NumPy or in JAX."""
+    return ((abs(term) ** 2).sum() / len(term)) ** 0.5
+
+
 def spread(terms: Terms) -> Array:
     """The size of an operator without its constant. It has no derivative."""
     return largest_entry(without_constant(lax.stop_gradient(terms))[1])

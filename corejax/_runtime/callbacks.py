@@ -17,11 +17,3 @@ def on_host(function: Callable[[Any], Any], like: Any, argument: Any) -> Any:
             function, like, lax.stop_gradient(argument), vmap_method="sequential"
         )
     return on_values(function, argument)
-
-
-def can_call_host() -> bool:
-    """Under ``jit``, that takes JAX's CPU backend."""
-    try:
-        return not is_staged() or bool(jax.local_devices(backend="cpu"))
-    except RuntimeError:
-        return False

@@ -34,14 +34,20 @@ def all_devices() -> list[Any]:
     return [default]
 
 
+def has_cpu() -> bool:
+    """Whether JAX has its CPU backend, which a callback under ``jit`` needs."""
+    with contextlib.suppress(RuntimeError):
+        return bool(jax.local_devices(backend="cpu"))
+    return False
+
+
 def cpu_device(needed_by: str) -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError as error:
+    if not has_cpu():
         raise RuntimeError(
             f"{needed_by} needs JAX's CPU backend. Name it after the accelerator, as in "
             "JAX_PLATFORMS=cuda,cpu."
-        ) from error
+        )
+    return jax.local_devices(backend="cpu")[0]
 
 
 def has_mesh() -> bool:

@@ -14,7 +14,14 @@ from .._operators.terms import Terms
 from .._runtime.phase import Phase
 from .._runtime.programs import program
 from .._runtime.status import first_problem, is_traced
-from .._step.error import Evidence, evidence_of, note_on_bars, status_with, step_error, widened
+from .._step.error import (
+    CheckedLevels,
+    checked_levels,
+    note_on_bars,
+    status_with,
+    step_error,
+    widened,
+)
 from .._step.result import Renormalization
 
 
@@ -23,7 +30,7 @@ def per_original_site(step: Renormalization, h: Hamiltonian, result: Solution) -
     notes = [result._account, note_on_bars(step)]
     if not is_traced(sizes := step.diagnostics.term_sizes) and (np.diff(sizes)[1:] > 0).any():
         notes.append("its terms grow with the range, so it may not converge")
-    found = _divided(step._sites, step.status, evidence_of(step), h.observables, result)
+    found = _divided(step._sites, step.status, checked_levels(step), h.observables, result)
     return with_account(found, "; ".join(filter(None, notes)))
 
 
@@ -31,7 +38,7 @@ def per_original_site(step: Renormalization, h: Hamiltonian, result: Solution) -
 def _divided(
     sites: int,
     status: Array,
-    evidence: list[Evidence],
+    checks: list[CheckedLevels],
     operators: dict[str, Terms],
     result: Solution,
 ) -> Solution:
@@ -39,7 +46,7 @@ def _divided(
         parts = {name: jax.tree.map(lambda x: x / sites, getattr(own, name)) for name in names}
         return dataclasses.replace(own, **parts)
 
-    error, gap = step_error(evidence, 0, 0), lax.stop_gradient(result.gap)
+    error, gap = step_error(checks, 0, 0), lax.stop_gradient(result.gap)
     # Near a transition, observables change as much as the small gap does.
     of_gap = jnp.where(gap > result.gap_error, error.excitation / gap, 0)
     error = error._replace(share=jnp.clip(of_gap, error.share, 2))

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,16 @@ import numpy as np
 from .._lattices.blocking import Blocking, blocking_of
 from .._lattices.check_patch import check_patch, patch_of_sites
 from .._lattices.lattice import Geometry
+from .._lattices.points import Point
 from .._operators.hamiltonian import Hamiltonian, ends_of, geometry_of, known_parity
 from .._operators.symmetry import Symmetry, charges_on_site
+from .._operators.terms import root_mean_square
 from .._runtime.precision import tolerances
 from .._runtime.progress import doing
 from .._runtime.tables import Columns, as_html, as_text
 from .._runtime.threads import blas_threads
 from .kept_options import Given, InSectors
-from .patch_levels import OnPatch, SharedCharges, compared, shared_charges
+from .patch_levels import Comparison, OnPatch, SharedCharges, compared, shared_charges
 from .scheme import Scheme
 
 _QUICK = 2**16
@@ -116,8 +118,28 @@ class StepCheck:
         return f"{where} the levels that were tried hold {reach}{fillings}"
 
 
+class _Measured(NamedTuple):
+    """Both models on the patch. Energies are in the ``unit`` of the original's largest entry."""
+
+    levels: Comparison
+    blocks: Sequence[Point]
+    weight: float
+    """As in `CheckPatch`."""
+    charges: SharedCharges
+    unit: float
+    constant: float
+    """The mean of all effective levels."""
+    given: dict[int, float]
+    """The original's couplings between blocks, by the number of those that they touch."""
+
+
 def checked(origin: Origin, new: Hamiltonian, scheme: Scheme, sites: int) -> StepCheck | None:
     """None if no patch can be solved. A block has that many original ``sites``."""
+    measured = _measured(origin, new, scheme)
+    return None if measured is None else _judged(measured, np.asarray(origin.couplings), new, sites)
+
+
+def _measured(origin: Origin, new: Hamiltonian, scheme: Scheme) -> _Measured | None:
     old, kept, (ends, _) = origin.model, np.asarray(origin.kept), ends_of(new)
     assert ends is not None
     before = [np.asarray(term) + np.float64(0) for term in old.terms]
@@ -143,9 +165,15 @@ def checked(origin: Origin, new: Hamiltonian, scheme: Scheme, sites: int) -> Ste
     with doing("check"), blas_threads(1):
         if (found := compared(exact, effective, with_others=not is_chosen)) is None:
             return None
+    given = _between_blocks(blocking, fine, before)
+    return _Measured(found, blocks, weight, charges, unit, effective.constant, given)
 
-    couplings, given = np.asarray(origin.couplings), _between_blocks(blocking, fine, before)
-    mean = unit * (effective.constant - found.effective.min()) / len(blocks)
+
+def _judged(measured: _Measured, couplings: np.ndarray, new: Hamiltonian, sites: int) -> StepCheck:
+    """The ``couplings`` are those of `Origin`."""
+    found, blocks, weight, charges, unit, constant, given = measured
+    tolerance = tolerances(new.terms[0].dtype)
+    mean = unit * (constant - found.effective.min()) / len(blocks)
     named = dict(_named(new.symmetries, charges, found.examples))
     fillings = {name: own / len(blocks) / sites for name, (own, n) in named.items() if not n}
     shifts, tie = weight * unit * (found.effective - found.exact), unit * tolerance.resolution
@@ -155,7 +183,7 @@ def checked(origin: Origin, new: Hamiltonian, scheme: Scheme, sites: int) -> Ste
     reached = heights[heights < heights[~holds].min(initial=np.inf) - tie]
     are_new = len(couplings) >= max([2, *given])
     return StepCheck(
-        tuple(map(coarse.lattice.position, blocks)),
+        tuple(map(geometry_of(new).lattice.position, blocks)),
         {name: fillings.get(name, own) for name, (own, _) in named.items()},
         unit * found.exact,
         unit * found.effective,
@@ -174,9 +202,9 @@ def _between_blocks(blocking: Blocking, fine: Geometry, terms: list[Any]) -> dic
     """As `Origin.couplings` for the original's terms, by the number of blocks that they touch."""
     found = collections.defaultdict[int, float](float)
     for shape, term in zip(fine.first(len(terms)), terms, strict=True):
-        size = np.linalg.norm(term - np.trace(term) / len(term) * np.eye(len(term)))
+        size = root_mean_square(term - np.trace(term) / len(term) * np.eye(len(term)))
         for blocks in blocking.touched(shape) if size > tolerances(term.dtype).input else ():
-            found[len(blocks)] += (len(blocks) > 1) * size / len(term) ** 0.5 / blocking.count
+            found[len(blocks)] += (len(blocks) > 1) * size / blocking.count
     return found
 
 

@@ -4,7 +4,6 @@ The model is the original plus an unknown local error. The check measures that o
 a level counts if it lies as low as the states in question.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +12,11 @@ import numpy as np
 from jax import Array
 
 from .._operators.hamiltonian import geometry_of
-from .._operators.terms import Terms, spread
-from .._runtime.callbacks import can_call_host, on_host
+from .._operators.terms import Terms, root_mean_square, spread
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .check import SAFETY, StepCheck
-from .result import Renormalization, without_verdict
+from .result import Renormalization, from_check, without_verdict
 
 _ROWS = 64
 """So many of a check's levels count, from the lowest up. A trace needs a fixed number."""
@@ -36,7 +34,7 @@ _EXCITATION = 4
 """An excitation then costs so many times the size of a term between blocks, as a spin flip does."""
 
 
-class Evidence(NamedTuple):
+class CheckedLevels(NamedTuple):
     """The levels of a check, with a row each in the first three. Spare rows lie at infinity."""
 
     heights: Any
@@ -46,7 +44,7 @@ class Evidence(NamedTuple):
     overbound: Any
     low: Any
     """The one height up to which all count."""
-    undercuts: Any
+    below: Any
     """(2,): how far a level that the model lacks lies below its ground state, and below its gap."""
     blocks: Any
     """In the patch; 0 without a check."""
@@ -73,7 +71,7 @@ class StepError(NamedTuple):
         return _OF_OBSERVABLE * self.share * spread(terms) + self.truncation.get(name, 0)
 
 
-def evidence_of(step: Renormalization) -> list[Evidence]:
+def checked_levels(step: Renormalization) -> list[CheckedLevels]:
     """Of it and of each step before."""
     return [_of_one(own, step._sites / own._sites) for own in _steps(step)]
 
@@ -82,17 +80,9 @@ def _steps(step: Renormalization) -> list[Renormalization]:
     return [step, *(_steps(step._earlier) if step._earlier else ())]
 
 
-def _of_one(step: Renormalization, copies: float) -> Evidence:
+def _of_one(step: Renormalization, copies: float) -> CheckedLevels:
     h, real = step.hamiltonian, step.diagnostics.term_sizes.dtype
-    unknown = _evidence(None, real)
-    if not is_traced(step):
-        found = _evidence(step.check, real)
-    elif step._origin is not None and can_call_host():
-        bare = dataclasses.replace(h, observables={}, symmetries={})
-        alone = dataclasses.replace(step, hamiltonian=bare, _connected={}, _earlier=None)
-        found = on_host(lambda own: _evidence(own.check, real), unknown, alone)
-    else:
-        found = unknown
+    found = from_check(step, lambda check: _as_rows(check, real))
     sizes = tuple(map(len, (geometry := geometry_of(h)).first(len(h.terms))))
     settings = sizes[-1], sizes.count(sizes[-1]), len(geometry.lattice.basis)
     found = found._replace(copies=real.type(copies))
@@ -101,11 +91,16 @@ def _of_one(step: Renormalization, copies: float) -> Evidence:
 
 @program(static=3, derivative=False)
 def _with_longest(
-    size: int, count: int, blocks: int, found: Evidence, sizes: Array, observables: dict[str, Terms]
-) -> Evidence:
+    size: int,
+    count: int,
+    blocks: int,
+    found: CheckedLevels,
+    sizes: Array,
+    observables: dict[str, Terms],
+) -> CheckedLevels:
     """A cell of that many ``blocks`` has a ``count`` of the largest clusters, of that ``size``."""
     longest = {
-        name: sum(jnp.linalg.norm(x) / len(x) ** 0.5 for x in terms[-count:]) / blocks
+        name: sum(map(root_mean_square, terms[-count:])) / blocks
         for name, terms in observables.items()
     }
     factor = jnp.where(found.blocks > 0, 1, sizes[size - 1] * count / blocks)
@@ -113,11 +108,11 @@ def _with_longest(
     return found._replace(shifts=factor * found.shifts, low=low, longest=longest)
 
 
-def step_error(evidence: list[Evidence], temperature: Any, entropy: Any) -> StepError:
+def step_error(checks: list[CheckedLevels], temperature: Any, entropy: Any) -> StepError:
     """For states at that temperature, with that ``entropy`` per block."""
     energy = excitation = share = status = jnp.zeros((), jnp.int32)
     truncation: dict[str, Array] = {}
-    for heights, shifts, overbound, low, undercuts, blocks, count, longest in evidence:
+    for heights, shifts, overbound, low, below, blocks, count, longest in checks:
         truncation |= {name: truncation.get(name, 0) + count * x for name, x in longest.items()}
         # Most of a patch's weight lies below its mean energy, which is at most T S, plus a few T.
         window = jnp.asarray(temperature * (3 + blocks * entropy / count))[..., None]
@@ -127,8 +122,8 @@ def step_error(evidence: list[Evidence], temperature: Any, entropy: Any) -> Step
         errors = counts * SAFETY * size * jnp.abs(shifts - shifts[0])
         relative = errors / jnp.maximum(heights, jnp.maximum(low, jnp.finfo(errors.dtype).tiny))
         of_excited = jnp.where(temperature > 0, 1, _OF_EXCITED) * worst
-        energy += count * SAFETY * (jnp.abs(shifts[0]) + of_excited + undercuts[0] / size)
-        excitation += errors.max(axis=-1) + SAFETY * undercuts[1]
+        energy += count * SAFETY * (jnp.abs(shifts[0]) + of_excited + below[0] / size)
+        excitation += errors.max(axis=-1) + SAFETY * below[1]
         share += relative.max(axis=-1)
         status = first_problem(status, flag((counts & overbound).any(axis=-1), Status.OVERBOUND))
     return StepError(energy, excitation, jnp.minimum(share, 1), truncation, status)
@@ -153,12 +148,14 @@ def note_on_bars(step: Renormalization) -> str:
     return f"{note}, as its check shows it"
 
 
-def _evidence(check: StepCheck | None, real: np.dtype) -> Evidence:
+def _as_rows(check: StepCheck | None, real: np.dtype) -> CheckedLevels:
     heights, shifts = np.full(_ROWS, np.inf, real), np.zeros(_ROWS, real)
     overbound = np.zeros(_ROWS, bool)
     if check is None:
         heights[:2], shifts[:2] = 0, (_UNCHECKED, -_UNCHECKED)
-        return Evidence(heights, shifts, overbound, *(np.array(x, real) for x in (0, [0, 0], 0, 1)))
+        return CheckedLevels(
+            heights, shifts, overbound, *(np.array(x, real) for x in (0, [0, 0], 0, 1))
+        )
     exact, blocks = np.asarray(check.exact), len(check.blocks)
     own = check._weight * (np.asarray(check.effective) - exact)
     exact = exact - exact[0]
@@ -169,6 +166,6 @@ def _evidence(check: StepCheck | None, real: np.dtype) -> Evidence:
     overbound[0] |= check._diverges
     tie = np.finfo(real).eps ** 0.5 * exact[-1]
     distinct = exact[np.diff(exact, prepend=-np.inf) > tie][:_ALWAYS]
-    undercuts = [max(own - check._lacking, 0) for own in (0, distinct[:2][-1])]
-    rest = distinct[-1] + tie, undercuts, blocks, 1
-    return Evidence(heights, shifts, overbound, *(np.array(x, real) for x in rest))
+    below = [max(own - check._lacking, 0) for own in (0, distinct[:2][-1])]
+    rest = distinct[-1] + tie, below, blocks, 1
+    return CheckedLevels(heights, shifts, overbound, *(np.array(x, real) for x in rest))

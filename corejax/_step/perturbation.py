@@ -6,7 +6,6 @@ des Cloizeaux, which gives the Hamiltonian of Schrieffer and Wolff. It adds over
 as the subtraction needs.
 """
 
-import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from .._kernel.bloch import Resolvent, bloch_series, resolvent_between
 from .._kernel.derivatives import solve_hermitian
 from .._kernel.power_series import gram, power, product
 from .._kernel.sparse import SparseRows, multiply
-from .._lattices.patch import Patch
+from .._lattices.patch import Patch, block_of
 from .._operators.terms import matrix
 from .equivalent_clusters import View
 
@@ -29,7 +28,7 @@ def perturbed(patch: Patch, view: View, rows: SparseRows, order: int) -> tuple[A
     kept, start, each = view.kept, view.products, patch.sites // len(view.kept)
     own = jnp.stack(
         [
-            matrix(_block_of(patch, range(i, i + each)), view.terms, view.mirror.parity)
+            matrix(block_of(patch, range(i, i + each)), view.terms, view.mirror.parity)
             for i in range(0, patch.sites, each)
         ]
     )
@@ -96,14 +95,6 @@ def _resolvent(own: Array, kept: Array, start: Array, unperturbed: Array) -> Res
         lambda x: solve_hermitian(commutator, dropped(x), inverse),
         lambda x: diagonal.resonant(into(x)),
     )
-
-
-def _block_of(patch: Patch, sites: range) -> Patch:
-    placements = tuple(
-        tuple(tuple(i - sites[0] for i in copy) for copy in where if set(copy) <= set(sites))
-        for where in patch.placements
-    )
-    return dataclasses.replace(patch, sites=len(sites), placements=placements)
 
 
 def _on_block(number: int, operator: Array, states: Array) -> Array:

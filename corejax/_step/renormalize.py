@@ -1,7 +1,7 @@
 """A single step, for users."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,9 @@ from .._operators.hamiltonian import (
 )
 from .._operators.terms import Terms, largest_entry, on_single_sites, spread, times
 from .._runtime.checks import raise_if_bad_input
+from .._runtime.devices import cpu_device
 from .._runtime.precision import real_dtype, tolerances
-from .._runtime.programs import driver, program
+from .._runtime.programs import driver, is_staged, program
 from .._runtime.progress import doing
 from .._runtime.status import first_problem, is_traced, warn_unless_ok
 from .check import Origin
@@ -49,7 +50,7 @@ def renormalize(
     *,
     observables: Observables | None = None,
     precision: str | None = None,
-    check: bool = True,
+    check: bool | Literal["always"] = True,
 ) -> Renormalization:
     """Replace each block by one site of ``scheme.keep`` states.
 
@@ -63,8 +64,13 @@ def renormalize(
         precision: "float32" or "float64"; by default the widest that JAX allows.
         check: hold the new model against the old on a patch, and flag it if it is overbound. If
             this is False, and under ``jit``, ``grad`` or ``vmap``, that waits until the result's
-            ``check`` is read or its model is solved.
+            ``check`` is read or its model is solved. With "always" it runs under those too, on the
+            host, and takes about a second at each call.
     """
+    if check not in (True, False, "always"):
+        raise ValueError(f"check must be True, False or 'always', not {check!r}.")
+    if check == "always" and is_staged():
+        cpu_device("Under jit, check='always'")
     real = real_dtype(precision)
     given, sites = model_of(hamiltonian)
     h = prepared(given, observables, real)
@@ -81,7 +87,7 @@ def renormalize(
     each = sites_in_block(geometry_of(h).lattice, scheme.block)
     result = dataclasses.replace(result, scheme=scheme, _sites=each * (sites or len(cell_in(h))))
     raise_if_bad_input(result.status, "hamiltonian")
-    if check and not is_traced(result) and result.ok:
+    if check == "always" if is_traced(result) else check and result.ok:
         result = with_verdict(result)
     warn_unless_ok(result)
     return result

@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._operators.ends import Ends
 from .._operators.hamiltonian import Hamiltonian, labelled
 from .._operators.terms import Terms
+from .._runtime.callbacks import on_host
+from .._runtime.devices import has_cpu
 from .._runtime.diagnostics import Diagnostics
-from .._runtime.status import MESSAGES, Reported, Status, is_traced, names_of
+from .._runtime.programs import is_staged
+from .._runtime.status import MESSAGES, Reported, Status, first_problem, flag, is_traced, names_of
 from .._runtime.tables import Columns, as_html, columns_of
 from .check import Origin, StepCheck, checked
 from .dropped import Dropped
@@ -117,12 +119,24 @@ class Renormalization(Reported):
         return text
 
 
+def from_check(step: Renormalization, read: Callable[[StepCheck | None], Any]) -> Any:
+    """Under any trace. ``read`` gives NumPy arrays of fixed shapes, also without a check."""
+    if not is_traced(step):
+        return read(step.check)
+    if step._origin is None or (is_staged() and not has_cpu()):
+        return read(None)
+    bare = dataclasses.replace(step.hamiltonian, observables={}, symmetries={})
+    alone = dataclasses.replace(step, hamiltonian=bare, _connected={}, _earlier=None)
+    return on_host(lambda own: read(own.check), read(None), alone)
+
+
 def with_verdict(step: Renormalization) -> Renormalization:
-    """With its check, and flagged if it is overbound."""
-    if (check := step.check) is not None and check.overbound:
-        step = dataclasses.replace(step, status=jnp.full_like(step.status, Status.OVERBOUND))
-        object.__setattr__(step, "_check", (check,))
-    return step
+    """Flagged if its check finds it overbound."""
+    overbound = from_check(step, lambda check: np.bool_(check is not None and check.overbound))
+    status = first_problem(step.status, flag(overbound, Status.OVERBOUND))
+    judged = dataclasses.replace(step, status=status)
+    object.__setattr__(judged, "_check", step._check)
+    return judged
 
 
 def without_verdict(status: Array) -> Array:

@@ -18,7 +18,7 @@ from .._operators.hamiltonian import Hamiltonian, geometry_of, on_new_sites, par
 from .._operators.mirror import pulled_each
 from .._operators.regrouping import regroup
 from .._operators.symmetry import invariant_part
-from .._operators.terms import Terms, on_single_sites
+from .._operators.terms import Terms, on_single_sites, root_mean_square
 from .._runtime.batching import select
 from .._runtime.diagnostics import Diagnostics
 from .._runtime.memory import count_states
@@ -156,7 +156,7 @@ def _assembled(
         flag(quality.accepted.min() < scheme.min_overlap, Status.WEAK_OVERLAP),
         cutoff_status(h, [*jnp.abs(kept.states) ** 2, jnp.abs(lowest) ** 2]),
     )
-    sizes = jnp.stack([jnp.linalg.norm(t) / len(t) ** 0.5 for t in lax.stop_gradient(connected)])
+    sizes = jnp.stack([root_mean_square(term) for term in lax.stop_gradient(connected)])
     of_size = np.arange(1, scheme.range + 1)[:, None] == [patch.sites for patch in expansion.coarse]
     sizes = jnp.where(of_size, sizes, 0)
     couplings = sizes[1 : expansion.coarse[-1].sites].sum(axis=1) / tiling.blocking.count

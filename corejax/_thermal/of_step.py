@@ -13,9 +13,9 @@ from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
 from .._step.dropped import Dropped
 from .._step.error import (
-    Evidence,
+    CheckedLevels,
     StepError,
-    evidence_of,
+    checked_levels,
     note_on_bars,
     status_with,
     step_error,
@@ -41,7 +41,7 @@ def require_dropped(step: Renormalization) -> None:
 def per_original_site(step: Renormalization, h: Hamiltonian, result: Thermal) -> Thermal:
     """``result`` is of the step's Hamiltonian ``h``."""
     assert step._dropped is not None
-    found = _divided(step._sites, h, step._dropped, step.status, evidence_of(step), result)
+    found = _divided(step._sites, h, step._dropped, step.status, checked_levels(step), result)
     return with_account(found, "; ".join(filter(None, [result._account, note_on_bars(step)])))
 
 
@@ -51,11 +51,11 @@ def _divided(
     h: Hamiltonian,
     dropped: Dropped,
     status: Array,
-    evidence: list[Evidence],
+    checks: list[CheckedLevels],
     result: Thermal,
 ) -> Thermal:
     values, temperatures = lax.stop_gradient((known_parts(curves_of(result)), result.temperatures))
-    error = step_error(evidence, temperatures, values.entropy)
+    error = step_error(checks, temperatures, values.entropy)
     of_dropped = _of_dropped_states(h, dropped.energies, temperatures)
     added = jax.tree.map(jnp.add, of_dropped, _of_error(h, error, values, temperatures))
     flat = jax.tree.map(jnp.ravel, (values, added, temperatures))
