@@ -44,7 +44,7 @@ SECTIONS = {
         connected.unit_bars,
         *(connected.connected_limits, connected.series_speed),
         *(temperature.thermal_known, temperature.thermal_bars, temperature.thermal_correlations),
-        *(temperature.thermal_speed, temperature.thermal_large),
+        *(temperature.thermal_steps, temperature.thermal_speed, temperature.thermal_large),
         *(materials.ba3mn2o8, materials.ba3mn2o8_further, materials.mgcr2o4, materials.fit_errors),
         *(overlap.rules, overlap.thresholds, error_bars.error_bars),
         *(systems.square_heisenberg, systems.square_ising, systems.fields),

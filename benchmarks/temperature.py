@@ -56,9 +56,18 @@ def thermal_known() -> None:
 
 def thermal_bars(first: int = thermal_models.TESTED, budget: float = 4, only: tuple = ()) -> None:
     """The bars of thermal, on seeded models that set none of its constants"""
+    _judge(thermal_models.generators(first), budget, only)
+
+
+def thermal_steps(first: int = thermal_models.TESTED, budget: float = 4, only: tuple = ()) -> None:
+    """The same for thermal(step), against the original model"""
+    _judge(thermal_models.generators(first, thermal_models.STEPS), budget, only)
+
+
+def _judge(generators: dict, budget: float, only: tuple) -> None:
     warnings.simplefilter("ignore")
     rows = collections.defaultdict(list)
-    for name, (family, rng) in thermal_models.generators(first).items():
+    for name, (family, rng) in generators.items():
         if only and family.__name__ not in only:
             continue
         case = family(rng)
@@ -83,6 +92,7 @@ def thermal_bars(first: int = thermal_models.TESTED, budget: float = 4, only: tu
             f"{title}; of those, all numbers within bars", np.mean(misses[sharp > 0] <= 1), **limits
         )
         report("  most bars off", np.nanmax(misses), most=3)
+        report("  median", np.nanmedian(misses))
 
 
 def thermal_correlations(first: int = thermal_models.TESTED) -> None:

@@ -28,7 +28,7 @@ _ROUND_OFF = 3e-8
 
 
 class Case(NamedTuple):
-    h: cj.Hamiltonian
+    h: cj.Hamiltonian | cj.Renormalization
     """With the observable "O", unless the reference has none."""
     temperatures: np.ndarray
     reference: Callable[[float], tuple[np.ndarray, np.ndarray]]
@@ -50,13 +50,18 @@ def xy_chain(rng):
 
 
 def _fermions(rng, lattice, alike):
-    f, count = cj.sites.Fermion(), len(lattice.bonds)
+    count = len(lattice.bonds)
     hoppings = -np.ones(count) if alike else rng.choice([-1, rng.uniform(-1, 1)], count)
     hoppings[0] = -1
     onsite = rng.uniform(-2.5, 2.5) + rng.uniform(-1, 1, len(lattice.sites)) * (
         len(lattice.sites) == 2
     )
-    pairs = zip(lattice.bonds, hoppings, strict=True)
+    h, reference = _hopping(lattice, hoppings, onsite)
+    return Case(h, SHARES * np.sqrt(count / len(lattice.sites) / 2), reference)
+
+
+def _hopping(lattice, hoppings, onsite):
+    f, pairs = cj.sites.Fermion(), zip(lattice.bonds, hoppings, strict=True)
     hop = sum(t * f.cdag(*a) * f.c(*b) for (a, b), t in pairs)
     levels = sum(e * f.n(*a) for a, e in zip(lattice.sites, onsite, strict=True))
     number = sum(f.n(*a) for a in lattice.sites)
@@ -66,7 +71,7 @@ def _fermions(rng, lattice, alike):
         exact.free_fermions(lattice.bonds, hoppings, onsite, dimensions, n // (dimensions - 1) ** 2)
         for n in (200, 160)
     )
-    return Case(h, SHARES * np.sqrt(count / len(lattice.sites) / 2), _of_two(*both))
+    return h, _of_two(*both)
 
 
 def fermion_plane(rng):
@@ -195,6 +200,35 @@ def monte_carlo(rng):
     return Case(h, temperatures, reference)
 
 
+def xy_step(rng):
+    """Blocks of three spins keep two states."""
+    h, _, reference = xy_chain(rng)
+    return Case(cj.renormalize(h, cj.Scheme(3, 2, rng.integers(2, 5).item())), COLD, reference)
+
+
+def _band_step(rng, lattice):
+    """The bonds within a cell are strong. It is empty, or its lowest orbital is filled."""
+    weak, count = rng.uniform(0.03, 0.25), len(lattice.sites)
+    hoppings = [-1 if a[:-1] == b[:-1] else -weak for a, b in lattice.bonds]
+    h, reference = _hopping(lattice, hoppings, count * [count - 1 + weak * rng.uniform(-2, 2)])
+    dimensions = len(lattice.vectors)
+    scheme = cj.Scheme(dimensions * (1,), 2, rng.integers(2, 7 - dimensions).item())
+    return Case(cj.renormalize(h, scheme), 4 * weak * np.geomspace(1, 0.03, 11), reference)
+
+
+def honeycomb_step(rng):
+    return _band_step(rng, L.honeycomb())
+
+
+def kagome_step(rng):
+    return _band_step(rng, L.kagome())
+
+
+def pyrochlore_step(rng):
+    return _band_step(rng, L.pyrochlore())
+
+
+STEPS = {xy_step: 16, honeycomb_step: 8, kagome_step: 8, pyrochlore_step: 4}
 FAMILIES = {
     **{xy_chain: 6, random_chain: 6, spin_chain: 6},
     **{fermion_plane: 10, fermion_corners: 4, fermion_crystal: 4},
@@ -204,10 +238,10 @@ FAMILIES = {
 """With the number of seeds of each."""
 
 
-def generators(first):
+def generators(first, families=FAMILIES):
     """By name, each family with its generator, from that seed on."""
     return {
         f"{family.__name__}/{seed}": (family, np.random.default_rng([number, seed]))
-        for number, (family, count) in enumerate(FAMILIES.items())
+        for number, (family, count) in enumerate(families.items())
         for seed in range(first, first + count)
     }
