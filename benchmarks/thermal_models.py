@@ -207,7 +207,11 @@ def xy_step(rng):
 
 
 def _band_step(rng, lattice):
-    """The bonds within a cell are strong. It is empty, or its lowest orbital is filled."""
+    """The bonds within a cell are strong. A cell is empty, or its lowest orbital is filled.
+
+    That orbital lies 1 below the sites for each other site. Their energy brings it near zero, so
+    that its band is partly filled. The range is 2 to 4, or to 3 in space, which has more clusters.
+    """
     weak, count = rng.uniform(0.03, 0.25), len(lattice.sites)
     hoppings = [-1 if a[:-1] == b[:-1] else -weak for a, b in lattice.bonds]
     h, reference = _hopping(lattice, hoppings, count * [count - 1 + weak * rng.uniform(-2, 2)])

@@ -13,6 +13,7 @@ from .._exact.patches import PatchLevels
 from .._lattices.patch import Patch
 from .._operators.charges import changes_by, conserved, occupations
 from .._operators.terms import digits
+from .._runtime.memory import count_states
 from .._runtime.precision import tolerances
 
 Totals = tuple[int, ...]
@@ -73,7 +74,8 @@ class OnPatch:
         noise: float,
     ) -> None:
         self._patch, self._terms, self._parity, self._noise = patch, terms, parity, noise
-        self.charges, self._of_site, self.states = charges, of_site, len(parity) ** patch.sites
+        self.charges, self._of_site = charges, of_site
+        self.states = count_states(len(parity), patch.sites)
 
     @functools.cached_property
     def sectors(self) -> dict[Totals, Sector]:

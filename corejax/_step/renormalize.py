@@ -87,7 +87,8 @@ def renormalize(
     each = sites_in_block(geometry_of(h).lattice, scheme.block)
     result = dataclasses.replace(result, scheme=scheme, _sites=each * (sites or len(cell_in(h))))
     raise_if_bad_input(result.status, "hamiltonian")
-    if check == "always" if is_traced(result) else check and result.ok:
+    is_checked_now = check == "always" if is_traced(result) else check and result.ok
+    if is_checked_now:
         result = with_verdict(result)
     warn_unless_ok(result)
     return result
