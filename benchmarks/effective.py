@@ -1,5 +1,6 @@
 """Effective models, against the original spins, Monte Carlo and the known answers of chains."""
 
+import collections
 import warnings
 from collections.abc import Iterable
 
@@ -11,6 +12,8 @@ import corejax as cj
 
 MONTE_CARLO, NU = 0.5486, 0.711
 COUPLINGS = 0.3, 0.4
+_ZERO = 1e-6
+"""Bars. A smaller miss is the round-off of a number that a symmetry makes zero."""
 
 
 def effective_models() -> None:
@@ -90,6 +93,8 @@ def _judge(cases: Iterable[step_cases.Case]) -> None:
         worst = np.array([np.nanmax([*row[3].values()]) for row in chosen])
         report("  share with every number within its bar", np.mean(worst <= 1), least=0.9)
         report("  worst that is ok", worst[[row[2] for row in chosen]].max(), most=3)
-        for name in ("energy", "gap", "z"):
-            if column := [x for row in chosen if (x := row[3].get(name, 0)) > 0]:
-                report(f"  median of the {name}", np.median(column))
+        columns = collections.defaultdict(list)
+        for name, miss in (pair for row in chosen for pair in row[3].items() if pair[1] > _ZERO):
+            columns[name if name in ("energy", "gap") else "observables"].append(miss)
+        for name, column in columns.items():
+            report(f"  median of the {name}", np.median(column))

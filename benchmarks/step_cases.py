@@ -23,7 +23,7 @@ class Case(NamedTuple):
     method: Any
     """For `solve`."""
     known: dict[str, float]
-    """The energy, and perhaps the gap and the observable "z"."""
+    """The energy, and perhaps the gap and some observables."""
 
 
 def cases(name, model, method, known, blocks, keep, ranges, **settings) -> Iterator[Case]:
@@ -38,7 +38,9 @@ def xy_chain(anisotropy, field, blocks, ranges) -> Iterator[Case]:
     levels = np.hypot(field - np.cos(MOMENTA), anisotropy * np.sin(MOMENTA))
     gap = 2 * levels.min() * (levels.min() > 1e-3)
     known = {"energy": -levels.mean(), "gap": gap, "z": np.mean((field - np.cos(MOMENTA)) / levels)}
-    model = MODELS.xy(anisotropy, field)
+    # Barouch and McCoy.
+    order = (2 / (1 + anisotropy)) ** 0.5 * (anisotropy**2 * max(1 - field**2, 0)) ** 0.125
+    model, known = MODELS.xy(anisotropy, field), known | {"magnetization": order}
     return cases(f"XY {anisotropy} {field}", model, cj.Rings(12), known, blocks, 2, ranges)
 
 
@@ -82,7 +84,35 @@ def plaquettes(between, ranges) -> Iterator[Case]:
     )
 
 
+def by_sums(name, model, sums, method, blocks, keep, ranges) -> Iterator[Case]:
+    """Against the original model's own ``sums``, which take no step and have far narrower bars."""
+    found = cj.solve(model, sums)
+    assert found.ok, found.message
+    known = {name: float(x) for name, x in {"energy": found.energy, **found.observables}.items()}
+    return cases(name, model, method, known, blocks, keep, ranges)
+
+
+def ordered_ising(name, field, sums, blocks, ranges) -> Iterator[Case]:
+    model = MODELS.transverse_ising(field, lattice=getattr(cj.lattices, name)())
+    boxes = cj.Expansion(sums), cj.Expansion(12)
+    return by_sums(f"{name} Ising {field}", model, *boxes, blocks, 2, ranges)
+
+
+def scalar_field(mass_squared, keep, ranges) -> Iterator[Case]:
+    model = MODELS.phi4(mass_squared, 1, states=8)
+    field = model.observables["field"][0]
+    model = cj.Hamiltonian.chain(
+        model.terms, observables={"field": [field], "square": [field @ field]}
+    )
+    name = f"φ⁴ {mass_squared}, keep {keep}"
+    return by_sums(name, model, cj.Expansion(6), cj.Rings(8), [1], keep, ranges)
+
+
 def used_for_the_constants() -> Iterator[Case]:
+    for field in (1.5, 2.5):
+        yield from ordered_ising("square", field, 16, [(2, 1)], (2, 3))
+    for mass_squared, keep in (1, 2), (-1, 3), (-8, 2):
+        yield from scalar_field(mass_squared, keep, (2, 3))
     for delta in (0, 1):
         yield from xxz_chain(delta, [3], (2, 3, 4))
     for field in (0.3, 0.7, 0.9, 1, 1.15, 1.6, 3):
@@ -101,6 +131,13 @@ def used_for_the_constants() -> Iterator[Case]:
 
 
 def held_out() -> Iterator[Case]:
+    yield from ordered_ising("honeycomb", 1.5, 18, [(1, 1)], (2, 3))
+    yield from ordered_ising("triangular", 3.5, 16, [(2, 1)], [2])
+    for mass_squared, keep in (-2.5, 2), (-3, 4), (-6, 2):
+        yield from scalar_field(mass_squared, keep, (2, 3))
+    for field in (0.6, 0.85, 1.3):
+        model, rings = MODELS.potts(field), cj.Rings(9)
+        yield from by_sums(f"Potts {field}", model, cj.Expansion(10), rings, [2], 3, (2, 3))
     for delta in (-0.5, 0.4, 0.8, 2):
         yield from xxz_chain(delta, [3], (2, 3))
     yield from xxz_chain(0.6, [5], (2, 3))

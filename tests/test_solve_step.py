@@ -62,6 +62,48 @@ def test_the_bars_cover_the_error_of_the_step(field, reach):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("field", "order"), [(0.6, (1 - 0.6**2) ** 0.125), (3.0, 0)])
+def test_far_from_a_transition_the_bars_of_observables_are_near_their_errors(field, order):
+    found = cj.solve(step_at(field), RINGS)
+    for name, known in ("z", exact(field)[2]), ("magnetization", order):
+        miss = abs(found.observables[name] - known)
+        assert miss < found.observable_errors[name] < 3e-3
+
+
+@pytest.mark.slow
+def test_the_bar_covers_an_order_that_only_the_step_has():
+    found = cj.solve(step_at(1.0, cj.Scheme(2, 2, 2)), cj.Rings(12))
+    assert 0.5 < found.observables["magnetization"] < found.observable_errors["magnetization"]
+
+
+@pytest.mark.slow
+def test_an_observable_that_replaces_the_steps_own_does_not_take_its_check():
+    step, large = step_at(3.0), 100 * cj.sites.Pauli().Z(0)
+    both = {"z": large, "new": large}
+    for found in (
+        cj.solve(step, RINGS, observables=both),
+        cj.solve(cj.renormalize(step, SCHEME, observables=both), RINGS),
+    ):
+        assert_allclose(found.observable_errors["z"], found.observable_errors["new"])
+
+
+@pytest.mark.slow
+def test_rings_with_a_step_are_the_solution_of_that_step():
+    found = cj.solve(cj.models.transverse_ising(2.0), cj.Rings(16, step=SCHEME), observables=Z)
+    same = cj.solve(step_at(2.0), RINGS)
+    assert_allclose([*numbers(found), *bars(found)], [*numbers(same), *bars(same)], rtol=1e-8)
+
+
+def test_a_step_that_keeps_one_state_has_its_energy_and_its_bar_without_solve():
+    step = cj.renormalize(cj.models.heisenberg(), cj.Scheme(2, 1, 2))
+    for scheme in None, RINGS, cj.Expansion(4), cj.Series(4):
+        with pytest.raises(ValueError, match=r"step\.check\.errors"):
+            cj.solve(step, scheme)
+    miss = abs(step.hamiltonian.couplings()["1"] / 2 - (0.25 - np.log(2)))
+    assert miss < step.check.errors[0] < 4 * miss
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [2, 3, 4])
 def test_the_bars_cover_a_gapless_chain(reach):
     found = cj.solve(cj.renormalize(cj.models.heisenberg(), cj.Scheme(3, 2, reach)), cj.Rings(12))
@@ -109,5 +151,6 @@ def test_the_bars_are_the_same_under_each_trace():
 def test_a_chosen_scheme_repeats_under_jit():
     step = step_at(0.6)
     found = cj.solve(step, budget=1)
+    assert "those sites and energies are the effective model's" in found.message
     again = jax.jit(lambda step: cj.solve(step, found.scheme))(step)
     assert_allclose([*numbers(again), *bars(again)], [*numbers(found), *bars(found)], atol=1e-10)

@@ -4,6 +4,8 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import identity, kron
+from scipy.sparse.linalg import eigsh
 
 import corejax as cj
 from corejax._step import patch_levels
@@ -167,3 +169,55 @@ def test_single_precision_and_bad_input():
     wide = cj.renormalize(cj.models.heisenberg(), QUICK).check
     assert_allclose(found.errors.max(), wide.errors.max(), rtol=1e-3)
     assert jax.jit(lambda x: cj.renormalize(cj.models.xxz(x), QUICK))(np.nan).check is None
+
+
+@pytest.mark.slow
+def test_the_observables_on_the_patch_are_those_of_plain_numpy():
+    """Without regrouping, the open chain of blocks is made of the step's own terms."""
+    x, signs = cj.sites.Pauli().X(0), {"uniform": 1, "staggered": -1}
+    observables = {"uniform": x, "staggered": cj.Modulated(x)}
+    given = cj.Hamiltonian.chain(cj.models.transverse_ising(0.8).terms, observables=observables)
+    step = cj.renormalize(given, cj.Scheme(3, 2, 2, regroup=False))
+    blocks = len(step.check.blocks)
+
+    def between_two_lowest(h, sites):
+        def summed(terms, sign=1):
+            return sum(
+                sign**i * kron(kron(identity(2**i), term), identity(2 ** (sites - i - n)))
+                for n, term in enumerate(map(np.asarray, terms), 1)
+                for i in range(sites - n + 1)
+            )
+
+        first, second = eigsh(summed(h.terms), 2, which="SA")[1].T
+        return {n: abs(first @ summed(h.observables[n], x) @ second) for n, x in signs.items()}
+
+    true, rough = (
+        between_two_lowest(given, 3 * blocks),
+        between_two_lowest(step.hamiltonian, blocks),
+    )
+    for name in signs:
+        miss = step.check._observed[name].miss
+        assert_allclose(miss, abs(true[name] - rough[name]), rtol=1e-5)
+        assert miss > 1e-3
+
+
+@pytest.mark.slow
+def test_a_step_that_keeps_every_state_misses_no_observable():
+    """Fermions in a plane hop between sites that are not adjacent in the patch's order."""
+    f, square = cj.sites.Fermion(), cj.lattices.square()
+    x, y = (f.cdag(0, 0) * f.c(*a) + f.cdag(*a) * f.c(0, 0) for a in ((1, 0), (0, 1)))
+    h = cj.Hamiltonian.on(square, -x - 0.7 * y + 0.4 * f.n(0, 0) * f.n(0, 1) - 0.3 * f.n(0, 0))
+    observables = {"y": y, "wave": cj.Modulated(x + f.n(0, 0), (2 * np.pi / 3, np.pi / 2))}
+    step = cj.renormalize(h, cj.Scheme((2, 1), 4, 2), observables=observables)
+    assert step.check._observed.keys() == observables.keys()
+    for miss, swing in step.check._observed.values():
+        assert miss < 1e-6 * swing
+
+
+@pytest.mark.slow
+def test_excited_levels_that_mix_otherwise_do_not_count_against_an_observable():
+    """The dimers are exact, and the bond tells a boson on one of them from one on the other."""
+    bond = {"bond": SPIN.S(0, 0, 0) @ SPIN.S(0, 0, 1)}
+    scheme = cj.Scheme(DIMERS, 2, 3, states=cj.kept.InSectors({"Sz": [0, 1]}))
+    miss, swing = cj.renormalize(dimers(0.3), scheme, observables=bond).check._observed["bond"]
+    assert miss < 1e-6 and swing > 1

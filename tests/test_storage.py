@@ -59,7 +59,7 @@ def test_every_kind_of_object_in_format_one_still_opens(tmp_path):
     """The sample was written by the first release. It must never be replaced."""
     old = cj.load(SAMPLES / "format1.zip")
     texts = "".join(
-        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 14)
+        zipfile.Path(SAMPLES / f"format{n}.zip", "manifest.json").read_text() for n in range(1, 15)
     )
     assert [name for name in manifest.TYPES if f'"{name}"' not in texts] == []
     assert_allclose(
@@ -226,6 +226,18 @@ def test_format_thirteen_keeps_the_check_of_a_step_and_the_step_before():
     earlier = cj.load(SAMPLES / "format11.zip")["step"]
     assert earlier.check is None and earlier.scheme.order is None
     assert "no patch could check" in cj.solve(earlier, cj.Rings(8)).message
+
+
+def test_format_fourteen_keeps_what_a_check_has_seen_of_the_observables():
+    """The sample must never be replaced. It is the Ising chain in a field of 0.6."""
+    old = cj.load(SAMPLES / "format14.zip")
+    assert old["later"]._check is None
+    for name in ("magnetization", "staggered"):
+        assert_allclose(old["later"].check._observed[name], old["step"].check._observed[name], 1e-5)
+    found = cj.solve(old["step"], cj.Rings(8))
+    miss = abs(found.observables["magnetization"] - (1 - 0.6**2) ** 0.125)
+    assert miss < found.observable_errors["magnetization"] < 3e-3
+    assert cj.load(SAMPLES / "format13.zip")["bosons"].check._observed == {}
 
 
 NUMBER_TYPES = st.one_of(

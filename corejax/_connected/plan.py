@@ -12,6 +12,7 @@ from .._lattices.connected import Network
 from .._lattices.groups import Groups
 from .._lattices.lattice import Geometry
 from .._operators.waves import Wave
+from .._runtime.checks import require_two_states
 from .._runtime.precision import tolerances
 from .._tensors.spin import raising_operator
 from . import levels
@@ -96,8 +97,7 @@ def on_blocks_of(model: Model) -> BlockModel:
             1 if geometry.is_chain else found_blocks(geometry, spans.terms.parts(), parity, noise)
         )
     sites = sites_of(geometry, block, parity, noise)
-    if sites.size == 1:
-        raise ValueError("A site has one state, so there is nothing to solve. Read h.couplings().")
+    require_two_states(sites.size)
     every = [span.parts() for span in (spans.terms, *dict(spans.observables).values())]
     operators = [
         on_blocks(sites, parts, wave and Wave(np.array(wave[0]), wave[1]))

@@ -11,6 +11,7 @@ import numpy as np
 from .._lattices.patch import Patch
 from .._operators.charges import uniform_charges
 from .._operators.flux import Flux
+from .._runtime.checks import require_two_states
 from .basis import Basis, basis_of
 from .charges import Space, classes_of, odd_states, state_with
 from .hops import hops_of
@@ -35,8 +36,7 @@ _SMALLEST = 1000
 
 def require_patch(d: int, sites: int, levels: int, remedy: str) -> None:
     """The size of a sector is known only later, and is checked again."""
-    if d == 1:
-        raise ValueError("A site has one state, so there is nothing to solve. Read h.couplings().")
+    require_two_states(d)
     each = _BYTES_A_STATE + _BYTES_A_LEVEL * levels
     require_listable(d, (), sites, False, each, "That patch", remedy)
 
@@ -56,8 +56,8 @@ class PatchLevel:
         """The phase of a step along each of the lattice's vectors; NaN where it is open."""
         return np.where(self.owner.periods > 1, self.owner.momenta[self.image.momentum], np.nan)
 
-    def density(self, places: Sequence[Sequence[int]]) -> Any:
-        """The sum of the reduced density matrices of those places, of equally many sites."""
+    def state(self) -> tuple[ProductStates, np.ndarray]:
+        """Some product states, and its amplitudes on those."""
         basis, _, characters = self.owner.block(self.sector)
         states, state = basis.orbits.states, basis.embedded(characters, self.vector)
         if self.image != self.sector.images[0]:
@@ -65,7 +65,11 @@ class PatchLevel:
             order = np.argsort(images := operation.images(codes))
             state = (signs_of([operation], states.odd, codes)[0] * state)[order]
             states = SomeStates(states.sites, states.odd, images[order])
-        state = state.conj() if self.image.time_reversed else state
+        return states, state.conj() if self.image.time_reversed else state
+
+    def density(self, places: Sequence[Sequence[int]]) -> Any:
+        """The sum of the reduced density matrices of those places, of equally many sites."""
+        states, state = self.state()
         return sum(states.density(state, state, place) for place in places)
 
     def occupations(self) -> np.ndarray:

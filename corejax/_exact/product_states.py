@@ -41,9 +41,11 @@ class ProductStates:
         product = rows @ (rows if bra is ket else self._cut(bra, place)).conj().T
         return np.asarray(product if isinstance(product, np.ndarray) else product.toarray())
 
-    def applied(self, matrix: np.ndarray, sites: int, state: np.ndarray) -> np.ndarray:
-        """A matrix on the first sites."""
-        return np.ravel(matrix @ self._cut(state, range(sites)))
+    def applied(self, matrix: np.ndarray, place: Sequence[int], state: np.ndarray) -> np.ndarray:
+        """A matrix on those sites."""
+        if list(place) != list(range(len(place))):
+            return SomeStates(self.sites, self.odd, self.codes()).applied(matrix, place, state)
+        return np.ravel(matrix @ self._cut(state, place))
 
     def _cut(self, state: np.ndarray, place: Sequence[int]) -> Any:
         """As a matrix, with a row for each state of those sites and a column for the others."""
@@ -67,13 +69,14 @@ class SomeStates(ProductStates):
     def numbers(self, codes: np.ndarray) -> np.ndarray:
         return self._codes.searchsorted(codes)
 
-    def applied(self, matrix: np.ndarray, sites: int, state: np.ndarray) -> np.ndarray:
+    def applied(self, matrix: np.ndarray, place: Sequence[int], state: np.ndarray) -> np.ndarray:
         """What it leads out of these states is dropped."""
         import scipy.sparse
 
-        image = scipy.sparse.csr_array(matrix) @ self._cut(state, range(sites))
+        image = scipy.sparse.csr_array(matrix) @ self._cut(state, place)
         image.sum_duplicates()
-        return np.asarray(image[self._split(tuple(range(sites)))[0]])
+        entries, signs = self._split(tuple(place))
+        return np.asarray(signs * image[entries])
 
     def _cut(self, state: np.ndarray, place: Sequence[int]) -> Any:
         import scipy.sparse

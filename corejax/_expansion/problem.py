@@ -27,7 +27,7 @@ from .._operators.hamiltonian import (
 )
 from .._operators.terms import Terms, largest_entry, without_constant
 from .._operators.waves import as_fractions, is_real
-from .._runtime.checks import hermitian_part
+from .._runtime.checks import hermitian_part, require_two_states
 from .._runtime.memory import count_states, dense_bytes, require_bytes, require_room
 from .._runtime.precision import cast
 from .._runtime.programs import program
@@ -106,7 +106,8 @@ def plan_of(h: Hamiltonian, scheme: Any) -> Plan:
 
 def most_bands(size: int, sites: int, asked: int | None) -> int:
     """Of a block of that ``size``, with so many sites."""
-    if (asked or 0) >= size or size == 1:
+    require_two_states(size)
+    if (asked or 0) >= size:
         raise ValueError(
             f"A block has only {size - 1} excited states, and a band needs one. Ask for fewer."
         )

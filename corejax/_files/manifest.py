@@ -48,11 +48,12 @@ from .._step.check import Origin, StepCheck
 from .._step.contract import Contraction
 from .._step.dropped import Dropped
 from .._step.kept_options import DensityMatrix, Given, InSectors
+from .._step.patch_observables import Observed
 from .._step.result import Renormalization
 from .._step.scheme import Scheme
 from .._thermal.result import Curves, Thermal, ThermalSums
 
-FORMAT = 13
+FORMAT = 14
 """The names of these types and of their fields are the format. To change one, raise the number,
 and convert older entries in `_upgraded`."""
 TYPES: dict[str, Any] = {
@@ -67,7 +68,7 @@ TYPES: dict[str, Any] = {
         *(ConnectedSums, Groups, Magnons, Powers, Series, SeriesSums, UnitSums),
         *(Curves, Dropped, Thermal, ThermalScan, ThermalSums),
         *(Bulk, Fit, Ion, Measurement, Scatterers, Spectrum, Thermodynamics),
-        *(Origin, StepCheck),
+        *(Observed, Origin, StepCheck),
     )
 }
 _LABELS: dict[Any, tuple[str, ...]] = {
@@ -151,7 +152,10 @@ def _upgraded(kind: Any, fields: dict[str, Any], version: int) -> dict[str, Any]
     Up to format 9, two sublattices alternate or do not, no wavevector or moment is known, and the
     sites of a plane are of one kind. Up to format 10, a step does not record what it dropped.
     Up to format 12, no step is a series, and none keeps its original model or a check against it.
+    In format 13, a check has seen no observable.
     """
+    if version < 14 and kind is StepCheck:
+        return fields | {"_observed": {}}
     if version < 13 and kind is Scheme:
         return fields | {"order": None}
     if version < 13 and kind is Renormalization:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._lattices.points import Shape
+from .terms import without_trace
 
 Monomial = tuple[int, ...]
 """A product of couplings, each by its identity; negative for its complex conjugate."""
@@ -64,7 +65,7 @@ def random_sum(parts: Sequence[Part], shapes: Sequence[Shape], like: Sequence[An
     """Hermitian and traceless. Each part gets a weight of order one, whatever its unit."""
     rng, total = np.random.default_rng(0), [np.zeros(term.shape, complex) for term in like]
     for part in parts:
-        rest = {s: x - np.trace(x) / len(x) * np.eye(len(x)) for s, x in part.items()}
+        rest = {s: without_trace(x) for s, x in part.items()}
         size = max(np.abs(x).max() for x in rest.values()) or 1
         weight = (1 + rng.random() + 1j * (1 + rng.random()) * np.iscomplexobj(like[0])) / size
         for term, shape in zip(total, shapes, strict=True):

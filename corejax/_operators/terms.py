@@ -153,6 +153,10 @@ def densities(state: Array, orders: Any, size: int, parity: Array | None) -> Arr
     return lax.map(one, orders)
 
 
+def without_trace(term: np.ndarray) -> np.ndarray:
+    return np.asarray(term - np.trace(term) / len(term) * np.eye(len(term)))
+
+
 def without_constant(terms: Terms) -> tuple[Array, Terms]:
     """The multiple of the identity that the terms add to each cell, and the traceless rest."""
     constants = [jnp.trace(term) / len(term) for term in terms]

@@ -50,7 +50,8 @@ class Reading:
         """By the Hamiltonian's terms: first-order perturbation theory for each ground state."""
         ring, states = self.grounds[0].ring, np.array([x.state() for x in self.grounds])
         window = on_every_site(ring.chain.frame.conj().T, window_of(self.observable.terms))
-        weights, basis, sites = self._best[1], ring.orbits.states, len(self.observable.terms)
+        weights, basis = self._best[1], ring.orbits.states
+        sites = range(len(self.observable.terms))
         pushes = np.add(
             weights @ [basis.applied(window, sites, x) for x in states],
             weights.conj().T @ [basis.applied(window.conj().T, sites, x) for x in states],

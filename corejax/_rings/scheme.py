@@ -10,7 +10,7 @@ import numpy as np
 from .._exact.product_states import require_listable
 from .._operators.flux import Flux, count_physical
 from .._operators.hamiltonian import Hamiltonian, flux_of, geometry_of, sites_in_cell
-from .._runtime.checks import positive_integer
+from .._runtime.checks import positive_integer, require_two_states
 from .._runtime.status import is_traced
 from .._sequences.lengths import FEWEST
 from .._step.feasibility import check_charges, check_scheme
@@ -32,7 +32,7 @@ class Rings:
     Attributes:
         sites: those of the longest ring.
         step: take this CORE step first, and solve rings of its blocks. The bars then include the
-            error of the step, as one exact ring shows it.
+            error of the step, as its check shows it.
         excitation: the gap is that of the lowest excitation with these charges, by the names of
             declared symmetries and counted from the ground state: ``{"Sz": 1}``. The result then
             has its ``dispersion`` too. With ``{}``, any charges will do.
@@ -101,11 +101,6 @@ class Unit(NamedTuple):
         """In the longest ring, for an error bar."""
         return max(2, self.reach) + FEWEST - 1
 
-    @property
-    def compared(self) -> int:
-        """In the ring on which a step is tested: the shortest even one that no term fills."""
-        return self.reach // 2 * 2 + 2
-
     def count(self, length: int) -> int:
         """The states of a ring."""
         return count_physical(self.states, self.flux, length, closed=True)
@@ -124,8 +119,7 @@ class Unit(NamedTuple):
 
 
 def unit_of(h: Hamiltonian, step: Scheme | None) -> Unit:
-    if len(h.terms[0]) == 1:
-        raise ValueError("A site has one state, so there is nothing to solve. Read h.couplings().")
+    require_two_states(len(h.terms[0]))
     if step is None:
         return Unit(1, sites_in_cell(h), len(h.terms[0]), len(h.terms), flux_of(h))
     cells = int(step.block)  # type: ignore[arg-type]
@@ -146,6 +140,4 @@ def longest_of(h: Hamiltonian, scheme: Rings) -> int:
     require_charges(h, checked_charges(scheme.excitation, "excitation") or ())
     if scheme.step is not None:
         check_scheme(h, scheme.step, iterated=False)
-        remedy = "Lower the step's block or range."
-        unit_of(h, None).require_room(unit.cells * unit.compared, remedy)
     return longest

@@ -46,6 +46,14 @@ def require_square(matrix: Any, name: str, size: int | None = None, reason: str 
         raise ValueError(f"{name} has shape {matrix.shape}, but must be {size} x {size}{reason}.")
 
 
+def require_two_states(states: int) -> None:
+    if states == 1:
+        raise ValueError(
+            'A site has one state, so there is nothing to solve. h.couplings()["1"] is the energy '
+            "of a cell. After a step, step.check.errors[0] is its bar per original site."
+        )
+
+
 def hermitian_statuses(matrices: Sequence[Any]) -> list[Array]:
     """The status of each matrix of a sum; asymmetry counts against the whole sum's size.
 

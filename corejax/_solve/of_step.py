@@ -16,8 +16,8 @@ from .._runtime.programs import program
 from .._runtime.status import first_problem, is_traced
 from .._step.error import (
     CheckedLevels,
+    account_of,
     checked_levels,
-    note_on_bars,
     status_with,
     step_error,
     widened,
@@ -27,33 +27,40 @@ from .._step.result import Renormalization
 
 def per_original_site(step: Renormalization, h: Hamiltonian, result: Solution) -> Solution:
     """``result`` is of the step's Hamiltonian ``h``."""
-    notes = [result._account, note_on_bars(step)]
+    notes = [account_of(step, result._account)]
     if not is_traced(sizes := step.diagnostics.term_sizes) and (np.diff(sizes)[1:] > 0).any():
         notes.append("its terms grow with the range, so it may not converge")
-    found = _divided(step._sites, step.status, checked_levels(step), h.observables, result)
-    return with_account(found, "; ".join(filter(None, notes)))
+    found = with_step_error(step._sites, step.status, checked_levels(step), h.observables, result)
+    return with_account(found, "; ".join(notes))
 
 
 @program(static=1)
-def _divided(
+def with_step_error(
     sites: int,
     status: Array,
     checks: list[CheckedLevels],
     operators: dict[str, Terms],
     result: Solution,
 ) -> Solution:
+    """From a ``result`` per block of that many sites. The ``status`` is the step's."""
+
     def divided(own: Any, *names: str) -> Any:
         parts = {name: jax.tree.map(lambda x: x / sites, getattr(own, name)) for name in names}
         return dataclasses.replace(own, **parts)
 
     error, gap = step_error(checks, 0, 0), lax.stop_gradient(result.gap)
     # Near a transition, observables change as much as the small gap does.
-    of_gap = jnp.where(gap > result.gap_error, error.excitation / gap, 0)
+    has_gap = gap > result.gap_error
+    of_gap = jnp.where(has_gap, error.excitation / gap, 0)
     error = error._replace(share=jnp.clip(of_gap, error.share, 2))
+    # Behind a gap the patch has seen the first order of that.
+    of_swing = jnp.where(has_gap, error.share**2, error.share)
     added = {
         "energy_error": error.energy,
         "gap_error": error.excitation,
-        "observable_errors": {n: error.of_observable(n, operators[n]) for n in result.observables},
+        "observable_errors": {
+            n: error.of_observable(n, operators[n], of_swing) for n in result.observables
+        },
     }
     bars = {name: widened(getattr(result, name), more) for name, more in added.items()}
     result = dataclasses.replace(result, **bars)

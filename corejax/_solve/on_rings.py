@@ -14,24 +14,20 @@ from .._expansion.solution import Solution, spoiled
 from .._operators.hamiltonian import Hamiltonian, waves_of
 from .._rings.bridge import Found, Problem, from_rings, problem_of, series_of
 from .._rings.charged import charged, harmonics
-from .._rings.observables import Observable, Reading, observable_limit
+from .._rings.observables import Observable, observable_limit
 from .._rings.ring import Ring, Series
-from .._rings.scheme import Named, Rings, Unit, checked_charges, longest_of, unit_of
+from .._rings.scheme import Named, Rings, checked_charges, longest_of, unit_of
 from .._rings.verdict import Kind, Verdict, verdict_of
-from .._runtime.batching import constant
 from .._runtime.phase import Phase
 from .._runtime.precision import tolerances
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag
-from .._sequences.numbers import Estimate, Number
+from .._sequences.numbers import Estimate
 from .._step.cutoff import cutoff_status
+from .._step.error import CheckedLevels, checked_levels
 from .._step.renormalize import stepped
 from .._step.scheme import Scheme
-
-_COMPARED = 2
-"""Excited levels: the second is the first that is no ground state, in the usual ordered phase."""
-_OF_STEP = 2
-"""A step's error is taken as that many times what it is on a short ring."""
+from .of_step import with_step_error
 
 
 class _Facts(NamedTuple):
@@ -49,17 +45,15 @@ class OnUnits(NamedTuple):
     h: Hamiltonian
     problem: Problem
     status: Any
-    doubts: Any
-    """What the step adds to the bars of the energy, the gap and each observable."""
+    checks: list[CheckedLevels]
+    """Both are of the step."""
 
 
 def on_units(h: Hamiltonian, step: Scheme | None, wanted: Named | None = None) -> OnUnits:
     if step is None:
-        zeros = np.zeros(2 + len(h.observables), h.terms[0].real.dtype)
-        return OnUnits(h, problem_of(h, wanted), np.int32(0), zeros)
-    new = stepped(h, step)
-    doubts = _step_errors(unit_of(h, step), h, new.hamiltonian)
-    return OnUnits(new.hamiltonian, problem_of(new.hamiltonian), new.status, doubts)
+        return OnUnits(h, problem_of(h, wanted), np.int32(0), [])
+    new = stepped(h, step, h)
+    return OnUnits(new.hamiltonian, problem_of(new.hamiltonian), new.status, checked_levels(new))
 
 
 def on_rings(
@@ -72,47 +66,19 @@ def on_rings(
     failure = _Facts(
         np.int32(0), np.int32(0), real.type(np.nan), real.type(np.nan), np.zeros(unit.states, real)
     )
-    count = len(own.doubts) + (0 if wanted is None else 2 * harmonics(longest) + 1)
+    count = 2 + len(h.observables) + (0 if wanted is None else 2 * harmonics(longest) + 1)
     read = functools.partial(_read, longest)
     build = series_of if series is None else lambda _: series
     found = from_rings(read, count, failure, own.problem, _wavevectors(own.h), build)
-    return dataclasses.replace(_finished(unit, own, found), scheme=scheme)
+    result = _finished(1 if own.checks else unit.sites, unit.cells, own.h, own.problem, found)
+    if own.checks:
+        result = with_step_error(unit.sites, own.status, own.checks, own.h.observables, result)
+    return dataclasses.replace(result, scheme=scheme)
 
 
 def _wavevectors(h: Hamiltonian) -> list[float | None]:
     angles = {name: 2 * np.pi * int(w.turns[0]) / w.period for name, w in waves_of(h).items()}
     return [angles.get(name) for name in sorted(h.observables)]
-
-
-def _step_errors(unit: Unit, given: Hamiltonian, new: Hamiltonian) -> Array:
-    """Of the energy, the gap and the observables of a block: what the step changes on one ring."""
-
-    def measured(h: Hamiltonian, length: int) -> tuple[Problem, Array]:
-        problem, count = problem_of(constant(h)), 1 + _COMPARED + 2 * len(h.observables)
-        read = functools.partial(_read_one, length)
-        return problem, from_rings(read, count, (), problem, _wavevectors(h)).values
-
-    exact = measured(given, unit.cells * unit.compared)
-    return _differences(unit, exact, measured(new, unit.compared))
-
-
-def _read_one(length: int, series: Series, given: list[Observable]) -> tuple[list[Estimate], Any]:
-    """An order parameter shows only between two ground states, so both counts are tried."""
-    ground, *others = levels = series[length].lowest(1 + _COMPARED)
-    values = [ground.energy / length, *(level.energy - ground.energy for level in others)]
-    values += [Reading(own, levels[:count]).value for own in given for count in (1, 2)]
-    return [Estimate(Number(value), 0) for value in values], ()
-
-
-@program(static=1, derivative=False)
-def _differences(unit: Unit, exact: tuple[Problem, Array], rough: tuple[Problem, Array]) -> Array:
-    def parts(problem: Problem, values: Array, cells: int) -> list[Array]:
-        energy, levels, observables = jnp.split(values, [1, 1 + _COMPARED])
-        energy = cells * (problem.constant + problem.scale * energy)
-        return [energy[None], problem.scale * levels[None], cells * observables.reshape(-1, 2)]
-
-    pairs = zip(parts(*exact, unit.cells), parts(*rough, 1), strict=True)
-    return _OF_STEP * jnp.concatenate([jnp.abs(a - b).max(axis=1) for a, b in pairs])
 
 
 def _read(longest: int, series: Series, given: list[Observable]) -> tuple[list[Estimate], _Facts]:
@@ -137,16 +103,16 @@ def _wavevector(ring: Ring, verdict: Verdict) -> float:
     return 2 * np.pi * (math.gcd(ring.length, *steps) % ring.length) / ring.length
 
 
-@program(static=1)
-def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
-    h, problem, status, doubts = own
-    sites, scale, facts = unit.sites, lax.stop_gradient(problem.scale), found.facts
+@program(static=2)
+def _finished(sites: int, cells: int, h: Hamiltonian, problem: Problem, found: Found) -> Solution:
+    """Its numbers are divided among so many ``sites``, and its momenta among the ``cells``."""
+    scale, facts = lax.stop_gradient(problem.scale), found.facts
     energy = (problem.constant + scale * found.values[0]) / sites
     # Couplings that count as zero, and the last digits of the constant.
     noise = 10 * tolerances(scale.dtype).symmetry * problem.largest
     noise += 4 * jnp.finfo(scale.dtype).eps * jnp.abs(lax.stop_gradient(energy))
 
-    (values, squares), (errors, moves) = (jnp.split(x, [len(doubts)]) for x in found[:2])
+    (values, squares), (errors, moves) = (jnp.split(x, [2 + len(h.observables)]) for x in found[:2])
     band = None
     if problem.wanted is not None:
         spread = scale**2 * moves[:-1].sum()
@@ -155,30 +121,29 @@ def _finished(unit: Unit, own: OnUnits, found: Found) -> Solution:
     def named(numbers: Array) -> dict[str, Array]:
         return dict(zip(sorted(h.observables), numbers[2:] / sites, strict=True))
 
-    gap, gap_error = scale * found.values[1], scale * found.errors[1] + doubts[1] + noise
+    gap, gap_error = scale * found.values[1], scale * found.errors[1] + noise
     blurred = problem.cannot_resolve(jnp.where(facts.kind == Kind.FLAT.value, 0, gap + gap_error))
     status = first_problem(
-        status,
         problem.status,
-        flag(~found.converged | jnp.isnan(doubts[0]) | blurred, Status.SOLVER_FAILED),
+        flag(~found.converged | blurred, Status.SOLVER_FAILED),
         flag(facts.kind == Kind.NO_SUCH_STATE.value, Status.EMPTY_SECTOR),
         cutoff_status(h, [facts.weights[:, None]]),
     )
     result = Solution(
         energy,
-        (scale * found.errors[0] + doubts[0]) / sites + noise,
+        scale * found.errors[0] / sites + noise,
         gap,
         gap_error,
-        facts.momentum / unit.cells,
+        facts.momentum / cells,
         named(values),
-        named(errors + doubts),
+        named(errors),
         None,
         status,
         facts.kind,
         None,
         Rings(),
         phase=facts.phase,
-        wavevector=(wavevector := facts.wavevector * (1 if unit.cells == 1 else np.nan)),
+        wavevector=(wavevector := facts.wavevector * (1 if cells == 1 else np.nan)),
         wavevector_error=0 * wavevector,
         _band=band,
     )

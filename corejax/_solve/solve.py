@@ -21,7 +21,7 @@ from .._runtime.precision import real_dtype
 from .._runtime.programs import is_staged
 from .._runtime.progress import doing
 from .._runtime.status import is_traced, warn_unless_ok
-from .._step.result import Renormalization, model_of
+from .._step.result import Renormalization, model_of, without_observables
 from .checks import explained, within_bounds
 from .choose import DEFAULT_BUDGET, chosen_solution
 from .of_step import per_original_site
@@ -95,7 +95,8 @@ def solve(
         else:
             result = solved(model, scheme)
         if step is not None:
-            result = per_original_site(step, prepared(model, observables, real), result)
+            h = prepared(model, observables, real)
+            result = per_original_site(without_observables(step, observables or ()), h, result)
     raise_if_bad_input(result.status, "hamiltonian")
     warn_unless_ok(result)
     return result

@@ -15,13 +15,14 @@ from .._lattices.lattice import Geometry
 from .._lattices.points import Point
 from .._operators.hamiltonian import Hamiltonian, ends_of, geometry_of, known_parity
 from .._operators.symmetry import Symmetry, charges_on_site
-from .._operators.terms import root_mean_square
+from .._operators.terms import Terms, root_mean_square, without_trace
 from .._runtime.precision import tolerances
 from .._runtime.progress import doing
 from .._runtime.tables import Columns, as_html, as_text
 from .._runtime.threads import blas_threads
 from .kept_options import Given, InSectors
 from .patch_levels import Comparison, OnPatch, SharedCharges, compared, shared_charges
+from .patch_observables import Observed, Side, compared_observables
 from .scheme import Scheme
 
 _QUICK = 2**16
@@ -39,7 +40,7 @@ class Origin(NamedTuple):
     """What a step was made from."""
 
     model: Hamiltonian
-    """With the terms that its clusters had."""
+    """With the terms and the observables that its clusters had."""
     kept: Any
     """(blocks, states, keep)"""
     couplings: Any
@@ -81,6 +82,7 @@ class StepCheck:
     """As in `Comparison`, above the ground state."""
     _weight: float
     """As in `CheckPatch`."""
+    _observed: dict[str, Observed]
 
     @property
     def overbound(self) -> bool:
@@ -131,15 +133,23 @@ class _Measured(NamedTuple):
     """The mean of all effective levels."""
     given: dict[int, float]
     """The original's couplings between blocks, by the number of those that they touch."""
+    observed: dict[str, Observed]
 
 
-def checked(origin: Origin, new: Hamiltonian, scheme: Scheme, sites: int) -> StepCheck | None:
-    """None if no patch can be solved. A block has that many original ``sites``."""
-    measured = _measured(origin, new, scheme)
+def checked(
+    origin: Origin, new: Hamiltonian, connected: dict[str, Terms], scheme: Scheme, sites: int
+) -> StepCheck | None:
+    """None if no patch can be solved. A block has that many original ``sites``.
+
+    The ``connected`` terms are those of the new observables.
+    """
+    measured = _measured(origin, new, connected, scheme)
     return None if measured is None else _judged(measured, np.asarray(origin.couplings), new, sites)
 
 
-def _measured(origin: Origin, new: Hamiltonian, scheme: Scheme) -> _Measured | None:
+def _measured(
+    origin: Origin, new: Hamiltonian, connected: dict[str, Terms], scheme: Scheme
+) -> _Measured | None:
     old, kept, (ends, _) = origin.model, np.asarray(origin.kept), ends_of(new)
     assert ends is not None
     before = [np.asarray(term) + np.float64(0) for term in old.terms]
@@ -165,13 +175,16 @@ def _measured(origin: Origin, new: Hamiltonian, scheme: Scheme) -> _Measured | N
     with doing("check"), blas_threads(1):
         if (found := compared(exact, effective, with_others=not is_chosen)) is None:
             return None
+        first = Side(exact, old, blocking.points(blocks))
+        second = Side(effective, dataclasses.replace(new, observables=connected), blocks)
+        seen = compared_observables(first, second, found, tolerance.resolution)
     given = _between_blocks(blocking, fine, before)
-    return _Measured(found, blocks, weight, charges, unit, effective.constant, given)
+    return _Measured(found, blocks, weight, charges, unit, effective.constant, given, seen)
 
 
 def _judged(measured: _Measured, couplings: np.ndarray, new: Hamiltonian, sites: int) -> StepCheck:
     """The ``couplings`` are those of `Origin`."""
-    found, blocks, weight, charges, unit, constant, given = measured
+    found, blocks, weight, charges, unit, constant, given, seen = measured
     tolerance = tolerances(new.terms[0].dtype)
     mean = unit * (constant - found.effective.min()) / len(blocks)
     named = dict(_named(new.symmetries, charges, found.examples))
@@ -195,6 +208,7 @@ def _judged(measured: _Measured, couplings: np.ndarray, new: Hamiltonian, sites:
         found.is_lowest & (shifts < -_OVERBOUND * size),
         float(lacking),
         weight,
+        seen,
     )
 
 
@@ -202,7 +216,7 @@ def _between_blocks(blocking: Blocking, fine: Geometry, terms: list[Any]) -> dic
     """As `Origin.couplings` for the original's terms, by the number of blocks that they touch."""
     found = collections.defaultdict[int, float](float)
     for shape, term in zip(fine.first(len(terms)), terms, strict=True):
-        size = root_mean_square(term - np.trace(term) / len(term) * np.eye(len(term)))
+        size = root_mean_square(without_trace(term))
         for blocks in blocking.touched(shape) if size > tolerances(term.dtype).input else ():
             found[len(blocks)] += (len(blocks) > 1) * size / blocking.count
     return found

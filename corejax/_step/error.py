@@ -4,6 +4,7 @@ The model is the original plus an unknown local error. The check measures that o
 a level counts if it lies as low as the states in question.
 """
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from .._operators.terms import Terms, root_mean_square, spread
 from .._runtime.programs import program
 from .._runtime.status import Status, first_problem, flag, is_traced
 from .check import SAFETY, StepCheck
+from .patch_observables import Observed
 from .result import Renormalization, from_check, without_verdict
 
 _ROWS = 64
@@ -27,11 +29,13 @@ _OF_EXCITED = 1 / 8
 """The share of the excited levels' error in that of the energy. The ground state's own can vanish
 by chance, and without a gap it is up to twice too small."""
 _OF_OBSERVABLE = 0.5
-"""An observable's error as a share of its size, over that of the excitations."""
+"""Where the check has not seen an observable: its error as a share of its size, over that of the
+excitations."""
 _UNCHECKED = 0.5
 """Without a check, each level is taken to be off by this share of the longest terms, either way."""
 _EXCITATION = 4
 """An excitation then costs so many times the size of a term between blocks, as a spin flip does."""
+_UNSEEN = Observed(np.nan, np.nan)
 
 
 class CheckedLevels(NamedTuple):
@@ -42,6 +46,8 @@ class CheckedLevels(NamedTuple):
     shifts: Any
     """The error per block there."""
     overbound: Any
+    observed: dict[str, Observed]
+    """Per block on the infinite lattice, or NaN."""
     low: Any
     """The one height up to which all count."""
     below: Any
@@ -62,13 +68,22 @@ class StepError(NamedTuple):
     excitation: Array
     share: Array
     """That of an excitation, as a share of its energy."""
+    observed: dict[str, Observed]
     truncation: dict[str, Array]
-    """Of the observables that the step has renormalized, per block."""
+    """Both are of the observables that the step has renormalized, per block."""
+    excited: Array
+    """About the share of the blocks that are excited."""
     status: Array
 
-    def of_observable(self, name: str, terms: Terms) -> Array:
-        """It errs through the states, and through the terms that it lacks itself."""
-        return _OF_OBSERVABLE * self.share * spread(terms) + self.truncation.get(name, 0)
+    def of_observable(self, name: str, terms: Terms, of_swing: Array) -> Array:
+        """What the check has seen, and that share of its swing for longer correlations.
+
+        Without that, and on excited blocks, it errs through the states and the terms that it lacks.
+        """
+        guess = _OF_OBSERVABLE * self.share * spread(terms) + self.truncation.get(name, 0)
+        miss, swing = self.observed.get(name, _UNSEEN)
+        seen = SAFETY * miss + jnp.minimum(of_swing, 1) * swing
+        return jnp.where(jnp.isnan(seen), guess, seen + self.excited * guess)
 
 
 def checked_levels(step: Renormalization) -> list[CheckedLevels]:
@@ -82,7 +97,7 @@ def _steps(step: Renormalization) -> list[Renormalization]:
 
 def _of_one(step: Renormalization, copies: float) -> CheckedLevels:
     h, real = step.hamiltonian, step.diagnostics.term_sizes.dtype
-    found = from_check(step, lambda check: _as_rows(check, real))
+    found = from_check(step, lambda check: _as_rows(check, real, step._connected))
     sizes = tuple(map(len, (geometry := geometry_of(h)).first(len(h.terms))))
     settings = sizes[-1], sizes.count(sizes[-1]), len(geometry.lattice.basis)
     found = found._replace(copies=real.type(copies))
@@ -112,7 +127,10 @@ def step_error(checks: list[CheckedLevels], temperature: Any, entropy: Any) -> S
     """For states at that temperature, with that ``entropy`` per block."""
     energy = excitation = share = status = jnp.zeros((), jnp.int32)
     truncation: dict[str, Array] = {}
-    for heights, shifts, overbound, low, below, blocks, count, longest in checks:
+    observed = {name: own._replace(miss=0) for name, own in checks[0].observed.items()}
+    for heights, shifts, overbound, seen, low, below, blocks, count, longest in checks:
+        for name, (miss, swing) in observed.items():
+            observed[name] = Observed(miss + count * seen.get(name, _UNSEEN).miss, swing)
         truncation |= {name: truncation.get(name, 0) + count * x for name, x in longest.items()}
         # Most of a patch's weight lies below its mean energy, which is at most T S, plus a few T.
         window = jnp.asarray(temperature * (3 + blocks * entropy / count))[..., None]
@@ -126,7 +144,8 @@ def step_error(checks: list[CheckedLevels], temperature: Any, entropy: Any) -> S
         excitation += errors.max(axis=-1) + SAFETY * below[1]
         share += relative.max(axis=-1)
         status = first_problem(status, flag((counts & overbound).any(axis=-1), Status.OVERBOUND))
-    return StepError(energy, excitation, jnp.minimum(share, 1), truncation, status)
+    share, excited = jnp.minimum(share, 1), jnp.clip(entropy, 0, 1)
+    return StepError(energy, excitation, share, observed, truncation, excited, status)
 
 
 def widened(bars: Any, added: Any) -> Any:
@@ -139,8 +158,15 @@ def status_with(status: Array, error: StepError) -> Array:
     return first_problem(without_verdict(status), error.status)
 
 
-def note_on_bars(step: Renormalization) -> str:
-    note = f"per original site, {step._sites} to a block; the bars include the step's error"
+def account_of(step: Renormalization, account: str | None) -> str:
+    """From that of the solution of its model."""
+    own = f"{account}; those sites and energies are the effective model's; " if account else ""
+    return own + _note_on_bars(step)
+
+
+def _note_on_bars(step: Renormalization) -> str:
+    note = f"the results are per original site, {step._sites} to a block"
+    note += "; the bars include the step's error"
     if is_traced(step):
         return note
     if any(own.check is None for own in _steps(step)):
@@ -148,14 +174,14 @@ def note_on_bars(step: Renormalization) -> str:
     return f"{note}, as its check shows it"
 
 
-def _as_rows(check: StepCheck | None, real: np.dtype) -> CheckedLevels:
+def _as_rows(check: StepCheck | None, real: np.dtype, names: Collection[str]) -> CheckedLevels:
     heights, shifts = np.full(_ROWS, np.inf, real), np.zeros(_ROWS, real)
-    overbound = np.zeros(_ROWS, bool)
+    overbound, unseen = np.zeros(_ROWS, bool), Observed(*np.array(_UNSEEN, real))
+    observed = dict.fromkeys(names, unseen)
     if check is None:
         heights[:2], shifts[:2] = 0, (_UNCHECKED, -_UNCHECKED)
-        return CheckedLevels(
-            heights, shifts, overbound, *(np.array(x, real) for x in (0, [0, 0], 0, 1))
-        )
+        rest = (np.array(x, real) for x in (0, [0, 0], 0, 1))
+        return CheckedLevels(heights, shifts, overbound, observed, *rest)
     exact, blocks = np.asarray(check.exact), len(check.blocks)
     own = check._weight * (np.asarray(check.effective) - exact)
     exact = exact - exact[0]
@@ -167,5 +193,8 @@ def _as_rows(check: StepCheck | None, real: np.dtype) -> CheckedLevels:
     tie = np.finfo(real).eps ** 0.5 * exact[-1]
     distinct = exact[np.diff(exact, prepend=-np.inf) > tie][:_ALWAYS]
     below = [max(own - check._lacking, 0) for own in (0, distinct[:2][-1])]
-    rest = distinct[-1] + tie, below, blocks, 1
-    return CheckedLevels(heights, shifts, overbound, *(np.array(x, real) for x in rest))
+    for name in observed.keys() & check._observed.keys():
+        miss, swing = check._observed[name]
+        observed[name] = Observed(real.type(check._weight * miss), real.type(swing / blocks))
+    rest = (np.array(x, real) for x in (distinct[-1] + tie, below, blocks, 1))
+    return CheckedLevels(heights, shifts, overbound, observed, *rest)

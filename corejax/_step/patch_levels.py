@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._exact.host_lanczos import Unconverged
-from .._exact.patches import PatchLevels
+from .._exact.patches import PatchLevel, PatchLevels
+from .._exact.product_states import ProductStates
 from .._lattices.patch import Patch
 from .._operators.charges import changes_by, conserved, occupations
-from .._operators.terms import digits
+from .._operators.terms import digits, without_trace
 from .._runtime.memory import count_states
 from .._runtime.precision import tolerances
 
@@ -96,9 +97,17 @@ class OnPatch:
     def lowest(self, totals: Totals, count: int) -> np.ndarray:
         if len(self._parity) == 1:
             return np.array([self.constant])
-        found = self._search.lowest(count, lambda x: (self._totals(x) == totals).all(axis=-1))
+        found = self._levels(totals, count)
         self._search.forget()
         return self.constant + np.array([level.energy for level in found])
+
+    def states_of(self, sectors: Sequence[Totals]) -> list[tuple[ProductStates, np.ndarray]]:
+        """Each time that a sector is named, its next level."""
+        if len(self._parity) == 1:
+            return [(ProductStates(self._patch.sites, (0,)), np.ones(1))]
+        counts = collections.Counter(sectors)
+        levels = {totals: iter(self._levels(totals, n)) for totals, n in counts.items()}
+        return [next(levels[totals]).state() for totals in sectors]
 
     @functools.cached_property
     def constant(self) -> float:
@@ -109,9 +118,11 @@ class OnPatch:
     @functools.cached_property
     def _search(self) -> PatchLevels:
         patch = self._patch
-        traceless = (x - np.trace(x) / len(x) * np.eye(len(x)) for x in self._terms)
-        terms = list(map(self._conserving, traceless, patch.placements))
+        terms = list(map(self._conserving, map(without_trace, self._terms), patch.placements))
         return PatchLevels(patch, len(patch.cells[0]) * [1], terms, self._parity, self._noise)
+
+    def _levels(self, totals: Totals, count: int) -> list[PatchLevel]:
+        return self._search.lowest(count, lambda x: (self._totals(x) == totals).all(axis=-1))
 
     def _moved(self, totals: Totals, changes: np.ndarray) -> Iterator[Totals]:
         return map(tuple, self.charges.reduced(changes + totals).tolist())
@@ -133,6 +144,7 @@ class Comparison(NamedTuple):
 
     exact: np.ndarray
     effective: np.ndarray
+    sectors: tuple[Totals, ...]
     examples: np.ndarray
     """(levels, blocks): a product of kept states with its charges."""
     is_lowest: np.ndarray
@@ -173,4 +185,4 @@ def compared(exact: OnPatch, effective: OnPatch, with_others: bool) -> Compariso
     fillings = [tuple(np.compress(exact.charges.orders == 0, totals)) for totals in every]
     is_lowest = np.array([fillings.index(own) == i for i, own in enumerate(fillings)])
     examples = np.array([sectors[totals].example for totals in every])
-    return Comparison(np.array(true), np.array(rough), examples, is_lowest, min(lacking))
+    return Comparison(np.array(true), np.array(rough), every, examples, is_lowest, min(lacking))

@@ -37,7 +37,7 @@ from .dropped import after, dropped_by
 from .feasibility import check_scheme
 from .inputs import Scaled, admitted, scaled
 from .observables import Observable, observables_of
-from .result import Renormalization, model_of, with_verdict, without_verdict
+from .result import Renormalization, model_of, with_verdict, without_observables, without_verdict
 from .scheme import Scheme
 from .step import Step, step, tiling_of
 from .tiling import Tiling
@@ -76,16 +76,15 @@ def renormalize(
     h = prepared(given, observables, real)
     check_scheme(h, scheme, iterated=False)
     with doing("renormalize"):
-        result = _renormalize(h, _ends_of(given, h), *schedule_of(scheme, real))
+        result = stepped(h, scheme, given, sites)
     if isinstance(hamiltonian, Renormalization):
         assert result._dropped is not None
         status = first_problem(
             without_verdict(hamiltonian.status), result.status, hamiltonian.status
         )
         dropped = after(hamiltonian._dropped, result._dropped)
-        result = dataclasses.replace(result, status=status, _dropped=dropped, _earlier=hamiltonian)
-    each = sites_in_block(geometry_of(h).lattice, scheme.block)
-    result = dataclasses.replace(result, scheme=scheme, _sites=each * (sites or len(cell_in(h))))
+        earlier = without_observables(hamiltonian, observables or ())
+        result = dataclasses.replace(result, status=status, _dropped=dropped, _earlier=earlier)
     raise_if_bad_input(result.status, "hamiltonian")
     is_checked_now = check == "always" if is_traced(result) else check and result.ok
     if is_checked_now:
@@ -94,9 +93,16 @@ def renormalize(
     return result
 
 
-def stepped(h: Hamiltonian, scheme: Scheme) -> Renormalization:
-    """`renormalize` of a Hamiltonian that has been checked, which neither raises nor warns."""
-    return _renormalize(h, _ends_of(h, h), *schedule_of(scheme, h.terms[0].real.dtype))
+def stepped(
+    h: Hamiltonian, scheme: Scheme, given: Hamiltonian, sites: int | None = None
+) -> Renormalization:
+    """`renormalize` without its check, which neither raises nor warns.
+
+    ``h`` was prepared from the one ``given``. After a step, each site stands for ``sites``.
+    """
+    result = _renormalize(h, _ends_of(given, h), *schedule_of(scheme, h.terms[0].real.dtype))
+    each = sites_in_block(geometry_of(h).lattice, scheme.block)
+    return dataclasses.replace(result, scheme=scheme, _sites=each * (sites or len(cell_in(h))))
 
 
 def _ends_of(given: Hamiltonian, h: Hamiltonian) -> Ends:
@@ -165,20 +171,23 @@ def _finished(
     status = first_problem(start.status, new.status)
     ends, connected = Ends(moved, exact), lax.stop_gradient(connected)
     dropped = dropped_by([own.patch for own in tiling.expansion.blocks], given, new.kept)
-    origin = lax.stop_gradient(_origin(given, written, start.scaled, new))
+    origin = lax.stop_gradient(_origin(given, written, start, new))
     return Renormalization(
         h, status, new.whole, Scheme(), seen, ends, 0, connected, dropped, origin
     )
 
 
-def _origin(given: Hamiltonian, written: Terms, used: Scaled, new: Step) -> Origin:
+def _origin(given: Hamiltonian, written: Terms, start: _Start, new: Step) -> Origin:
     """Each term gets its constant as it was written, like those of the new model."""
+    used = start.scaled
     pairs = zip(used.h.terms, written, strict=True)
     terms = tuple(
         used.scale * own + jnp.trace(x).real / len(x) * np.eye(len(x), dtype=own.dtype)
         for own, x in pairs
     )
     model = on_new_sites(geometry_of(given), terms, {}, parity_of(used.h))
+    observables = {name: own.terms for name, own in start.observables.items()}
+    model = with_waves(dataclasses.replace(model, observables=observables), waves_of(given))
     return Origin(model, new.kept, used.scale * new.couplings)
 
 

@@ -1,7 +1,7 @@
 """What `renormalize` returns."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar
 
 import jax
@@ -88,7 +88,7 @@ class Renormalization(Reported):
             )
         if self._check is None:
             found = self._origin and checked(
-                self._origin, self.hamiltonian, self.scheme, self._sites
+                self._origin, self.hamiltonian, self._connected, self.scheme, self._sites
             )
             object.__setattr__(self, "_check", (found,))
         assert self._check is not None
@@ -126,7 +126,7 @@ def from_check(step: Renormalization, read: Callable[[StepCheck | None], Any]) -
     if step._origin is None or (is_staged() and not has_cpu()):
         return read(None)
     bare = dataclasses.replace(step.hamiltonian, observables={}, symmetries={})
-    alone = dataclasses.replace(step, hamiltonian=bare, _connected={}, _earlier=None)
+    alone = dataclasses.replace(step, hamiltonian=bare, _earlier=None)
     return on_host(lambda own: read(own.check), read(None), alone)
 
 
@@ -137,6 +137,16 @@ def with_verdict(step: Renormalization) -> Renormalization:
     judged = dataclasses.replace(step, status=status)
     object.__setattr__(judged, "_check", step._check)
     return judged
+
+
+def without_observables(step: Renormalization, names: Collection[str]) -> Renormalization:
+    """Others take those names, and its check says nothing of them."""
+    if step._connected.keys().isdisjoint(names):
+        return step
+    rest = {name: terms for name, terms in step._connected.items() if name not in names}
+    shorter = dataclasses.replace(step, _connected=rest)
+    object.__setattr__(shorter, "_check", step._check)
+    return shorter
 
 
 def without_verdict(status: Array) -> Array:

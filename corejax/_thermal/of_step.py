@@ -15,8 +15,8 @@ from .._step.dropped import Dropped
 from .._step.error import (
     CheckedLevels,
     StepError,
+    account_of,
     checked_levels,
-    note_on_bars,
     status_with,
     step_error,
     widened,
@@ -42,7 +42,7 @@ def per_original_site(step: Renormalization, h: Hamiltonian, result: Thermal) ->
     """``result`` is of the step's Hamiltonian ``h``."""
     assert step._dropped is not None
     found = _divided(step._sites, h, step._dropped, step.status, checked_levels(step), result)
-    return with_account(found, "; ".join(filter(None, [result._account, note_on_bars(step)])))
+    return with_account(found, account_of(step, result._account))
 
 
 @program(static=1)
@@ -81,7 +81,7 @@ def _of_error(h: Hamiltonian, error: StepError, values: Curves, temperatures: Ar
         error.energy + error.share * temperatures * heat,
         error.share * heat,
         steep * heat,
-        {name: error.of_observable(name, terms) for name, terms in h.observables.items()},
+        {n: error.of_observable(n, terms, error.share**2) for n, terms in h.observables.items()},
         {name: steep * own for name, own in susceptibilities.items()},
     )
 

@@ -19,7 +19,7 @@ from .._runtime.progress import doing
 from .._runtime.status import is_traced, warn_unless_ok
 from .._solve.choose import DEFAULT_BUDGET
 from .._solve.goal import clusters_in_words
-from .._step.result import Renormalization, model_of
+from .._step.result import Renormalization, model_of, without_observables
 from .choice import chosen_thermal
 from .of_step import per_original_site, require_dropped
 from .result import Thermal
@@ -71,7 +71,9 @@ def thermal(
             result = chosen_thermal(h, asked, operators, goal, seconds)
         result = with_account(result, clusters_in_words(result.scheme))
         if step is not None:
-            result = per_original_site(step, plain(h), result)
+            result = per_original_site(
+                without_observables(step, observables or ()), plain(h), result
+            )
     warn_unless_ok(result)
     return result
 
