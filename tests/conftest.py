@@ -19,6 +19,8 @@ hypothesis.settings.load_profile("quick")
 # The test processes fill the cores already; BLAS threads on top only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+# They share any GPU too, of which the first would otherwise take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 # The tests spend their time compiling, and these flags cut that to a fifth. `.ci/run` checks an
 # energy with XLA's defaults. An unknown flag is fatal, and newer versions lack the second.
@@ -80,6 +82,15 @@ def room_for_more_programs():
     from corejax._runtime import compiling
 
     compiling.make_room(40_000)
+
+
+@pytest.fixture
+def on_the_cpu():
+    """For what only a CPU does, on a machine that has a GPU."""
+    import jax
+
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 def resident_bytes():

@@ -1,5 +1,6 @@
 """Models and measures that several test files use."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 import corejax as cj
 from reference import X, Y, Z, kron, open_chain, random_hermitian
 
+PLATFORM = jax.default_backend()
 PAPER = cj.Scheme(block=3, keep=2, range=3)
 QUICK = cj.Scheme(block=3, keep=2, range=2)
 XX, YY, ZZ = kron(X, X), kron(Y, Y).real, kron(Z, Z)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import corejax as cj
 from corejax._cli import compare
 from corejax._cli.commands import main
-from helpers import QUICK
+from helpers import PLATFORM, QUICK
 
 SCAN = ["scan", "--range", "2", "--points", "5"]
 
@@ -31,7 +31,7 @@ def test_scan_writes_a_table_and_a_plot(tmp_path, capsys):
     assert main(SCAN) == 0
     output = capsys.readouterr()
     assert "\r" not in output.err and output.err.endswith("scanning: 5/5 points\n")
-    assert "cpu in float64" in output.out
+    assert f"{PLATFORM} in float64" in output.out
     assert sorted(path.name for path in tmp_path.iterdir()) == ["ising.csv", "ising.png"]
     row = read("ising.csv")[3]
     assert (row["lambda"], row["fixed_point"], row["status"]) == ("0.75", "ordered", "ok")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 import reference
-from helpers import XX, YY, ZZ, central_difference
+from helpers import PLATFORM, XX, YY, ZZ, central_difference
 from reference import ONE, kron, open_chain, random_hermitian, random_isometry
 
 N, M = 12, 3
@@ -114,7 +114,7 @@ def test_units_and_offsets_carry_through(unit, offset):
 
 def test_float32():
     result = cj.contract(*heisenberg_cluster(), precision="float32")
-    assert (result.precision, result.device) == ("float32", "cpu")
+    assert (result.precision, result.device) == ("float32", PLATFORM)
     assert_allclose(result.energies, [-2.493577] + 3 * [-2.001995], atol=1e-5)
 
 

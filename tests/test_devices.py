@@ -159,6 +159,19 @@ def test_the_batched_scan_of_an_accelerator_gives_the_same_boxes(monkeypatch):
         assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-8)
 
 
+def test_a_batched_scan_gives_each_series_the_vacuum_of_its_own_blocks(monkeypatch):
+    """One batch would give all points that of the first, and flag those with the other sign."""
+    grid, scheme = [0, 5, -5, np.nan, 4, -4, 6], cj.Series(3)
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        expected = cj.scan(square_ising, grid, scheme, chunk=1)
+        for module in chunks, sys.modules[cj.scan.__module__]:
+            monkeypatch.setattr(module, "batches", lambda plan: True)
+        found = cj.scan(square_ising, grid, scheme, chunk=4)
+    assert found.ok.tolist() == [False, True, True, False, True, True, True]
+    for name in "energy", "gap", "gap_error", "status":
+        assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-10)
+
+
 def whole_batch(call, size, args):
     return compiling._sharded(call)(*args)
 

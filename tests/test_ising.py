@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 import reference
-from helpers import PAPER, XX, YY, ZZ, chain, numbers
+from helpers import PAPER, PLATFORM, XX, YY, ZZ, chain, numbers
 from reference import ONE, X, Z, ising_terms, kron
 
 # λ, energy, dE/dλ, gap, magnetization: from a separate dense implementation of the paper.
@@ -33,7 +33,7 @@ def fine():
 @pytest.mark.parametrize(("lam", "energy", "slope", "gap", "magnetization"), TABLE)
 def test_the_reference_table(lam, energy, slope, gap, magnetization):
     result = cj.flow(cj.models.ising(lam), PAPER)
-    assert result.ok and (result.device, result.precision) == ("cpu", "float64")
+    assert result.ok and (result.device, result.precision) == (PLATFORM, "float64")
     assert result.fixed_point == (cj.FixedPoint.ORDERED if lam > 0.5 else cj.FixedPoint.DISORDERED)
     assert_allclose(result.energy, energy, rtol=0, atol=1e-7)
     assert_allclose(result.gap, gap, rtol=0.015)

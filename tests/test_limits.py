@@ -14,6 +14,7 @@ from corejax._runtime import host_memory, memory, threads
 from corejax._scans import chunks
 from corejax.sites import Boson, Clock, Pauli, Rotor, Spin
 
+pytestmark = pytest.mark.usefixtures("on_the_cpu")
 chain, p, SQUARE = cj.Hamiltonian.chain, Pauli(), cj.lattices.square()
 PLANE = cj.Hamiltonian.on(SQUARE, p.Z(0, 0) + p.X(0, 0) * p.X(0, 1) + p.X(0, 0) * p.X(1, 0))
 CHAIN, four = cj.models.heisenberg(), Spin(3 / 2)
@@ -131,3 +132,10 @@ def test_a_scan_of_large_clusters_leaves_a_core_idle(monkeypatch):
 def test_accelerators_share_a_grid_evenly_with_little_padding(points, devices, chunk):
     plan = chunks.plan(4 * [types.SimpleNamespace(platform="gpu")], points, 1, None, 1e9)
     assert (len(plan.devices), plan.chunk) == (devices, chunk)
+
+
+@pytest.mark.parametrize(("memory", "sizes"), [(1e9, {256, 2048}), (100, {12, 100}), (5, {5})])
+def test_an_accelerator_has_two_sizes_of_chunk_for_flows(memory, sizes):
+    card = [types.SimpleNamespace(platform="gpu")]
+    plans = [chunks.plan(card, points, 1, None, memory, flows=True) for points in range(1, 5000)]
+    assert {plan.chunk for plan in plans} == sizes and plans[0].chunk == min(sizes)

@@ -18,6 +18,7 @@ from corejax._operators.terms import sparse_rows
 from helpers import XX, YY, ZZ, random_gapped_terms
 from reference import X, Z, kron, open_chain, random_isometry
 
+pytestmark = pytest.mark.usefixtures("on_the_cpu")
 pairs = jax.jit(lowest_pairs, static_argnums=(2, 4))
 
 

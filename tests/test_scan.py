@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import corejax as cj
 from corejax._scans import sweep
-from helpers import QUICK, XX, central_difference, chain, numbers
+from helpers import PLATFORM, QUICK, XX, central_difference, chain, numbers
 from reference import X, Z
 
 
@@ -25,7 +25,7 @@ def test_a_scan_is_a_flow_at_each_point():
         expected = cj.flow(cj.models.ising(grid[i]), QUICK)
         assert_allclose(np.array(numbers(result))[:, i], numbers(expected), atol=1e-10)
         assert result.steps[i] == expected.steps
-    assert (result.device, result.precision, result.scheme) == ("cpu", "float64", QUICK)
+    assert (result.device, result.precision, result.scheme) == (PLATFORM, "float64", QUICK)
 
 
 def test_several_couplings_span_the_axes():

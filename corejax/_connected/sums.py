@@ -1,6 +1,7 @@
 """The partial sums over connected clusters, for a Hamiltonian whose couplings may be traced."""
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -113,6 +114,13 @@ def size_of_sums(h: Hamiltonian, scheme: Series | Expansion) -> tuple[int, int]:
     """About the bytes that each further point of a scan needs, and its largest sector."""
     *_, work, samples = _planned(h, scheme, {})
     return (_RESCALING, 1) if samples else (work.bytes, largest_sector(work.space, work.blocks))
+
+
+def states_of_each(batch: Hamiltonian, scheme: Any) -> list[States]:
+    """The blocks' vacuum and bands in each member. Under ``vmap``, all get those of the first."""
+    each = [jax.tree.map(operator.itemgetter(i), batch) for i in range(len(batch.terms[0]))]
+    model = model_of(each[0], scheme, {})
+    return [states_at(model, scheme.bands, known_couplings(model, h)) for h in each]
 
 
 def work_of(h: Hamiltonian, scheme: Series | Expansion) -> Work:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.extend
-import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching
 
@@ -47,19 +46,26 @@ def _jvp(primals: Sequence[Any], tangents: Any, *, function: Any, rule: Any) -> 
     return values, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in values]
 
 
-def _batch(args: Sequence[Any], axes: Sequence[int | None], **params: Any) -> tuple[Any, Any]:
-    pairs = list(zip(args, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+def _batch(args: Sequence[Any], axes: Any, *, function: Any, rule: Any) -> tuple[Any, Any]:
+    """The batch is taken apart on the host, since each trip to an accelerator takes its time."""
+    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
 
-    def member(x: Any, axis: int, i: int) -> Any:
+    def member(x: np.ndarray, axis: int, i: int) -> Any:
         # An empty batch takes its shapes from a member of zeros.
-        return jnp.take(x, i, axis) if size else x.sum(axis, x.dtype)
+        return x.take(i, axis) if size else x.sum(axis, x.dtype)
 
-    rows = [
-        _call.bind(*(x if a is None else member(x, a, i) for x, a in pairs), **params)
-        for i in range(max(size, 1))
-    ]
-    values = [jnp.stack(column)[:size] for column in zip(*rows, strict=True)]
+    def each(*arrays: Any) -> list[np.ndarray]:
+        pairs = list(zip(map(np.asarray, arrays), axes, strict=True))
+        rows = [
+            function(*(x if a is None else member(x, a, i) for x, a in pairs))
+            for i in range(max(size, 1))
+        ]
+        return [np.stack(column)[:size] for column in zip(*rows, strict=True)]
+
+    def each_rule(*pair: Sequence[Any]) -> Any:
+        return jax.vmap(rule, 2 * (list(axes),))(*map(list, pair))
+
+    values = _call.bind(*args, function=each, rule=rule and each_rule)
     return values, len(values) * [0]
 
 

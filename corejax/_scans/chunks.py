@@ -23,6 +23,10 @@ _CPU_CHUNK = 4
 _CPU_CHUNK_BYTES = 2**26
 """Heavier points go one at a time, so that even a short grid reaches every core."""
 _ACCELERATOR_CHUNK = 256
+_FLOW_CHUNK = 2048
+"""On an H100, the Ising chain takes a fifth as long for each point as in chunks of 256."""
+_SHORT_GRID = 8
+"""A grid that fills less of a chunk than one part in so many gets a chunk of that size."""
 _MANY_CALLS = 8
 """From here on the last call's padding matters little, and all grids share one compiled size."""
 _FEW_POINTS = 64
@@ -55,10 +59,12 @@ def plan(
     chunk: int | None,
     memory: float | None,
     states: int = 0,
+    flows: bool = False,
 ) -> Plan:
     """Keep as many points under way as help, within ``memory``: by default half a device's.
 
-    The largest cluster has that many ``states``.
+    The largest cluster has that many ``states``. Since ``flows`` spend nothing on padding and take
+    long to compile, an accelerator has only two sizes of chunk for them.
     """
     if memory is not None and point_bytes > memory:
         raise MemoryError(
@@ -69,15 +75,21 @@ def plan(
     room = max(1, int(budget // point_bytes))
     if devices[0].platform != "cpu":
         devices, points = devices[: max(points, 1)], max(points, 1)
-        share, widest = -(-points // len(devices)), min(room, _ACCELERATOR_CHUNK)
-        calls = -(-share // widest)
-        even = -(-share // calls) if calls < _MANY_CALLS else widest
-        return Plan(tuple(devices), chunk or even, 1)
+        return Plan(tuple(devices), chunk or _wide(-(-points // len(devices)), room, flows), 1)
     # A CPU takes the points of a chunk one by one, and all CPU devices share one memory.
     chunk = chunk or max(1, min(_CPU_CHUNK, _CPU_CHUNK_BYTES // point_bytes))
     room = min(room, safe_at_once(states))
     workers = min(cpu_cores(), room, -(-points // chunk)) // len(devices)
     return Plan(tuple(devices[:room]), chunk, max(1, workers))
+
+
+def _wide(share: int, room: int, flows: bool) -> int:
+    """The chunk of an accelerator that gets this ``share`` of the points."""
+    widest = min(room, _FLOW_CHUNK if flows else _ACCELERATOR_CHUNK)
+    if flows:
+        return widest // _SHORT_GRID if share * _SHORT_GRID <= widest else widest
+    calls = -(-share // widest)
+    return -(-share // calls) if calls < _MANY_CALLS else widest
 
 
 def repays_fusing(plan: Plan, points: int) -> bool:

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._connected.sums import states_of_each
 from .._expansion.each_box import SMALL
+from .._expansion.scheme import is_connected
 from .._flow.flow import DEFAULT_MAX_STEPS, admissible
 from .._flow.jets import Jet, flow_jet, model_jet
 from .._flow.rings import cross_checked
@@ -29,7 +31,7 @@ from .._step.traced_scheme import Schedule, for_values_alone, schedule_of
 from .._thermal.solve import heatable, size_of_trace
 from .._thermal.thermal import as_temperatures
 from .checkpoint import named_leaves
-from .chunks import plan, repays_fusing
+from .chunks import batches, plan, repays_fusing
 from .grid import Family, Grid, as_grid
 from .padding import trimmed
 from .results import Scan, on_grid
@@ -129,14 +131,16 @@ def scan(
         identity = _identity(grid, scheme, sample, static, temperatures)
         wanted = own_points(grid.size, str(identity)) if distributed else np.arange(grid.size)
         # The sectors of a solution's large clusters fill a device, one point at a time.
-        alone = isinstance(scheme, Method) and states > SMALL
-        layout = plan(
-            devices, len(wanted), point_bytes, chunk or (1 if alone else None), memory, states
-        )
-        fused = not isinstance(scheme, Method) and repays_fusing(layout, grid.size)
+        flows = not isinstance(scheme, Method)
+        alone = not flows and states > SMALL
+        chunk = chunk or (1 if alone else None)
+        layout = plan(devices, len(wanted), point_bytes, chunk, memory, states, flows)
+        fused = flows and repays_fusing(layout, grid.size)
         layout = layout._replace(fused=fused, workers=1 if alone else layout.workers)
         if layout.fused and not derivatives and devices[0].platform == "cpu":
             sweep = sweep._replace(shared=for_values_alone(sweep.shared))
+        if batches(layout) and temperatures is None and is_connected(scheme):
+            sweep = sweep._replace(kinds=lambda jets: states_of_each(jets[0], scheme))
         with doing("scan", shown=progress is None):
             result = run_sweep(sweep, wanted, layout, checkpoint, identity, progress)
     result = trimmed(gathered(result) if distributed else result)

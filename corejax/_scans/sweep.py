@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +29,8 @@ class Sweep(NamedTuple):
     sample: Any
     """The inputs of one point, as a batch."""
     size: int
+    kinds: Callable[[Any], Sequence[Hashable]] | None = None
+    """Of each point in a batch of inputs, if a chunk must hold only points of one kind."""
 
 
 def run_sweep(
@@ -65,7 +67,8 @@ def run_sweep(
                     whole[numbers] = piece[: len(numbers)]
                 report(len(numbers))
 
-        chunks = ((chunk, chunk[1]) for chunk in _chunks(sweep, missing, plan.width))
+        parts = _chunks(sweep, missing, plan.width)
+        chunks = ((own, own[1]) for part in parts for own in _by_kind(sweep, *part))
         map_chunks(sweep.function, sweep.static, sweep.shared, chunks, deliver, plan)
     return results
 
@@ -85,9 +88,25 @@ def _chunks(sweep: Sweep, numbers: np.ndarray, width: int) -> Iterator[tuple[np.
     batch = width * max(1, each // width)
     for start in range(0, len(numbers), batch):
         real = numbers[start : start + batch]
-        built = jax.tree.map(np.array, sweep.inputs(np.resize(real, batch)))
-        for leaf in jax.tree.leaves(built):
-            leaf[len(real) :] = np.nan  # The flow spends nothing on bad input.
+        built = jax.tree.map(np.asarray, sweep.inputs(np.resize(real, batch)))
         for first in range(0, len(real), width):
-            part = functools.partial(np.take, indices=np.arange(first, first + width), axis=0)
-            yield real[first : first + width], jax.tree.map(part, built)
+            rows = np.arange(first, min(first + width, len(real)))
+            yield real[rows], _taken(built, rows, width)
+
+
+def _by_kind(sweep: Sweep, numbers: np.ndarray, inputs: Any) -> Iterator[tuple[np.ndarray, Any]]:
+    if sweep.kinds is None:
+        yield numbers, inputs
+        return
+    kinds = sweep.kinds(inputs)
+    for kind in dict.fromkeys(kinds[: len(numbers)]):
+        rows = np.flatnonzero([own == kind for own in kinds[: len(numbers)]])
+        yield numbers[rows], _taken(inputs, rows, len(kinds))
+
+
+def _taken(inputs: Any, rows: np.ndarray, width: int) -> Any:
+    """Filled up with NaN, since a flow spends nothing on bad input."""
+    inputs = jax.tree.map(lambda x: x[np.resize(rows, width)], inputs)
+    for leaf in jax.tree.leaves(inputs):
+        leaf[len(rows) :] = np.nan
+    return inputs
