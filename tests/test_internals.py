@@ -17,6 +17,7 @@ from corejax._lattices.point_group import action_of
 from corejax._operators.mirror import find_mirror, sector_capacities
 from corejax._operators.terms import sparse_rows
 from corejax._runtime import batching
+from corejax._runtime.values import on_values
 from corejax._scans import chunks
 from helpers import PAPER, XX, YY
 from reference import X, Y, Z, kron
@@ -125,3 +126,20 @@ def test_the_classical_solver_agrees_with_rings(seed):
 )
 def test_the_gap_of_an_ordered_chain_is_one_kink(energies, d, gap):
     assert_allclose(solve_classical(jnp.array(energies, float), d, 1e-9).gap, gap)
+
+
+def test_a_function_of_values_keeps_its_derivative_inside_and_outside_a_batch():
+    def rule(primals, tangents):
+        (x, a), (dx, da) = primals, tangents
+        return wave(x, a), on_values(np.cos, x) * a * dx + on_values(np.sin, x) * da
+
+    def wave(x, a):
+        return on_values(lambda x, a: a * np.sin(x), x, a, jvp=rule)
+
+    x, each = np.random.default_rng(0).normal(size=(2, 3)), jax.vmap(wave, (1, None), 1)
+    by_x, by_a = jax.grad(lambda x, a: each(x, a).sum(), (0, 1))(x, 2.0)
+    inside = jax.vmap(jax.grad(wave), (0, None))(x[0], 2.0)
+    assert_allclose(
+        [*each(x, 2.0), *by_x, inside], 2 * np.vstack([np.sin(x), np.cos(x[[0, 1, 0]])])
+    )
+    assert_allclose(by_a, np.sin(x).sum())
