@@ -469,3 +469,13 @@ def test_bad_input_names_its_remedy():
             cj.thermal(*arguments, **options)
     with pytest.raises(ValueError, match="operators="):
         cj.thermal(h, [4, 2, 1], scheme).structure_factor("O", 0.0)
+
+
+def test_an_observable_that_cannot_fluctuate_raises_no_alarm():
+    """Its susceptibility is round-off, and as often negative as not."""
+    terms, temperatures = cj.models.heisenberg().terms, np.linspace(0.4, 3, 200)
+    for size in np.random.default_rng(0).uniform(0.5, 2, 8):
+        h = cj.Hamiltonian.chain(terms, observables={"filling": [size * np.eye(2)]})
+        result = cj.thermal(h, temperatures, cj.Expansion(8))
+        assert result.ok.all()
+        assert_allclose(result.susceptibilities["filling"], 0, atol=1e-9)

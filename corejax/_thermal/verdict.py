@@ -72,11 +72,13 @@ def unseen_loops(length: int, entropies: Array, bonds: Array, copies: Array) -> 
 
 def holds(h: Hamiltonian, values: Curves, bars: Curves, temperatures: Array) -> Array:
     """Whether, at each, all bars are narrow enough, and nothing is negative that cannot be."""
-    own, margins = (
-        jnp.stack([x.entropy, x.heat_capacity, *x.susceptibilities.values()])
-        for x in (values, bars)
-    )
-    return (_miss(h, values, bars, temperatures) <= _WIDEST) & ~(own < -margins).any(axis=0)
+    fine = _miss(h, values, bars, temperatures) <= _WIDEST
+    fine &= ~(values.entropy < -bars.entropy) & ~(values.heat_capacity < -bars.heat_capacity)
+    for name, own in values.susceptibilities.items():
+        # Where nothing fluctuates, (⟨O²⟩ - ⟨O⟩²) / T is the round-off of that difference.
+        noise = tolerances(own.dtype).input * values.observables[name] ** 2 / temperatures
+        fine &= ~(own < -bars.susceptibilities[name] - noise)
+    return fine
 
 
 @program(derivative=False)
