@@ -26,7 +26,7 @@ _ACCELERATOR_CHUNK = 256
 _FLOW_CHUNK = 2048
 """On an H100, the Ising chain takes a fifth as long for each point as in chunks of 256."""
 _SHORT_GRID = 8
-"""A grid that fills less of a chunk than one part in so many gets a chunk of that size."""
+"""A short grid gets a chunk so many times smaller, or a few points would take the memory of all."""
 _MANY_CALLS = 8
 """From here on the last call's padding matters little, and all grids share one compiled size."""
 _FEW_POINTS = 64
